@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from jorbit import de440
 from jorbit.conics.elements import Cometary
 from jorbit.conics.plane import orientation
 from jorbit.constants import ARCSEC, GM_SUN, J2000
-from jorbit.dynamics import de440
 from jorbit.errors import InputError
-from jorbit.formats.decoding import PathLike
+from jorbit.formats.text.decoding import PathLike
 from jorbit.formats.writers import atomic_write, require_writable
 
 _PERIODS = {"venus": 225, "earth": 366, "mars": 687, "jupiter": 4333, "neptune": 60_190}  # days

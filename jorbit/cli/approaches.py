@@ -7,12 +7,13 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from jorbit.cli.grids import load_orbits
-from jorbit.cli.options import Object, OrbitsArgument, Start, Stop, Strict, read_date
+from jorbit.cli.options import Object, OrbitsArgument, Start, Stop, Strict
+from jorbit.cli.reading import load_orbits
 from jorbit.cli.summary import describe_approach
 from jorbit.cli.terminal import note, progress_bar, say
+from jorbit.cli.times import read_date
 from jorbit.errors import InputError
-from jorbit.orbits import Orbits
+from jorbit.records.orbits import Orbits
 
 _DEFAULT_SPAN = 3652.5  # days
 

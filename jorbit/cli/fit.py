@@ -11,7 +11,7 @@ import typer
 from jorbit.cli.options import (
     Coordinator,
     Distributed,
-    Dynamics,
+    DynamicsName,
     Object,
     Processes,
     ProcessId,
@@ -19,17 +19,17 @@ from jorbit.cli.options import (
     Stop,
     Strict,
     join_if_asked,
-    read_date,
-    rows_named,
 )
+from jorbit.cli.reading import rows_named
 from jorbit.cli.summary import describe_approach, say_records
 from jorbit.cli.terminal import note
+from jorbit.cli.times import read_date
 from jorbit.errors import InputError
-from jorbit.parallel.processes import my_part, my_share
+from jorbit.runtime.processes import my_part, my_share
 from jorbit.status import Status
 
 
-class Law(enum.StrEnum):
+class LawName(enum.StrEnum):
     """The values of --law."""
 
     INVERSE_SQUARE = "inverse-square"
@@ -93,12 +93,12 @@ def fit(
         float | None, typer.Option("--mu", metavar="MU", help="For positions: the centre's GM, in their units.")
     ] = None,
     dynamics: Annotated[
-        Dynamics | None, typer.Option(help="By default planets for astrometry, two-body for positions.")
+        DynamicsName | None, typer.Option(help="By default planets for astrometry, two-body for positions.")
     ] = None,
     nongravitational: Annotated[
         str, typer.Option(metavar="A1,A2,A3", help="For astrometry: fit these accelerations too.")
     ] = "",
-    law: Annotated[Law, typer.Option(help="How they depend on distance.")] = Law.INVERSE_SQUARE,
+    law: Annotated[LawName, typer.Option(help="How they depend on distance.")] = LawName.INVERSE_SQUARE,
     robust: Annotated[
         bool, typer.Option("--robust", help="For positions: reject outliers, as astrometry always does.")
     ] = False,
@@ -112,7 +112,7 @@ def fit(
 ) -> None:
     """Find the orbit of each object in a file. No guess is needed."""
     from jorbit import formats
-    from jorbit.formats.records import fit_records, write_records
+    from jorbit.fitting.records import fit_records, write_records
     from jorbit.formats.writers import require_writable
 
     if out is not None:
@@ -132,7 +132,7 @@ def fit(
         observations = _chosen(observations, observations.jd_utc, name, start, stop, "utc")
         fits, records = fit_observations(
             _my_objects(observations, observations.jd_utc),
-            planets=dynamics != Dynamics.TWO_BODY,
+            planets=dynamics != DynamicsName.TWO_BODY,
             epoch=None if epoch is None else read_date(epoch, "--epoch", "tdb"),
             nongravitational=nongravitational.upper().replace(",", " ").split(),
             law=law.value,
@@ -143,21 +143,21 @@ def fit(
         def figure(k: int, title: str) -> Any:
             return plots.astrometry_figure(title, fits[k], records[k].get("cloud", ()))
     else:
-        from jorbit.cli.fit_positions import fit_table, standardise
+        from jorbit.cli.fit_positions import choose_centre, fit_table
 
         _refuse(file, "positions", nongravitational=nongravitational)
         table = formats.read_positions(file, strict=strict, report=note)
-        table = standardise(_chosen(table, table.times, name, start, stop, "tdb"), mu)
+        table = choose_centre(_chosen(table, table.times, name, start, stop, "tdb"), mu)
         when = None if epoch is None else read_date(epoch, "--epoch", "tdb", clock=table.times)
         pairs = fit_table(
             _my_objects(table, table.times),
-            planets=dynamics == Dynamics.PLANETS,
+            planets=dynamics == DynamicsName.PLANETS,
             epoch=when,
             robust=robust,
             parabolic=parabolic,
             fit_mu=fit_mu,
         )
-        labels = {"frame": table.frame, "origin": table.origin, "dynamics": str(dynamics or Dynamics.TWO_BODY)}
+        labels = {"frame": table.frame, "origin": table.origin, "dynamics": str(dynamics or DynamicsName.TWO_BODY)}
         records = fit_records([str(rows.name[0]) for rows, _ in pairs], [one for _, one in pairs], rms_unit=1, **labels)
         units = (table.length_unit or "",) * 2
 

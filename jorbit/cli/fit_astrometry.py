@@ -9,18 +9,18 @@ from typing import Any
 import jax
 import numpy as np
 
+from jorbit import de440
 from jorbit.cli.approaches import approaches_of
 from jorbit.cli.terminal import note, progress_bar
 from jorbit.constants import ARCSEC
-from jorbit.dynamics import de440
 from jorbit.dynamics.tables import planet_paths
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.fit import fit_astrometry
 from jorbit.fitting.astrometry.linking import link
 from jorbit.fitting.astrometry.model import rough_positions
 from jorbit.fitting.astrometry.result import AstrometryFit
-from jorbit.formats.records import Record, fit_records, prepare_records
-from jorbit.sky.observations import Observations
+from jorbit.fitting.records import Record, fit_records, prepare_records
+from jorbit.records.observations import Observations
 from jorbit.sky.observers import screen
 from jorbit.status import Status
 

@@ -6,17 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from jorbit import de440
 from jorbit.cli.terminal import note
 from jorbit.constants import GM_SUN
-from jorbit.dynamics import de440
 from jorbit.dynamics.tables import orbits_the_sun
 from jorbit.errors import InputError
-from jorbit.fitting.measurements import fit_positions
+from jorbit.fitting.positions.measurements import fit_positions
+from jorbit.fitting.records import prepare_records
 from jorbit.fitting.result import Fit
-from jorbit.formats import Positions
-from jorbit.formats.records import prepare_records
 from jorbit.frames import to_ecliptic
-from jorbit.parallel.devices import shard
+from jorbit.records.positions import Positions
+from jorbit.runtime.devices import shard
 
 _FEWEST_ROWS = 256  # a single object is padded to this many, so that most files share compiled code
 # In noise, the correlation of neighbouring residuals is four sigmas short of _TREND even with this few rows.
@@ -24,7 +24,7 @@ _FEWEST_FOR_TREND, _TREND = 12, 0.7
 _ROUNDING = 1e-10  # a smaller relative rms is that of exact data
 
 
-def standardise(table: Positions, mu: float | None) -> Positions:
+def choose_centre(table: Positions, mu: float | None) -> Positions:
     """Return the table with a mu, and heliocentric and ecliptic if the body orbits the Sun."""
     if table.frame == "equatorial" and table.sigma is not None and np.ptp(table.sigma, axis=1).any():
         note(f"{table.source}: the sigmas differ by axis, so the fit stays on the equator.")

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 import typer
 
+from jorbit.catalogs.chunks import DEFAULT_MEMORY_MB, Chunks, states_at
 from jorbit.cli.options import (
     Coordinator,
     Distributed,
-    Dynamics,
+    DynamicsName,
     Object,
     OrbitsArgument,
     Processes,
@@ -20,13 +21,12 @@ from jorbit.cli.options import (
     Stop,
     Strict,
     join_if_asked,
-    read_times,
-    rows_named,
 )
+from jorbit.cli.reading import load_orbits
 from jorbit.cli.terminal import note, progress_bar
+from jorbit.cli.times import read_times
 from jorbit.errors import InputError
-from jorbit.orbits import Orbits
-from jorbit.parallel.chunks import DEFAULT_MEMORY_MB, Chunks, states_at
+from jorbit.records.orbits import Orbits
 
 # More orbits than this would only take longer to draw the same picture.
 _PLOTTED = {"two-body": 200_000, "planets": 5_000}
@@ -36,34 +36,24 @@ Step = Annotated[float | None, typer.Option(metavar="DAYS", help="The interval f
 Out = Annotated[
     Path | None, typer.Option(metavar="FILE", help="A .csv or .parquet file; by default CSV on standard output.")
 ]
-Law = Annotated[Dynamics | None, typer.Option(help="By default what the orbit file records, or else two-body.")]
+DynamicsOption = Annotated[
+    DynamicsName | None, typer.Option(help="By default what the orbit file records, or else two-body.")
+]
 Memory = Annotated[float, typer.Option(metavar="MB", help="The cap on memory for the results in flight.")]
 Cloud = Annotated[
     bool, typer.Option("--cloud", help="Replace each undetermined orbit by its cloud of orbits that fit.")
 ]
 
 
-def load_orbits(path: Path, name: str | None, *, strict: bool, cloud: bool = False) -> Orbits:
-    """Read the orbits that a command was given, in the frame of its results."""
-    from jorbit.dynamics.tables import standardise
-    from jorbit.formats import read_orbits
-    from jorbit.formats.orbit_file import with_clouds
-
-    orbits = read_orbits(path, strict=strict, report=note)
-    orbits = orbits[rows_named(orbits.name, name, path)]
-    return standardise(with_clouds(orbits) if cloud else orbits)
-
-
 def _require_output(source: Path, out: Path | None) -> None:
-    from jorbit.formats.resumable import table_format
-    from jorbit.formats.writers import require_writable
+    from jorbit.formats.writers import require_writable, table_format
 
     table_format(out)
     if out is not None:
         require_writable(out, sparing=source)
 
 
-def _plot_population(orbits: Orbits, time: float, dynamics: Dynamics | None, source: Path, path: Path) -> None:
+def _plot_population(orbits: Orbits, time: float, dynamics: DynamicsName | None, source: Path, path: Path) -> None:
     from jorbit import plots
     from jorbit.dynamics.tables import choose_dynamics
 
@@ -83,7 +73,7 @@ def propagate(
     stop: Stop = None,
     step: Step = None,
     out: Out = None,
-    dynamics: Law = None,
+    dynamics: DynamicsOption = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the population at the last date.")] = None,
     name: Object = None,
     cloud: Cloud = False,
@@ -95,7 +85,7 @@ def propagate(
     process_id: ProcessId = None,
 ) -> None:
     """Write the state of every orbit at every date (TDB). The same command resumes an interrupted run."""
-    from jorbit.formats.grids import propagate_catalog
+    from jorbit.catalogs.grids import propagate_catalog
 
     _require_output(orbits, out)
     join_if_asked(distributed, coordinator, processes, process_id)
@@ -119,7 +109,7 @@ def ephemeris(
     stop: Stop = None,
     step: Step = None,
     out: Out = None,
-    dynamics: Law = None,
+    dynamics: DynamicsOption = None,
     name: Object = None,
     cloud: Cloud = False,
     strict: Strict = False,
@@ -130,7 +120,7 @@ def ephemeris(
     process_id: ProcessId = None,
 ) -> None:
     """Write where every orbit appears from a site at every date (UTC, or "now")."""
-    from jorbit.formats.grids import write_ephemeris
+    from jorbit.catalogs.grids import write_ephemeris
 
     _require_output(orbits, out)
     join_if_asked(distributed, coordinator, processes, process_id)

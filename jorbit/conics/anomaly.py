@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jorbit.conics.elementary import arctan2, inverse_cbrt, log_ratio, once
 from jorbit.conics.stumpff import arcsine_tail
+from jorbit.runtime.elementary import arctan2, inverse_cbrt, log_ratio, once
 
 # Below this energy, E − e sin E would lose more than two digits, and the series about the parabola has converged.
 PARABOLIC_ENERGY = 0.01

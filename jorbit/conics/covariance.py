@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jorbit.conics.compilation import isolated
-from jorbit.conics.elementary import reciprocal
-from jorbit.conics.precision import with_rank
 from jorbit.errors import InputError
+from jorbit.runtime.arguments import with_rank
+from jorbit.runtime.compilation import isolated
+from jorbit.runtime.elementary import reciprocal
 
 
 def is_covariance(matrix: Float[Array, "... n n"]) -> Bool[Array, "..."]:

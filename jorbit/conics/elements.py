@@ -15,13 +15,13 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jorbit.conics.compilation import compiled
-from jorbit.conics.components import combine, cross, dot, join, split
 from jorbit.conics.covariance import transform
 from jorbit.conics.geometry import Conic, conic_of, eccentricity, negligible, safe_arctan2, time_since_periapsis
 from jorbit.conics.plane import cometary_motion, keplerian_motion, safe_sqrt, to_space
-from jorbit.conics.precision import align, as_floats, check_trailing
 from jorbit.conics.propagation import propagate
+from jorbit.runtime.arguments import align, as_floats, check_trailing
+from jorbit.runtime.compilation import compiled
+from jorbit.runtime.components import combine, cross, dot, join, split
 
 
 def _columns(function: Callable[..., Array], *inputs: Array) -> Array:

@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from jorbit.conics.anomaly import PARABOLIC_ENERGY
-from jorbit.conics.compilation import compiled
-from jorbit.conics.components import Vector, combine, cross, dot, split
 from jorbit.conics.plane import safe_sqrt
-from jorbit.conics.precision import align
 from jorbit.conics.stumpff import arcsine_tail, stumpff
+from jorbit.runtime.arguments import align
+from jorbit.runtime.compilation import compiled
+from jorbit.runtime.components import Vector, combine, cross, dot, split
 
 # A scaled energy, eccentricity or angular momentum this many roundings from zero is zero. States built from
 # exactly degenerate elements scatter by up to six.

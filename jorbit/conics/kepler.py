@@ -8,11 +8,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jorbit.conics.anomaly import anomaly_from_periapsis
-from jorbit.conics.compilation import compiled
-from jorbit.conics.elementary import once
-from jorbit.conics.precision import align
 from jorbit.conics.stumpff import stumpff
 from jorbit.conics.universal import correction
+from jorbit.runtime.arguments import align
+from jorbit.runtime.compilation import compiled
+from jorbit.runtime.elementary import once
 
 # 2π in three parts. The first two are short, so that their products with a count of turns are exact.
 _TURN = 6.28125, 0.0019353071693331003, 1.0253376606378076e-11

@@ -15,11 +15,11 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from jorbit.conics.components import combine, cross, dot, join, split
 from jorbit.conics.geometry import negligible
-from jorbit.conics.precision import as_floats, batch_shape, check_trailing
 from jorbit.conics.stumpff import arcsine_tail
 from jorbit.errors import InputError
+from jorbit.runtime.arguments import as_floats, batch_shape, check_trailing
+from jorbit.runtime.components import combine, cross, dot, join, split
 from jorbit.status import Status
 
 # Newton needs under ten steps, except beside the fastest flight of several revolutions, where it only halves.

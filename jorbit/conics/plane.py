@@ -5,11 +5,11 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jorbit.conics.compilation import compiled, isolated
-from jorbit.conics.components import combine, join
 from jorbit.conics.kepler import solve_kepler, solve_kepler_hyperbolic
-from jorbit.conics.precision import align
-from jorbit.conics.universal import Orbit, solve, variation
+from jorbit.conics.universal import Invariants, solve, variation
+from jorbit.runtime.arguments import align
+from jorbit.runtime.compilation import compiled, isolated
+from jorbit.runtime.components import combine, join
 
 PlaneState = tuple[Array, Array, Array, Array]  # ξ, η and their rates
 
@@ -30,7 +30,7 @@ def _from_periapsis(e: Array, tau: Array) -> tuple[Array, Array]:
 def _from_periapsis_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (e, tau), (d_e, d_tau), (a, b) = primals, tangents, _from_periapsis(*primals)
     zero = jnp.zeros_like(e)
-    return (a, b), variation(a, b, Orbit(zero, 1 + e, 1 + zero), tau, Orbit(zero, d_e, zero), d_tau)
+    return (a, b), variation(a, b, Invariants(zero, 1 + e, 1 + zero), tau, Invariants(zero, d_e, zero), d_tau)
 
 
 def cometary_motion(q: Array, e: Array, dt: Array, mu: Array) -> PlaneState:

@@ -16,11 +16,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jorbit.conics.anomaly import PARABOLIC_ENERGY
-from jorbit.conics.compilation import compiled, isolated, rowwise_primitive
-from jorbit.conics.components import combine, dot, join, split
-from jorbit.conics.elementary import inverse_sqrt, once, reciprocal
-from jorbit.conics.precision import align
-from jorbit.conics.universal import Orbit, inverse_distance, solve, variation
+from jorbit.conics.universal import Invariants, inverse_distance, solve, variation
+from jorbit.runtime.arguments import align
+from jorbit.runtime.compilation import compiled, isolated, rowwise_primitive
+from jorbit.runtime.components import combine, dot, join, split
+from jorbit.runtime.elementary import inverse_sqrt, once, reciprocal
 
 # From this many states up, a second copy of the solver for batches of ellipses repays its compilation.
 _LARGE_BATCH = 50_000
@@ -68,13 +68,13 @@ def _solve_many(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Arr
     return _batch_p.bind(*(x if has_axis else x[None] for x, has_axis in zip(arrays, batched, strict=True)))[0], True
 
 
-def describe(state: Array, mu: Array) -> tuple[Orbit, Array, list[Array]]:
+def describe(state: Array, mu: Array) -> tuple[Invariants, Array, list[Array]]:
     """Return the orbit's invariants, 1/r₀, and the part of the velocity across the radius."""
     r, v = split(state)[:3], split(state)[3:]
     inverse = inverse_sqrt(dot(r, r))
     sigma = dot(r, v) * inverse**2
     across = combine(1, v, -sigma, r)
-    return Orbit(sigma, dot(across, across) * inverse**2, mu * inverse * inverse**2), inverse, across
+    return Invariants(sigma, dot(across, across) * inverse**2, mu * inverse * inverse**2), inverse, across
 
 
 @jax.custom_jvp
@@ -93,7 +93,7 @@ def _advance_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], 
     return (a, b), variation(a, b, orbit, dt, change._replace(m=relative), d_dt)
 
 
-def coefficients(a: Array, b: Array, orbit: Orbit) -> tuple[Array, Array, Array, Array]:
+def coefficients(a: Array, b: Array, orbit: Invariants) -> tuple[Array, Array, Array, Array]:
     """Return the new position, and the change of velocity, on the basis of r and the velocity across it.
 
     Lagrange's basis, r and v, would cancel for a body that comes in from far away.

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jorbit.conics.compilation import compiled, isolated
-from jorbit.conics.components import combine, dot, join, split
 from jorbit.conics.covariance import draw, is_covariance, require_covariance
-from jorbit.conics.precision import align, as_floats, batch_shape, check_trailing, with_rank
 from jorbit.conics.propagation import advance, assemble, coefficients, describe, propagate
-from jorbit.conics.universal import Orbit, variation
+from jorbit.conics.universal import Invariants, variation
+from jorbit.runtime.arguments import align, as_floats, batch_shape, check_trailing, with_rank
+from jorbit.runtime.compilation import compiled, isolated
+from jorbit.runtime.components import combine, dot, join, split
 
 
 class _Factors(NamedTuple):
@@ -39,8 +39,8 @@ def _slopes(state: Array, dt: Array, mu: Array, a: Array, b: Array) -> Float[Arr
     return join([slope for change in _units(orbit) for slope in variation(a, b, orbit, dt, change, 0 * dt)])
 
 
-def _units(orbit: Orbit) -> list[Orbit]:
-    return [Orbit(*(jnp.full_like(x, i == k) for i, x in enumerate(orbit))) for k in range(3)]
+def _units(orbit: Invariants) -> list[Invariants]:
+    return [Invariants(*(jnp.full_like(x, i == k) for i, x in enumerate(orbit))) for k in range(3)]
 
 
 def _factors(state: Array, mu: Array, a: Array, b: Array, slopes: Array) -> _Factors:

@@ -4,7 +4,7 @@ import math
 
 from jaxtyping import Array, Float
 
-from jorbit.conics.elementary import polynomial
+from jorbit.runtime.elementary import polynomial
 
 # Enough for |z| ≤ 5.5, the most that half a step of half a period gives.
 _STUMPFF_TERMS = 12

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jorbit.conics.anomaly import guess_anomaly, within_half_period
-from jorbit.conics.elementary import once, polynomial, reciprocal
 from jorbit.conics.stumpff import central_binomial, stumpff
+from jorbit.runtime.elementary import once, polynomial, reciprocal
 
 # Below this |βb²| the derivative comes from a series; above it, the closed form loses under two digits.
 _SERIES_REACH = 0.05
 _PHI_SLOPE = [4 * n * central_binomial(n) / (2 * n + 3) for n in range(1, 15)]
 
 
-class Orbit(NamedTuple):
+class Invariants(NamedTuple):
     """An orbit in units of its starting distance r₀, for any unit of time."""
 
     sigma: Array
@@ -102,7 +102,7 @@ def solve(sigma: Array, p: Array, beta: Array, tau: Array, *, bound: bool = Fals
     return a + (a_rate * sine - a * versine), b + (b_rate * sine - b * versine)
 
 
-def variation(a: Array, b: Array, orbit: Orbit, dt: Array, change: Orbit, d_dt: Array) -> tuple[Array, Array]:
+def variation(a: Array, b: Array, orbit: Invariants, dt: Array, change: Invariants, d_dt: Array) -> tuple[Array, Array]:
     """Return the change of the solution (a, b) for a small change of the orbit and the time step.
 
     This is the implicit function theorem on the time equation dt = 2ab + m·G₃(s). First vary the orbit while

@@ -18,7 +18,7 @@ from jorbit.dynamics.forces import Forces
 from jorbit.dynamics.integration import integrate
 from jorbit.dynamics.stepping import Control
 from jorbit.dynamics.variations import Inputs, Problem
-from jorbit.lanes import cores
+from jorbit.runtime.lanes import cores
 
 # On a CPU the time for each orbit is flat from 32 to 128 orbits a block, and grows on either side.
 BLOCK_SIZE = 64

@@ -11,10 +11,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 from numpy.polynomial import chebyshev
 
+from jorbit import de440
 from jorbit.constants import ARCSEC, AU_KM, J2000
-from jorbit.dynamics import de440
-from jorbit.dynamics.fusion import stored
 from jorbit.frames import to_ecliptic
+from jorbit.runtime.fusion import materialised
 
 # DE440 gives each body its own interval, from 4 days to 32, and up to 14 terms. A polynomial can be
 # re-expanded exactly on a part of its interval, so here all share the shortest and are summed together.
@@ -50,7 +50,7 @@ class Series(NamedTuple):
         x = (((since - index * INTERVAL) + t) + h) * (2 / INTERVAL) - 1
         corner = jnp.int32(0)
         terms = lax.dynamic_slice(self.coefficients, (index.astype(jnp.int32), corner, corner), (1, TERMS, 3 * count))
-        return stored(_clenshaw(terms[0], x)).reshape(count, 3)
+        return materialised(_clenshaw(terms[0], x)).reshape(count, 3)
 
     def sun(self, epoch: ArrayLike, t: ArrayLike) -> Float[Array, " 6"]:
         """Return the Sun's barycentric state."""

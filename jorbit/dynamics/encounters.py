@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jorbit.de440 import BODIES, body_state
 from jorbit.dynamics.blocks import Paths
-from jorbit.dynamics.de440 import BODIES, body_state
 from jorbit.dynamics.planets import Planets
 from jorbit.errors import InputError
 from jorbit.status import Status

@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jorbit.constants import AU_KM, GM_SUN, SPEED_OF_LIGHT
+from jorbit.de440 import BODIES
 from jorbit.dynamics.chebyshev import EARTH_POLE, POSITIONS, SUN_VELOCITY
-from jorbit.dynamics.de440 import BODIES
-from jorbit.dynamics.fusion import stored
+from jorbit.runtime.fusion import materialised
 
 GM = np.array([body.gm for body in BODIES.values()])
 RADIUS = np.array([body.radius_km for body in BODIES.values()]) / AU_KM
@@ -57,7 +57,10 @@ def dot(a: Float[Array, "3 ..."], b: Float[Array, "3 ..."]) -> Float[Array, "1 .
 def _relativity(r: Array, v: Array, inverse_r: Array) -> Array:
     """Return the Sun's Schwarzschild term, in harmonic coordinates."""
     strength = GM_SUN / SPEED_OF_LIGHT**2 * inverse_r**3
-    along_r, along_v = stored(strength * (4 * GM_SUN * inverse_r - dot(v, v))), stored(4 * strength * dot(r, v))
+    along_r, along_v = (
+        materialised(strength * (4 * GM_SUN * inverse_r - dot(v, v))),
+        materialised(4 * strength * dot(r, v)),
+    )
     return along_r * r + along_v * v
 
 
@@ -65,7 +68,10 @@ def _oblateness(r: Array, pole: Array, inverse_r: Array) -> Array:
     """Return the pull of the Earth's bulge at the geocentric position r."""
     height = dot(r, pole)
     strength = 1.5 * EARTH_J2 * GM[EARTH] * RADIUS[EARTH] ** 2 * inverse_r**5
-    along_r, along_pole = stored(strength * (5 * (height * inverse_r) ** 2 - 1)), stored(-2 * strength * height)
+    along_r, along_pole = (
+        materialised(strength * (5 * (height * inverse_r) ** 2 - 1)),
+        materialised(-2 * strength * height),
+    )
     return along_r * r + along_pole * pole
 
 
@@ -74,10 +80,10 @@ def _outgassing(forces: Forces, r: Array, v: Array, inverse_r: Array) -> Array:
     assert forces.nongravitational is not None
     a1, a2, a3 = jnp.split(forces.nongravitational * forces.law(1 / inverse_r), 3)
     radial = r * inverse_r
-    across = stored(v - dot(v, radial) * radial)
+    across = materialised(v - dot(v, radial) * radial)
     # The floor gives motion along a line through the Sun no transverse direction, instead of NaN.
     transverse = across * lax.rsqrt(dot(across, across) + 1e-30)
-    normal = stored(jnp.cross(radial, transverse, axis=0))
+    normal = materialised(jnp.cross(radial, transverse, axis=0))
     return a1 * radial + a2 * transverse + a3 * normal
 
 

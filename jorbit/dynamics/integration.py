@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jorbit.constants import SPEED_OF_LIGHT
 from jorbit.dynamics.chebyshev import Series
-from jorbit.dynamics.stepping import SHORTEST_STEP, Control, Progress, advance, begin
+from jorbit.dynamics.stepping import SHORTEST_STEP, Control, Progress, begin, try_step
 from jorbit.dynamics.variations import Inputs, Problem
 from jorbit.status import Status
 
@@ -51,7 +51,7 @@ def _sweep(
 
     def one_step(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
         before, cursor, saved = carry
-        now, step = advance(problem, control, sign, goal, before, pending(before, cursor))
+        now, step = try_step(problem, control, sign, goal, before, pending(before, cursor))
         passed = jnp.where(now.t > before.t, now.t, -1.0)
 
         def save(inner: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -11,7 +11,6 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jorbit.conics.precision import as_floats, require_float64
 from jorbit.constants import GM_SUN
 from jorbit.dynamics import chebyshev
 from jorbit.dynamics.blocks import BLOCK_SIZE, Paths, propagate_blocks
@@ -20,6 +19,7 @@ from jorbit.dynamics.integration import trajectory
 from jorbit.dynamics.stepping import Control
 from jorbit.dynamics.variations import Inputs
 from jorbit.errors import InputError
+from jorbit.runtime.arguments import as_floats, require_float64
 
 LAWS = {"inverse-square": inverse_square, "water-ice": water_ice}
 

@@ -122,7 +122,7 @@ def _error_ratio(state: Array, error: Array, tolerance: Array) -> Float[Array, "
     return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
 
 
-def advance(
+def try_step(
     problem: Problem, control: Control, sign: Array, goal: Array, now: Progress, wanted: Array
 ) -> tuple[Progress, Step]:
     """If `wanted`, try a step toward `sign * goal` days. Time moves if every running orbit accepts it."""

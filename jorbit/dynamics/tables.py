@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from jorbit import de440
 from jorbit.constants import GM_SUN
-from jorbit.dynamics import de440
 from jorbit.errors import InputError
 from jorbit.frames import to_ecliptic
-from jorbit.orbits import DYNAMICS, Orbits
+from jorbit.records.forces import DYNAMICS
+from jorbit.records.orbits import Orbits
 
 
 def choose_dynamics(dynamics: str | None, orbits: Orbits) -> str:
@@ -48,7 +49,7 @@ def orbits_the_sun(origin: str, mu: Any, jd_tdb: np.ndarray, positions: np.ndarr
     return origin == "ssb" or bool(np.any(np.linalg.norm(positions, axis=1) > hill))
 
 
-def standardise(orbits: Orbits) -> Orbits:
+def about_the_sun(orbits: Orbits) -> Orbits:
     """Return the orbits heliocentric and ecliptic, if their frame is known and they do orbit the Sun."""
     if orbits.frame == "input":
         return orbits

@@ -10,13 +10,13 @@ from jax import tree
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from jorbit.conics.compilation import isolated
-from jorbit.conics.components import dot
 from jorbit.conics.covariance import product
-from jorbit.fitting.elimination import inverse, inverse_cholesky
 from jorbit.fitting.levenberg_marquardt import is_damped, levenberg_marquardt
 from jorbit.fitting.problem import Data, Model, fitted_rows
-from jorbit.fitting.queue import run_until_done, select
+from jorbit.runtime.compilation import isolated
+from jorbit.runtime.components import dot
+from jorbit.runtime.elimination import inverse, inverse_cholesky
+from jorbit.runtime.queue import run_until_done, select
 
 DEFAULT_OPTIMIZER = levenberg_marquardt()
 FIRST_ORDER_STEPS = 20_000  # the default limit for other optimisers; Adam at a rate of 0.001 needs thousands

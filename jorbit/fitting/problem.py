@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jorbit.conics.components import dot, split
 from jorbit.dynamics.two_body import Dynamics
+from jorbit.runtime.components import dot, split
 
 Measure = Callable[[Float[Array, "6"], Float[Array, ""], Any], Float[Array, " d"]]
 """What is observed of a state at a time, given that observation's row of the context."""

@@ -1,11 +1,11 @@
 """Files to and from observations, positions and orbits. The format is always found from the content."""
 
-from jorbit.formats.dates import format_date, parse_date
-from jorbit.formats.mpc80 import write_mpc80
-from jorbit.formats.orbit_file import orbit_file_text
-from jorbit.formats.positions import Positions
+from jorbit.formats.astrometry.mpc80 import write_mpc80
+from jorbit.formats.orbits.orbit_file import orbit_file_text
 from jorbit.formats.readers import identify, read_observations, read_orbits, read_positions
+from jorbit.formats.text.dates import format_date, parse_date
 from jorbit.formats.writers import TableWriter, atomic_write
+from jorbit.records.positions import Positions
 
 __all__ = [
     "Positions",

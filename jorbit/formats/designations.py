@@ -5,7 +5,7 @@ import string
 from collections.abc import Sequence
 
 from jorbit.errors import InputError
-from jorbit.formats.reporting import shown
+from jorbit.formats.text.reporting import shown
 
 BASE62 = string.digits + string.ascii_uppercase + string.ascii_lowercase
 

@@ -9,18 +9,20 @@ from typing import Any
 
 import pyarrow as pa
 
-from jorbit.formats import ades, catalogs, horizons, mpc80
-from jorbit.formats.decoding import PARQUET_MARK, PathLike, Text, decode, read_bytes
-from jorbit.formats.headings import Content, content_of, read_headings
-from jorbit.formats.layouts import find_layout
-from jorbit.formats.orbit_file import FORMAT, read_orbit_file
-from jorbit.formats.orbit_tables import table_orbits
-from jorbit.formats.positions import Positions, table_positions
-from jorbit.formats.reporting import Log, Report, shown
-from jorbit.formats.sbdb import read_sbdb_object
-from jorbit.formats.tables import Table, parquet_table, record_table, text_table
-from jorbit.orbits import Orbits
-from jorbit.sky.observations import Observations
+from jorbit.formats.astrometry import ades, mpc80
+from jorbit.formats.orbits import fixed_width, horizons
+from jorbit.formats.orbits.orbit_file import FORMAT, read_orbit_file
+from jorbit.formats.orbits.orbit_tables import table_orbits
+from jorbit.formats.orbits.position_tables import table_positions
+from jorbit.formats.orbits.sbdb import read_sbdb_object
+from jorbit.formats.text.decoding import PARQUET_MARK, PathLike, Text, decode, read_bytes
+from jorbit.formats.text.headings import Content, content_of, read_headings
+from jorbit.formats.text.layouts import find_layout
+from jorbit.formats.text.reporting import Log, Report, shown
+from jorbit.formats.text.tables import Table, parquet_table, record_table, text_table
+from jorbit.records.observations import Observations
+from jorbit.records.orbits import Orbits
+from jorbit.records.positions import Positions
 
 _NEEDED = {"observations": "optical astrometry", "positions": "times and positions", "orbits": "orbits"}
 _HELD = {
@@ -29,10 +31,10 @@ _HELD = {
     "orbits": "orbits or orbital elements. Use `jorbit propagate`, `jorbit ephemeris` or `read_orbits`",
 }
 _CATALOGS = (
-    (catalogs.MPCORB, catalogs.read_mpcorb),
-    (catalogs.COMET_ELS, catalogs.read_comet_els),
-    (catalogs.JPL_COMETS, catalogs.read_jpl_comets),
-    (catalogs.JPL_ASTEROIDS, catalogs.read_jpl_asteroids),
+    (fixed_width.MPCORB, fixed_width.read_mpcorb),
+    (fixed_width.COMET_ELS, fixed_width.read_comet_els),
+    (fixed_width.JPL_COMETS, fixed_width.read_jpl_comets),
+    (fixed_width.JPL_ASTEROIDS, fixed_width.read_jpl_asteroids),
 )
 _FORMATS = (
     "jorbit reads MPC 80-column and ADES astrometry, tables with columns like t,x,y,z or "

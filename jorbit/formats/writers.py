@@ -17,8 +17,10 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from jorbit.errors import InputError
-from jorbit.formats.cells import escape_text
-from jorbit.formats.decoding import PathLike
+from jorbit.formats.text.cells import escape_text
+from jorbit.formats.text.decoding import PathLike
+
+Format = Literal["csv", "parquet"]
 
 _TEXT_ROWS = 16_384  # that one thread turns into text at a time
 
@@ -83,6 +85,16 @@ def require_writable(path: PathLike, *, sparing: PathLike | None = None) -> None
         raise InterruptedError  # leaves the target as it is
 
 
+def table_format(out: PathLike | None) -> Format:
+    """Return the format that a file's suffix asks for. Standard output and pipes get CSV."""
+    suffix = ".csv" if out is None else Path(out).suffix.lower()
+    if suffix == ".parquet":
+        return "parquet"
+    if suffix != ".csv" and not is_stream(Path(str(out))):
+        raise InputError(f"{out}: the format is unknown. End the name in .csv or .parquet.")
+    return "csv"
+
+
 def _as_text(batch: pa.RecordBatch) -> pa.Buffer:
     text = pa.BufferOutputStream()
     pyarrow.csv.write_csv(batch, text, pyarrow.csv.WriteOptions(include_header=False))
@@ -99,7 +111,7 @@ class TableWriter:
     def __init__(
         self,
         sink: PathLike | BinaryIO,
-        format: Literal["csv", "parquet"],
+        format: Format,
         *,
         metadata: Mapping[str, Any] | None = None,
         header: bool = True,

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jorbit.conics.components import combine, dot, length
-from jorbit.conics.elementary import inverse_sqrt, reciprocal
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.frames import to_equatorial
+from jorbit.runtime.components import combine, dot, length
+from jorbit.runtime.elementary import inverse_sqrt, reciprocal
 
 if TYPE_CHECKING:
     from jorbit.sky.observers import Observer

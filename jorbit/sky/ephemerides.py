@@ -9,13 +9,13 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
-from jorbit.conics.precision import require_float64
+from jorbit import de440
 from jorbit.conics.propagation import propagate
-from jorbit.dynamics import de440
-from jorbit.dynamics.tables import choose_dynamics, on_ecliptic, planet_paths, standardise
+from jorbit.dynamics.tables import about_the_sun, choose_dynamics, on_ecliptic, planet_paths
 from jorbit.errors import InputError
-from jorbit.lanes import in_lanes
-from jorbit.orbits import Orbits
+from jorbit.records.orbits import Orbits
+from jorbit.runtime.arguments import require_float64
+from jorbit.runtime.lanes import in_lanes
 from jorbit.sky.appearance import DEFAULT_SLOPE, appearance, error_ellipse
 from jorbit.sky.observers import Observer, locate
 from jorbit.status import Status
@@ -149,7 +149,7 @@ def ephemeris(
     n, m = len(orbits), len(observer.jd_tdb)
     table = {name: np.full((n, m), np.nan) for name in Ephemeris._fields[:-1]} | {"status": np.zeros(n, int)}
     if m:
-        orbits = standardise(on_ecliptic(orbits))
+        orbits = about_the_sun(on_ecliptic(orbits))
         if dynamics is None or isinstance(dynamics, str):
             dynamics = choose_dynamics(dynamics, orbits)
         group = max(PAIRS // m, 1)

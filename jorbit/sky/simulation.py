@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 
 from jorbit.conics.propagation import propagate
 from jorbit.constants import GM_SUN
+from jorbit.records.observations import Observations
 from jorbit.sky.astrometry import radec
-from jorbit.sky.observations import Observations
 from jorbit.sky.observers import Observer, locate
 
 

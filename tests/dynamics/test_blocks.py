@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from jorbit.constants import GM_SUN
-from jorbit.dynamics.de440 import body_state
+from jorbit.de440 import body_state
 from jorbit.dynamics.planets import FREE_STEPS, Planets
 from jorbit.status import Status
 from tests.dynamics.cases import EPOCH, KM, MAIN_BELT, distance, impactor, run

@@ -6,8 +6,8 @@ import pytest
 from jax.tree_util import Partial
 
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
+from jorbit.de440 import BODIES, barycentric_state
 from jorbit.dynamics import chebyshev
-from jorbit.dynamics.de440 import BODIES, barycentric_state
 from jorbit.dynamics.forces import EARTH_J2, Forces, derivative, inverse_square, water_ice
 from jorbit.frames import to_ecliptic
 from tests.dynamics.cases import EPOCH, KM, MAIN_BELT

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from jax.tree_util import Partial
 
-from jorbit.dynamics.de440 import body_state
+from jorbit.de440 import body_state
 from jorbit.dynamics.planets import Planets
 from jorbit.errors import InputError
 from jorbit.sky.astrometry import radec

@@ -10,7 +10,8 @@ import pytest
 
 from jorbit.constants import GM_SUN
 from jorbit.errors import InputError
-from jorbit.formats import TableWriter, atomic_write, decoding, identify, read_orbits
+from jorbit.formats import TableWriter, atomic_write, identify, read_orbits
+from jorbit.formats.text import decoding
 
 NAMES = ["=1+1", "+a", "-a", "@a", "\ta", "\ra", "'=a", "''-a", " =a", "'Oumuamua", "00433", "1E5", "nan", "# a"]
 NAMES += ['say "a", b', "two\nlines", "(2031 AB)", "Väisälä", "00433"]

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from jorbit.constants import ARCSEC, AU_KM, DAY_S, GM_SUN
-from jorbit.dynamics.de440 import body_state
+from jorbit.de440 import body_state
 from jorbit.errors import InputError
 from jorbit.frames import to_equatorial
-from jorbit.orbits import Orbits
+from jorbit.records.orbits import Orbits
 from jorbit.sky.ephemerides import ephemeris
 from jorbit.status import Status
 from tests.dynamics.cases import EPOCH, MAIN_BELT

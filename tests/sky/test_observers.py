@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from jorbit.constants import ARCSEC, AU_KM, DAY_S
-from jorbit.dynamics.de440 import body_state
+from jorbit.de440 import body_state
 from jorbit.errors import InputError
 from jorbit.frames import to_equatorial
-from jorbit.sky.observations import Observations
+from jorbit.records.observations import Observations
 from jorbit.sky.observers import locate, screen
 
 METRE = 1e-3 / AU_KM

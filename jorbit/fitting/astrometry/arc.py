@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jorbit.fitting.astrometry.weights import NIGHT_GAP, error_model
 from jorbit.frames import to_ecliptic
-from jorbit.sky.observations import Observations
+from jorbit.records.observations import Observations
+from jorbit.sky.error_model import NIGHT_GAP, error_model
 from jorbit.sky.observers import Observer, locate
 
 # Two bodies describe any orbit well enough to start from over this many days; a slow one, over the longer span.

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jorbit.fitting import outliers
 from jorbit.fitting.astrometry.arc import Arc
 from jorbit.fitting.astrometry.procedure import Outcome, refine, sample_of, trial_orbits, unbound
-from jorbit.fitting.scheduler import Steps
+from jorbit.runtime.scheduler import Steps
 
 _PIN = 5.0  # holds the distance to a fifth, about the spacing of the trial orbits
 _STEPS = 12

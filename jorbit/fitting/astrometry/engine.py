@@ -11,7 +11,6 @@ import optax
 
 from jorbit.constants import GM_SUN
 from jorbit.dynamics.two_body import TwoBody
-from jorbit.executables import stored
 from jorbit.fitting.astrometry.arc import Arc
 from jorbit.fitting.astrometry.measurement import offsets
 from jorbit.fitting.astrometry.model import perspective, pose, read_solutions, rough_positions
@@ -20,8 +19,9 @@ from jorbit.fitting.astrometry.ranging import trial_orbits
 from jorbit.fitting.levenberg_marquardt import is_damped
 from jorbit.fitting.loop import DEFAULT_OPTIMIZER, FIRST_ORDER_STEPS, Settings, minimise
 from jorbit.fitting.problem import Model
-from jorbit.fitting.scheduler import run_together
-from jorbit.lanes import in_lanes
+from jorbit.runtime.lanes import in_lanes
+from jorbit.runtime.programs import stored
+from jorbit.runtime.scheduler import run_together
 
 _LANE_ROWS = 1024  # observations in one vectorised step
 

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 import optax
 
-from jorbit.conics.precision import require_float64
 from jorbit.dynamics.two_body import Dynamics
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.arc import prepare
@@ -21,10 +20,11 @@ from jorbit.fitting.astrometry.procedure import fit_arc
 from jorbit.fitting.astrometry.result import AstrometryFit, conclude
 from jorbit.fitting.loop import DEFAULT_OPTIMIZER
 from jorbit.fitting.problem import Model
-from jorbit.fitting.scheduler import run_together
-from jorbit.lanes import cores
-from jorbit.orbits import DYNAMICS
-from jorbit.sky.observations import Observations
+from jorbit.records.forces import DYNAMICS
+from jorbit.records.observations import Observations
+from jorbit.runtime.arguments import require_float64
+from jorbit.runtime.lanes import cores
+from jorbit.runtime.scheduler import run_together
 from jorbit.sky.observers import screen
 from jorbit.status import Status
 

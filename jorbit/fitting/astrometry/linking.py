@@ -8,7 +8,7 @@ import numpy as np
 from jorbit.fitting.astrometry.arc import prepare
 from jorbit.fitting.astrometry.model import rough_positions
 from jorbit.fitting.astrometry.result import AstrometryFit
-from jorbit.sky.observations import Observations
+from jorbit.records.observations import Observations
 from jorbit.status import Status
 
 # A file of one object's history holds a few designations. One of many objects is taken at its word.

@@ -3,10 +3,10 @@
 from jax import lax
 from jaxtyping import Array, Float
 
-from jorbit.conics.compilation import isolated
-from jorbit.conics.components import combine, dot, join, split
-from jorbit.conics.elementary import inverse_sqrt, reciprocal
 from jorbit.constants import SPEED_OF_LIGHT
+from jorbit.runtime.compilation import isolated
+from jorbit.runtime.components import combine, dot, join, split
+from jorbit.runtime.elementary import inverse_sqrt, reciprocal
 from jorbit.sky.astrometry import sight_components
 from jorbit.sky.observers import Observer
 

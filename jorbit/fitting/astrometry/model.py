@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jorbit.conics.components import dot, join, length, split
-from jorbit.conics.elementary import inverse_sqrt, reciprocal
 from jorbit.conics.propagation import propagate
 from jorbit.constants import AU_KM, DAY_S, GM_SUN
-from jorbit.executables import stored
 from jorbit.fitting.loop import Solution
 from jorbit.fitting.problem import Data, Prior
-from jorbit.lanes import in_lanes
+from jorbit.runtime.components import dot, join, length, split
+from jorbit.runtime.elementary import inverse_sqrt, reciprocal
+from jorbit.runtime.lanes import in_lanes
+from jorbit.runtime.programs import stored
 
 # Short arcs are often fitted best by absurd speeds. Beyond twice that of the fastest known interstellar
 # object, an orbit is penalised by one sigma for each further _SPEED_SIGMA.
@@ -51,7 +51,7 @@ class Start(NamedTuple):
     pin: Float[Either, ""]
 
 
-class Orbit(NamedTuple):
+class Estimate(NamedTuple):
     """The answer to a `Start`."""
 
     unknowns: Float[Either, " p"]
@@ -109,7 +109,7 @@ def pose(starts: Start, free: tuple[str, ...]) -> tuple[Float[np.ndarray, "b p"]
     return x, Data(epoch, view, observer.jd_tdb, *rows, units, (observer, starts.arc.axes), prior)  # type: ignore[arg-type]
 
 
-def read_solutions(solution: Solution, view: Viewpoint) -> Orbit:
+def read_solutions(solution: Solution, view: Viewpoint) -> Estimate:
     """Return a batch of solutions, and their spreads, as states and constants."""
     x, root = np.asarray(solution.x), np.asarray(solution.root)
     slope = view.basis / x[:, 2, None, None]
@@ -118,7 +118,7 @@ def read_solutions(solution: Solution, view: Viewpoint) -> Orbit:
     unknowns = np.hstack([view.observer + relative, x[:, 6:] * NONGRAVITATIONAL_UNIT])
     spread = np.hstack([slope @ root[:, :6], root[:, 6:] * NONGRAVITATIONAL_UNIT])
     fields = solution.chi_square, solution.residuals, solution.leverage, solution.converged, solution.steps
-    return Orbit(unknowns, spread, *fields)
+    return Estimate(unknowns, spread, *fields)
 
 
 _propagate = stored(propagate, brief=True)

@@ -5,8 +5,8 @@ import numpy as np
 from jorbit.fitting.astrometry.arc import Arc
 from jorbit.fitting.astrometry.model import rough_positions
 from jorbit.fitting.astrometry.procedure import Outcome
+from jorbit.records.observations import Observations
 from jorbit.sky.appearance import DEFAULT_SLOPE, magnitude
-from jorbit.sky.observations import Observations
 
 # V less the magnitude in each band, for a body of an asteroid's usual colour. Comets' N and T follow no such law.
 _TO_V = {

@@ -7,10 +7,10 @@ import numpy as np
 from jorbit.constants import GM_SUN
 from jorbit.fitting import outliers
 from jorbit.fitting.astrometry.arc import Arc, nearest, thin, windows
-from jorbit.fitting.astrometry.model import Orbit, Start
+from jorbit.fitting.astrometry.model import Estimate, Start
 from jorbit.fitting.astrometry.ranging import BANDS, GRID_SIZE, Sample
 from jorbit.fitting.result import DETERMINED_FRACTION, POOR_FIT_SIGMAS
-from jorbit.fitting.scheduler import Request, Steps
+from jorbit.runtime.scheduler import Request, Steps
 
 SCORED, SAMPLED = 6, 16  # observations on which trial orbits are scored, and first fitted
 _FIRST_STEPS, _KEPT_STARTS = 5, 4  # every start gets a few steps, and the best of them go on
@@ -41,7 +41,7 @@ class Refine(NamedTuple):
 class Outcome(NamedTuple):
     """An orbit, with the observations that it was fitted to."""
 
-    orbit: Orbit
+    orbit: Estimate
     anchor: int
     used: np.ndarray
     chi_square: float
@@ -83,7 +83,7 @@ def refine(
     active: np.ndarray | bool = True,
     errors: np.ndarray | float = 0.0,
     pin: float = 0.0,
-) -> Steps[Orbit]:
+) -> Steps[Estimate]:
     """Improve each row of `unknowns`, a state at the time of row `anchor`, on the given rows of the arc."""
     count, size = len(rows), SAMPLED if rough else 2 * SAMPLED
     while size < count:  # few sizes, since each is compiled anew
@@ -116,8 +116,8 @@ def trial_orbits(arc: Arc, rows: np.ndarray, anchor: int) -> Steps[tuple[np.ndar
     return states[0], scores[0]
 
 
-def _pick(orbits: Orbit, index: Any) -> Orbit:
-    return Orbit(*(field if field is None else field[index] for field in orbits))
+def _pick(orbits: Estimate, index: Any) -> Estimate:
+    return Estimate(*(field if field is None else field[index] for field in orbits))
 
 
 def unbound(states: np.ndarray) -> np.ndarray:
@@ -125,7 +125,7 @@ def unbound(states: np.ndarray) -> np.ndarray:
     return np.vecdot(states[:, 3:6], states[:, 3:6]) * np.vecdot(states[:, :3], states[:, :3]) ** 0.5 > 2.1 * GM_SUN
 
 
-def _distinct(orbits: Orbit, apart: float) -> list[int]:
+def _distinct(orbits: Estimate, apart: float) -> list[int]:
     """Return the orbits in order of merit, without any that lies within a chi-square `apart` of a better one."""
     if len(orbits.chi_square) == 1:
         return [0] if np.isfinite(orbits.chi_square[0]) else []
@@ -141,7 +141,7 @@ def _distinct(orbits: Orbit, apart: float) -> list[int]:
     return list(order[kept])
 
 
-def _contenders(orbits: Orbit, dof: int) -> list[int]:
+def _contenders(orbits: Estimate, dof: int) -> list[int]:
     """Return the best orbit, and the others outside its ellipsoid that fit nearly as well."""
     kept = _distinct(orbits, _RIVAL)
     if len(kept) < 2:
@@ -169,7 +169,7 @@ def _first_orbits(arc: Arc, rows: np.ndarray, anchor: int) -> Steps[np.ndarray]:
     return orbits.unknowns[_contenders(orbits, 2 * len(sample) - 6)]
 
 
-def _scores(arc: Arc, orbit: Orbit, used: np.ndarray) -> np.ndarray:
+def _scores(arc: Arc, orbit: Estimate, used: np.ndarray) -> np.ndarray:
     return np.fmin(outliers.surprise(orbit.residuals, orbit.leverage, used), np.inf) * arc.crowding
 
 
@@ -178,7 +178,7 @@ def _grow(arc: Arc, unknowns: np.ndarray, anchor: int, window: np.ndarray) -> St
     times, rows = arc.times, np.arange(len(arc.times))
     active = used = (rows >= window[0]) & (rows <= window[-1])
 
-    def fit(unknowns: np.ndarray, max_steps: int = MAX_STEPS) -> Steps[Orbit]:
+    def fit(unknowns: np.ndarray, max_steps: int = MAX_STEPS) -> Steps[Estimate]:
         return refine(arc, unknowns, anchor, rows, rough=False, max_steps=max_steps, active=active, used=used)
 
     orbits = yield from fit(unknowns)

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jorbit.conics.compilation import isolated
-from jorbit.conics.components import combine, dot, split
-from jorbit.conics.elementary import inverse_sqrt
 from jorbit.conics.lambert import transfer_velocities
 from jorbit.conics.propagation import propagate
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.fitting.astrometry.model import Either, excess_speed
+from jorbit.runtime.compilation import isolated
+from jorbit.runtime.components import combine, dot, split
+from jorbit.runtime.elementary import inverse_sqrt
 
 # From inside the Moon's orbit to beyond the Kuiper belt, most finely where asteroids and comets are found.
 _DISTANCES = (

@@ -18,9 +18,9 @@ from jorbit.fitting.astrometry.engine import Engine
 from jorbit.fitting.astrometry.photometry import absolute_magnitude
 from jorbit.fitting.astrometry.procedure import Outcome
 from jorbit.fitting.result import Fit, status_of
-from jorbit.fitting.scheduler import run_together
-from jorbit.orbits import Orbits
-from jorbit.sky.observations import Observations
+from jorbit.records.observations import Observations
+from jorbit.records.orbits import Orbits
+from jorbit.runtime.scheduler import run_together
 from jorbit.status import Status
 
 

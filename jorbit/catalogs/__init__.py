@@ -1,0 +1,1 @@
+"""Jobs on whole catalogues: chunks, streaming, resuming and field search."""

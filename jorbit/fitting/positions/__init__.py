@@ -1,0 +1,1 @@
+"""Orbits from positions, or from any measurement of the state."""

@@ -1,0 +1,220 @@
+"""From trial orbits to a finished fit, in compiled code: grow the arc, drop outliers, try another start."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jorbit.conics.propagation import propagate
+from jorbit.dynamics.two_body import TwoBody
+from jorbit.fitting import outliers
+from jorbit.fitting.loop import Settings, Solution, degrees_of_freedom, differentiable, minimise, unsolved
+from jorbit.fitting.positions.first_orbit import Starts, first_orbits
+from jorbit.fitting.problem import Data, Model, cartesian, position, state_scale, weigh
+from jorbit.fitting.result import DETERMINED_FRACTION, POOR_FIT_SIGMAS, Fit, status_of
+from jorbit.runtime.elimination import inverse
+from jorbit.runtime.queue import in_groups, select
+
+_ATTEMPTS = 4  # starts to try before accepting a poor fit
+_ROUNDS = 16  # of growing the arc or dropping outliers, for each start
+_PAIRS, _ROBUST_PAIRS = 3, 10  # with a third of the data bad, all of ten pairs fail three times in a thousand
+# A miss below this fraction of the distance is nearly linear in the orbit, and safe to fit.
+_REACH = 0.2
+# An outlier is as rare as a normal deviate this large: one good observation in 4,000 is lost.
+_OUTLIER_SIGMAS = 3.5
+# With no sigmas, a fit is poor if it misses by this fraction of the size of the data.
+_POOR_FRACTION = 0.05
+# Observations in flight: those stepped together stay in the cache, and a group bounds the memory.
+STEP_SIZE, _GROUP_SIZE = 6_000, 80_000
+
+
+class Job(NamedTuple):
+    """One problem, as the user posed it. `data.anchor` is a time in the middle of the arc."""
+
+    data: Data
+    mu: Float[Array, ""]
+    epoch: Float[Array, ""]
+    guess: Float[Array, "6"] | None
+    valid: Bool[Array, ""]
+
+
+class _Attempt(NamedTuple):
+    solution: Solution
+    anchor: Array
+    scale: Array
+    used: Array
+    loss: Array
+
+
+class _Search(NamedTuple):
+    best: _Attempt
+    x: Array
+    used: Array
+    attempt: Array
+    rounds: Array
+    steps: Array
+    done: Array
+
+
+class _Trials(NamedTuple):
+    anchor: Array
+    scale: Array
+    x: Array
+    used: Array
+
+
+def _reach(data: Data) -> Array:
+    """Return the chi-square of a miss of _REACH times the distance, at each observation."""
+    weight = jnp.sum(data.weight.reshape(len(data.times), -1) ** 2, 1) / 3
+    return _REACH**2 * jnp.sum(data.values**2, 1) * weight
+
+
+def _trials(model: Model, settings: Settings, job: Job) -> _Trials:
+    """Return the starts to try, best first, each with the observations that it can safely begin on."""
+    data, mu = job.data, job.mu
+    if job.guess is None:
+        pairs = _ROBUST_PAIRS if settings.leverage else _PAIRS
+        starts = first_orbits(data.times, data.values, data.active, mu, pairs=pairs, free_mu=bool(model.free))
+    else:
+        state = model.dynamics.replace(**data.parameters)(job.guess, job.epoch, (data.anchor - job.epoch)[None])
+        starts = Starts(data.anchor[None], state, mu[None])
+    scale = jax.vmap(state_scale)(starts.state, starts.mu)
+    x = jnp.concatenate([starts.state / scale, (starts.mu / mu)[:, None][:, : len(model.free)]], 1)
+    if job.guess is not None:
+        return _Trials(starts.time, scale, x, data.active[None])
+
+    predicted = propagate(starts.state[:, None], data.times[None] - starts.time[:, None], starts.mu[:, None])
+    miss = jnp.sum(weigh(data.weight[None], predicted[..., :3] - data.values[None]) ** 2, -1)
+    # Logarithms let neither an outlier nor a lost phase at the far end hide a good start.
+    score = jnp.sum(jnp.where(data.active[None], jnp.log(miss + 1e-12 * _reach(data)[None]), 0), 1)
+    order = jnp.argsort(jnp.where(jnp.isnan(score), jnp.inf, score))[:_ATTEMPTS]
+
+    def safe(miss: Array) -> Array:
+        near = miss <= _reach(data)
+        # An outlier, or the far side of an encounter with a planet, must wait for a better orbit.
+        if settings.leverage or not isinstance(model.dynamics, TwoBody):
+            near &= miss <= 4 * outliers.masked_median(miss, data.active)
+        return data.active & (near | ((near & data.active).sum() < 3))
+
+    return _Trials(starts.time[order], scale[order], x[order], jax.vmap(safe)(miss[order]))
+
+
+def _posed(data: Data, anchor: Array, scale: Array, used: Array) -> Data:
+    return data._replace(anchor=anchor, constants=scale, used=used)
+
+
+def _dof(model: Model, data: Data) -> Array:
+    extra = (model.chart is not cartesian) + (0 if data.prior is None else len(data.prior.mean))
+    return degrees_of_freedom(data, extra, 6 + len(model.free))
+
+
+def _is_good(model: Model, settings: Settings, solution: Solution, data: Data) -> Array:
+    if settings.known_sigma:
+        limit = outliers.chi_square_limit(_dof(model, data), POOR_FIT_SIGMAS)
+    else:
+        limit = _POOR_FRACTION**2 * jnp.sum(jnp.where(data.used[:, None], data.values, 0) ** 2)
+    return (solution.chi_square <= limit) & (2 * data.used.sum() > data.active.sum())
+
+
+def _next_used(model: Model, settings: Settings, solution: Solution, data: Data, rounds: Array) -> Array:
+    if solution.leverage is not None:
+        score = outliers.surprise(solution.residuals, solution.leverage, data.used)
+        limit = outliers.chi_square_limit(data.values.shape[-1], _OUTLIER_SIGMAS)
+        # With no sigmas the median sets the limit, and exact data must not lose points to their rounding.
+        limit = limit if settings.known_sigma else 1e-24 * jnp.max(data.values**2)
+        return outliers.inliers(score, data.active, data.used, limit, rounds)
+    if model.measure is not position:
+        return data.active
+    grown = data.active & (data.used | (jnp.sum(solution.residuals**2, 1) <= _reach(data)))
+    return jnp.where((grown == data.used).all() | (rounds == _ROUNDS - 2), data.active, grown)
+
+
+def _review(
+    model: Model, settings: Settings, search: _Search, solution: Solution, data: Data, trials: _Trials
+) -> _Search:
+    """After a minimisation: go on with other observations, start again elsewhere, or stop."""
+    used = _next_used(model, settings, solution, data, search.rounds)
+    ended = (used == data.used).all() | (search.rounds == _ROUNDS - 1) | ~jnp.isfinite(solution.chi_square)
+    left_out = (data.active & ~data.used).sum()
+    loss = solution.chi_square / jnp.maximum(_dof(model, data), 1) * (1 + left_out) ** 0.5
+    good = _is_good(model, settings, solution, data) & solution.converged
+    improved = ended & (good | (loss < search.best.loss))
+    best = select(improved, _Attempt(solution, data.anchor, data.constants, data.used, loss), search.best)
+
+    attempt = search.attempt + ended
+    x, used = select(ended, (trials.x[attempt], trials.used[attempt]), (solution.x, used))
+    done = ended & (good | (attempt == len(trials.x)))
+    new = _Search(best, x, used, attempt, jnp.where(ended, 0, search.rounds + 1), search.steps + solution.steps, done)
+    return select(search.done, search, new)
+
+
+def _search(model: Model, settings: Settings, max_steps: Array, jobs: Job) -> _Attempt:
+    trials = jax.vmap(functools.partial(_trials, model, settings))(jobs)
+
+    def begin(job: Job, trials: _Trials) -> _Search:
+        nothing = unsolved(trials.x[0] * jnp.nan, job.data, settings)
+        best = _Attempt(nothing, trials.anchor[0], trials.scale[0], job.data.active, nothing.chi_square)
+        zero = jnp.int32(0)
+        return _Search(best, trials.x[0], trials.used[0], zero, zero, zero, ~job.valid)
+
+    def current(search: _Search, data: Data, trials: _Trials) -> Data:
+        return _posed(data, trials.anchor[search.attempt], trials.scale[search.attempt], search.used)
+
+    def one_round(search: _Search) -> _Search:
+        data = jax.vmap(current)(search, jobs.data, trials)
+        solution = minimise(model, search.x, data, ~search.done, max_steps, settings)
+        return jax.vmap(functools.partial(_review, model, settings))(search, solution, data, trials)
+
+    search = lax.while_loop(lambda search: ~search.done.all(), one_round, jax.vmap(begin)(jobs, trials))
+    return search.best._replace(solution=search.best.solution._replace(steps=search.steps, leverage=None))
+
+
+def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fit:
+    data = _posed(job.data, attempt.anchor, attempt.scale, attempt.used)
+    solution, dof = differentiable(model, attempt.solution, data), _dof(model, data)
+    root = solution.root if settings.known_sigma else solution.root * jnp.sqrt(solution.chi_square / dof)
+
+    def at_epoch(x: Array) -> Array:
+        state, dynamics, _ = model.orbit(x, data)
+        return model.unknowns(dynamics(state, data.anchor, (job.epoch - data.anchor)[None])[0], dynamics)
+
+    unknowns, spread = jax.vmap(lambda column: jax.jvp(at_epoch, (solution.x,), (column,)), 1, (None, 1))(root)
+    # The unknowns are of order 1, so their variances are relative ones. Exact data with no sigmas have no
+    # variance even where nothing constrains them, which only the rank reveals.
+    full_rank = jnp.sum(solution.root**2) < 1e20 * jnp.min(jnp.diag(solution.root) ** 2)
+    determined = (jnp.sum(root**2, 1).max() < DETERMINED_FRACTION**2) & full_rank
+    good = _is_good(model, settings, solution, data)
+    errors = weigh(1 / data.weight if data.weight.ndim == 2 else inverse(data.weight), solution.residuals)
+    parameters = dict(zip(model.free, unknowns[6:], strict=True))
+    return Fit(
+        state=unknowns[:6],
+        epoch=job.epoch,
+        mu=parameters.get("mu", job.mu),
+        parameters=parameters,
+        full_covariance=jnp.where(determined, spread @ spread.T, jnp.nan),
+        residuals=jnp.where(data.active[:, None], -errors, jnp.nan),
+        used=data.used,
+        outliers=data.active & ~data.used,
+        chi_square=solution.chi_square,
+        dof=dof,
+        steps=solution.steps,
+        converged=solution.converged,
+        good=good,
+        determined=determined,
+        status=status_of(job.valid, solution.converged, good, determined),
+    )
+
+
+def fit_jobs(model: Model, jobs: Job, max_steps: Array, settings: Settings) -> Fit:
+    """Fit a flat batch of problems."""
+
+    def group(jobs: Job) -> Fit:
+        # Reverse mode cannot pass through the search; `differentiable` supplies derivatives at its end.
+        frozen_model, frozen = lax.stop_gradient((model, jobs))
+        attempts = _search(frozen_model, settings, max_steps, frozen)
+        return jax.vmap(functools.partial(_report, model, settings))(jobs, attempts)
+
+    return in_groups(group, jobs, max(_GROUP_SIZE // jobs.data.times.shape[-1], 1))

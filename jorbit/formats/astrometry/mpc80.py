@@ -1,0 +1,245 @@
+"""The MPC's 80-column format for astrometry."""
+
+import collections
+import math
+import re
+from typing import NamedTuple
+
+import erfa
+import numpy as np
+
+from jorbit.constants import ARCSEC, AU_KM
+from jorbit.errors import InputError
+from jorbit.formats.designations import Designations, object_names, pack, unpack
+from jorbit.formats.text.cells import Rows
+from jorbit.formats.text.dates import day_start
+from jorbit.formats.text.decoding import PathLike, Text
+from jorbit.formats.text.reporting import shown
+from jorbit.formats.writers import atomic_write
+from jorbit.records.observations import Observations
+
+# A date followed by a right ascension or a radar record. It is not anchored, so that a file whose columns
+# have moved is still recognised, and told so.
+RECORD = re.compile(
+    r"^.{3,20}(\d{4} \d\d \d\d\.[\d ]{1,6}[\d-]\d \d\d[\d .]{1,7}[+-]\d\d \d\d|[RQ]\d{4} \d\d \d\d\.\d{6})"
+)
+
+_NO_RECORD = re.compile(r"\s*(#|$|(COD|CON|OBS|MEA|TEL|NET|BND|COM|NUM|ACK|AC2)(\s|$)|</?\w+>)")
+_DATE = re.compile(r"(\d{4}) ([ \d]\d) ([ \d]\d)(\.\d*)? *")
+_SEXAGESIMAL = re.compile(r"([ \d-]\d)(?: ([ \d]\d))?(?: ([ \d]\d))?(\.\d*)? *")
+_DECIMAL = re.compile(r" *([+-]?) *(\d+\.?\d*|\.\d+) *")
+
+# Column 15 says what a line is. W, Q and T also stand for V, R and S in records converted from ADES,
+# but a T alone is a transit circle.
+_UNUSED = {"X": "deleted", "x": "deleted", "R": "radar", "Q": "radar", "O": "offset"}
+_SECOND_LINES = "svwtrq"
+_NEEDS_SECOND_LINE = "SVW"
+
+_Vector = tuple[float, float, float]
+_NOWHERE = (math.nan, math.nan, math.nan)
+
+
+class _Record(NamedTuple):
+    line: int
+    designations: Designations
+    date: tuple[int, int, int]
+    fraction: float
+    direction: tuple[float, float]
+    rounding: tuple[float, float]
+    offset: _Vector
+    geodetic: _Vector
+    magnitude: float
+    band: str
+    site: str
+
+
+def read_mpc80(text: Text) -> Observations:
+    """Read every optical record."""
+    log = text.log
+    firsts = []
+    # Sorting a file parts the two lines of a record, so they are matched by content and not by position.
+    seconds = collections.defaultdict(list)
+    for number, raw in enumerate(str(text).split("\n"), 1):
+        line = _aligned(raw)
+        if not _DATE.fullmatch(line[15:32]) and _NO_RECORD.match(raw):
+            continue
+        if line.startswith("#"):
+            continue
+        if len(line) < 80 or line[80:81].strip():
+            cause = f"the line has {len(line)} columns, where an MPC record has 80. Realign or remove it."
+            log.bad(number, cause)
+        elif line[14] in _SECOND_LINES:
+            seconds[_pair_key(line)].append((number, line))
+        else:
+            firsts.append((number, line))
+    records = []
+    for number, line in firsts:
+        waiting = seconds.get(_pair_key(line)) if line[14].isupper() else None
+        second = waiting.pop(0) if waiting else None
+        if line[14] in _UNUSED:
+            log.skip(_UNUSED[line[14]])
+            continue
+        try:
+            records.append(_read_record(number, line, second))
+            if line[32] == "-":
+                # Not in the standard, but what a program prints if it takes the floor of an angle below 0.
+                log.note("negative hours of right ascension were counted back from 24: -1 40 is 23 40.")
+        except InputError as error:
+            log.bad(number, str(error))
+    deleted = {_pair_key(line)[:3] for _, line in firsts if line[14] in "Xx"}
+    for key, orphans in seconds.items():
+        for number, _ in orphans if key[:3] not in deleted else ():
+            log.bad(number, "this second line has no first line with the same date and site. Restore it.")
+    log.check(len(records), "optical astrometry")
+    return _assemble(records, text)
+
+
+def _aligned(raw: str) -> str:
+    line = raw.rstrip().expandtabs()
+    # Copying often loses the blanks where an unnumbered object's number would be.
+    return line.rjust(80) if len(line) in (75, 76) and _DATE.fullmatch(line.rjust(80)[15:32]) else line
+
+
+def _pair_key(line: str) -> tuple[str, str, str, str]:
+    return line[:5].strip() or line[5:12], line[15:32].rstrip("0 "), line[77:80], line[14].lower()
+
+
+def _read_record(number: int, line: str, second: tuple[int, str] | None) -> _Record:
+    date = _DATE.fullmatch(line[15:32])
+    if not date:
+        raise InputError(f"the date {shown(line[15:32])} in columns 16-32 is not YYYY MM DD.ddddd. Correct it.")
+    hours, hours_digit = _sexagesimal(line[32:44])
+    if not hours <= 24 or line[32:34] == "-0":
+        raise InputError(f"the right ascension {shown(line[32:44])} is not HH MM SS.ss. Correct columns 33-44.")
+    degrees, degrees_digit = _sexagesimal(line[45:56])
+    if not 0 <= degrees <= 90 or "-" in line[45:47] or line[44] not in "+-":
+        raise InputError(f"the declination {shown(line[44:56])} is not ±DD MM SS.s. Correct columns 45-56.")
+    if not line[:12].strip():
+        raise InputError("the designation is blank. Put one in columns 1-12.")
+    if " " in line[77:80]:
+        raise InputError(f"the observatory code {shown(line[77:80])} is incomplete. Correct columns 78-80.")
+    if second is None and line[14] in _NEEDS_SECOND_LINE:
+        raise InputError(
+            f"the record lacks its second line, with {line[14].lower()!r} in column 15 and the observer's "
+            "position. Restore it."
+        )
+    # The sign is read apart from the degrees, which may be -00.
+    dec = math.radians(-degrees if line[44] == "-" else degrees)
+    offset, geodetic = _observer(*second) if second else (_NOWHERE, _NOWHERE)
+    return _Record(
+        line=number,
+        designations=unpack(line[:12]),
+        date=(int(date[1]), int(date[2]), int(date[3])),
+        fraction=float("0" + (date[4] or "")),
+        direction=(math.radians(hours % 24 * 15), dec),
+        rounding=(math.radians(hours_digit * 15) * math.cos(dec), math.radians(degrees_digit)),
+        offset=offset,
+        geodetic=geodetic,
+        magnitude=_decimal(line[65:70]),
+        band=line[70].strip(),
+        site=line[77:80].upper(),
+    )
+
+
+def _sexagesimal(field: str) -> tuple[float, float]:
+    """Return the value and that of its last digit, or NaN. Old records stop at the minutes."""
+    match = _SEXAGESIMAL.fullmatch(field)
+    if not match:
+        return math.nan, math.nan
+    parts = [float(part) for part in match.groups()[:3] if part]
+    decimals = match[4] or "."
+    parts[-1] += float("0" + decimals)
+    # Exactly 60 is what careless rounding leaves, and means what it says.
+    if any(part > 60 for part in parts[1:]):
+        return math.nan, math.nan
+    value = sum(part / 60**place for place, part in enumerate(parts))
+    return value, 10.0 ** (1 - len(decimals)) / 60 ** (len(parts) - 1)
+
+
+def _decimal(field: str) -> float:
+    match = _DECIMAL.fullmatch(field)
+    return float(match[1] + match[2]) if match else math.nan
+
+
+def _observer(number: int, line: str) -> tuple[_Vector, _Vector]:
+    """Return a second line's spacecraft offset and roving site, one of which is NaN."""
+    if line[14] in "vw":
+        longitude, latitude, height = _decimal(line[34:45]), _decimal(line[45:56]), _decimal(line[56:62])
+        if not (abs(longitude) <= 360 and abs(latitude) <= 90 and math.isfinite(height)):
+            raise InputError(f"the site {shown(line[34:61])} on line {number} is unreadable. Correct it.")
+        return _NOWHERE, (math.radians(longitude), math.radians(latitude), height)
+    unit = {"1": 1 / AU_KM, "2": 1.0}.get(line[32], math.nan)
+    x, y, z = (_decimal(line[start : start + 12]) * unit for start in (34, 46, 58))
+    if math.isnan(x + y + z):
+        raise InputError(
+            f"the spacecraft position {shown(line[32:70])} on line {number} is unreadable. "
+            "It needs 1 (km) or 2 (au) in column 33, then x, y and z."
+        )
+    return (x, y, z), _NOWHERE
+
+
+def _assemble(records: list[_Record], text: Text) -> Observations:
+    columns = dict(zip(_Record._fields, zip(*records, strict=True), strict=True))
+    names = object_names(columns.pop("designations"))
+    arrays = {key: np.array(column) for key, column in columns.items()}
+    jd = day_start(*arrays.pop("date").T) + arrays.pop("fraction")
+    ra, dec = arrays.pop("direction").T
+    rows = Rows(text.log, arrays["line"])
+    rows.reject(np.isnan(jd), "the date does not exist. Correct its month and day.")
+    observations = Observations(
+        name=np.array(names),
+        jd_utc=jd,
+        ra=ra,
+        dec=dec,
+        sigma=np.full((len(jd), 2), np.nan),
+        correlation=np.full(len(jd), np.nan),
+        source=text.log.source,
+        **arrays,
+    )
+    return observations[rows.good]
+
+
+def write_mpc80(path: PathLike, observations: Observations) -> None:
+    """Write CCD records at the format's finest: 1e-6 day, 0.001 s and 0.01″. It has no room for sigmas."""
+    lines = [line for row in range(len(observations)) for line in _record_lines(observations, row)]
+    with atomic_write(path) as temporary:
+        temporary.write_bytes("".join(line + "\n" for line in lines).encode())
+
+
+def _sexagesimal_text(ticks: int, decimals: int) -> str:
+    seconds, fraction = divmod(ticks, 10**decimals)
+    return f"{seconds // 3600:02d} {seconds // 60 % 60:02d} {seconds % 60:02d}.{fraction:0{decimals}d}"
+
+
+def _signed_text(value: float) -> str:
+    """Return a sign, as many digits as fit in ten columns, and a space."""
+    decimals = 9 - len(f"{abs(value):.0f}")
+    return f"{'-' if value < 0 else '+'}{abs(value):10.{decimals}f} "
+
+
+def _record_lines(table: Observations, row: int) -> list[str]:
+    jd, ra, dec = float(table.jd_utc[row]), float(table.ra[row]), float(table.dec[row])
+    site, magnitude = str(table.site[row]), table.magnitude[row]
+    if not (2_299_160.5 <= jd < 5_373_484 and math.isfinite(ra) and abs(dec) <= math.pi / 2 and len(site) == 3):
+        raise InputError(f"observation {row} has no valid date, direction or 3-character site. Remove it.")
+    # Rounding comes before splitting, so that no field can round up to 60 or to the next day.
+    days, microdays = divmod(round((jd - 0.5) * 1e6), 10**6)
+    year, month, day, _ = erfa.jd2cal(days, 0.5)
+    date = f"{year:04d} {month:02d} {day:02d}.{microdays:06d}"
+    direction = (
+        _sexagesimal_text(round(ra / ARCSEC / 15 * 1000) % 86_400_000, 3)
+        + ("-" if dec < 0 else "+")
+        + _sexagesimal_text(round(abs(dec) / ARCSEC * 100), 2)
+    )
+    brightness = f"{magnitude:5.2f}{table.band[row]:1.1}" if -9 < magnitude < 99 else ""
+    bodies = {"C": f"{direction:33}{brightness}"}
+    if np.isfinite(table.offset[row]).all():
+        near = np.abs(table.offset[row]).max() * AU_KM < 1e7  # the format's limit for kilometres
+        values = table.offset[row] * (AU_KM if near else 1)
+        fields = [_signed_text(value) for value in values]
+        bodies = {"S": bodies["C"], "s": f"{1 if near else 2} {''.join(fields)}"}
+    elif np.isfinite(table.geodetic[row]).all():
+        longitude, latitude = np.degrees(table.geodetic[row, :2])
+        place = f"1 {longitude % 360:10.6f} {latitude:+10.6f} {table.geodetic[row, 2]:5.0f}"
+        bodies = {"V": bodies["C"], "v": place}
+    return [f"{pack(str(table.name[row]))}  {note}{date}{body:45}{site}" for note, body in bodies.items()]

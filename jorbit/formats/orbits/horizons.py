@@ -1,0 +1,279 @@
+"""The vector and element tables of JPL's Horizons, labelled or CSV."""
+
+import dataclasses
+import re
+
+import erfa
+import numpy as np
+import pyarrow as pa
+from jaxtyping import Float
+
+from jorbit.constants import ARCSEC, AU_KM, DAY_S
+from jorbit.formats.orbits.elements import cometary_states, keplerian_states, orbits_from_rows
+from jorbit.formats.text.cells import Rows, split_days
+from jorbit.formats.text.dates import rescale
+from jorbit.formats.text.decoding import Text
+from jorbit.formats.text.quantities import GM, ORIGINS
+from jorbit.formats.text.reporting import Log, shown
+from jorbit.frames import ECLIPTIC_TO_EQUATORIAL
+from jorbit.records.orbits import Orbits
+from jorbit.records.positions import Positions
+
+_UNITS = {"AU-D": (1.0, 1.0), "KM-D": (1 / AU_KM, 1.0), "KM-S": (1 / AU_KM, 1 / DAY_S)}  # in au and days
+_B1950 = 2_433_282.42345905  # Julian date
+_FK4_EQUINOX = 0.525 * ARCSEC  # from the dynamical equinox of B1950
+_OBLIQUITY_B1950 = 84_404.836 * ARCSEC
+_ASK_AGAIN = "Ask Horizons for a vector table, and save its whole answer."
+
+
+@dataclasses.dataclass(frozen=True)
+class _Block:
+    """One answer from Horizons; a file may hold several."""
+
+    header: str
+    columns: dict[str, pa.Array]
+    rows: Rows
+
+    def field(self, label: str) -> str:
+        found = re.search(rf"(?im)^\s*{label}\s*:([^{{\n]*)", self.header)
+        return found[1].strip() if found else ""
+
+    def constant(self, label: str) -> float:
+        found = re.search(rf"(?<!\S){label} ?= *([+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d+)?)", self.header)
+        return float(found[1]) if found else np.nan
+
+    def numbers(self, *labels: str) -> Float[np.ndarray, "n k"]:
+        return np.stack([self.rows.parse(self.columns[label], label) for label in labels], axis=-1)
+
+    def has(self, *labels: str) -> bool:
+        return all(label in self.columns for label in labels)
+
+
+def holds_elements(text: Text) -> bool:
+    """Return whether the table is of osculating elements."""
+    return any(re.match(r"(?i)\s*Output type\s*:.*elements", line) for line in text.head)
+
+
+def _blocks(text: Text) -> list[_Block]:
+    log, lines = text.log, str(text).split("\n")
+    marks = [line.strip(' \t,;"') for line in lines]
+    blocks, end = [], 0
+    for start in (index for index, mark in enumerate(marks) if mark == "$$SOE"):
+        header = [line.rstrip(' \t,;"') for line in lines[end:start]]
+        end = next((index for index in range(start + 1, len(lines)) if marks[index].startswith("$$")), start)
+        if marks[end] != "$$EOE":
+            log.fail(f"the table that starts here has no $$EOE, so it is cut short. {_ASK_AGAIN}", start + 1)
+        blocks.append(_read_block(header, lines[start + 1 : end], start + 2, log))
+    if not blocks:
+        last = next(line.strip() for line in reversed(lines) if line.strip(" \t*") or line is lines[0])
+        log.fail(f"this Horizons answer has no table ($$SOE); it ends {shown(last)}. {_ASK_AGAIN}")
+    return blocks
+
+
+def _read_block(header: list[str], body: list[str], first_line: int, log: Log) -> _Block:
+    # The column names stand between the last two rules of asterisks.
+    sections = [part for part in re.split(r"(?m)^\s*\*{5,}.*$", "\n".join(header)) if part.strip()]
+    names = sections[-1].upper() if sections else ""
+    if re.search(r"DATE_|R\.A\.", names):
+        log.fail(f"this is a Horizons observer table, which holds no position vectors. {_ASK_AGAIN}")
+    separator = next((mark for mark in ";,\t" if mark in names), None)
+    labels = [label.strip(' "\n') for label in names.split(separator)]
+    if not labels or not labels[0].startswith("JD"):
+        log.fail(f"the Horizons header, with the columns, units and centre, is missing. {_ASK_AGAIN}")
+    groups: list[tuple[int, list[str]]] = []
+    for number, line in enumerate(body, first_line):
+        if not line.strip(' \t,;"'):
+            continue
+        if separator or not groups or re.search(r"= *(A\.D|B\.C)\.", line):
+            groups.append((number, []))
+        groups[-1][1].append(line)
+    records = {}
+    for number, group in groups:
+        record = _read_record(group, labels, separator)
+        if record is None:
+            log.bad(number, "the record has a value too many or too few. Restore or remove it.")
+        else:
+            records[number] = record
+    columns = {label: pa.array([record.get(label, "") for record in records.values()], pa.string()) for label in labels}
+    return _Block("\n".join(header), columns, Rows(log, np.array(list(records), int)))
+
+
+def _read_record(group: list[str], labels: list[str], separator: str | None) -> dict[str, str] | None:
+    if separator:
+        cells = [cell.strip(' "') for cell in group[0].rstrip(' \t,;"').split(separator)]
+        return dict(zip(labels, cells, strict=True)) if len(cells) == len(labels) else None
+    jd, rest = group[0].split("=")[0].strip(), " ".join(group[1:]).upper()
+    if "=" in rest:
+        pairs = re.findall(r"\b(\w+) *= *([^\s=]+)(?![^\s=]* *=)", rest)
+        # A label that comes twice means that the next record has lost its date.
+        return {labels[0]: jd, **dict(pairs)} if len(dict(pairs)) == len(pairs) else None
+    labels = [label for label in labels if not label.startswith("DEL")]  # TDB − UT is on the date's line
+    cells = [jd, *rest.split()]
+    return dict(zip(labels, cells, strict=True)) if len(cells) == len(labels) else None
+
+
+def _times(block: _Block) -> Float[np.ndarray, " n"]:
+    label = next(iter(block.columns))
+    jd = rescale(block.numbers(label)[:, 0], "utc" if "UT" in label else "tdb", "tdb")
+    block.rows.reject(np.isnan(jd), f"{label} is outside the calendar. Correct it.")
+    return jd
+
+
+def _units(block: _Block) -> tuple[float, float]:
+    units = block.field("Output units").upper()[:4]
+    if units not in _UNITS:
+        block.rows.log.fail(f"the header has no line 'Output units' with AU-D, KM-S or KM-D. {_ASK_AGAIN}")
+    return _UNITS[units]
+
+
+def _orientation(block: _Block) -> tuple[str, Float[np.ndarray, "3 3"]]:
+    """Return the frame in which the results will be, and the matrix that takes vectors there."""
+    # Older answers name the frame and the plane on separate lines.
+    frame, plane = block.field("Reference frame"), block.field("Coordinate syste?m")
+    words = f"{frame} {plane}".lower()
+    if re.search(r"body|of date|node|iau_", words) or not re.search(r"icrf|j2000|b1950|fk4", words):
+        block.rows.log.note(
+            f"the reference plane {shown(plane or frame)} has no fixed rotation to the ecliptic, so its axes "
+            "were kept. For ecliptic results, ask Horizons for the ecliptic or the ICRF equator."
+        )
+        return "input", np.eye(3)
+    to_icrf = np.eye(3)
+    if re.search(r"b1950|fk4", words):
+        tilt = _OBLIQUITY_B1950 if "eclip" in words else 0.0
+        turn = 0.0 if "eclip" in words else _FK4_EQUINOX
+        to_icrf = erfa.rx(tilt, erfa.rz(turn, erfa.pmat76(_B1950, 0.0))).T
+        block.rows.log.note("B1950 axes were rotated to J2000; definitions of them differ by up to 1″.")
+    elif "eclip" in words:
+        return "ecliptic", np.eye(3)
+    return "ecliptic", ECLIPTIC_TO_EQUATORIAL.T @ to_icrf
+
+
+def _centre(block: _Block) -> tuple[str, float | None]:
+    """Return the origin and its mu."""
+    body, site = block.field("Center body name"), block.field("Center-site name")
+    if not body:
+        block.rows.log.fail(f"the header has no line 'Center body name'. {_ASK_AGAIN}")
+    code = re.search(r"\((\d+)\)$", body)
+    origin = ORIGINS.get(int(code[1])) if code else None
+    if site.upper() not in ("", "BODY CENTER", "GEOCENTRIC"):
+        body, origin = f"{site} on {body}", None
+    if origin is None:
+        block.rows.log.note(f"no mu is known for the centre {shown(body)}. Give one, or use a body's centre.")
+        return body.lower(), None
+    # The Moon is the one common target heavy enough to change its own period by a percent.
+    target = re.search(r"\((301|399)\)$", block.field("Target body name"))
+    if target and origin in ("earth", "moon"):
+        return origin, GM["earth"] + GM["moon"]
+    return origin, GM[origin]
+
+
+def _names(block: _Block) -> np.ndarray:
+    name = re.sub(r"^\(([^()]*)\)$", r"\1", block.field("Target body name"))
+    return np.full(len(block.rows), name or "target")
+
+
+def _vectors(block: _Block) -> Positions:
+    log = block.rows.log
+    if not block.has("X", "Y", "Z"):
+        log.fail(f"this Horizons table has no X, Y and Z. {_ASK_AGAIN}")
+    if re.search(r"(?i)astrometric|apparent|corrected", block.field("Output type")):
+        log.note("the vectors are corrected for light time, so they follow no exact orbit. Ask for geometric ones.")
+    (au, day), (frame, rotation), (origin, mu) = _units(block), _orientation(block), _centre(block)
+    times, positions = _times(block), block.numbers("X", "Y", "Z") @ rotation.T * au
+    velocities = block.numbers("VX", "VY", "VZ") @ rotation.T * (au / day) if block.has("VX", "VY", "VZ") else None
+    return Positions(
+        _names(block),
+        times,
+        positions,
+        None,
+        velocities,
+        block.rows.line,
+        mu,
+        frame,
+        origin,
+        "au",
+        "day",
+        True,
+        log.source,
+    )
+
+
+def _check_alike(parts: list[Positions] | list[Orbits], log: Log) -> None:
+    if len({(part.frame, part.origin) for part in parts}) > 1:
+        log.fail("the Horizons tables in the file differ in centre or plane. Put them in separate files.")
+
+
+def horizons_positions(text: Text) -> Positions:
+    """Read vectors, in au, days and the ecliptic of J2000, about the file's own centre."""
+    parts = [_vectors(block) for block in _blocks(text)]
+    _check_alike(parts, text.log)
+    if len({part.mu for part in parts}) > 1:
+        text.log.fail("the Horizons tables in the file need different values of mu. Put them in separate files.")
+    columns = {
+        key: [getattr(part, key) for part in parts] for key in ("name", "times", "positions", "velocities", "line")
+    }
+    joined: dict = {
+        key: None if any(one is None for one in all_) else np.concatenate(all_) for key, all_ in columns.items()
+    }
+    return dataclasses.replace(parts[0], **joined)
+
+
+def _element_states(block: _Block, mu: float) -> Float[np.ndarray, "n 6"]:
+    """Return the states of the elements, in au and days, on the file's own axes."""
+    au, _ = _units(block)
+    e, q, i, node, peri, anomaly, a, tp = block.numbers("EC", "QR", "IN", "OM", "W", "MA", "A", "TP").T
+    angles = np.radians([i, node, peri])
+    label = next(iter(block.columns))
+    epoch = split_days(block.columns[label], block.numbers(label)[:, 0])
+    since = (epoch - split_days(block.columns["TP"], tp)).sum(axis=0)
+    # The mean anomaly has more digits than Tp, except near a parabola, where it and a lose theirs.
+    by_anomaly = np.abs(e - 1) > 1e-3
+    return np.where(
+        by_anomaly[:, None],
+        keplerian_states(block.rows, by_anomaly, a * au, e, angles, np.radians(anomaly), mu),
+        cometary_states(block.rows, ~by_anomaly, q * au, e, angles, since, mu),
+    )
+
+
+def _orbits(block: _Block) -> Orbits:
+    log = block.rows.log
+    origin, mu = _centre(block)
+    if stated := re.match(r"(\d\.\d+E[+-]\d+) *(au|km)", block.field("Keplerian GM")):
+        mu = float(stated[1]) * (1 if stated[2] == "au" else DAY_S**2 / AU_KM**3)
+    if mu is None:
+        log.fail(f"no mu is known for the centre {shown(origin)}. Ask Horizons for the Sun or a planet as centre.")
+    frame, rotation = _orientation(block)
+    if block.has("EC", "QR", "IN", "OM", "W", "MA", "A", "TP"):
+        state = _element_states(block, mu) @ np.kron(np.eye(2), rotation.T)
+    elif (vectors := _vectors(block)).velocities is not None:
+        state = np.hstack([vectors.positions, vectors.velocities])
+    else:
+        log.fail("the Horizons table has no velocities. Ask for state vectors, or fit an orbit with `jorbit fit`.")
+    h, g, *forces = (np.full(len(state), block.constant(label)) for label in ("H", "G", "A1", "A2", "A3"))
+    return orbits_from_rows(
+        block.rows,
+        _names(block),
+        _times(block),
+        state,
+        mu,
+        frame=frame,
+        origin=origin,
+        h=h,
+        g=g,
+        forces=np.stack(forces, -1),
+    )
+
+
+def horizons_orbits(text: Text) -> Orbits:
+    """Read elements or state vectors, one orbit for each epoch."""
+    parts = [_orbits(block) for block in _blocks(text)]
+    _check_alike(parts, text.log)
+    joined: dict = {}
+    for key in {key for part in parts for key, value in vars(part).items() if isinstance(value, np.ndarray)}:
+        columns = [getattr(part, key) for part in parts]
+        shape = next(column.shape[1:] for column in columns if column is not None)
+        blanks = (np.full((len(part), *shape), np.nan) for part in parts)
+        joined[key] = np.concatenate(
+            [blank if one is None else one for one, blank in zip(columns, blanks, strict=True)]
+        )
+    return dataclasses.replace(parts[0], **joined)

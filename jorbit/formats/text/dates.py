@@ -1,0 +1,155 @@
+"""Calendar dates to and from Julian dates."""
+
+import datetime
+import math
+import re
+import unicodedata
+from typing import Literal
+
+import erfa
+import numpy as np
+from jaxtyping import Float
+
+from jorbit.constants import DAY_S, MJD_ZERO
+from jorbit.errors import InputError
+from jorbit.formats.text.reporting import shown
+from jorbit.timescales import tdb_to_utc, utc_to_tdb
+
+Scale = Literal["tdb", "utc"]
+
+# A bare number below this (1976 BC) is far more likely a year, a modified Julian date or a spreadsheet's
+# day count than a Julian date.
+MIN_BARE_JD = 1e6
+
+_FIRST_UTC_YEAR = 1962  # earlier times are UT, whose days all have 86,400 s
+_MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {
+    spelling: number for number, name in enumerate(_MONTHS.split(), 1) for spelling in (name, name[:3], name[:4])
+}
+_NUMBER = re.compile(r"(m?jd)?[ =:]*([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)")
+_CLOCK = (
+    r"(?:(?P<fraction>\.\d*)|(?:t|,? |_)(?P<hour>\d\d?)(?::?(?P<minute>\d\d)"
+    r"(?::?(?P<second>\d\d(?:[.,]\d+)?))?)? ?(?P<half>[ap]m)? ?(?P<zone>[+-]\d\d(?::?[0-5]\d)?)?)?"
+)
+_DATES = [
+    re.compile(day + _CLOCK)
+    for day in (
+        r"(?:a\.d\. )?(?P<year>[+-]?\d{4})[-/. ](?P<month>\d\d?|[a-z]{3,9})\.?[-/. ](?P<day>\d\d?)",
+        r"(?P<year>[12]\d{3})(?P<month>\d\d)(?P<day>\d\d)",
+        r"(?P<day>\d\d?)[- ](?P<month>[a-z]{3,9})\.?[- ](?P<year>\d{4})",
+        r"(?P<month>[a-z]{3,9})\.? (?P<day>\d\d?),? (?P<year>\d{4})",
+    )
+]
+
+
+def day_start(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> Float[np.ndarray, " n"]:
+    """Return the Julian date at 0 h of catalogue dates, or NaN for a day that does not exist.
+
+    As at JPL and the MPC, the calendar is Julian before 1582 October 15, and 1 BC is the year 0.
+    """
+    gregorian = year * 10_000 + month * 100 + day >= 1582_10_15
+
+    def first_of(month: np.ndarray) -> np.ndarray:
+        # Years are counted from March, which puts the leap day last.
+        y, m = year + 4800 + (month - 3) // 12, (month - 3) % 12
+        dropped = np.where(gregorian, y // 100 - y // 400 - 38, 0)
+        return (153 * m + 2) // 5 + 365 * y + y // 4 - dropped - 32082.5
+
+    jd = first_of(month) + day - 1
+    whole = (year % 1 == 0) & (month % 1 == 0) & (day % 1 == 0)
+    return np.where(whole & (month >= 1) & (month <= 12) & (day >= 1) & (jd < first_of(month + 1)), jd, np.nan)
+
+
+def read_date(text: str, scale: Scale) -> tuple[float, Scale]:
+    """Return a Julian date and its scale, which is `scale` unless the text names another."""
+    plain = " ".join(unicodedata.normalize("NFKC", text).lower().split())
+    if suffix := re.search(r"(?<=[\d m]) ?(z|utc?|gmt|tdb|tt)$", plain):
+        scale = "tdb" if suffix[1] in ("tdb", "tt") else "utc"
+        plain = plain[: suffix.start()].rstrip()
+    for pattern in _DATES:
+        if match := pattern.fullmatch(plain):
+            scale = "utc" if match["zone"] else scale
+            return _from_calendar(match, scale, text), scale
+    if (number := _NUMBER.fullmatch(plain)) and math.isfinite(value := float(number[2])):
+        if number[1] or value >= MIN_BARE_JD:
+            return value + (MJD_ZERO if number[1] == "mjd" else 0), scale
+        raise InputError(
+            f"{shown(text)} is too small for a Julian date; it may be a year, a modified Julian date or a "
+            "spreadsheet's day count. Write a date like 2024-01-31, or put JD or MJD before the number."
+        )
+    if re.match(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}\b", plain):
+        raise InputError(f"the date {shown(text)} could have its day or its month first. Write it like 2024-01-31.")
+    raise InputError(f"{shown(text)} is not a date. Write it like 2024-01-31, 2024-01-31T18:30:00 or 2460340.5.")
+
+
+def _from_calendar(match: re.Match[str], scale: Scale, text: str) -> float:
+    month = int(match["month"]) if match["month"].isdigit() else _MONTH_NUMBERS.get(match["month"], 0)
+    year, day, hour, minute = (int(match[key] or 0) for key in ("year", "day", "hour", "minute"))
+    second = float((match["second"] or "0").replace(",", "."))
+    impossible = InputError(f"the date {shown(text)} does not exist. Check its month, day and time.")
+    if match["half"]:
+        if not 1 <= hour <= 12:
+            raise impossible
+        hour = hour % 12 + (12 if match["half"] == "pm" else 0)
+    end_of_day = (hour, minute, second) == (24, 0, 0)
+    if match["zone"] or end_of_day:
+        # The clock is moved before the seconds are added, so that a leap second stays in its own day.
+        zone = (match["zone"] or "+00").replace(":", "").ljust(5, "0")
+        east = int(zone[:3]) * 60 + int(zone[0] + zone[3:])
+        try:
+            clock = datetime.datetime(year, month, day, 0 if end_of_day else hour, minute)
+            clock += datetime.timedelta(days=end_of_day, minutes=-east)
+        except (ValueError, OverflowError):
+            raise impossible from None
+        year, month, day, hour, minute = clock.timetuple()[:5]
+    whole, part, status = erfa.ufunc.dtf2d(_erfa_scale(scale, year), year, month, day, hour, minute, second)
+    # Status 1 only says that leap seconds are not yet announced for that year.
+    if status not in (0, 1):
+        raise impossible
+    return float(whole + (part + float("0" + (match["fraction"] or ""))))
+
+
+def _erfa_scale(scale: Scale, year: int) -> bytes:
+    return b"UTC" if scale == "utc" and year >= _FIRST_UTC_YEAR else b"TDB"
+
+
+def rescale(jd: Float[np.ndarray, " n"], given: Scale, wanted: Scale) -> Float[np.ndarray, " n"]:
+    """Convert Julian dates between the two scales. What is not a calendar date becomes NaN."""
+    if given == wanted:
+        return jd
+    result = np.full(jd.shape, np.nan)
+    dated = (jd > 0) & (jd < 1e8)
+    if dated.any():
+        result[dated] = (utc_to_tdb if wanted == "tdb" else tdb_to_utc)(jd[dated])
+    return result
+
+
+def _check_scale(scale: str) -> None:
+    if scale not in ("tdb", "utc"):
+        raise InputError(f'the time scale {scale!r} is unknown. Use "tdb" or "utc".')
+
+
+def parse_date(text: str, scale: Scale) -> float:
+    """Return the Julian date, in `scale`, of an ISO date or a Julian date.
+
+    The text is taken to be in `scale` unless it ends in Z, UTC, TDB or a zone offset; then it is converted.
+    """
+    _check_scale(scale)
+    jd, given = read_date(text, scale)
+    jd = float(rescale(np.array([jd]), given, scale)[0])
+    if math.isnan(jd):
+        raise InputError(f"{shown(text)} is outside the calendar. Give it in {scale.upper()}.")
+    return jd
+
+
+def format_date(jd: float, scale: Scale = "tdb") -> str:
+    """Return a Julian date in `scale` as ISO text, to the millisecond; outside the calendar, as JD."""
+    _check_scale(scale)
+    jd = float(jd)
+    if not 0 <= jd < 5_373_484.5 - 1 / DAY_S:  # the year 10000
+        return f"JD {jd!r}"
+    year = int(erfa.jd2cal(jd, 0.0)[0])
+    year, month, day, clock, _ = erfa.ufunc.d2dtf(_erfa_scale(scale, year), 3, jd, 0.0)
+    hour, minute, second, milliseconds = clock.item()
+    fraction = f".{milliseconds:03d}" if milliseconds else ""
+    return f"{year:0{4 + int(year < 0)}d}-{month:02d}-{day:02d}T{hour:02d}:{minute:02d}:{second:02d}{fraction}"

@@ -1,1 +1,0 @@
-"""Chunks, devices and processes."""

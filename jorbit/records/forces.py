@@ -1,0 +1,66 @@
+"""What moves an orbit: the one description that fits, tables and files pass on."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxtyping import Array, Float
+
+from jorbit.errors import InputError
+
+DYNAMICS = ("two-body", "planets")
+
+TERMS = ("asteroids", "relativity", "oblateness")
+"""What the planets may have besides their point masses, the Sun's Schwarzschild term and the Earth's J2: the 16
+massive asteroids, the planets' share of relativity, and the Sun's J2 with the Earth's J3 and J4."""
+
+PARAMETERS = ("A1", "A2", "A3", "DT")
+"""The constants that a fit may free, in the order in which they follow the state in a covariance."""
+
+Force = Callable[[Float[Array, ""], Float[Array, " 6"]], Float[Array, " 3"]]
+"""From a TDB Julian date and a heliocentric ecliptic state, to an acceleration in au/day²."""
+
+
+class Law(NamedTuple):
+    """Marsden, Sekanina and Yeomans's g(r) = aln·(r/r0)^−nm·(1 + (r/r0)^nn)^−nk, under JPL's names; r0 is in au."""
+
+    aln: float
+    nm: float
+    nn: float
+    nk: float
+    r0: float
+
+    def __call__(self, r: Array) -> Array:
+        scaled = r / self.r0
+        return self.aln * scaled**-self.nm * (1 + scaled**self.nn) ** -self.nk
+
+
+LAWS = {"inverse-square": Law(1.0, 2.0, 5.093, 0.0, 1.0), "water-ice": Law(0.1112620426, 2.15, 5.093, 4.6142, 2.808)}
+
+AnyLaw = str | Law | Callable[[Array], Array]
+"""A name in `LAWS`, five constants, or any function of the distance to the Sun in au."""
+
+
+@dataclasses.dataclass(frozen=True)
+class ForceModel:
+    """The forces on one orbit. Two-body motion ignores every field but the first."""
+
+    dynamics: str = "planets"
+    terms: tuple[str, ...] = TERMS
+    nongravitational: tuple[float, ...] = (0.0, 0.0, 0.0)
+    """A1, A2, A3 in au/day²: radial, transverse and normal."""
+    law: AnyLaw = "inverse-square"
+    delay: float = 0.0
+    """DT: the law is taken at the distance of this many days before."""
+    extra: tuple[Force, ...] = ()
+    """A caller's own forces. No file can hold them, nor a law that is a function."""
+
+    def __post_init__(self) -> None:
+        if self.dynamics not in DYNAMICS:
+            raise InputError(f"dynamics must be 'two-body' or 'planets', but is {self.dynamics!r}.")
+        if isinstance(self.law, str) and self.law not in LAWS:
+            raise InputError(f"The law {self.law!r} is unknown. Choose {' or '.join(LAWS)}, or give a function.")
+        if unknown := set(self.terms) - set(TERMS):
+            raise InputError(f"The force {min(unknown)!r} is unknown. Choose from {', '.join(TERMS)}.")
+        if len(self.nongravitational) != 3:
+            raise InputError(f"nongravitational must be A1, A2, A3, but has {len(self.nongravitational)} values.")

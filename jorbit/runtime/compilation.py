@@ -1,0 +1,100 @@
+"""`jax.jit` with the settings that a large batch on a CPU needs."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from jorbit.runtime.arguments import require_float64
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+# Our loops wait on chains of dependent operations, so AVX-512, where present, makes them half as fast again.
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_LARGE = 50_000  # elements; below this, the checks cost more than they save
+_ALIGNMENT = 64  # bytes
+
+
+def is_tracing() -> bool:
+    """Return whether a new JAX computation would be recorded instead of run."""
+    return isinstance(lax.iota(jnp.int32, 1), jax.core.Tracer)
+
+
+def isolated(function: Callable[..., Result], *arrays: Any) -> Result:
+    """Return function(*arrays), computed once and stored.
+
+    On the CPU, XLA otherwise copies the end of a long formula into each loop that reads its result, and
+    `optimization_barrier` is gone before that happens. A conditional that it cannot see through stops it.
+    """
+
+    def never(*arrays: Any) -> Result:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arrays))
+
+    def behind_conditional(*arrays: Any) -> Result:
+        return lax.cond(lax.optimization_barrier(jnp.array(True)), function, never, *arrays)
+
+    function = jax.jit(function)  # so that it is traced only once
+    return lax.platform_dependent(*arrays, cpu=behind_conditional, default=function)
+
+
+def _as_array(value: Any) -> Any:
+    """Convert a list or a pandas column, which `jit` would take for a pytree or refuse."""
+    return jnp.asarray(value) if type(value) in (list, tuple, range) or hasattr(value, "to_numpy") else value
+
+
+def _aligned(value: Any) -> Any:
+    """Copy a large NumPy array to an address at which JAX can read it in place: twice as fast as JAX's copy."""
+    if not isinstance(value, np.ndarray) or value.size < _LARGE or value.dtype.kind != "f":
+        return value
+    memory = np.empty(value.nbytes + _ALIGNMENT, np.uint8)
+    copy = np.ndarray(value.shape, value.dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+    copy[...] = value
+    return copy
+
+
+def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Compile a function of arrays. It then also takes lists, and checks that float64 is on."""
+    plain, wide = jax.jit(function), jax.jit(function, compiler_options=WIDE_VECTORS)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Result:
+        require_float64()
+        args, kwargs = tuple(map(_as_array, args)), {key: _as_array(x) for key, x in kwargs.items()}
+        values = (*args, *kwargs.values())
+        # The product bounds the size of a grid. Compiler options are refused inside another transformation.
+        if math.prod(getattr(value, "size", 1) for value in values) < _LARGE or is_tracing():
+            return plain(*args, **kwargs)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+            return plain(*args, **kwargs)
+        return wide(*map(_aligned, args), **{key: _aligned(value) for key, value in kwargs.items()})
+
+    return call
+
+
+def rowwise_primitive(name: str, function: Callable, *, like: Callable, batched: Callable) -> Primitive:
+    """Return a primitive for a function that maps arrays with leading batch axes to a list of such arrays.
+
+    The function is traced only when it is compiled, at its final shapes. `like` is a cheap one with results
+    of the same types. `vmap` calls `batched`, with one more leading axis on every array.
+    """
+
+    def batch(arrays: Sequence[jax.Array], axes: Sequence[int | None]) -> tuple[list[jax.Array], list[int]]:
+        pairs = zip(arrays, axes, strict=True)
+        results = batched(*(x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs))
+        return results, [0] * len(results)
+
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(jax.jit(function))
+    primitive.def_abstract_eval(functools.lru_cache(lambda *types: jax.make_jaxpr(like)(*types).out_avals))
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=True))
+    batching.primitive_batchers[primitive] = batch
+    return primitive
