@@ -1,12 +1,31 @@
 """The input of a command: its file, and the rows that were asked for."""
 
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+import typer
 
 from jorbit.cli.terminal import note
 from jorbit.errors import InputError
-from jorbit.records.orbits import Orbits
+from jorbit.records.orbits import Orbits, with_clouds
+
+Column = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column",
+        metavar="HEADING=MEANING",
+        help="Read a column as another, like t=mjd_tai, 3=ra_deg or id=ignore. May repeat.",
+    ),
+]
+Mu = Annotated[
+    str | None,
+    typer.Option("--mu", metavar="MU", help="A table's centre: a body such as earth, or its GM in the table's units."),
+]
+Site = Annotated[
+    str | None,
+    typer.Option("--site", metavar="SITE", help="For astrometry that names no site: an MPC code, or LAT,LON,HEIGHT."),
+]
 
 
 def rows_named(names: np.ndarray, wanted: str | None, source: Path) -> np.ndarray | slice:
@@ -28,12 +47,19 @@ def rows_named(names: np.ndarray, wanted: str | None, source: Path) -> np.ndarra
     )
 
 
-def load_orbits(path: Path, name: str | None, *, strict: bool, cloud: bool = False) -> Orbits:
+def load_orbits(
+    path: Path,
+    name: str | None,
+    *,
+    strict: bool,
+    cloud: bool = False,
+    column: list[str] | None = None,
+    mu: str | None = None,
+) -> Orbits:
     """Read the orbits that a command was given, in the frame of its results."""
     from jorbit.dynamics.tables import about_the_sun
     from jorbit.formats import read_orbits
-    from jorbit.formats.orbits.orbit_file import with_clouds
 
-    orbits = read_orbits(path, strict=strict, report=note)
+    orbits = read_orbits(path, strict=strict, report=note, columns=column, mu=mu)
     orbits = orbits[rows_named(orbits.name, name, path)]
     return about_the_sun(with_clouds(orbits) if cloud else orbits)

@@ -15,6 +15,7 @@ from jorbit.formats.orbits.orbit_file import FORMAT, read_orbit_file
 from jorbit.formats.orbits.orbit_tables import table_orbits
 from jorbit.formats.orbits.position_tables import table_positions
 from jorbit.formats.orbits.sbdb import read_sbdb_object
+from jorbit.formats.text.choices import Choices, Renames, Site
 from jorbit.formats.text.decoding import PARQUET_MARK, PathLike, Text, decode, read_bytes
 from jorbit.formats.text.headings import Content, content_of, read_headings
 from jorbit.formats.text.layouts import find_layout
@@ -45,37 +46,58 @@ _FORMATS = (
 _Readers = dict[Content, Callable[[], Any]]
 
 
-def identify(path: PathLike) -> Content:
+def identify(path: PathLike, *, columns: Renames | None = None) -> Content:
     """Return what a file holds. State vectors count as positions, though `read_orbits` reads them too."""
-    return next(iter(_open(path, Log(os.fspath(path)), hold=True)))
+    return next(iter(_open(path, Log(os.fspath(path), choices=Choices(columns)), hold=True)))
 
 
-def read_observations(path: PathLike, *, strict: bool = False, report: Report | None = None) -> Observations:
+def read_observations(
+    path: PathLike,
+    *,
+    strict: bool = False,
+    report: Report | None = None,
+    columns: Renames | None = None,
+    site: Site | None = None,
+) -> Observations:
     """Read optical astrometry: MPC 80-column, or ADES as PSV, XML or CSV.
 
     A bad row is skipped, or with `strict` is an `InputError`. Messages go to `report`, or become warnings.
     """
-    return _read(path, "observations", strict, report)
+    return _read(path, "observations", strict, report, Choices(columns, site=site))
 
 
-def read_positions(path: PathLike, *, strict: bool = False, report: Report | None = None) -> Positions:
+def read_positions(
+    path: PathLike,
+    *,
+    strict: bool = False,
+    report: Report | None = None,
+    columns: Renames | None = None,
+    mu: str | float | None = None,
+) -> Positions:
     """Read a table of times and positions, or Horizons vectors.
 
     A bad row is an `InputError` whatever `strict` is. Notes go to `report`, or become warnings.
     """
-    return _read(path, "positions", True, report)
+    return _read(path, "positions", True, report, Choices(columns, mu))
 
 
-def read_orbits(path: PathLike, *, strict: bool = False, report: Report | None = None) -> Orbits:
+def read_orbits(
+    path: PathLike,
+    *,
+    strict: bool = False,
+    report: Report | None = None,
+    columns: Renames | None = None,
+    mu: str | float | None = None,
+) -> Orbits:
     """Read an orbit file, an MPC or JPL catalogue, Horizons output, or a table of states or elements.
 
     A bad row is skipped, or with `strict` is an `InputError`. Messages go to `report`, or become warnings.
     """
-    return _read(path, "orbits", strict, report)
+    return _read(path, "orbits", strict, report, Choices(columns, mu))
 
 
-def _read(path: PathLike, wanted: Content, strict: bool, report: Report | None) -> Any:
-    log = Log(os.fspath(path), strict=strict, report=report)
+def _read(path: PathLike, wanted: Content, strict: bool, report: Report | None, choices: Choices) -> Any:
+    log = Log(os.fspath(path), strict=strict, report=report, choices=choices)
     readers = _open(path, log)
     if wanted not in readers:
         log.fail(f"{_NEEDED[wanted]} cannot be read from this file, which holds {_HELD[next(iter(readers))]}.")

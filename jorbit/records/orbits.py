@@ -80,3 +80,17 @@ class Orbits(Columns):
             terms=np.fromiter((model.terms for model in models), object),
             extra=np.fromiter((model.extra for model in models), object),
         )
+
+
+def with_clouds(orbits: Orbits) -> Orbits:
+    """Return the table with each orbit that has a cloud replaced by its members, named "name #1" and so on."""
+    if orbits.cloud is None:
+        return orbits
+    names, states = [], []
+    for name, state, cloud in zip(orbits.name, orbits.state, orbits.cloud, strict=True):
+        names += [name] if cloud is None else [f"{name} #{k + 1}" for k in range(len(cloud))]
+        states.append(state[None] if cloud is None else cloud)
+    rows = np.repeat(np.arange(len(orbits)), [len(members) for members in states])
+    return dataclasses.replace(
+        orbits[rows], name=np.array(names), state=np.concatenate(states), cloud=None, cloud_weights=None
+    )

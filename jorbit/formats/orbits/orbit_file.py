@@ -159,15 +159,3 @@ def _assemble(kept: list[dict[str, Any]], log: Log) -> Orbits:
         law=None if orbits.nongravitational is None else column("law")[rows.good],
         cloud=None if all(cloud is None for cloud in clouds) else clouds,
     )
-
-
-def with_clouds(orbits: Orbits) -> Orbits:
-    """Return the table with each orbit that has a cloud replaced by its members, named "name #1" and so on."""
-    if orbits.cloud is None:
-        return orbits
-    names, states = [], []
-    for name, state, cloud in zip(orbits.name, orbits.state, orbits.cloud, strict=True):
-        names += [name] if cloud is None else [f"{name} #{k + 1}" for k in range(len(cloud))]
-        states.append(state[None] if cloud is None else cloud)
-    rows = np.repeat(np.arange(len(orbits)), [len(members) for members in states])
-    return dataclasses.replace(orbits[rows], name=np.array(names), state=np.concatenate(states), cloud=None)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from jorbit.errors import InputError
+from jorbit.formats.text.choices import Choices
 
 Report = Callable[[str], object]
 
@@ -26,8 +27,11 @@ def shown(text: object) -> str:
 class Log:
     """Collects one file's bad rows and notes, and delivers them in line order when reading ends."""
 
-    def __init__(self, source: str, *, strict: bool = False, report: Report | None = None) -> None:
+    def __init__(
+        self, source: str, *, strict: bool = False, report: Report | None = None, choices: Choices | None = None
+    ) -> None:
         self.source = source
+        self.choices = choices or Choices()
         self.strict = strict
         self.report = report or (lambda message: warnings.warn(message, stacklevel=4))
         self.place = "line"  # JSON and Parquet have rows instead
