@@ -1,0 +1,190 @@
+"""Values that carry a unit or a calendar, turned into plain numbers.
+
+astropy and pandas are optional. Their values are known by their attributes, and neither is imported for any other.
+"""
+
+import datetime
+import re
+from typing import Any, Literal
+
+import numpy as np
+
+from jorbit.constants import DAY_S, MJD_ZERO
+from jorbit.errors import InputError
+
+_SECONDS = {"s": 1.0, "day": DAY_S, "yr": 365.25 * DAY_S}
+_FIRST_UTC_YEAR = 1962  # earlier times are UT, whose days all have 86,400 s
+_ISO = re.compile(
+    r"(?P<year>[+-]?\d{4})-(?P<month>\d\d?)-(?P<day>\d\d?)"
+    r"(?:[T ](?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d*)?))?)?)?"
+    r" ?(?:(?P<scale>Z|UTC?|TDB|TT|TAI)|(?P<east>[+-]\d\d):?(?P<minutes>[0-5]\d)?)?"
+)
+_PLAIN = frozenset({float, int, bool, np.float64, type(None)})
+
+
+def _is_astropy_time(value: object) -> bool:
+    return hasattr(type(value), "jd1")
+
+
+def _unit_of(value: object) -> Any:
+    """Return the unit of an astropy quantity or column, or None."""
+    unit = getattr(value, "unit", None) if isinstance(value, np.ndarray) else None
+    return unit if hasattr(unit, "physical_type") else None
+
+
+def is_plain(value: object) -> bool:
+    """Return whether a value is free of units, durations, dates and text."""
+    if type(value) in _PLAIN:
+        return True
+    if type(value) in (list, tuple):
+        return _PLAIN.issuperset(map(type, value)) or all(map(is_plain, value))  # type: ignore[arg-type, call-overload]
+    if isinstance(value, str | bytes | datetime.date | datetime.timedelta) or _is_astropy_time(value):
+        return False
+    if _unit_of(value) is not None or hasattr(type(value), "magnitude") or hasattr(type(value), "in_units"):
+        return False
+    kind = getattr(getattr(value, "dtype", None), "kind", "f")
+    return is_plain(np.asarray(value).ravel().tolist()) if kind == "O" else kind not in "mMUST"
+
+
+def is_date(value: object) -> bool:
+    """Return whether a value that is not plain names moments, and so neither lengths of time nor other quantities."""
+    if _is_astropy_time(value):
+        return not hasattr(value, "to")
+    if (parts := _parts(value)) is not None:
+        return any(map(is_date, parts))
+    kind = getattr(getattr(value, "dtype", None), "kind", "f")
+    return isinstance(value, str | bytes | datetime.date) or kind in "MUST"
+
+
+def own_unit(value: object) -> str | None:
+    """Return the unit that a value carries, or that the first of a list does. A duration has days."""
+    if (unit := _unit_of(value)) is not None:
+        return str(unit)
+    if (parts := _parts(value)) is not None:
+        return next((unit for unit in map(own_unit, parts) if unit is not None), None)
+    return None if is_plain(value) or is_date(value) else "day"
+
+
+def _parts(value: Any) -> list | None:
+    """Return the members of a list, or of an array of Python objects."""
+    if type(value) in (list, tuple):
+        return list(value)
+    if getattr(getattr(value, "dtype", None), "kind", "") == "O":
+        return np.atleast_1d(np.asarray(value)).tolist()
+    return None
+
+
+def in_unit(value: Any, unit: str, name: str) -> Any:
+    """Return a value as numbers of `unit`, which is spelled as for astropy: "day", "au", "au/day2", "rad" or "".
+
+    Numbers, arrays and tracers are returned untouched. Quantities and durations are converted, or else refused.
+    """
+    if is_plain(value):
+        return value
+    wanted = f"numbers in {unit}" if unit else "plain numbers"
+    if (parts := _parts(value)) is not None:
+        return np.array([in_unit(part, unit, name) for part in parts], float)
+    if is_date(value):
+        try:
+            return np.asarray(value).astype(str).astype(float)
+        except ValueError:
+            raise InputError(f"{name} is a date or text, but must be {wanted}, or a quantity.") from None
+    if _is_astropy_time(value):
+        value = value.to("day")
+    if (given := _unit_of(value)) is not None:
+        numbers = np.where(getattr(value, "mask", False), np.nan, np.asarray(getattr(value, "unmasked", value), float))
+        try:
+            return np.asarray(given.to(unit, numbers))[()]
+        except (ValueError, TypeError):
+            raise InputError(f"{name} is in '{given}', which cannot be converted to {wanted}.") from None
+    if isinstance(value, datetime.timedelta):
+        seconds = np.float64(value.total_seconds())
+    elif getattr(getattr(value, "dtype", None), "kind", "") == "m":
+        try:
+            seconds = np.asarray(value) / np.timedelta64(1, "s")
+        except TypeError:
+            raise InputError(f"{name} is in months or years, whose lengths vary. Give it in days.") from None
+    else:
+        raise InputError(f"{name} has a unit that jorbit cannot read. Give {wanted}, or an astropy quantity.")
+    if unit in _SECONDS:
+        return seconds / _SECONDS[unit]
+    raise InputError(f"{name} is a length of time, which cannot be converted to {wanted}.")
+
+
+def julian_dates(value: Any, scale: Literal["tdb", "utc"], name: str) -> Any:
+    """Return Julian dates in `scale`. Numbers, arrays and tracers are returned untouched.
+
+    An astropy Time has its own scale. A datetime or datetime64 is UTC, unless it has a zone. ISO text is in `scale`,
+    as on the command line, unless it ends in a zone, Z, UTC, TAI, TT or TDB.
+    """
+    if is_plain(value):
+        return value
+    if (parts := _parts(value)) is not None:
+        return np.array([julian_dates(part, scale, name) for part in parts], float)
+    if not is_date(value):
+        if _unit_of(value) is None or _unit_of(value) != "day":
+            raise InputError(f"{name} must be a date, but is a quantity. Give a Julian date, a Time or a datetime.")
+        return in_unit(value, "day", name)
+    if _is_astropy_time(value):
+        # astropy would convert UTC itself, but may fetch a list of leap seconds to do so.
+        value = value.tt if value.scale in ("tcb", "tcg") else value
+        if value.scale not in ("utc", "tai", "tt", "tdb"):
+            raise InputError(f"{name} is in the time scale {value.scale.upper()}. Give it in UTC, TAI, TT or TDB.")
+        jd = value.jd1 + value.jd2
+        return _rescaled(np.where(value.mask, np.nan, getattr(jd, "unmasked", jd)), value.scale, scale)
+    if isinstance(value, datetime.datetime) and value != value:  # pandas's NaT
+        return np.nan
+    if isinstance(value, datetime.datetime) and value.tzinfo is not None:
+        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+    if isinstance(value, datetime.date) or getattr(getattr(value, "dtype", None), "kind", "") == "M":
+        return _rescaled(_from_datetime64(np.asarray(value, "datetime64[us]")), "utc", scale)
+    texts = np.asarray(np.asarray(value).tolist(), str)
+    return np.reshape([_from_text(str(text), scale, name) for text in texts.flat], texts.shape)[()]
+
+
+def _rescaled(jd: np.ndarray, given: str, wanted: str) -> np.ndarray:
+    from jorbit import timescales  # which loads ERFA, for which the two-body functions have no other use
+
+    if given == "utc" and wanted != "utc":
+        jd = timescales.utc_to_tdb(jd)
+    elif given in ("tai", "tt"):
+        jd = timescales.tt_to_tdb(jd + (given == "tai") * timescales.TT_MINUS_TAI_S / DAY_S)
+    return np.asarray(timescales.tdb_to_utc(jd) if wanted == "utc" and given != "utc" else jd)[()]
+
+
+def _from_clock(midnight: np.ndarray, minutes: np.ndarray, seconds: np.ndarray, utc: bool) -> np.ndarray:
+    """Return the Julian date of a time of day, or NaN if there is none such. A UTC day may hold a leap second."""
+    import erfa
+
+    year, month, day, _, _ = erfa.ufunc.jd2cal(midnight, 0.0)
+    scale = np.where(utc & (year >= _FIRST_UTC_YEAR), b"UTC", b"TDB")
+    hour, minute = np.divmod(np.asarray(minutes, np.int32), 60)
+    whole, part, status = erfa.ufunc.dtf2d(scale, year, month, day, hour, minute, seconds)
+    # Status 1 only says that leap seconds are not yet announced for that year.
+    return np.where((status == 0) | (status == 1), whole + part, np.nan)
+
+
+def _from_datetime64(moments: np.ndarray) -> np.ndarray:
+    since = np.where(np.isnat(moments), 0, (moments - np.datetime64("1858-11-17")).astype(np.int64))
+    days, rest = np.divmod(since, 86_400_000_000)
+    jd = _from_clock(days + MJD_ZERO, rest // 60_000_000, rest % 60_000_000 / 1e6, True)
+    return np.where(np.isnat(moments), np.nan, jd)
+
+
+def _from_text(text: str, scale: str, name: str) -> float:
+    try:
+        if not (match := _ISO.fullmatch(text.strip().upper())):
+            if float(text) < 1e6:  # more likely a year than a Julian date
+                raise ValueError
+            return float(text)
+        year, month, day, hour, minute = (int(match[key] or 0) for key in ("year", "month", "day", "hour", "minute"))
+        east = int(match["east"]) * 60 + int(match["east"][0] + (match["minutes"] or "0")) if match["east"] else 0
+        clock = datetime.datetime(year, month, day, hour, minute) - datetime.timedelta(minutes=east)
+        given = "utc" if match["east"] or match["scale"] in ("Z", "UT") else (match["scale"] or scale).lower()
+        midnight = np.asarray(clock.toordinal() + 1_721_424.5)
+        minutes, seconds = np.asarray(clock.hour * 60 + clock.minute), np.asarray(float(match["second"] or 0))
+        if np.isnan(jd := _from_clock(midnight, minutes, seconds, given == "utc")):
+            raise ValueError
+    except (ValueError, OverflowError):
+        raise InputError(f"{name}: {text!r} is not a date. Write it like 2024-01-31 or 2024-01-31T18:30:00.") from None
+    return float(_rescaled(jd, given, scale))
