@@ -10,7 +10,8 @@ from typing import Any
 import pyarrow as pa
 
 from jorbit.formats.astrometry import ades, mpc80
-from jorbit.formats.orbits import fixed_width, horizons
+from jorbit.formats.orbits import fixed_width, horizons, oef
+from jorbit.formats.orbits.mpc_orb import is_mpc_orb, read_mpc_orb
 from jorbit.formats.orbits.orbit_file import FORMAT, read_orbit_file
 from jorbit.formats.orbits.orbit_tables import table_orbits
 from jorbit.formats.orbits.position_tables import table_positions
@@ -130,6 +131,8 @@ def _text_readers(text: Text) -> _Readers:
     head = [line[:300] for line in text.head]
     if any("$$SOE" in line for line in head):
         return _horizons_readers(text)
+    if any(map(oef.MARK.match, head)):
+        return {"orbits": lambda: oef.read_oef(text)}
     if any(mpc80.RECORD.match(line) for line in head):
         return {"observations": lambda: mpc80.read_mpc80(text)}
     layout = find_layout(text.head, log, unnamed=False)
@@ -191,6 +194,8 @@ def _json_readers(text: Text) -> _Readers:
         log.fail(f"{cause}. Repair it, or get the file again.", error.lineno)
     except RecursionError:
         log.fail("the JSON is nested too deeply to be orbits or observations. Check the file.")
+    if is_mpc_orb(document):
+        return {"orbits": lambda: read_mpc_orb([document], log)}
     if isinstance(document, dict):
         if document.get("format") == FORMAT:
             return {"orbits": lambda: read_orbit_file(document, log)}

@@ -58,7 +58,7 @@ class Orbits(Columns):
         columns = {key: getattr(self, key) for key in ("terms", "law", "extra")}
         given = {key: column[row] for key, column in columns.items() if column is not None and column[row] is not None}
         if isinstance(given.get("law"), str):
-            given["law"] = str(given["law"])
+            given["law"] = str(given["law"]) or "inverse-square"
         if self.nongravitational is not None:
             given["nongravitational"] = tuple(np.nan_to_num(self.nongravitational[row]).tolist())
         if self.delay is not None:

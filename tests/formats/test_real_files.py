@@ -40,9 +40,10 @@ def relative_error(state, expected):
 
 
 def test_every_astrometry_file_has_its_stated_count(shared):
-    stated = dict(re.findall(r"\| `(\S+)` \|.*?, (\d+) obs,", (shared / "data/README.md").read_text()))
+    section = (shared / "data/README.md").read_text().split("## astrometry/")[1].split("\n## ")[0]
+    stated = dict(re.findall(r"\| `(\S+)` \|.*?, (\d+) obs\b", re.sub(r"(?<=\d),(?=\d{3})", "", section)))
     folder = shared / "data/astrometry"
-    assert set(stated) == {path.name for path in folder.iterdir()}
+    assert set(stated) == {path.name for path in folder.iterdir()} - {"station_weights.csv"}
     for name, count in stated.items():
         messages = []
         try:
@@ -163,7 +164,7 @@ def test_every_catalogue_row_matches_spice(shared, messages, name):
     path = shared / "data/catalogs" / name
     orbits = read_orbits(path, report=messages.append)
     rows = [tuple(row) for row in catalogue_rows(path)]
-    assert not messages
+    assert ["fitted with S0" in text for text in messages] == [True] * (name == "sbdb_1P.json")
     assert orbits.epoch.tolist() == [float(row[0]) for row in rows]
     assert np.isfinite(orbits.state).all()
     for step in (0, 1000):

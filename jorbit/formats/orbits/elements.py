@@ -3,11 +3,10 @@
 The conics are imported where they are used, so that no other reader depends on them.
 """
 
-import re
-
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
+from jorbit.formats.orbits.parameters import Parameters, optional_columns
 from jorbit.formats.text.cells import Rows
 from jorbit.records.orbits import Orbits
 
@@ -78,23 +77,6 @@ def _convert(keplerian: bool, chosen: Bool[np.ndarray, " n"], columns: list) -> 
     return states
 
 
-def state_jacobian(elements: Float[np.ndarray, " 6"], mu: float) -> Float[np.ndarray, "6 6"]:
-    """Return the state's derivatives with respect to q, e, i, node, peri and tp, the last from the epoch."""
-    import jax
-
-    from jorbit.conics.elements import Cometary
-
-    return np.asarray(jax.jacfwd(lambda values: Cometary(*values).to_state(0.0, mu))(elements))
-
-
-def _laws(names: np.ndarray, forces: np.ndarray) -> np.ndarray:
-    """Return the law that JPL pairs with A1, A2, A3: that of water ice for a comet, else the inverse square."""
-    comet = np.zeros(len(names), bool)
-    for row in np.flatnonzero(np.isfinite(forces[:, 0])):
-        comet[row] = bool(re.search(r"\b\d*[CPD]/|^\s*\d+[PD]\b", str(names[row])))
-    return np.where(comet, "water-ice", "inverse-square")
-
-
 def orbits_from_rows(
     rows: Rows,
     name: Shaped[np.ndarray, " n"],
@@ -104,27 +86,18 @@ def orbits_from_rows(
     *,
     frame: str = "ecliptic",
     origin: str = "sun",
-    h: Column | None = None,
-    g: Column | None = None,
-    forces: Float[np.ndarray, "n 3"] | None = None,
+    parameters: Parameters | None = None,
+    comet: Bool[np.ndarray, " n"] | None = None,
 ) -> Orbits:
     """Return the good rows as orbits, without the optional columns that no row fills."""
+    parameters = parameters or {}
     rows.reject(~np.isfinite(state).all(axis=-1), "the values give no finite state. Check their sizes.")
+    rows.reject(~np.isfinite(epoch), "the epoch is outside the calendar. Correct it.")
     rows.reject(~state[:, :3].any(axis=-1), "the position is zero, the centre itself. Remove the row.")
+    if "r0" in parameters:
+        rows.reject(parameters["r0"] <= 0, "R0 is not positive. Correct it.")
     good = slice(None) if rows.good.all() else rows.good
-    if forces is not None:
-        # JPL omits the components that it did not estimate, and takes them as zero.
-        forces = np.where(np.isfinite(forces).any(axis=-1, keepdims=True), np.nan_to_num(forces), np.nan)
-    h, g, forces = (None if one is None or np.isnan(one[good]).all() else one[good] for one in (h, g, forces))
-    return Orbits(
-        name[good],
-        epoch[good],
-        state[good],
-        np.broadcast_to(mu, epoch.shape)[good].copy(),
-        frame,
-        origin,
-        absolute_magnitude=h,
-        slope=g,
-        nongravitational=forces,
-        law=None if forces is None else _laws(name[good], forces),
-    )
+    parameters = {key: column[good] for key, column in parameters.items()}
+    optional = optional_columns(rows.log, name[good], parameters, None if comet is None else comet[good])
+    mu = np.broadcast_to(mu, epoch.shape)[good].copy()
+    return Orbits(name[good], epoch[good], state[good], mu, frame, origin, **optional)  # type: ignore[arg-type]

@@ -14,7 +14,8 @@ from jaxtyping import Float
 from jorbit.constants import GM_SUN, MJD_ZERO
 from jorbit.formats.designations import BASE62, readable, unpack
 from jorbit.formats.orbits.elements import cometary_states, keplerian_states, orbits_from_rows
-from jorbit.formats.text.cells import Rows, filled, matches, split_days
+from jorbit.formats.orbits.parameters import K1_PER_SLOPE
+from jorbit.formats.text.cells import Rows, filled, matches, split_days, to_numbers
 from jorbit.formats.text.dates import day_start
 from jorbit.formats.text.decoding import Text
 from jorbit.formats.text.reporting import shown
@@ -108,7 +109,7 @@ def read_mpcorb(text: Text) -> Orbits:
     name = rows.object_names(rows.field(167, 194), rows.field(1, 7), readable)
     rows.reject(e == 1, "a mean anomaly cannot place a body on a parabola. Give cometary elements.")
     state = keplerian_states(rows, rows.good, a, e, angles, anomaly, GM_SUN)
-    return orbits_from_rows(rows, name, epoch, state, GM_SUN, h=h, g=g)
+    return orbits_from_rows(rows, name, epoch, state, GM_SUN, parameters={"h": h, "g": g})
 
 
 def _compact_day(date: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
@@ -123,7 +124,7 @@ def _comet_name(packed: str) -> str:
 
 
 def read_comet_els(text: Text) -> Orbits:
-    """Read the MPC's export format for comets. Its magnitudes follow another law than H, G."""
+    """Read the MPC's export format for comets."""
     rows = _Records(text, COMET_ELS)
     rows.check_columns(_COMET_ELS_GAPS, "CometEls")
     year, month = rows.column(14, 18, "the year of perihelion"), rows.column(20, 21, "the month of perihelion")
@@ -138,7 +139,9 @@ def read_comet_els(text: Text) -> Orbits:
     rows.reject(np.isnan(epoch), "the epoch is not a date YYYYMMDD. Correct it, or leave it blank.")
     name = rows.object_names(rows.field(103, 158), rows.field(1, 12), _comet_name)
     state = cometary_states(rows, rows.good, q, e, angles, (epoch - passage) - fraction, GM_SUN)
-    return orbits_from_rows(rows, name, epoch, state, GM_SUN)
+    # An orbit is not lost for the sake of its magnitude.
+    m1, slope = (to_numbers(pc.if_else(rows.good, rows.field(*field), "")) for field in ((91, 95), (96, 101)))
+    return orbits_from_rows(rows, name, epoch, state, GM_SUN, parameters={"m1": m1, "k1": K1_PER_SLOPE * slope})
 
 
 def _jpl_fields(text: Text, record: re.Pattern[str], labels: str) -> tuple[_Records, dict[str, pa.Array]]:
@@ -179,4 +182,4 @@ def read_jpl_asteroids(text: Text) -> Orbits:
     name = rows.names(cells["name"])
     state = keplerian_states(rows, rows.good, a, e, np.radians([i, node, peri]), np.radians(anomaly), GM_SUN)
     h = np.where(h < 99, h, np.nan)  # 99 stands for no magnitude
-    return orbits_from_rows(rows, name, mjd + MJD_ZERO, state, GM_SUN, h=h, g=g)
+    return orbits_from_rows(rows, name, mjd + MJD_ZERO, state, GM_SUN, parameters={"h": h, "g": g})

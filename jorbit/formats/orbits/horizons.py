@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jorbit.constants import ARCSEC, AU_KM, DAY_S
 from jorbit.formats.orbits.elements import cometary_states, keplerian_states, orbits_from_rows
+from jorbit.formats.orbits.parameters import MODELLED
 from jorbit.formats.text.cells import Rows, split_days
 from jorbit.formats.text.dates import rescale
 from jorbit.formats.text.decoding import Text
@@ -23,6 +24,8 @@ _UNITS = {"AU-D": (1.0, 1.0), "KM-D": (1 / AU_KM, 1.0), "KM-S": (1 / AU_KM, 1 / 
 _B1950 = 2_433_282.42345905  # Julian date
 _FK4_EQUINOX = 0.525 * ARCSEC  # from the dynamical equinox of B1950
 _OBLIQUITY_B1950 = 84_404.836 * ARCSEC
+# DE440 holds no centre of these. Each is the sum of its large moons' distances times their shares of the mass.
+_OFF_BARYCENTRE_KM = {"jupiter": 230, "saturn": 310, "uranus": 45, "neptune": 75, "pluto": 2140}
 _ASK_AGAIN = "Ask Horizons for a vector table, and save its whole answer."
 
 
@@ -39,7 +42,7 @@ class _Block:
         return found[1].strip() if found else ""
 
     def constant(self, label: str) -> float:
-        found = re.search(rf"(?<!\S){label} ?= *([+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d+)?)", self.header)
+        found = re.search(rf"(?i)(?<!\S){label} ?= *([+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d+)?)", self.header)
         return float(found[1]) if found else np.nan
 
     def numbers(self, *labels: str) -> Float[np.ndarray, "n k"]:
@@ -160,6 +163,12 @@ def _centre(block: _Block) -> tuple[str, float | None]:
     if origin is None:
         block.rows.log.note(f"no mu is known for the centre {shown(body)}. Give one, or use a body's centre.")
         return body.lower(), None
+    if origin in _OFF_BARYCENTRE_KM:
+        block.rows.log.note(
+            f"the centre of {origin.title()} is up to {_OFF_BARYCENTRE_KM[origin]:,} km from the barycentre of its "
+            "system, which stands for it if the orbit is moved to the Sun. To avoid that, ask Horizons for the "
+            "barycentre or the Sun as centre."
+        )
     # The Moon is the one common target heavy enough to change its own period by a percent.
     target = re.search(r"\((301|399)\)$", block.field("Target body name"))
     if target and origin in ("earth", "moon"):
@@ -226,6 +235,8 @@ def _element_states(block: _Block, mu: float) -> Float[np.ndarray, "n 6"]:
     label = next(iter(block.columns))
     epoch = split_days(block.columns[label], block.numbers(label)[:, 0])
     since = (epoch - split_days(block.columns["TP"], tp)).sum(axis=0)
+    # Horizons can be asked to count Tp from the epoch, and its header does not always say so.
+    since = np.where(np.abs(tp) < np.abs(since), -tp, since)
     # The mean anomaly has more digits than Tp, except near a parabola, where it and a lose theirs.
     by_anomaly = np.abs(e - 1) > 1e-3
     return np.where(
@@ -249,31 +260,13 @@ def _orbits(block: _Block) -> Orbits:
         state = np.hstack([vectors.positions, vectors.velocities])
     else:
         log.fail("the Horizons table has no velocities. Ask for state vectors, or fit an orbit with `jorbit fit`.")
-    h, g, *forces = (np.full(len(state), block.constant(label)) for label in ("H", "G", "A1", "A2", "A3"))
-    return orbits_from_rows(
-        block.rows,
-        _names(block),
-        _times(block),
-        state,
-        mu,
-        frame=frame,
-        origin=origin,
-        h=h,
-        g=g,
-        forces=np.stack(forces, -1),
-    )
+    parameters = {key: np.full(len(state), block.constant(key)) for key in (*MODELLED, "amrat")}
+    names, times = _names(block), _times(block)
+    return orbits_from_rows(block.rows, names, times, state, mu, frame=frame, origin=origin, parameters=parameters)
 
 
 def horizons_orbits(text: Text) -> Orbits:
     """Read elements or state vectors, one orbit for each epoch."""
     parts = [_orbits(block) for block in _blocks(text)]
     _check_alike(parts, text.log)
-    joined: dict = {}
-    for key in {key for part in parts for key, value in vars(part).items() if isinstance(value, np.ndarray)}:
-        columns = [getattr(part, key) for part in parts]
-        shape = next(column.shape[1:] for column in columns if column is not None)
-        blanks = (np.full((len(part), *shape), np.nan) for part in parts)
-        joined[key] = np.concatenate(
-            [blank if one is None else one for one, blank in zip(columns, blanks, strict=True)]
-        )
-    return dataclasses.replace(parts[0], **joined)
+    return Orbits.join(parts)

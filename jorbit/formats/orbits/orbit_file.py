@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import itertools
 import json
 import math
 from typing import Any
@@ -10,14 +11,19 @@ import numpy as np
 
 from jorbit.errors import InputError
 from jorbit.formats.orbits.elements import orbits_from_rows
+from jorbit.formats.orbits.parameters import PUSHES
+from jorbit.formats.orbits.solutions import stack_covariances
 from jorbit.formats.text.cells import Rows
-from jorbit.formats.text.quantities import FRAMES
+from jorbit.formats.text.dates import MIN_BARE_JD
+from jorbit.formats.text.quantities import FRAMES, GM
 from jorbit.formats.text.reporting import MAX_LISTED, Log, shown
-from jorbit.records.forces import DYNAMICS, LAWS
+from jorbit.records.forces import DYNAMICS, LAWS, TERMS, ForceModel, Law
 from jorbit.records.orbits import Orbits
 
 FORMAT = "jorbit-orbits"
 VERSION = 1
+
+_SHARED = ("frame", "origin", "dynamics", "length_unit", "time_unit", "dated")
 
 
 def _plain(value: Any) -> Any:
@@ -33,11 +39,48 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _with_delay_apart(record: dict[str, Any]) -> dict[str, Any]:
+    """Return a record whose 'covariance' ends at A3, as readers of this version expect."""
+    matrix = record.get("covariance")
+    if not isinstance(matrix, list) or len(matrix) != 10:
+        return record
+    return record | {"covariance": [row[:9] for row in matrix[:9]], "delay_covariance": matrix[9]}
+
+
+def force_keys(model: ForceModel) -> dict[str, Any]:
+    """Return the keys of a record that describe an orbit's forces."""
+    if model.dynamics == "two-body":
+        return {"dynamics": model.dynamics, "terms": None}
+    if model.extra or not isinstance(model.law, str | Law):
+        raise InputError("An orbit file cannot hold a force or a law that is a function. Pickle the orbits instead.")
+    keys: dict[str, Any] = {"dynamics": model.dynamics, "terms": model.terms}
+    if any(model.nongravitational):
+        law = model.law._asdict() if isinstance(model.law, Law) else model.law
+        keys |= {"nongravitational": model.nongravitational, "law": law, "delay": model.delay}
+    return keys
+
+
+def orbit_records(orbits: Orbits) -> list[dict[str, Any]]:
+    """Return the records of an orbit file that holds all of a table."""
+    shared = {key: getattr(orbits, key) for key in _SHARED}
+    columns = {key: getattr(orbits, key) for key in ("name", "epoch", "mu", "state", "covariance")}
+    columns |= {"H": orbits.absolute_magnitude, "G": orbits.slope, "comet_magnitude": orbits.comet_magnitude}
+    columns |= {"cloud": orbits.cloud, "cloud_weights": orbits.cloud_weights}
+    records = []
+    for row in range(len(orbits)):
+        values = {key: column[row] for key, column in columns.items() if column is not None}
+        known = {key: one for key, one in values.items() if one is not None and np.any(one == one)}  # not all NaN
+        records.append(known | force_keys(orbits.force_model(row)) | shared)
+    return records
+
+
 def orbit_file_text(records: list[dict[str, Any]]) -> str:
     """Return the orbit file of these records, as strict JSON in which what is not finite is null."""
     # One key to a line keeps a state readable, where plain indenting would give every number its own.
     orbits = (
-        ",\n".join(f"    {json.dumps(key)}: {json.dumps(value)}" for key, value in _plain(record).items())
+        ",\n".join(
+            f"    {json.dumps(key)}: {json.dumps(value)}" for key, value in _with_delay_apart(_plain(record)).items()
+        )
         for record in records
     )
     body = ",\n".join(f"  {{\n{orbit}\n  }}" for orbit in orbits)
@@ -63,6 +106,33 @@ def _array(record: dict[str, Any], key: str, *shapes: tuple[int, ...], required:
     raise InputError(f"{key!r} is missing or is not {wanted}. Correct it, or fit the orbit again.")
 
 
+def _law(law: object) -> str | Law:
+    if isinstance(law, dict) and set(law) == set(Law._fields):
+        constants = Law(*(float(_array(law, key, (), required=True)) for key in Law._fields))
+        if constants.r0 > 0:
+            return constants
+    if isinstance(law, str) and law in LAWS:
+        return law
+    raise InputError(f"'law' is {shown(law)}. Use {', '.join(LAWS)}, or the numbers {', '.join(Law._fields)} by name.")
+
+
+def _terms(terms: object) -> tuple[str, ...] | None:
+    if terms is not None and not (isinstance(terms, list) and all(term in TERMS for term in terms)):
+        raise InputError(f"'terms' is {shown(terms)}. Give a list of any of {', '.join(TERMS)}.")
+    return None if terms is None else tuple(terms)
+
+
+def _units(record: dict[str, Any], origin: str, mu: float, epoch: float) -> dict[str, Any]:
+    """Return the units. A record that states none is in au and days if its mu is that of its centre in them."""
+    solar = origin in GM and 0.5 * GM[origin] < mu < 2 * GM[origin]
+    usual = {"length_unit": "au" if solar else None, "time_unit": "day" if solar else None}
+    units = {key: record.get(key, default) for key, default in usual.items()}
+    dated = record.get("dated", bool(epoch >= MIN_BARE_JD))
+    if not all(isinstance(unit, str | None) for unit in units.values()) or not isinstance(dated, bool):
+        raise InputError("'length_unit' and 'time_unit' must be text or null, and 'dated' true or false. Correct them.")
+    return units | {"dated": dated}
+
+
 def _read_record(record: dict[str, Any]) -> dict[str, Any]:
     if record.get("state") is None:
         raise InputError(f"there is no state (status {shown(record.get('status'))}). Fit it again, or remove it.")
@@ -72,17 +142,27 @@ def _read_record(record: dict[str, Any]) -> dict[str, Any]:
         "state": _array(record, "state", (6,), required=True),
         "epoch": _array(record, "epoch", (), required=True),
         "mu": _array(record, "mu", (), required=True),
-        "covariance": _array(record, "covariance", (6, 6), (9, 9)),
+        "covariance": _array(record, "covariance", (6, 6), (9, 9), (10, 10)),
         "H": _array(record, "H", ()),
         "G": _array(record, "G", ()),
         "nongravitational": _array(record, "nongravitational", (3,)),
+        "delay": _array(record, "delay", ()),
+        "comet_magnitude": _array(record, "comet_magnitude", (2,)),
+        "law": _law(record.get("law") or "inverse-square"),
+        "terms": _terms(record.get("terms", [])),
+        "cloud": record.get("cloud") or None,
+        "cloud_weights": None,
     }
-    columns["law"], columns["cloud"] = record.get("law") or "inverse-square", record.get("cloud") or None
-    if columns["law"] not in list(LAWS):
-        raise InputError(f"'law' is {shown(record['law'])}. Use {' or '.join(LAWS)}.")
     if columns["cloud"] is not None:
         count = len(columns["cloud"]) if isinstance(columns["cloud"], list) else 1
         columns["cloud"] = _array(record, "cloud", (count, 6), required=True)
+        if record.get("cloud_weights") is not None:
+            weights = columns["cloud_weights"] = _array(record, "cloud_weights", (count,), required=True)
+            if (weights < 0).any() or not weights.any():
+                raise InputError("'cloud_weights' are not probabilities. Correct them, or make them null.")
+    if len(columns["covariance"]) == 9 and record.get("delay_covariance") is not None:
+        matrix = columns["covariance"] = np.pad(columns["covariance"], (0, 1))
+        matrix[9] = matrix[:, 9] = _array(record, "delay_covariance", (10,))
     if columns["mu"] <= 0:
         raise InputError("'mu' is not positive. Correct it.")
     if (np.diag(columns["covariance"]) < 0).any():
@@ -93,7 +173,7 @@ def _read_record(record: dict[str, Any]) -> dict[str, Any]:
         raise InputError("'origin' is missing. Give one, such as \"sun\".")
     if labels["dynamics"] not in (None, *DYNAMICS):
         raise InputError(f"'dynamics' is {shown(record['dynamics'])}. Use two-body or planets.")
-    return columns | labels
+    return columns | labels | _units(record, labels["origin"], columns["mu"], columns["epoch"])
 
 
 def read_orbit_file(document: dict[str, Any], log: Log) -> Orbits:
@@ -117,7 +197,7 @@ def read_orbit_file(document: dict[str, Any], log: Log) -> Orbits:
         except InputError as error:
             log.bad(number, f"{shown(name)}: {error}")
     log.check(len(kept), "orbits")
-    for key in ("frame", "origin", "dynamics"):
+    for key in _SHARED:
         if odd := next((one for one in kept if one[key] != kept[0][key]), None):
             log.fail(
                 f"its {key} is {shown(odd[key])}, but that of orbit {kept[0]['number']} is "
@@ -137,25 +217,25 @@ def _assemble(kept: list[dict[str, Any]], log: Log) -> Orbits:
         return np.array([one[key] for one in kept])
 
     rows = Rows(log, column("number"))
-    orbits = orbits_from_rows(
-        rows,
-        *(column(key) for key in ("name", "epoch", "state", "mu")),
-        frame=kept[0]["frame"],
-        origin=kept[0]["origin"],
-        h=column("H"),
-        g=column("G"),
-        forces=column("nongravitational"),
+    parameters = {"h": column("H"), "g": column("G"), "dt": column("delay")}
+    parameters |= dict(
+        zip((*PUSHES, "m1", "k1"), [*column("nongravitational").T, *column("comet_magnitude").T], strict=True)
     )
-    # Beside orbits that estimate A1 to A3, the others hold them fixed, which is a variance of zero.
-    size = max(len(one["covariance"]) for one in kept)
-    covariance = np.array([np.pad(one["covariance"], (0, size - len(one["covariance"]))) for one in kept])
-    covariance[np.isnan(covariance[:, 0, 0])] = np.nan
-    covariance = covariance[rows.good]
-    clouds = np.fromiter((one["cloud"] for one in kept), object)[rows.good]
+    name, epoch, state, mu = (column(key) for key in ("name", "epoch", "state", "mu"))
+    orbits = orbits_from_rows(rows, name, epoch, state, mu, parameters=parameters)
+    shared = {key: kept[0][key] for key in _SHARED}
+    good = list(itertools.compress(kept, rows.good))
+
+    def objects(key: str) -> np.ndarray | None:
+        return None if all(one[key] is None for one in good) else np.fromiter((one[key] for one in good), object)
+
+    named = all(isinstance(one["law"], str) for one in kept)
     return dataclasses.replace(
         orbits,
-        dynamics=kept[0]["dynamics"],
-        covariance=None if np.isnan(covariance).all() else covariance,
-        law=None if orbits.nongravitational is None else column("law")[rows.good],
-        cloud=None if all(cloud is None for cloud in clouds) else clouds,
+        covariance=stack_covariances([one["covariance"] for one in good]),
+        law=None if orbits.nongravitational is None else column("law")[rows.good] if named else objects("law"),
+        terms=objects("terms"),
+        cloud=objects("cloud"),
+        cloud_weights=objects("cloud_weights"),
+        **shared,
     )

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jorbit.formats.orbits.elements import Column, cometary_states, keplerian_states, orbits_from_rows
+from jorbit.formats.orbits.parameters import MODELLED
 from jorbit.formats.orbits.position_tables import is_state_table
 from jorbit.formats.text.cells import matches
 from jorbit.formats.text.headings import DAYS_PER
@@ -44,11 +45,8 @@ def table_orbits(table: Table) -> Orbits:
     if name is None or (name == "").any():
         places = np.strings.add(f"{log.place} ", table.line.astype(f"U{len(str(table.line.max(initial=1)))}"))
         name = places if name is None else np.where(name == "", places, name)
-    h, g = (table.numbers(key, required=False) if key in table else None for key in ("h", "g"))
-    forces = None
-    if any(key in table for key in ("a1", "a2", "a3")):
-        forces = np.stack([table.numbers(key, required=False) for key in ("a1", "a2", "a3")], axis=-1)
-    return orbits_from_rows(table, name, epoch, state, mu, frame=frame, origin=origin, h=h, g=g, forces=forces)
+    parameters = {key: table.numbers(key, required=False) for key in (*MODELLED, "amrat") if key in table}
+    return orbits_from_rows(table, name, epoch, state, mu, frame=frame, origin=origin, parameters=parameters)
 
 
 def _to_au(table: Table, key: str, default: str | None = None) -> float:

@@ -13,9 +13,19 @@ from jaxtyping import Float
 from jorbit.constants import DAY_S, MJD_ZERO
 from jorbit.errors import InputError
 from jorbit.formats.text.reporting import shown
-from jorbit.timescales import tdb_to_utc, utc_to_tdb
+from jorbit.timescales import TT_MINUS_TAI_S, UTC_START, tdb_to_utc, tt_minus_utc, tt_to_tdb, utc_to_tdb
 
 Scale = Literal["tdb", "utc"]
+"""The scales in which dates are kept."""
+GivenScale = Literal["tdb", "utc", "tt", "tai", "gps"]
+SCALES: dict[str, GivenScale] = {
+    **dict.fromkeys(("utc", "ut", "ut1", "gmt", "z"), "utc"),
+    **dict.fromkeys(("tdb", "et"), "tdb"),
+    **dict.fromkeys(("tt", "tdt"), "tt"),
+    "tai": "tai",
+    "gps": "gps",
+}
+_BEHIND_TT_S = {"tai": TT_MINUS_TAI_S, "gps": TT_MINUS_TAI_S + 19}
 
 # A bare number below this (1976 BC) is far more likely a year, a modified Julian date or a spreadsheet's
 # day count than a Julian date.
@@ -60,11 +70,11 @@ def day_start(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> Float[np.
     return np.where(whole & (month >= 1) & (month <= 12) & (day >= 1) & (jd < first_of(month + 1)), jd, np.nan)
 
 
-def read_date(text: str, scale: Scale) -> tuple[float, Scale]:
+def read_date(text: str, scale: GivenScale) -> tuple[float, GivenScale]:
     """Return a Julian date and its scale, which is `scale` unless the text names another."""
     plain = " ".join(unicodedata.normalize("NFKC", text).lower().split())
-    if suffix := re.search(r"(?<=[\d m]) ?(z|utc?|gmt|tdb|tt)$", plain):
-        scale = "tdb" if suffix[1] in ("tdb", "tt") else "utc"
+    if suffix := re.search(rf"(?<=[\d m]) ?\(?({'|'.join(SCALES)})\)?$", plain):
+        scale = SCALES[suffix[1]]
         plain = plain[: suffix.start()].rstrip()
     for pattern in _DATES:
         if match := pattern.fullmatch(plain):
@@ -82,7 +92,7 @@ def read_date(text: str, scale: Scale) -> tuple[float, Scale]:
     raise InputError(f"{shown(text)} is not a date. Write it like 2024-01-31, 2024-01-31T18:30:00 or 2460340.5.")
 
 
-def _from_calendar(match: re.Match[str], scale: Scale, text: str) -> float:
+def _from_calendar(match: re.Match[str], scale: GivenScale, text: str) -> float:
     month = int(match["month"]) if match["month"].isdigit() else _MONTH_NUMBERS.get(match["month"], 0)
     year, day, hour, minute = (int(match[key] or 0) for key in ("year", "day", "hour", "minute"))
     second = float((match["second"] or "0").replace(",", "."))
@@ -109,19 +119,29 @@ def _from_calendar(match: re.Match[str], scale: Scale, text: str) -> float:
     return float(whole + (part + float("0" + (match["fraction"] or ""))))
 
 
-def _erfa_scale(scale: Scale, year: int) -> bytes:
+def _erfa_scale(scale: GivenScale, year: int) -> bytes:
     return b"UTC" if scale == "utc" and year >= _FIRST_UTC_YEAR else b"TDB"
 
 
-def rescale(jd: Float[np.ndarray, " n"], given: Scale, wanted: Scale) -> Float[np.ndarray, " n"]:
-    """Convert Julian dates between the two scales. What is not a calendar date becomes NaN."""
-    if given == wanted:
+def rescale(jd: Float[np.ndarray, " n"], given: GivenScale, wanted: Scale) -> Float[np.ndarray, " n"]:
+    """Convert Julian dates between scales. What is not a calendar date becomes NaN."""
+    # TT is within 2 ms of TDB. Taken for it, the round epochs of the MPC's and OrbFit's orbits stay round.
+    if given == wanted or (given, wanted) == ("tt", "tdb"):
         return jd
     result = np.full(jd.shape, np.nan)
     dated = (jd > 0) & (jd < 1e8)
     if dated.any():
-        result[dated] = (utc_to_tdb if wanted == "tdb" else tdb_to_utc)(jd[dated])
+        tdb = jd[dated]
+        if given != "tdb":
+            tdb = utc_to_tdb(tdb) if given == "utc" else tt_to_tdb(tdb + _BEHIND_TT_S.get(given, 0) / DAY_S)
+        result[dated] = tdb if wanted == "tdb" else tdb_to_utc(tdb)
     return result
+
+
+def utc_of_day(start: Float[np.ndarray, " n"], fraction: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """Return the UTC Julian dates of fractions of 86,400 s into days that start at the Julian dates `start`."""
+    step = np.round((tt_minus_utc(start + 1) - tt_minus_utc(start)) * DAY_S)
+    return start + fraction * (DAY_S / (DAY_S + np.where(start >= UTC_START, step, 0)))
 
 
 def _check_scale(scale: str) -> None:
@@ -132,7 +152,7 @@ def _check_scale(scale: str) -> None:
 def parse_date(text: str, scale: Scale) -> float:
     """Return the Julian date, in `scale`, of an ISO date or a Julian date.
 
-    The text is taken to be in `scale` unless it ends in Z, UTC, TDB or a zone offset; then it is converted.
+    The text is taken to be in `scale` unless it ends in Z, UTC, TAI, TT, TDB or a zone offset; then it is converted.
     """
     _check_scale(scale)
     jd, given = read_date(text, scale)

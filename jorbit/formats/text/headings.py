@@ -65,7 +65,7 @@ _SPELLINGS = {
     "tp": "tp tperi periheliontime timeofperihelion",
     "h": "h absolutemagnitude",
     "g": "g slope",
-    **{key: key for key in f"a1 a2 a3 {_ADES}".split()},
+    **{key: key for key in f"a1 a2 a3 dt aln nm nn nk r0 m1 k1 amrat {_ADES}".split()},
 }
 _KEYS = {word: (key, rank) for key, words in _SPELLINGS.items() for rank, word in enumerate(words.split())}
 # The other letter case of these is another quantity: Q is the aphelion, T a time of perihelion, m a mass.

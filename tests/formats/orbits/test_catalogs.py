@@ -176,10 +176,10 @@ def test_an_sbdb_covariance_is_mapped_at_its_own_epoch(save):
     def state(e, q, tp, node, peri, i):
         return spiceypy.conics([q, e, *np.radians([i, node, peri]), 0, tp, GM_SUN], 0)
 
-    centre, mapping = np.array([0.8, 0.5, -10, 30, 20, 140]), np.zeros((9, 8))
+    centre, mapping = np.array([0.8, 0.5, -10, 30, 20, 140]), np.zeros((10, 8))
     steps = 1e-5 * np.eye(6)
     mapping[:6, :6] = np.transpose([(state(*centre + step) - state(*centre - step)) / 2e-5 for step in steps])
-    mapping[7, 6] = 1
+    mapping[7, 6] = mapping[9, 7] = 1
     np.testing.assert_allclose(orbits.covariance[0], mapping @ given @ mapping.T, rtol=1e-6)
     assert_same(read_orbits(save(sbdb_answer(given[np.tril_indices(8)].tolist()))), orbits)
     with pytest.raises(InputError, match="cov=mat"):
