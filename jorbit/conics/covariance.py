@@ -70,7 +70,10 @@ def draw(key: PRNGKeyArray, mean: Float[Array, "... n"], covariance: Float[Array
     # The correlations have eigenvalues of like size, whatever the units.
     scale = jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
     divisor = jnp.where(scale > 0, scale, 1)
-    values, vectors = jnp.linalg.eigh(covariance / divisor[..., :, None] / divisor[..., None, :])
+    correlations = covariance / divisor[..., :, None] / divisor[..., None, :]
+    # One at a time, since a batch of LAPACK calls can deadlock: see `runtime.elimination`.
+    values, vectors = jax.lax.map(jnp.linalg.eigh, correlations.reshape(-1, shape[-1], shape[-1]))
+    values, vectors = values.reshape(shape), vectors.reshape(covariance.shape)
     root = scale[..., :, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]
     noise = jax.random.normal(key, (count, *shape), mean.dtype)
     return jnp.broadcast_to(mean, shape)[None] + jnp.einsum("...ij,n...j->n...i", root, noise)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import tree
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
+
+from jorbit.runtime.elimination import inverse_cholesky
 
 
 class _Point(NamedTuple):
@@ -62,7 +63,8 @@ def levenberg_marquardt(*, max_step: float = 1.0) -> optax.GradientTransformatio
         damping = jnp.where(better, jnp.where(jnp.isfinite(best.value), accepted, damping), damping + 2 * halving)
 
         best = tree.map(lambda new, old: jnp.where(better, new, old), _Point(params, value, updates, curvature), best)
-        step = -cho_solve(cho_factor(best.curvature + damping * metric), best.grad)
+        weight = inverse_cholesky(best.curvature + damping * metric)
+        step = -jnp.sum(weight * jnp.sum(weight * best.grad[None], 1)[:, None], 0)
         limit = jnp.where(better, max_step, jnp.sqrt(length) / 2)
         step *= jnp.minimum(1, limit / jnp.sqrt(_square(step, metric) + jnp.finfo(step.dtype).tiny))
         return best.params + step - params, LevenbergMarquardtState(best, damping)

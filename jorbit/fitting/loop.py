@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import tree
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from jorbit.conics.covariance import product
@@ -15,7 +14,7 @@ from jorbit.fitting.levenberg_marquardt import is_damped, levenberg_marquardt
 from jorbit.fitting.problem import Data, Model, fitted_rows
 from jorbit.runtime.compilation import isolated
 from jorbit.runtime.components import dot
-from jorbit.runtime.elimination import inverse, inverse_cholesky
+from jorbit.runtime.elimination import inverse, inverse_cholesky, triangular_factor
 from jorbit.runtime.queue import run_until_done, select
 
 DEFAULT_OPTIMIZER = levenberg_marquardt()
@@ -76,9 +75,9 @@ def factorise(rows: Float[Array, " n"], columns: Float[Array, "p n"]) -> tuple[A
     """Return R and Qᵀr for J = QR, and R⁻¹. Normal equations would square a short arc's condition number."""
     size = len(columns)
     ridge = _RIDGE * jnp.sqrt(jnp.sum(dot(list(columns), list(columns)))) + 1e-100
-    augmented = jnp.concatenate([jnp.concatenate([columns, rows[None]]), ridge * jnp.eye(size + 1)], 1)
-    factor = jnp.linalg.qr(augmented.T, mode="r")
-    return factor[:size, :size], factor[:size, size], solve_triangular(factor[:size, :size], jnp.eye(size))
+    augmented = jnp.concatenate([jnp.concatenate([columns, rows[None]]), ridge * jnp.eye(size + 1, size)], 1)
+    factor = triangular_factor(augmented, size)
+    return factor[:, :size], factor[:, size], inverse(factor[:, :size])
 
 
 def _times(matrix: Array, vector: Array) -> Array:

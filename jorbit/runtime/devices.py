@@ -12,20 +12,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jorbit.errors import InputError
 from jorbit.runtime.arguments import require_float64
-from jorbit.runtime.compilation import is_tracing
 
 Result = TypeVar("Result")
 
-# In older versions a batch of LAPACK calls waits, in one of XLA's threads, for the others. CPU devices share those
-# threads, so together they can fill the pool and wait for ever. One device uses all the cores too.
-_LAPACK_BLOCKS = jax.__version_info__ < (0, 12)
 
-
-def _type(array: jax.Array) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(array.shape, array.dtype)
-
-
-def shard(function: Callable[..., Result], *, devices: Sequence[Any] | None = None) -> Callable[..., Result]:
+def shard(function: Callable[..., Result], *, devices: Sequence[jax.Device] | None = None) -> Callable[..., Result]:
     """Return `function` compiled to split its batch over the devices, by default all of this process's.
 
     Every argument and result must have the batch as its first axis; close over anything else. The devices
@@ -35,16 +26,10 @@ def shard(function: Callable[..., Result], *, devices: Sequence[Any] | None = No
     """
 
     @functools.cache
-    def on_devices() -> tuple[Any, NamedSharding]:
+    def on_devices() -> tuple[Callable[..., Result], NamedSharding]:
         mesh, rows = Mesh(np.array(devices or jax.local_devices()), "rows"), PartitionSpec("rows")
         mapped = jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
         return jax.jit(mapped), NamedSharding(mesh, rows)
-
-    @functools.cache
-    def calls_lapack(structure: Any, *types: jax.ShapeDtypeStruct) -> bool:
-        return "@lapack_" in on_devices()[0].lower(*tree.unflatten(structure, types)).as_text()
-
-    alone = jax.jit(function)
 
     def call(*arguments: Any) -> Result:
         require_float64()
@@ -61,11 +46,7 @@ def shard(function: Callable[..., Result], *, devices: Sequence[Any] | None = No
                 array = pad(array, [(0, spare)] + [(0, 0)] * (array.ndim - 1), mode="edge")
             return jax.device_put(array, sharding)
 
-        placed = tree.map(place, arguments)
-        leaves, structure = tree.flatten(placed)
-        if _LAPACK_BLOCKS and sharding.mesh.size > 1 and calls_lapack(structure, *map(_type, leaves)):
-            return alone(*(arguments if is_tracing() else jax.device_put(arguments, sharding.mesh.devices[0])))
-        result = mapped(*placed)
+        result = mapped(*tree.map(place, arguments))
         return tree.map(lambda x: x[:size], result) if spare else result
 
     return call

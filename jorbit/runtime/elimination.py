@@ -1,6 +1,7 @@
-"""Gaussian elimination for batches of small matrices that need no pivoting.
+"""Factorisations of batches of small matrices that need no pivoting.
 
-It calls no LAPACK. On jax 0.10, two large batches of such calls in one program can deadlock.
+They call no LAPACK. On jax 0.10 a batch of such calls waits, in one of XLA's threads, for the others, so two
+batches at once can fill the pool and wait for ever.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,7 @@ def _reduce(matrix: Array, *, divisor: Callable[[Array], Array], above: bool) ->
         cleared = jnp.where((index > k) | above, rows - column / pivot * row, rows)
         return jnp.where(index == k, row / divisor(pivot), cleared)
 
-    rows = jnp.concatenate([matrix, jnp.broadcast_to(jnp.eye(size), matrix.shape)], -1)
+    rows = jnp.concatenate([matrix, jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)], -1)
     return lax.fori_loop(0, size, clear, rows)[..., size:]
 
 
@@ -33,3 +34,17 @@ def inverse_cholesky(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]
 def inverse(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """Return the inverse of a matrix that is triangular or positive definite."""
     return _reduce(matrix, divisor=lambda pivot: pivot, above=True)
+
+
+def triangular_factor(columns: Float[Array, "p n"], count: int) -> Float[Array, "count p"]:
+    """Return the first `count` rows of R, with a positive diagonal, for the matrix QR that has these columns.
+
+    This is modified Gram-Schmidt. Its Q can be far from orthogonal, but its R is as accurate as Householder's.
+    """
+    index = jnp.arange(len(columns))
+
+    def project(rest: Array, k: Array) -> tuple[Array, Array]:
+        products = jnp.where(index < k, 0, jnp.sum(rest * rest[k][None], 1))
+        return rest - (products / products[k])[:, None] * rest[k][None], products / jnp.sqrt(products[k])
+
+    return lax.scan(project, columns, index[:count])[1]
