@@ -1,79 +1,108 @@
 """How an object appears from a site: its place and motion on the sky, its brightness, and its error."""
 
-from typing import Any
-
-import jax
+import erfa
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
-from jorbit.frames import to_equatorial
-from jorbit.sky.astrometry import line_of_sight
+from jorbit.frames import to_ecliptic
+from jorbit.records.orbits import Orbits
+from jorbit.runtime.compilation import isolated
+from jorbit.runtime.components import combine, cross, dot, length, split
+from jorbit.runtime.elementary import inverse_sqrt, reciprocal
+from jorbit.sky.astrometry import Components, angle, direction, on_equator, sight_components
 from jorbit.sky.observers import Observer
 
 DEFAULT_SLOPE = 0.15  # the G that the MPC assumes
 
-
-def _angle(a: Array, b: Array) -> Array:
-    return jnp.arctan2(jnp.linalg.norm(jnp.cross(a, b)), a @ b)
+Columns = dict[str, np.ndarray]
 
 
-def _east_and_north(sight: Array) -> Float[Array, "2 3"]:
-    """Return the matrix from a small change of the line of sight to the angles that it moves."""
-    x, y, z = sight
-    across, distance = jnp.hypot(x, y), jnp.linalg.norm(sight)
-    east, north = jnp.array([-y, x, 0]), jnp.array([-x * z, -y * z, across**2]) / distance
-    return jnp.stack([east, north]) / (across * distance)
+def _between(a: Components, b: Components) -> Array:
+    return angle(length(cross(a, b)), dot(a, b))
 
 
-def magnitude(h: Any, g: Any, sun_distance: Any, distance: Any, phase: Any) -> Any:
-    """Return V in the IAU's H, G system, which was fitted to phase angles below 120°."""
-    xp: Any = phase.__array_namespace__()  # fits call this with NumPy arrays of many shapes
-    tangent = xp.tan(phase / 2)
-    lit = (1 - g) * xp.exp(-3.33 * tangent**0.63) + g * xp.exp(-1.87 * tangent**1.22)
-    return h + 5 * xp.log10(sun_distance * distance) - 2.5 * xp.log10(lit)
+def _sight_rate(state: Array, observer: Observer, sight: Components) -> Components:
+    """Return the rate of the line of sight, on the ecliptic."""
+    r, v, sun_velocity = split(state)[:3], split(state)[3:], split(jnp.asarray(observer.sun_velocity))
+    inverse, inverse_r = inverse_sqrt(dot(sight, sight)), inverse_sqrt(dot(r, r))
+    delay = dot(sight, sight) * inverse / SPEED_OF_LIGHT
+    # The velocity when the light left, to the square of the light time. For so short a step the Sun's pull is enough.
+    pull = GM_SUN * inverse_r**3 * delay
+    earlier = combine(1 - pull * delay / 2, v, pull * (1 + 1.5 * dot(r, v) * inverse_r**2 * delay), r)
+    relative = combine(1, earlier, -1, split(jnp.asarray(observer.velocity)))
+    barycentric = combine(1, earlier, 1, sun_velocity)
+    delay_rate = inverse * dot(sight, relative) * reciprocal(SPEED_OF_LIGHT + inverse * dot(sight, barycentric))
+    return combine(1, relative, -delay_rate, barycentric)
 
 
-def appearance(state: Float[Array, " 6"], observer: Observer, h: Array, g: Array) -> dict[str, Array]:
-    """Return the columns of an ephemeris, but for the error ellipse, for one state and one observer."""
-    r, v = state[:3], state[3:]
-    # The acceleration enters only through the light time, so the Sun's is enough.
-    rate = jnp.concatenate([v, -GM_SUN * r / jnp.linalg.norm(r) ** 3])
-    sight, sight_rate = jax.jvp(
-        lambda state, position: line_of_sight(state, observer._replace(position=position)),
-        (state, observer.position),
-        (rate, observer.velocity),
-    )
-    distance = jnp.linalg.norm(sight)
-    site, sun_velocity = to_equatorial(jnp.stack([observer.position, observer.sun_velocity]))
+def appearance(state: Float[Array, "n 6"], observer: Observer) -> dict[str, Float[Array, " n"]]:
+    """Return the columns of an ephemeris that follow from a state alone, each seen by its own observer."""
+    sight = isolated(sight_components, state, observer)
+    rate = isolated(_sight_rate, state, observer, sight)
+    site, distance = split(jnp.asarray(observer.position)), length(sight)
     # The Sun has moved since its light set out for the object.
-    path = distance + jnp.linalg.norm(site + sight)
-    from_sun = site + sight + sun_velocity * path / SPEED_OF_LIGHT
-    sun_distance, phase = jnp.linalg.norm(from_sun), _angle(from_sun, sight)
-    ra_rate, dec_rate = _east_and_north(sight) @ sight_rate
+    place = combine(1, site, 1, sight)
+    from_sun = combine(1, place, (distance + length(place)) / SPEED_OF_LIGHT, split(jnp.asarray(observer.sun_velocity)))
+
+    (x, y, z), (dx, dy, dz) = on_equator(sight), on_equator(rate)
+    inverse, inverse_across = inverse_sqrt(dot(sight, sight)), inverse_sqrt(x * x + y * y)
+    ra, dec = direction([x, y, z])
     return {
-        "ra": jnp.arctan2(sight[1], sight[0]) % (2 * jnp.pi),
-        "dec": jnp.arctan2(sight[2], jnp.hypot(sight[0], sight[1])),
-        "ra_rate": ra_rate,
-        "dec_rate": dec_rate,
+        "ra": ra,
+        "dec": dec,
+        "ra_rate": (x * dy - y * dx) * inverse_across * inverse,
+        "dec_rate": ((x * x + y * y) * dz - z * (x * dx + y * dy)) * inverse_across * inverse**2,
         "distance": distance,
-        "distance_rate": sight @ sight_rate / distance,
-        "sun_distance": sun_distance,
-        "elongation": _angle(-site, sight),
-        "phase": phase,
-        "magnitude": magnitude(h, g, sun_distance, distance, phase),
+        "distance_rate": dot(sight, rate) * inverse,
+        "sun_distance": length(from_sun),
+        "elongation": _between([-component for component in site], sight),
+        "phase": _between(from_sun, sight),
     }
 
 
+def magnitude(
+    h: ArrayLike, g: ArrayLike, sun_distance: np.ndarray, distance: np.ndarray, phase: np.ndarray
+) -> np.ndarray:
+    """Return V in the IAU's H, G system, which was fitted to phase angles below 120°."""
+    with np.errstate(all="ignore"):  # an object between us and the Sun is unlit, and infinitely faint
+        log_tangent = np.log(np.tan(phase / 2))
+        broad, narrow = (np.exp(-a * np.exp(b * log_tangent)) for a, b in ((3.33, 0.63), (1.87, 1.22)))
+        return h - 2.5 / np.log(10) * np.log((broad + g * (narrow - broad)) / (sun_distance * distance) ** 2)
+
+
+def brightness(orbits: Orbits, rows: np.ndarray, seen: Columns) -> np.ndarray:
+    """Return the magnitude of these rows of a table: the brighter of the bare body's and a comet's total, or NaN."""
+    sun_distance, distance, found = seen["sun_distance"], seen["distance"], np.full(len(rows), np.nan)
+    if orbits.absolute_magnitude is not None:
+        g = DEFAULT_SLOPE if orbits.slope is None else np.nan_to_num(orbits.slope[rows], nan=DEFAULT_SLOPE)
+        found = magnitude(orbits.absolute_magnitude[rows], g, sun_distance, distance, seen["phase"])
+    if orbits.comet_magnitude is not None:
+        m1, k1 = orbits.comet_magnitude[rows].T
+        found = np.fmin(found, m1 + 5 * np.log10(distance) + k1 * np.log10(sun_distance))
+    return found
+
+
 def error_ellipse(
-    state: Float[Array, " 6"], observer: Observer, jacobian: Float[Array, "6 k"], covariance: Float[Array, "k k"]
-) -> dict[str, Array]:
-    """Return the 1-sigma ellipse on the sky. `jacobian` carries the covariance's variables to `state`."""
-    to_sky = _east_and_north(line_of_sight(state, observer)) @ jax.jacfwd(line_of_sight)(state, observer) @ jacobian
-    (east, both), (_, north) = to_sky @ covariance @ to_sky.T
-    mean, half_difference = (east + north) / 2, jnp.hypot((north - east) / 2, both)
+    seen: Columns,
+    velocity: Float[np.ndarray, "n m 3"],
+    jacobian: Float[np.ndarray, "n m 6 k"],
+    covariance: Float[np.ndarray, "n k k"],
+) -> Columns:
+    """Return the 1-sigma ellipse on the sky, given the barycentric velocity and the derivatives of the state."""
+    ra, dec, distance = seen["ra"], seen["dec"], seen["distance"][..., None, None]
+    with np.errstate(invalid="ignore"):
+        axes = erfa.s2c(ra + np.pi / 2, 0.0), erfa.s2c(ra, dec + np.pi / 2), erfa.s2c(ra, dec)
+    across, along = np.split(to_ecliptic(np.stack(axes, axis=-2)), [2], axis=-2)
+    # A body that is farther away is seen at an earlier time.
+    across = across - (across @ velocity[..., None]) * along / (SPEED_OF_LIGHT + along @ velocity[..., None])
+    to_sky = across @ (jacobian[..., :3, :] / distance - jacobian[..., 3:, :] / SPEED_OF_LIGHT)
+    (east, both), (_, north) = np.moveaxis(to_sky @ covariance[:, None] @ to_sky.swapaxes(-1, -2), (-2, -1), (0, 1))
+    mean, half_difference = (east + north) / 2, np.hypot((north - east) / 2, both)
     return {
-        "sigma_major": jnp.sqrt(mean + half_difference),
-        "sigma_minor": jnp.sqrt(jnp.maximum(mean - half_difference, 0)),
-        "position_angle": jnp.arctan2(2 * both, north - east) / 2 % jnp.pi,
+        "sigma_major": np.sqrt(np.maximum(mean + half_difference, 0)),
+        "sigma_minor": np.sqrt(np.maximum(mean - half_difference, 0)),
+        "position_angle": np.arctan2(2 * both, north - east) / 2 % np.pi,
     }

@@ -4,15 +4,24 @@ Directions are astrometric, like those measured against a star catalogue: they i
 but neither aberration nor the bending of light.
 """
 
+import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
-from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
+from jorbit.conics.propagation import propagate
+from jorbit.constants import GM_SUN, OBLIQUITY, SPEED_OF_LIGHT
+from jorbit.conversions import julian_dates
+from jorbit.errors import InputError
 from jorbit.frames import to_equatorial
+from jorbit.runtime.arguments import as_floats, batch_shape, check_trailing, with_rank
+from jorbit.runtime.compilation import compiled
 from jorbit.runtime.components import combine, dot, length
-from jorbit.runtime.elementary import inverse_sqrt, reciprocal
+from jorbit.runtime.elementary import arctan2, inverse_sqrt, reciprocal
 
 if TYPE_CHECKING:
     from jorbit.sky.observers import Observer
@@ -63,8 +72,88 @@ def line_of_sight(state: Float[ArrayLike, "... 6"], observer: "Observer") -> Flo
     return to_equatorial(jnp.stack(sight_components(state, observer), axis=-1))
 
 
+@jax.custom_jvp
+def angle(y: Array, x: Array) -> Array:
+    """Return the angle of the point (x, y), in arithmetic that stays vectorised."""
+    return arctan2(y, x)
+
+
+@angle.defjvp
+def _angle_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (y, x), (dy, dx) = primals, tangents
+    return angle(y, x), (x * dy - y * dx) * reciprocal(x * x + y * y)
+
+
+def on_equator(vector: Components) -> Components:
+    """Turn components from the ecliptic to the ICRF equator."""
+    (x, y, z), cos, sin = vector, math.cos(OBLIQUITY), math.sin(OBLIQUITY)
+    return [x, cos * y - sin * z, sin * y + cos * z]
+
+
+def direction(sight: Components) -> tuple[Array, Array]:
+    """Return the right ascension, from 0 to 2π, and the declination of an ICRF vector."""
+    x, y, z = sight
+    ra = angle(y, x)
+    return jnp.where(ra < 0, ra + 2 * jnp.pi, ra), angle(z, length([x, y]))
+
+
 def radec(state: Float[ArrayLike, "... 6"], observer: "Observer") -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """Return the right ascension, from 0 to 2π, and the declination of `line_of_sight`."""
-    x, y, z = jnp.unstack(line_of_sight(state, observer), axis=-1)
-    ra = jnp.arctan2(y, x)
-    return jnp.where(ra < 0, ra + 2 * jnp.pi, ra), jnp.arctan2(z, jnp.sqrt(x * x + y * y))
+    """Return the right ascension and the declination of `line_of_sight`."""
+    return direction(on_equator(sight_components(state, observer)))
+
+
+def as_pytree(dynamics: Callable) -> Callable:
+    """Return a dynamics in a form that a compiled function takes as an argument."""
+    if not callable(dynamics):
+        raise InputError(f"dynamics must be a law of motion, such as jorbit.Planets(start, stop), not {dynamics!r}.")
+    return Partial(dynamics) if jax.tree_util.all_leaves([dynamics]) else dynamics
+
+
+@compiled
+def _on_conics(state: Array, epoch: Array, jd_tdb: Array, where: "Observer") -> tuple[Array, Array]:
+    epoch = epoch.reshape(epoch.shape + (1,) * jd_tdb.ndim)
+    state = state.reshape(state.shape[:-1] + (1,) * jd_tdb.ndim + (6,))
+    return radec(propagate(state, with_rank(jd_tdb, epoch.ndim) - epoch, GM_SUN), where)
+
+
+@jax.jit
+def _under(dynamics: Callable, state: Array, epoch: Array, where: "Observer") -> tuple[Array, Array]:
+    batch = jnp.broadcast_shapes(state.shape[:-1], epoch.shape)
+    state = jnp.broadcast_to(state, (*batch, 6))
+    dt = with_rank(jnp.ravel(where.jd_tdb), epoch.ndim + 1) - epoch[..., None]
+    if not hasattr(dynamics, "paths"):  # only the planets take a batch of their own accord
+        dynamics = jnp.vectorize(dynamics, signature="(k),(),(m)->(m,k)")
+        epoch, dt = jnp.broadcast_to(epoch, batch), jnp.broadcast_to(dt, batch + dt.shape[-1:])
+    states = dynamics(state, epoch, dt).reshape(*batch, *jnp.shape(where.jd_tdb), 6)
+    # A stand-in keeps the NaN of a path that has ended out of the gradient of all that the orbits share.
+    reached = ~jnp.isnan(states[..., 0])
+    ra, dec = radec(jnp.where(reached[..., None], states, 1.0), where)
+    return jnp.where(reached, ra, jnp.nan), jnp.where(reached, dec, jnp.nan)
+
+
+def observe(
+    state: Float[ArrayLike, "*n 6"], epoch: Float[ArrayLike, "*#n"], where: "Observer", dynamics: Callable | None = None
+) -> tuple[Float[Array, "*n m"], Float[Array, "*n m"]]:
+    """Return the astrometric right ascension and declination of orbits, in radians, as a plain JAX function.
+
+    Args:
+        state: (..., 6), heliocentric, on the ecliptic of J2000, in au and au/day.
+        epoch: its TDB Julian date: one, or one for each state.
+        where: `jorbit.observer(site, jd_utc)`, for m observations.
+        dynamics: a `Planets` that spans the epoch and the dates; None is two-body motion about the Sun.
+
+    Both results have the shape (..., m), and are NaN where a path does not reach.
+    """
+    if not hasattr(where, "sun_velocity"):
+        raise InputError(f"where must come from jorbit.observer(site, jd_utc), but is a {type(where).__name__}.")
+    if hasattr(state, "to_state") or hasattr(state, "state"):
+        raise InputError(
+            "state must be an array (..., 6): give `orbits.state`, `fit.state` or `elements.to_state(...)`."
+        )
+    (state,) = as_floats(state)
+    epoch = jnp.asarray(julian_dates(epoch, "tdb", "epoch"), float)
+    check_trailing("state", state, 6)
+    batch_shape(state=state.shape[:-1], epoch=epoch.shape)
+    if dynamics is None or (isinstance(dynamics, str) and dynamics == "two-body"):
+        return _on_conics(state, epoch, where.jd_tdb, where)
+    return _under(as_pytree(dynamics), state, epoch, where)

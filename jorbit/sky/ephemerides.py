@@ -1,37 +1,36 @@
 """Where to point: a table of orbits seen from a site at a list of times."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Float, Int
 from numpy.typing import ArrayLike
 
 from jorbit import de440
 from jorbit.conics.propagation import propagate
+from jorbit.conversions import julian_dates
 from jorbit.dynamics.tables import about_the_sun, choose_dynamics, on_ecliptic, planet_paths
 from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
-from jorbit.runtime.lanes import in_lanes
-from jorbit.sky.appearance import DEFAULT_SLOPE, appearance, error_ellipse
-from jorbit.sky.observers import Observer, locate
+from jorbit.runtime.programs import stored
+from jorbit.sky.appearance import Columns, error_ellipse
+from jorbit.sky.astrometry import as_pytree
+from jorbit.sky.horizon import Horizon, separation, unit_vectors
+from jorbit.sky.observers import Observer, Site, as_site
+from jorbit.sky.pairs import Index, look, over_pairs
 from jorbit.status import Status
 
-# Every (orbit, time) pair is one row of a compiled call of this length, so that tables of any shape
-# share one program. A call takes a millisecond or so, which hides the cost of making it.
-ROWS = 2048
-# Orbits are taken in groups of about this many pairs, which bounds the memory for their Jacobians.
+# Orbits whose paths are kept are taken in groups of about this many pairs, which bounds the memory for Jacobians.
 PAIRS = 1 << 18
 
 Column = Float[np.ndarray, "n m"]
 
 
-class Ephemeris(NamedTuple):
-    """Columns for n orbits at m times, in radians, au and days. NaN means unknown, or not reached."""
-
+class _Table(NamedTuple):
     ra: Column
     """Astrometric, in the ICRF."""
     dec: Column
@@ -46,7 +45,7 @@ class Ephemeris(NamedTuple):
     elongation: Column
     phase: Column
     magnitude: Column
-    """V."""
+    """V, or a comet's total magnitude if that is brighter."""
     sigma_major: Column
     """The semi-axes of the 1-sigma error ellipse."""
     sigma_minor: Column
@@ -55,105 +54,198 @@ class Ephemeris(NamedTuple):
     status: Int[np.ndarray, " n"]
 
 
-def _conic(state: Array, epoch: Array, dt: Array, mu: Array) -> Array:
+class Ephemeris(_Table):
+    """Columns for n orbits at m times, in radians, au and days. NaN means unknown, or not reached.
+
+    `altitude`, `azimuth`, `sun_altitude` and `moon_separation` are not fields, and are computed when first read.
+    """
+
+    _viewpoint: tuple[Site, np.ndarray, Observer]
+
+    def _replace(self, **columns: np.ndarray) -> Self:  # type: ignore[misc]
+        table = super()._replace(**columns)
+        table._viewpoint = self._viewpoint
+        return table
+
+    @functools.cached_property
+    def _horizon(self) -> Horizon:
+        return Horizon.of(*self._viewpoint)
+
+    @functools.cached_property
+    def _pointing(self) -> tuple[Column, Column]:
+        return self._horizon.altitude_and_azimuth(unit_vectors(self.ra, self.dec))
+
+    @property
+    def altitude(self) -> Column:
+        """Apparent, without refraction. NaN from the Earth's centre or from space."""
+        return self._pointing[0]
+
+    @property
+    def azimuth(self) -> Column:
+        """From north through east."""
+        return self._pointing[1]
+
+    @property
+    def sun_altitude(self) -> Column:
+        """Of the Sun's centre, without refraction."""
+        return np.broadcast_to(self._horizon.altitude_and_azimuth(self._horizon.sun)[0], self.ra.shape)
+
+    @property
+    def moon_separation(self) -> Column:
+        """The angle from the Moon's centre."""
+        return separation(unit_vectors(self.ra, self.dec), self._horizon.moon)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.ra, np.ndarray) or self.ra.ndim != 2:
+            return super().__repr__()
+        n, m = self.ra.shape
+        lines = [f"Ephemeris of {n:,} orbit{'s' * (n != 1)} at {m:,} time{'s' * (m != 1)}, in radians, au and days"]
+        for name, column in self._asdict().items():
+            first = " ".join(f"{value:.9g}" for value in column.flat[:3])
+            lines.append(f"  {name:<15}{first}{' ...' * (column.size > 3)}")
+        return "\n".join(lines)
+
+
+class HoldsOrbits(Protocol):
+    """A fit."""
+
+    @property
+    def orbits(self) -> Orbits: ...
+
+
+def as_orbits(given: Orbits | HoldsOrbits) -> Orbits:
+    """Return a table of orbits, or that of a fit, alone or in a list of one."""
+    table = given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
+    if not isinstance(table := getattr(table, "orbits", table), Orbits):
+        raise InputError(
+            f"Give a table of orbits or one fit of astrometry, not a {type(given).__name__}. "
+            "jorbit.read_orbits reads a table from a file, and jorbit.observe takes bare states."
+        )
+    return table
+
+
+def in_the_sky(orbits: Orbits) -> Orbits:
+    """Return orbits on the ecliptic, and about the Sun if they orbit it. Refuse any that have no place in the sky."""
+    if not orbits.dated:
+        raise InputError("These orbits have a clock of their own, and so no place in the sky. Give them dates.")
+    if orbits.frame == "input" or not de440.is_body(orbits.origin):
+        raise InputError(
+            "These orbits have a frame or a centre of their own, and so no place in the sky. Give their table the "
+            "columns `frame` (ecliptic or equatorial) and `origin` (such as sun or earth)."
+        )
+    return about_the_sun(on_ecliptic(orbits))
+
+
+def _conic_jacobian(state: Array, dt: Array, mu: Array) -> Array:
+    return jax.vmap(jax.jacfwd(propagate))(state, dt, mu)
+
+
+def _conic(state: Array, dt: Array, mu: Array) -> Array:
     return propagate(state, dt, mu)
 
 
-def _custom(dynamics: Any, state: Array, epoch: Array, dt: Array, mu: Array) -> Array:
-    return dynamics(state, epoch, dt[None])[0]
+_CONIC = stored(_conic), stored(_conic_jacobian)
 
 
-@jax.jit
-def _move(function: Callable, *rows: Array) -> Array:
-    return jax.vmap(function)(*rows)
+@functools.partial(jax.jit, static_argnames="order")
+def _custom(dynamics: Callable, state: Array, epoch: Array, dt: Array, order: int) -> Array:
+    def move(state: Array, epoch: Array, dt: Array) -> Array:
+        return dynamics(state, epoch, dt[None])[0]
+
+    return jax.vmap(jax.jacfwd(move) if order else move)(state, epoch, dt)
 
 
-@jax.jit
-def _move_jacobian(function: Callable, *rows: Array) -> Array:
-    return jax.vmap(jax.jacfwd(function))(*rows)
+def _motion(orbits: Orbits, dynamics: str | Callable, jd_tdb: np.ndarray) -> Callable[..., np.ndarray]:
+    """Return a function from rows and times to heliocentric states, or with `order` 1 to their derivatives."""
+    state, epoch, mu = (np.asarray(column, float) for column in (orbits.state, orbits.epoch, orbits.mu))
+    centre = None if orbits.origin == "sun" else de440.body_state(orbits.origin, jd_tdb)
+
+    def move(rows: Index, times: Index, order: int = 0) -> np.ndarray:
+        start, dt = state.take(rows, axis=0), jd_tdb[times] - epoch[rows]
+        if isinstance(dynamics, str):
+            moved = _CONIC[order](start, dt, mu[rows])
+        else:
+            moved = _custom(dynamics, start, epoch[rows], dt, order)
+        return moved if order or centre is None else np.asarray(moved) + centre[times]
+
+    return move
 
 
-_appearance, _error_ellipse = jax.jit(jax.vmap(appearance)), jax.jit(jax.vmap(error_ellipse))
+def _is_planets(dynamics: str | Callable) -> bool:
+    return dynamics == "planets" if isinstance(dynamics, str) else hasattr(dynamics, "paths")
 
 
-def _over_pairs(kernel: Callable, shape: tuple[int, int], *arguments: Any) -> Any:
-    """Apply a kernel on rows to arrays whose first two axes broadcast to `shape`."""
+def _columns(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> Columns:
+    n, m, jd_tdb, covariance = len(orbits), len(observer.jd_tdb), np.asarray(observer.jd_tdb), orbits.covariance
+    width = 0 if covariance is None or np.isnan(covariance[:, 0, 0]).all() else covariance.shape[-1]
+    if planets := _is_planets(dynamics):
+        given = None if isinstance(dynamics, str) else dynamics
+        states, jacobian, status = planet_paths(orbits, jd_tdb, derivatives=width, planets=given)  # type: ignore[arg-type]
+    else:
+        move = _motion(orbits, dynamics, jd_tdb)
 
-    def call(index: np.ndarray, _: np.ndarray) -> Any:
-        pairs = np.unravel_index(index, shape)
-        return kernel(*jax.tree.map(lambda a: np.broadcast_to(a, shape + a.shape[2:])[pairs], arguments))
+    def seen(pairs: Index) -> Columns:
+        rows = pairs // m
+        times = pairs - m * rows
+        if planets:
+            return look(orbits, rows, states[rows, times], observer, times)
+        moved = move(rows, times)
+        return look(orbits, rows, moved, observer, times) | (
+            {"state": moved, "jacobian": move(rows, times, 1)} if width else {}
+        )
 
-    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), in_lanes(call, np.arange(shape[0] * shape[1]), ROWS))
-
-
-def _states(orbits: Orbits, dynamics: Any, jd_tdb: np.ndarray, columns: int) -> tuple[Any, Any, np.ndarray]:
-    """Return heliocentric states (n, m, 6), their Jacobian if it has any columns, and a status."""
-    if isinstance(dynamics, str) and dynamics == "planets":
-        return planet_paths(orbits, jd_tdb, derivatives=columns)
-    if hasattr(dynamics, "paths"):
-        return planet_paths(orbits, jd_tdb, derivatives=columns, planets=dynamics)
-
-    dynamics = Partial(_conic) if isinstance(dynamics, str) else Partial(_custom, dynamics)
-    state, epoch, mu = (column[:, None].astype(float) for column in (orbits.state, orbits.epoch, orbits.mu))
-    dt = jd_tdb[None] - epoch
-    states = _over_pairs(Partial(_move, dynamics), dt.shape, state, epoch, dt, mu)
-    jacobian = None
-    if columns:
-        jacobian = _over_pairs(Partial(_move_jacobian, dynamics), dt.shape, state, epoch, dt, mu)
-    if orbits.origin != "sun":
-        states = states + de440.body_state(orbits.origin, jd_tdb)
-    status = np.where(np.isfinite(states).all(axis=(1, 2)), Status.CONVERGED, Status.INVALID_INPUT)
-    return states, jacobian, status
-
-
-def _columns(orbits: Orbits, dynamics: Any, observer: Observer) -> dict[str, np.ndarray]:
-    shape, covariance = (len(orbits), len(observer.jd_tdb)), orbits.covariance
-    if covariance is not None and np.isnan(covariance[:, 0, 0]).all():
-        covariance = None
-    width = 0 if covariance is None else covariance.shape[-1]
-    states, jacobian, status = _states(orbits, dynamics, np.asarray(observer.jd_tdb), width)
-
-    unknown = np.full(len(orbits), np.nan)
-    h, g = (unknown if column is None else column for column in (orbits.absolute_magnitude, orbits.slope))
-    g = np.where(np.isnan(g), DEFAULT_SLOPE, g)
-    observer = jax.tree.map(lambda column: column[None], observer)
-    columns = _over_pairs(_appearance, shape, states, observer, h[:, None], g[:, None])
-    if covariance is not None:
+    columns = {name: column.reshape(n, m, *column.shape[1:]) for name, column in over_pairs(seen, n * m).items()}
+    if not planets:
+        status = np.where(np.isfinite(columns["distance"]).all(axis=1), Status.CONVERGED, Status.INVALID_INPUT)
+    if covariance is not None and width:
+        if not planets:
+            states, jacobian = columns.pop("state"), columns.pop("jacobian")
         # A row that has no covariance for A1, A2 and A3 still has one for its state.
         k = jacobian.shape[-1]
         usable = np.nan_to_num(covariance[:, :k, :k])
         usable[:, :6, :6] = covariance[:, :6, :6]
-        columns |= _over_pairs(_error_ellipse, shape, states, observer, jacobian, usable[:, None])
+        columns |= error_ellipse(columns, states[..., 3:] + observer.sun_velocity, jacobian, usable)
     return columns | {"status": status}
 
 
 def ephemeris(
-    orbits: Orbits,
+    orbits: Orbits | HoldsOrbits,
     site: ArrayLike,
     jd_utc: ArrayLike,
     *,
-    dynamics: Any = None,
+    dynamics: str | Callable | None = None,
     offset: ArrayLike | None = None,
     geodetic: ArrayLike | None = None,
 ) -> Ephemeris:
-    """Return how each orbit appears from an MPC site at each of the (m,) UTC Julian dates.
+    """Return how each orbit of a table, or a fit's, appears from a site at each of the (m,) UTC Julian dates.
 
-    `dynamics` is "two-body", with each row's `mu`; "planets", with each row's A1, A2 and A3; or a
-    dynamics such as a `Planets` with options of its own. By default it is what the orbits record, or
-    else two bodies. `offset` and `geodetic` place a spacecraft or a roving observer, as in `locate`.
+    `dynamics` is "two-body", with each row's `mu`; "planets", with each row's own forces; or a dynamics such as a
+    `Planets` with options of its own. By default it is what the orbits record, or else two bodies. The site,
+    `offset` and `geodetic` are as in `observer`.
     """
     require_float64()
-    observer = locate(site, np.atleast_1d(jd_utc), offset=offset, geodetic=geodetic)
+    table, place = in_the_sky(as_orbits(orbits)), as_site(site, offset, geodetic)
+    dates = np.atleast_1d(np.asarray(julian_dates(jd_utc, "utc", "jd_utc"), float))
+    observer = place.at(dates)
     if observer.jd_tdb.ndim != 1:
         raise InputError(f"The sites and dates must form one list, but have the shape {observer.jd_tdb.shape}.")
-    n, m = len(orbits), len(observer.jd_tdb)
-    table = {name: np.full((n, m), np.nan) for name in Ephemeris._fields[:-1]} | {"status": np.zeros(n, int)}
-    if m:
-        orbits = about_the_sun(on_ecliptic(orbits))
-        if dynamics is None or isinstance(dynamics, str):
-            dynamics = choose_dynamics(dynamics, orbits)
-        group = max(PAIRS // m, 1)
-        for rows in (slice(first, first + group) for first in range(0, n, group)):
-            for name, column in _columns(orbits[rows], dynamics, observer).items():
-                table[name][rows] = column
-    return Ephemeris(**table)
+    named = dynamics is None or isinstance(dynamics, str)
+    law = choose_dynamics(dynamics, table) if named else as_pytree(dynamics)  # type: ignore[arg-type]
+
+    n, m = len(table), len(observer.jd_tdb)
+    columns: Columns = {}
+    group = max(PAIRS // max(m, 1), 1) if _is_planets(law) or table.covariance is not None else max(n, 1)
+    for first in range(0, n if m else 0, group):
+        for name, part in _columns(table[first : first + group], law, observer).items():
+            if len(part) == n:
+                columns[name] = part
+                continue
+            if name not in columns:
+                columns[name] = np.full((n, *part.shape[1:]), 0 if name == "status" else np.nan)
+            columns[name][first : first + group] = part
+    status = columns.pop("status", np.zeros(n, int))
+    result = Ephemeris(
+        *(columns[name] if name in columns else np.full((n, m), np.nan) for name in _Table._fields[:-1]), status
+    )
+    result._viewpoint = place, np.broadcast_to(dates, m), observer
+    return result

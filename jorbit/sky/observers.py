@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jorbit import de440
 from jorbit.constants import AU_KM
+from jorbit.conversions import in_unit, julian_dates
 from jorbit.errors import InputError
 from jorbit.frames import to_ecliptic
 from jorbit.records.observations import Observations
@@ -20,6 +21,7 @@ from jorbit.sky.earth_orientation import to_celestial
 from jorbit.timescales import utc_to_tdb
 
 EARTH_RADIUS = 6378.137 / AU_KM  # the unit of the MPC's parallax constants
+ROVING = "247"  # the MPC's code for an observer who gives a place
 
 
 class Observer(NamedTuple):
@@ -59,7 +61,7 @@ def _terrestrial(site: np.ndarray, offset: np.ndarray, geodetic: np.ndarray) -> 
     return position
 
 
-def _site_problem(code: str) -> str:
+def site_problem(code: str) -> str:
     if code in _sites():
         return (
             f"observatory code '{code}' ({_sites()[code].get('Name', 'unnamed')}) has no fixed place on "
@@ -85,14 +87,17 @@ def locate(
     """
     codes, dates = np.asarray(site, dtype=str), np.asarray(jd_utc, dtype=float)
     given = [np.full(3, np.nan) if v is None else np.asarray(v, dtype=float) for v in (offset, geodetic)]
-    shape = np.broadcast_shapes(codes.shape, dates.shape, *(v.shape[:-1] for v in given))
+    try:
+        shape = np.broadcast_shapes(codes.shape, dates.shape, *(v.shape[:-1] for v in given))
+    except ValueError:
+        raise InputError(f"Give one site, or one for each date: the dates have the shape {dates.shape}.") from None
     codes, dates = (np.broadcast_to(column, shape).ravel() for column in (codes, dates))
     in_space, on_ground = (np.broadcast_to(v, (*shape, 3)).reshape(-1, 3) for v in given)
 
     fixed = _terrestrial(codes, in_space, on_ground)
     unplaced = codes[np.isnan(fixed[:, 0])]
     if unplaced.size:
-        raise InputError(f"The {_site_problem(str(unplaced[0]))}")
+        raise InputError(f"The {site_problem(str(unplaced[0]))}")
     de440.require_covered(dates)
 
     geocentric = to_celestial(fixed, dates)
@@ -105,6 +110,83 @@ def locate(
     return Observer(jd_tdb.reshape(shape), *vectors)
 
 
+class Site(NamedTuple):
+    """The arguments of `locate` that say where."""
+
+    code: np.ndarray
+    offset: Float[np.ndarray, "... 3"]
+    geodetic: Float[np.ndarray, "... 3"]
+
+    def at(self, jd_utc: ArrayLike) -> Observer:
+        """Return the observer at these dates."""
+        return locate(self.code, jd_utc, offset=self.offset, geodetic=self.geodetic)
+
+    def on_earth(self, count: int) -> Float[np.ndarray, "count 3"]:
+        """Return the place in the Earth's own frame, in au, for each of so many dates. It is zero in space."""
+        vectors = (np.broadcast_to(v, (count, 3)) for v in (self.offset, self.geodetic))
+        return _terrestrial(np.broadcast_to(self.code, count), *vectors)
+
+
+def _geodetic(longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike) -> Float[np.ndarray, "... 3"]:
+    parts = in_unit(longitude, "rad", "longitude"), in_unit(latitude, "rad", "latitude"), in_unit(height, "m", "height")
+    place = np.stack(np.broadcast_arrays(*parts), axis=-1).astype(float)
+    for name, angles, limit in ("latitude", place[..., 1], np.pi / 2), ("longitude", place[..., 0], 2 * np.pi):
+        if (wrong := angles[abs(angles) > limit]).size:
+            raise InputError(f"A {name} of {wrong[0]:g} radians is impossible. If it is in degrees, use np.radians.")
+    return place
+
+
+def _is_place(site: object) -> bool:
+    """Return whether a site is three coordinates. Three whole numbers that are all codes are codes."""
+    if not isinstance(site, tuple | list | np.ndarray | Array) or getattr(site, "ndim", 1) != 1 or len(site) != 3:
+        return False
+    return not any(np.asarray(x).dtype.kind in "USO" for x in site) and not all(str(x) in _sites() for x in site)
+
+
+def as_site(site: object, offset: ArrayLike | None = None, geodetic: ArrayLike | None = None) -> Site:
+    """Return the site that a caller means by the arguments of `observer`."""
+    if isinstance(site, Site):
+        return site
+    in_space = on_ground = np.full(3, np.nan)
+    if offset is not None:
+        in_space = np.asarray(in_unit(offset, "au", "offset"), float)
+    if isinstance(geodetic, tuple | list) and len(geodetic) == 3 and all(np.ndim(x) == 0 for x in geodetic):
+        on_ground = _geodetic(*geodetic)
+    elif geodetic is not None:
+        if hasattr(geodetic, "unit") or np.shape(geodetic)[-1:] != (3,):
+            raise InputError("geodetic must hold an east longitude and a latitude in radians, and a height in metres.")
+        on_ground = _geodetic(*np.moveaxis(np.asarray(geodetic, float), -1, 0))
+    if in_space.shape[-1:] != (3,):
+        raise InputError(f"offset must have the shape (..., 3), but has {in_space.shape}.")
+
+    if hasattr(site, "to_geodetic"):  # astropy's EarthLocation
+        place = _geodetic(*site.to_geodetic("WGS84"))
+    elif _is_place(site):
+        latitude, longitude, height = site  # type: ignore[misc]
+        place = _geodetic(longitude, latitude, height)
+    elif np.asarray(site).dtype.kind == "f":
+        raise InputError("A site is an MPC code, such as 'G96', or (latitude, longitude, height).")
+    else:
+        return Site(np.asarray(site, dtype=str), in_space, on_ground)
+    if geodetic is not None or not np.isfinite(place).all():
+        raise InputError("Give the site's latitude, longitude and height once, as three finite numbers.")
+    return Site(np.asarray(ROVING), in_space, place)
+
+
+def observer(
+    site: ArrayLike, jd_utc: ArrayLike, *, offset: ArrayLike | None = None, geodetic: ArrayLike | None = None
+) -> Observer:
+    """Return where a site is at UTC Julian dates: a pytree for `observe`, computed on the host.
+
+    Args:
+        site: an MPC observatory code, or one for each date; or (latitude, east longitude, height) on WGS84, in
+            radians and metres; or an astropy `EarthLocation`.
+        jd_utc: (m,) dates. UT before 1962.
+        offset, geodetic: as the columns of `Observations`. Where finite, they replace the site.
+    """
+    return as_site(site, offset, geodetic).at(julian_dates(jd_utc, "utc", "jd_utc"))
+
+
 def screen(observations: Observations) -> tuple[Observations, list[str]]:
     """Return the observations that `locate` can place, and a message for each of the others."""
     placed = np.isfinite(_terrestrial(observations.site, observations.offset, observations.geodetic)[:, 0])
@@ -113,6 +195,6 @@ def screen(observations: Observations) -> tuple[Observations, list[str]]:
     messages = []
     for row in np.flatnonzero(~(placed & covered)):
         site, jd = str(observations.site[row]), observations.jd_utc[row]
-        problem = _site_problem(site) if covered[row] else de440.outside_message(jd)
+        problem = site_problem(site) if covered[row] else de440.outside_message(jd)
         messages.append(f"{observations.source}, line {observations.line[row]}: {problem}")
     return observations[placed & covered], messages

@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 import spiceypy
 
+import jorbit
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.frames import to_equatorial
-from jorbit.sky.astrometry import line_of_sight, radec
+from jorbit.sky.astrometry import angle, line_of_sight, radec
 from jorbit.sky.observers import Observer, locate
 from tests.sky import horizons
 from tests.sky.horizons import MAS
@@ -56,3 +57,40 @@ def test_states_broadcast_against_observers_and_keep_float32():
     observer = Observer(*(column.astype("f4") for column in locate("X05", 2460000.5 + np.arange(4))))
     sight = jax.eval_shape(line_of_sight, np.ones((5, 1, 6), "f4"), observer)
     assert (sight.shape, sight.dtype) == ((5, 4, 3), np.float32)
+
+
+EPOCH, STATE = 2460000.5, np.array([0.3, -1.1, 0.2, 0.012, 0.006, -0.003])
+
+
+def test_observe_matches_horizons_from_each_state_at_its_own_epoch(shared):
+    table, k = horizons.load(shared), 3
+    ra, dec = jorbit.observe(table.state[k], table.jd_tdb[k], jorbit.observer(table.site[k], table.jd_utc[k]))
+    assert ra.shape == (horizons.TIMES, horizons.TIMES)
+    assert table.miss(np.diagonal(ra), np.diagonal(dec), k).max() < MAS
+
+
+@pytest.mark.parametrize("dynamics", [None, lambda state, epoch, dt: jorbit.propagate(state, dt, GM_SUN)])
+@pytest.mark.parametrize(("batch", "epochs"), [((), ()), ((2, 3), ()), ((2, 3), (3,)), ((), (4,))])
+@pytest.mark.parametrize("dates", [(), (5,)])
+def test_observe_puts_the_batch_before_the_dates(dynamics, batch, epochs, dates):
+    where = jorbit.observer("X05", np.full(dates, EPOCH))
+    ra, dec = jax.eval_shape(lambda *x: jorbit.observe(*x, dynamics), np.ones((*batch, 6)), np.ones(epochs), where)
+    assert ra.shape == dec.shape == np.broadcast_shapes(batch, epochs) + dates
+
+
+def test_the_derivative_of_an_angle_is_right_on_the_axes():
+    y, x = np.array([[0.0, 0, 2, -2, 1], [2, -2, 0, 0, 1]])
+    for ours, exact in zip(*(jax.vmap(jax.grad(f, (0, 1)))(y, x) for f in (angle, jax.numpy.arctan2)), strict=True):
+        np.testing.assert_allclose(ours, exact, atol=1e-15)
+
+
+def test_observe_says_what_it_needs():
+    where = jorbit.observer("X05", [EPOCH])
+    for arguments, words in [
+        ((STATE, EPOCH, "X05"), "jorbit.observer"),
+        ((STATE, EPOCH, where, "planets"), "jorbit.Planets"),
+        ((STATE[:3], EPOCH, where), "shape"),
+        ((jorbit.Cometary(1.0, 0.1, 0, 0, 0, EPOCH), EPOCH, where), "to_state"),
+    ]:
+        with pytest.raises(jorbit.InputError, match=words):
+            jorbit.observe(*arguments)

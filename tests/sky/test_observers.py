@@ -10,7 +10,7 @@ from jorbit.de440 import body_state
 from jorbit.errors import InputError
 from jorbit.frames import to_equatorial
 from jorbit.records.observations import Observations
-from jorbit.sky.observers import locate, screen
+from jorbit.sky.observers import locate, observer, screen
 
 METRE = 1e-3 / AU_KM
 pytestmark = pytest.mark.filterwarnings("error")
@@ -98,11 +98,46 @@ def test_screen_names_each_unusable_row_and_keeps_the_rest():
     assert locate(site[:0], jd[:0]).position.shape == (0, 3)
 
 
+def test_a_site_is_a_code_or_a_place_in_any_spelling():
+    from astropy import units
+    from astropy.coordinates import EarthLocation
+    from astropy.time import Time
+
+    jd, (latitude, longitude) = 2460000.5, np.radians([32.4, -110.7])
+    expected = locate("247", jd, geodetic=[longitude, latitude, 2791]).position
+    for found in [
+        observer((latitude, longitude, 2791), jd),
+        observer(np.array([latitude, longitude, 2791]), "2023-02-25T00:00"),
+        observer((32.4 * units.deg, -110.7 * units.deg, 2.791 * units.km), Time(jd, format="jd")),
+        observer(EarthLocation.from_geodetic(-110.7, 32.4, 2791), np.datetime64("2023-02-25")),
+        observer("247", jd, geodetic=(-110.7 * units.deg, 32.4 * units.deg, 2791 * units.m)),
+    ]:
+        np.testing.assert_allclose(found.position, expected, rtol=0, atol=1e-15)
+    np.testing.assert_array_equal(observer([500, 691, 703], jd).position, locate(["500", "691", "703"], jd).position)
+
+
+@pytest.mark.parametrize(
+    ("site", "options", "words"),
+    [
+        ((32.4, -110.7, 2791), {}, "latitude of 32.4 radians"),
+        ((32, -110, 2791), {}, "np.radians"),
+        ((0.5, -110.7, 2791), {}, "longitude of -110.7"),
+        ("247", {"geodetic": [[-1.9, 32.4, 2791]]}, "latitude of 32.4"),
+        ((0.5, -1.9), {}, "latitude, longitude, height"),
+        ((0.5, np.nan, 0), {}, "finite"),
+        (["X05", "G96"], {}, "one for each date"),
+    ],
+)
+def test_an_impossible_site_is_refused(site, options, words):
+    with pytest.raises(InputError, match=words):
+        observer(site, 2460000.5 + np.arange(3), **options)
+
+
 def test_light_modules_do_not_import_heavy_ones():
     script = """
-import sys, jorbit.dynamics.two_body, jorbit.sky.observations, jorbit.sky.astrometry
-assert not {"diffrax", "jplephem", "erfa"} & set(sys.modules)
+import sys, jorbit.dynamics.two_body, jorbit.records.observations, jorbit.sky.astrometry
+assert not {"jplephem", "erfa"} & set(sys.modules)
 import jorbit.sky.ephemerides
-assert "diffrax" not in sys.modules
+assert not {"pyarrow", "optax"} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0

@@ -1,0 +1,35 @@
+"""The cost of `observe` and `ephemeris` on a two-body grid of simulated orbits, in units of `propagate`."""
+
+import jax.numpy as jnp
+import numpy as np
+
+import jorbit
+from experiments.harness import print_machine, print_table, race, read_settings
+from experiments.workloads import asteroids
+
+settings = read_settings(__file__)
+count, epoch = settings["orbits"], 2_460_000.5
+states = asteroids(count)[0] * np.repeat([1, jorbit.GM_SUN**0.5], 3)
+dates = epoch + np.arange(float(settings["times"]))
+orbits = jorbit.Orbits(
+    np.arange(count).astype(str),
+    np.full(count, epoch),
+    states,
+    np.full(count, jorbit.GM_SUN),
+    absolute_magnitude=np.full(count, 15.0),
+)
+where, column, steps = jorbit.observer("X05", dates), jnp.asarray(states[:, None]), jnp.asarray(dates - epoch)
+
+print_machine()
+times = race(
+    {
+        "propagate": lambda: jorbit.propagate(column, steps, jorbit.GM_SUN),
+        "observe": lambda: jorbit.observe(states, epoch, where),
+        "ephemeris": lambda: jorbit.ephemeris(orbits, "X05", dates),
+    },
+    settings["repeats"],
+)
+print_table(
+    ["call", "ns a pair", "in units of propagate"],
+    ([name, f"{1e9 * t / count / len(dates):.0f}", f"{t / times['propagate']:.2f}"] for name, t in times.items()),
+)
