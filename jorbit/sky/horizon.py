@@ -11,8 +11,8 @@ from jaxtyping import Float
 
 from jorbit import de440
 from jorbit.constants import AU_KM, SPEED_OF_LIGHT
+from jorbit.earth_orientation import to_celestial
 from jorbit.frames import to_equatorial
-from jorbit.sky.earth_orientation import to_celestial
 from jorbit.sky.observers import Observer, Site
 
 Angles = Float[np.ndarray, "... m"]

@@ -14,10 +14,10 @@ from numpy.typing import ArrayLike
 from jorbit import de440
 from jorbit.constants import AU_KM
 from jorbit.conversions import in_unit, julian_dates
+from jorbit.earth_orientation import to_celestial
 from jorbit.errors import InputError
 from jorbit.frames import to_ecliptic
 from jorbit.records.observations import Observations
-from jorbit.sky.earth_orientation import to_celestial
 from jorbit.timescales import utc_to_tdb
 
 EARTH_RADIUS = 6378.137 / AU_KM  # the unit of the MPC's parallax constants
