@@ -52,6 +52,8 @@ class Orbits(Columns):
     time_unit: str | None = "day"
     dated: bool = True
     """Whether the epochs are TDB Julian dates, and not times on the table's own clock."""
+    status: Shaped[np.ndarray, " n"] | None = None
+    """Of the fit that gave each orbit, as the orbit file names it, such as "poor_fit"; else None."""
 
     def force_model(self, row: int = 0) -> ForceModel:
         """Return the forces on one orbit. A catalogue, which names no dynamics, gets the planets."""

@@ -65,7 +65,7 @@ def orbit_records(orbits: Orbits) -> list[dict[str, Any]]:
     shared = {key: getattr(orbits, key) for key in _SHARED}
     columns = {key: getattr(orbits, key) for key in ("name", "epoch", "mu", "state", "covariance")}
     columns |= {"H": orbits.absolute_magnitude, "G": orbits.slope, "comet_magnitude": orbits.comet_magnitude}
-    columns |= {"cloud": orbits.cloud, "cloud_weights": orbits.cloud_weights}
+    columns |= {"cloud": orbits.cloud, "cloud_weights": orbits.cloud_weights, "status": orbits.status}
     records = []
     for row in range(len(orbits)):
         values = {key: column[row] for key, column in columns.items() if column is not None}
@@ -235,6 +235,7 @@ def _assemble(kept: list[dict[str, Any]], log: Log) -> Orbits:
         covariance=stack_covariances([one["covariance"] for one in good]),
         law=None if orbits.nongravitational is None else column("law")[rows.good] if named else objects("law"),
         terms=objects("terms"),
+        status=objects("status"),
         cloud=objects("cloud"),
         cloud_weights=objects("cloud_weights"),
         **shared,
