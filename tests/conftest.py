@@ -1,11 +1,24 @@
 import os
+import tempfile
 from pathlib import Path
 
 import jax
 import pytest
 
+import jorbit
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_configure(config):
+    """Give the workers and subprocesses of a run one cache of compiled code, which is new unless one is named."""
+    if not os.environ.get("JORBIT_TEST_CACHE"):
+        folder = tempfile.TemporaryDirectory(prefix="jorbit-tests-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["JORBIT_TEST_CACHE"] = folder.name
+    os.environ["JORBIT_CACHE"] = os.environ["JORBIT_TEST_CACHE"]
+    jorbit.use_cache()
 
 
 @pytest.fixture(scope="session")
@@ -29,8 +42,6 @@ def unoptimised():
 
 
 @pytest.fixture(scope="session")
-def environment(tmp_path_factory):
-    """The environment of a command run by a test, with a cache that all the tests of this run share."""
-    base = tmp_path_factory.getbasetemp()
-    cache = (base.parent if os.environ.get("PYTEST_XDIST_WORKER") else base) / "cache"
-    return os.environ | {"JORBIT_CACHE": str(cache), "PYTHONPATH": str(Path(__file__).parents[1])}
+def environment():
+    """The environment of a command run by a test."""
+    return os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}

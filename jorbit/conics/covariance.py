@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jorbit.errors import InputError
 from jorbit.runtime.arguments import with_rank
-from jorbit.runtime.compilation import isolated
+from jorbit.runtime.compilation import is_traced, isolated
 from jorbit.runtime.elementary import reciprocal
 
 
@@ -36,7 +36,7 @@ def is_covariance(matrix: Float[Array, "... n n"]) -> Bool[Array, "..."]:
 
 def require_covariance(valid: Bool[Array, "..."], name: str = "covariance") -> None:
     """Raise unless `valid` is true throughout. Inside compiled code it is not yet known, and nothing happens."""
-    if not isinstance(valid, jax.core.Tracer) and not np.all(valid):
+    if not is_traced(valid) and not np.all(valid):
         index = f"[{', '.join(map(str, np.argwhere(~np.asarray(valid))[0]))}]" if valid.ndim else ""
         raise InputError(f"{name}{index} is not a finite, symmetric, positive semi-definite matrix.")
 

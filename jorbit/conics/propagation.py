@@ -11,7 +11,6 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -21,6 +20,7 @@ from jorbit.runtime.arguments import align
 from jorbit.runtime.compilation import compiled, isolated, rowwise_primitive
 from jorbit.runtime.components import combine, dot, join, split
 from jorbit.runtime.elementary import inverse_sqrt, once, reciprocal
+from jorbit.runtime.unofficial import Primitive, custom_vmap
 
 # From this many states up, a second copy of the solver for batches of ellipses repays its compilation.
 _LARGE_BATCH = 50_000
@@ -58,7 +58,7 @@ _batch_p: Primitive = rowwise_primitive(
 )
 
 
-@jax.custom_batching.custom_vmap
+@custom_vmap
 def _solve_one(state: Array, dt: Array, mu: Array) -> Array:
     return _solve_batch(state, dt, mu)[0]
 

@@ -19,6 +19,7 @@ import pyarrow.parquet as pq
 from jorbit.errors import InputError
 from jorbit.formats.text.cells import escape_text
 from jorbit.formats.text.decoding import PathLike
+from jorbit.runtime.interrupts import unfinished
 
 Format = Literal["csv", "parquet"]
 
@@ -63,18 +64,17 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
         yield Path(path)
         return
     try:
-        if target.exists():
-            temporary.chmod(stat.S_IMODE(target.stat().st_mode))
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(target)
+        with unfinished(temporary):
+            if target.exists():
+                temporary.chmod(stat.S_IMODE(target.stat().st_mode))
+            yield temporary
+            with temporary.open("rb+") as file:
+                os.fsync(file.fileno())
+            temporary.replace(target)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise _unwritable(path, error) from None
         raise
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def require_writable(path: PathLike, *, sparing: PathLike | None = None) -> None:

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
 from jorbit.runtime.arguments import require_float64
+from jorbit.runtime.unofficial import Primitive, Tracer, new_primitive
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -25,7 +24,12 @@ _ALIGNMENT = 64  # bytes
 
 def is_tracing() -> bool:
     """Return whether a new JAX computation would be recorded instead of run."""
-    return isinstance(lax.iota(jnp.int32, 1), jax.core.Tracer)
+    return isinstance(lax.iota(jnp.int32, 1), Tracer)
+
+
+def is_traced(values: object) -> bool:
+    """Return whether any leaf of a pytree is being traced, and so has no value yet."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(values))
 
 
 def isolated(function: Callable[..., Result], *arrays: Any) -> Result:
@@ -72,7 +76,7 @@ def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
         # The product bounds the size of a grid. Compiler options are refused inside another transformation.
         if math.prod(getattr(value, "size", 1) for value in values) < _LARGE or is_tracing():
             return plain(*args, **kwargs)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+        if is_traced(values):
             return plain(*args, **kwargs)
         return wide(*map(_aligned, args), **{key: _aligned(value) for key, value in kwargs.items()})
 
@@ -86,15 +90,9 @@ def rowwise_primitive(name: str, function: Callable, *, like: Callable, batched:
     of the same types. `vmap` calls `batched`, with one more leading axis on every array.
     """
 
-    def batch(arrays: Sequence[jax.Array], axes: Sequence[int | None]) -> tuple[list[jax.Array], list[int]]:
+    def batch(arrays: Sequence[jax.Array], axes: Sequence[int | None]) -> list[jax.Array]:
         pairs = zip(arrays, axes, strict=True)
-        results = batched(*(x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs))
-        return results, [0] * len(results)
+        return batched(*(x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs))
 
-    primitive = Primitive(name)
-    primitive.multiple_results = True
-    primitive.def_impl(jax.jit(function))
-    primitive.def_abstract_eval(functools.lru_cache(lambda *types: jax.make_jaxpr(like)(*types).out_avals))
-    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=True))
-    batching.primitive_batchers[primitive] = batch
-    return primitive
+    types = functools.lru_cache(lambda *types: jax.make_jaxpr(like)(*types).out_avals)
+    return new_primitive(name, function, types, batch)

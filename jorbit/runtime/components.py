@@ -10,12 +10,11 @@ from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad
 from jaxtyping import Array
 
 from jorbit.runtime.compilation import rowwise_primitive
 from jorbit.runtime.elementary import inverse_sqrt
+from jorbit.runtime.unofficial import Primitive, declare_linear
 
 Vector = Sequence[Array]
 
@@ -66,12 +65,8 @@ def _linear(name: str, function: Callable, transpose: Callable) -> Primitive:
     def batch(*arrays: Array) -> list[Array]:
         return primitive.bind(*jnp.broadcast_arrays(*arrays))
 
-    def jvp(values: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-        return primitive.bind(*values), primitive.bind(*map(ad.instantiate_zeros, tangents))
-
     primitive = rowwise_primitive(name, function, like=function, batched=batch)
-    ad.primitive_jvps[primitive] = jvp
-    ad.primitive_transposes[primitive] = lambda cotangents, *_: transpose(*map(ad.instantiate_zeros, cotangents))
+    declare_linear(primitive, transpose)
     return primitive
 
 

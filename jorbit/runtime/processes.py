@@ -1,14 +1,36 @@
 """One job across several processes or machines."""
 
 import os
+import platform
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
 
 from jorbit.errors import InputError
+from jorbit.runtime.unofficial import gather_text
 
 # Shares of equal size can still end hours apart, and the first to finish must wait for the rest.
 _WAIT_AT_END = 7 * 86_400  # seconds
+_WAIT_AT_START = 300  # seconds, as JAX itself waits
+
+
+def gpu_share(gpus: int, hosts: Sequence[str], process_id: int) -> list[int]:
+    """Return the GPUs of its host that a process may use. `hosts` holds that of every process."""
+    rank, neighbours = hosts[:process_id].count(hosts[process_id]), hosts.count(hosts[process_id])
+    return list(range(rank % gpus, gpus, neighbours)) if gpus else []
+
+
+def _claim_gpus(process_id: int) -> None:
+    """Deal a host's GPUs out among its processes. Each would otherwise reserve most of the memory of all."""
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    gpus = len(list(Path("/dev").glob("nvidia[0-9]*")) if visible is None else visible.replace(",", " ").split())
+    hosts = gather_text(f"{platform.node()} {visible}", _WAIT_AT_START)
+    # A scheduler, or JAX_LOCAL_DEVICE_IDS, may have chosen already.
+    if gpus and len(set(hosts)) < len(hosts) and jax.config.read("jax_cuda_visible_devices") == "all":
+        jax.config.update("jax_cuda_visible_devices", ",".join(map(str, gpu_share(gpus, hosts, process_id))))
+        if hosts.count(hosts[process_id]) > gpus:
+            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def join_cluster(coordinator: str | None = None, processes: int | None = None, process_id: int | None = None) -> None:
@@ -28,6 +50,8 @@ def join_cluster(coordinator: str | None = None, processes: int | None = None, p
             coordinator_bind_address=coordinator,
             shutdown_timeout_seconds=_WAIT_AT_END,
         )
+        if process_id is not None:
+            _claim_gpus(process_id)
     except (ValueError, RuntimeError) as error:
         raise InputError(
             f"Cannot join the other processes: {error} Start under SLURM, or name a coordinator."

@@ -1,114 +1,129 @@
-"""Compiled programs that are built once: across threads, and for the command line across runs.
+"""Compiled programs that are built once: across threads, and with the cache across runs.
 
 JAX's own cache spares a later run the compiler, but not the seconds of tracing that find the cache's key.
 """
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
-import importlib.metadata
 import os
 import pickle
 import platform
-import re
-import secrets
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax.experimental import serialize_executable
 
-_folder: Path | None = None
+from jorbit.runtime.compilation import is_traced
+from jorbit.runtime.identity import ForeignError, identify
+from jorbit.runtime.shelves import Shelf
+from jorbit.runtime.unofficial import program_from_parts, program_to_parts
+
+Result = TypeVar("Result")
+
+QUICK = {"xla_backend_optimization_level": 0}
+_shelf: Shelf | None = None
 # Tracing holds the interpreter and compiling does not. Taking turns lets the first program compile sooner.
 _tracing = threading.Lock()
+_thread = threading.local()
 
 
-def keep_in(folder: Path) -> None:
-    """Keep programs in a folder that only this user can write to.
+@dataclasses.dataclass
+class _ForJax:
+    """A shelf for JAX's cache, which must not see our programs: one that came from there cannot be saved again."""
 
-    Functions among the arguments are told apart by name alone, so this is for callers that pass only ours.
-    """
-    global _folder
-    _folder = folder
+    shelf: Shelf
+
+    def get(self, key: str) -> bytes | None:
+        return None if getattr(_thread, "storing", False) else self.shelf.get(key)
+
+    def put(self, key: str, value: bytes) -> None:
+        if not getattr(_thread, "storing", False):
+            self.shelf.put(key, value)
+
+
+def keep_on(ours: Shelf, others: Shelf) -> _ForJax:
+    """Keep stored programs on the first shelf. Return the second, as the cache for all else that JAX compiles."""
+    global _shelf
+    _shelf = ours
+    return _ForJax(others)
 
 
 @functools.cache
 def _environment() -> str:
-    """Return everything besides its arguments on which a program depends."""
+    """Return everything besides its arguments and the processor on which a program depends."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    versions = [importlib.metadata.version(name) for name in ("jax", "jaxlib", "optax", "diffrax", "equinox")]
-    # Machines with different processors often share a home folder.
-    machine = (
-        platform.node(),
-        platform.machine(),
-        jax.local_devices()[0].device_kind,
-        jax.process_index(),
-        os.environ.get("XLA_FLAGS"),
-    )
-    return repr((hashlib.sha256(b"".join(sources)).hexdigest(), versions, platform.python_version(), machine))
+    versions = [sys.modules[name].__version__ for name in ("jax", "jaxlib", "numpy")], platform.python_version()
+    device = jax.local_devices()[0]
+    place = device.device_kind, device.client.platform_version, device.id, os.environ.get("XLA_FLAGS")
+    return repr((hashlib.sha256(b"".join(sources)).hexdigest(), versions, place))
 
 
-@functools.cache
-def _load_linear_algebra() -> None:
-    # JAX binds LAPACK when it first lowers a call to it, and a stored program is never lowered.
-    jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-
-
-def _from_disk(function: Callable, leaves: list, description: str, folder: Path, options: dict) -> Callable:
-    description = re.sub(r" at 0x[0-9a-fA-F]+", "", description)
-    path = folder / hashlib.sha256((_environment() + description).encode()).hexdigest()[:40]
-    with contextlib.suppress(Exception):  # whatever is wrong with the file, compiling again mends it
-        content = path.read_bytes()
-        if hashlib.sha256(content[32:]).digest() == content[:32]:
-            _load_linear_algebra()
-            code, inputs, outputs = pickle.loads(content[32:])
-            return serialize_executable.deserialize_and_load(
-                code, inputs, outputs, execution_devices=jax.local_devices()[:1]
-            )
-
-    # A fresh name keeps JAX's cache out of it: a program that came from there cannot be saved again.
-    function.__name__ = f"program_{secrets.token_hex(4)}"
+def _build(function: Callable, leaves: list, name: str, options: dict) -> Callable:
+    """Return the compiled function, from the shelf if it is there."""
+    shelf = _shelf
+    if shelf is not None and (content := shelf.get(_environment() + name)):
+        with contextlib.suppress(Exception):  # whatever is wrong with the entry, compiling again mends it
+            return program_from_parts(pickle.loads(content))
     with _tracing:
         lowered = jax.jit(function).lower(*leaves)
-    program = lowered.compile(options)
-    with contextlib.suppress(OSError, ValueError, RuntimeError):  # a full disk, or a device that cannot save
-        content = pickle.dumps(serialize_executable.serialize(program))
-        folder.mkdir(exist_ok=True)
-        temporary = path.with_suffix(f".{function.__name__}")
-        temporary.write_bytes(hashlib.sha256(content).digest() + content)
-        temporary.replace(path)
+    _thread.storing = True
+    try:
+        program = lowered.compile(options if jax.default_backend() == "cpu" else {})
+    finally:
+        _thread.storing = False
+    if shelf is not None:
+        with contextlib.suppress(ValueError, RuntimeError, NotImplementedError):  # a device that cannot save
+            shelf.put(_environment() + name, pickle.dumps(program_to_parts(program)))
     return program
 
 
-def stored(function: Callable, *, static: tuple[str, ...] = (), brief: bool = False) -> Callable:
+def _is_routine(leaves: list) -> bool:
+    """Return whether a call is simply to be run, on this process's first device."""
+    if is_traced(leaves) or jax.config.jax_disable_jit or jax.config.jax_default_device is not None:
+        return False
+    home = {jax.local_devices()[0]}
+    return all(leaf.devices() == home for leaf in leaves if isinstance(leaf, jax.Array))
+
+
+def stored(
+    function: Callable[..., Result], *, static: tuple[str, ...] = (), brief: bool = False
+) -> Callable[..., Result]:
     """Return `jax.jit(function)`, such that no program is built twice. `static` names keyword arguments.
 
-    A `brief` program runs for less time than it compiles, so the command line leaves it unoptimised.
+    A `brief` program runs for less time than it compiles, so it is compiled quickly, for slower code.
+    A call that involves a user's own function or class is left to JAX, since a name does not say what those do.
     """
-    options = {"xla_backend_optimization_level": 0} if brief else {}
-    jitted, programs, locks = jax.jit(function, static_argnames=static), {}, {}  # type: ignore[var-annotated]
+    jitted = jax.jit(function, static_argnames=static)
+    caller = sys._getframe(1)
+    origin = caller.f_globals["__name__"], caller.f_lineno  # tells apart two transformations of one function
+    programs: dict[Hashable, Callable | None] = {}
+    locks: dict[Hashable, threading.Lock] = {}
 
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def call(*args: Any, **kwargs: Any) -> Result:
         fixed = {name: kwargs.pop(name) for name in static}
         leaves, structure = jax.tree.flatten((args, kwargs))
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        if not _is_routine(leaves):
             return jitted(*args, **kwargs, **fixed)
 
-        def flat(*leaves: Any) -> Any:
+        def flat(*leaves: jax.Array) -> Result:
             args, kwargs = jax.tree.unflatten(structure, leaves)
             return function(*args, **kwargs, **fixed)
 
-        key = structure, tuple(map(jax.typeof, leaves)), tuple(fixed.items())
+        settings = jax.config.jax_enable_x64, jax.config.read("jax_disable_most_optimizations")
+        key = structure, tuple(map(jax.typeof, leaves)), tuple(fixed.items()), settings
         with locks.setdefault(key, threading.Lock()):
             if key not in programs:
-                if _folder is None:
-                    result = jitted(*args, **kwargs, **fixed)
-                    programs[key] = None
-                    return result
-                programs[key] = _from_disk(flat, leaves, repr((function.__qualname__, key, brief)), _folder, options)
-        return jitted(*args, **kwargs, **fixed) if programs[key] is None else programs[key](*leaves)
+                try:
+                    name = identify((origin, function, structure, repr(key[1]), *key[2:], brief))
+                except ForeignError:
+                    name = None
+                programs[key] = None if name is None else _build(flat, leaves, name, QUICK if brief else {})
+        program = programs[key]
+        return jitted(*args, **kwargs, **fixed) if program is None else program(*leaves)
 
     return call

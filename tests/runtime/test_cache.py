@@ -1,44 +1,155 @@
+import functools
 import os
+import subprocess
+import sys
+import time
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
-from jorbit.runtime import programs
-from jorbit.runtime.cache import cache_folder
+import jorbit
+from jorbit.fitting.loop import Settings
+from jorbit.runtime import cache, identity, programs, shelves
+from jorbit.runtime.identity import ForeignError, identify
+from jorbit.runtime.shelves import Shelf
+
+pytestmark = pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX owners")
 
 
-def test_the_cache_is_private_or_unused(tmp_path, monkeypatch, capsys):
+@pytest.fixture
+def use_cache(monkeypatch):
+    """`use_cache`, leaving this run's own cache in place. It returns the folder and the notes."""
+    monkeypatch.setattr(programs, "_shelf", None)
+    monkeypatch.setattr(cache, "replace_jax_cache", lambda *_: None)
+
+    def use(*folder):
+        notes = []
+        return jorbit.use_cache(*folder, report=notes.append), notes
+
+    return use
+
+
+def test_the_cache_is_made_private_and_can_be_turned_off(use_cache, tmp_path, monkeypatch):
     monkeypatch.delenv("JORBIT_CACHE", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert cache_folder(print) == tmp_path / "jorbit"
-    assert cache_folder(print).stat().st_mode & 0o777 == 0o700
-    (tmp_path / "jorbit").chmod(0o777)
-    assert cache_folder(print) is None
-    assert "others can write" in capsys.readouterr().out
+    assert use_cache() == (tmp_path / "jorbit", [])
+    assert [path.stat().st_mode & 0o777 for path in tmp_path.rglob("*")] == [0o700] * 3
+    (tmp_path / "jorbit/xla").chmod(0o775)  # as a umask of 002 leaves it
+    assert use_cache() == (tmp_path / "jorbit", [])
     monkeypatch.setenv("JORBIT_CACHE", "")
-    assert cache_folder(print) is None
+    assert use_cache() == (None, [])
 
 
-@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX owners")
-def test_another_users_cache_is_unused(tmp_path, monkeypatch):
-    monkeypatch.setenv("JORBIT_CACHE", str(tmp_path))
+@pytest.mark.parametrize("part", [".", "programs", "xla"])
+def test_a_cache_that_others_can_write_to_is_unused(use_cache, tmp_path, part):
+    use_cache(tmp_path)
+    (tmp_path / part).chmod(0o777)
+    folder, (note,) = use_cache(tmp_path)
+    assert folder is None and "others can write" in note
+
+
+def test_another_users_cache_is_unused(use_cache, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "getuid", lambda: tmp_path.stat().st_uid + 1)
-    assert cache_folder(print) is None
+    assert use_cache(tmp_path)[0] is None
+
+
+def test_a_program_is_kept_for_one_kind_of_processor(use_cache, tmp_path, monkeypatch):
+    use_cache(tmp_path)
+    programs._shelf.put("key", b"code")
+    use_cache(tmp_path)
+    assert programs._shelf.get("key") == b"code"
+    fewer = cache.processor_features()[1:]
+    monkeypatch.setattr(cache, "processor_features", lambda: fewer)
+    use_cache(tmp_path)
+    assert programs._shelf.get("key") is None
+
+
+def _link(path):
+    path.symlink_to(path.rename(path.with_name("elsewhere")))
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda path: os.truncate(path, 34), lambda path: os.truncate(path, 0), lambda path: path.chmod(0o666), _link],
+)
+def test_an_entry_that_is_damaged_or_exposed_is_ignored_and_replaced(tmp_path, spoil):
+    shelf = Shelf(tmp_path, "")
+    shelf.put("key", b"code")
+    spoil(*tmp_path.iterdir())
+    assert shelf.get("key") is None
+    shelf.put("key", b"code")
+    assert shelf.get("key") == b"code"
+
+
+def test_old_entries_go_and_then_the_least_recently_used(tmp_path, monkeypatch):
+    shelf = Shelf(tmp_path, "")
+    (tmp_path / "notes.txt").touch()
+    os.utime(tmp_path / "notes.txt", (0, 0))
+    for days in 40, 20, 10, 5:
+        shelf.put(f"{days}", bytes(968))
+        os.utime(shelf._file(f"{days}"), (time.time() - days * 86_400,) * 2)
+    Shelf(tmp_path, "").put("0", bytes(968))
+    assert not shelf.get("40") and shelf.get("20")
+    monkeypatch.setattr(shelves, "MAX_BYTES", 3000)
+    shelf.prune()
+    assert [days for days in (20, 10, 5, 0) if shelf.get(f"{days}")] == [20, 5, 0]
+    assert (tmp_path / "notes.txt").exists()
+
+
+TRACES = []
+
+
+def root(matrix, *, scale):
+    TRACES.append(scale)
+    return {"root": scale * jnp.linalg.cholesky(matrix)}
 
 
 def test_a_stored_program_is_not_traced_again_unless_damaged(tmp_path, monkeypatch):
-    monkeypatch.setattr(programs, "_folder", tmp_path)
-    traces = []
-
-    def root(matrix, *, scale):
-        traces.append(scale)
-        return {"root": scale * jnp.linalg.cholesky(matrix)}
+    monkeypatch.setattr(programs, "_shelf", Shelf(tmp_path, ""))
+    monkeypatch.setattr(identity, "_PACKAGE", __name__.partition(".")[0])
 
     def fresh(scale):
         return programs.stored(root, static=("scale",))(4 * np.eye(2), scale=scale)["root"][0, 0]
 
-    assert (fresh(1), fresh(1), fresh(3), traces) == (2, 2, 6, [1, 3])
+    assert (fresh(1), fresh(1), fresh(3), TRACES) == (2, 2, 6, [1, 3])
     for path in tmp_path.iterdir():
         path.write_bytes(path.read_bytes()[:-9])
-    assert (fresh(1), traces) == (2, [1, 3, 1])
+    assert (fresh(1), fresh(1), TRACES) == (2, 2, [1, 3, 1])
+
+
+def test_a_stored_program_runs_inside_other_compiled_code():
+    brief = programs.stored(jorbit.solve_barker, brief=True)
+    assert jax.jit(lambda x: x + brief(np.float64(4 / 3)) + brief(x))(0.0) == pytest.approx(1)
+
+
+def test_our_functions_are_told_apart_by_what_they_hold_and_a_users_are_never_kept():
+    first, again, other = (Settings(jorbit.levenberg_marquardt(max_step=step)) for step in (1.0, 1.0, 2.0))
+    assert identify(first) == identify(again) != identify(other)
+    assert identify(jax.tree.structure(jax.tree_util.Partial(jorbit.propagate)))
+    disguised = functools.wraps(jorbit.propagate)(lambda *_: 0)
+    for foreign in root, jax.jit(root), disguised, Settings(optax.sgd(0.1)), jax.tree_util.Partial(root):
+        with pytest.raises(ForeignError):
+            identify(jax.tree.structure(foreign) if isinstance(foreign, functools.partial) else foreign)
+
+
+SCRIPT = """
+import jax, jorbit, sys
+jorbit.use_cache(sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+jax.monitoring.register_event_listener(lambda event, **_: event.endswith("cache_hits") and print("hit"))
+for _ in range(3):
+    jax.clear_caches()
+    assert jax.jit(lambda x: x + 1)(1.0).item() == 2
+    if not _:
+        for entry in jorbit.use_cache(sys.argv[1]).glob("xla/*"):
+            entry.write_bytes(entry.read_bytes()[:100])
+            print("cut")
+"""
+
+
+def test_a_truncated_entry_of_jaxs_is_repaired_without_a_warning(tmp_path, environment):
+    run = subprocess.run([sys.executable, "-c", SCRIPT, tmp_path], env=environment, capture_output=True, text=True)
+    assert (run.stdout.split(), run.stderr) == (["cut", "hit"], "")

@@ -15,6 +15,7 @@ from jorbit.errors import InputError
 from jorbit.fitting.positions.search import Job
 from jorbit.fitting.problem import Data, Prior
 from jorbit.runtime.arguments import batch_shape, check_trailing
+from jorbit.runtime.compilation import is_traced
 from jorbit.runtime.elimination import inverse_cholesky
 from jorbit.runtime.queue import select
 
@@ -162,7 +163,7 @@ def job_of(inputs: Arguments, name: str, fewest: int) -> tuple[Job, dict[str, Ar
 
 def raise_first_fault(faults: dict[str, Array], shape: tuple[int, ...]) -> None:
     """Raise an error that names the first fault, unless the flags are only being traced."""
-    if any(isinstance(flags, jax.core.Tracer) for flags in faults.values()):
+    if is_traced(faults):
         return
     # A bad time or value can cause the faults of a whole problem, so those of one observation come first.
     for message, flags in sorted(faults.items(), key=lambda item: -item[1].ndim):

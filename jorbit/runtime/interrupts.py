@@ -1,0 +1,62 @@
+"""Ctrl-C on the command line.
+
+A KeyboardInterrupt waits until XLA returns, which can take minutes, and is lost if it lands in a finaliser. So
+nothing is raised: a thread hears of the signal, removes the unfinished files, and ends the process.
+"""
+
+import atexit
+import contextlib
+import os
+import signal
+import socket
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NoReturn
+
+EXIT_CODE = 128 + signal.SIGINT
+_RESTORE_TERMINAL = b"\r\x1b[2K\x1b[?25h"  # clears a progress bar, and shows the cursor that it hid
+_unfinished: set[Path] = set()
+
+
+@contextlib.contextmanager
+def unfinished(path: Path) -> Iterator[Path]:
+    """Remove a temporary file, if it is still there, when the block ends or is interrupted."""
+    _unfinished.add(path)
+    try:
+        yield path
+    finally:
+        path.unlink(missing_ok=True)
+        _unfinished.discard(path)
+
+
+def _leave(*_: object) -> NoReturn:
+    try:
+        if os.isatty(2):
+            os.write(2, _RESTORE_TERMINAL)
+        # A thread that is still at work may complain of the files that vanish.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+        for path in list(_unfinished):
+            with contextlib.suppress(OSError):
+                path.unlink()
+    finally:
+        os._exit(EXIT_CODE)
+
+
+def exit_on_interrupt() -> None:
+    """Make Ctrl-C end this process at once and quietly, unless it was started with the signal ignored."""
+    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        return
+    signal.signal(signal.SIGINT, _leave)
+    heard, told = socket.socketpair()
+    told.setblocking(False)
+    signal.set_wakeup_fd(told.detach(), warn_on_full_buffer=False)
+
+    def watch() -> None:
+        while numbers := heard.recv(64):
+            if signal.SIGINT in numbers:
+                _leave()
+
+    threading.Thread(target=watch, name="interrupts", daemon=True).start()
+    # This runs last. After it the work is done, and Python would hand the signal back to the system.
+    atexit.register(signal.signal, signal.SIGINT, signal.SIG_IGN)

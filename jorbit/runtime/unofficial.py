@@ -1,0 +1,105 @@
+"""Every name that we use and that JAX or NumPy does not promise to keep.
+
+tests/runtime/test_unofficial.py fails if the meaning of one changes, or if another module reaches for such a name.
+Those that serve only the cache or a cluster are imported when used, so that losing one cannot break anything else.
+"""
+
+import importlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Protocol
+
+import jax
+from jax.core import Tracer
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+__all__ = ["Primitive", "SymbolicZero", "Tracer", "custom_vmap"]
+
+Arrays = Sequence[jax.Array]
+
+
+def new_primitive(name: str, function: Callable, types: Callable, batch: Callable[..., Arrays]) -> Primitive:
+    """Return a primitive that compiles to `function`, which returns a list of arrays.
+
+    `types` maps the types of the arguments to those of the results. `batch(arrays, axes)` is the rule for `vmap`,
+    and returns results whose first axis is the mapped one.
+    """
+
+    def rule(_: object, arrays: Arrays, axes: Sequence[int | None]) -> tuple[Arrays, list[int | None]]:
+        mapped = any(axis is not None for axis in axes)
+        results = batch(arrays, axes) if mapped else primitive.bind(*arrays)
+        return results, [0 if mapped else None] * len(results)
+
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(jax.jit(function))
+    primitive.def_abstract_eval(types)
+    mlir.register_lowering(primitive, mlir.lower_fun(function, multiple_results=True))
+    batching.fancy_primitive_batchers[primitive] = rule
+    return primitive
+
+
+def declare_linear(primitive: Primitive, transpose: Callable[..., Arrays]) -> None:
+    """Give a linear primitive its derivatives in both modes."""
+
+    def jvp(values: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
+        return primitive.bind(*values), primitive.bind(*map(ad.instantiate_zeros, tangents))
+
+    ad.primitive_jvps[primitive] = jvp
+    ad.primitive_transposes[primitive] = lambda cotangents, *_: transpose(*map(ad.instantiate_zeros, cotangents))
+
+
+def program_to_parts(program: jax.stages.Compiled) -> tuple:
+    """Return a compiled program in a form that can be pickled."""
+    from jax.experimental import serialize_executable
+
+    return serialize_executable.serialize(program)
+
+
+def program_from_parts(parts: tuple) -> jax.stages.Compiled:
+    """Load what `program_to_parts` returned onto this process's first device."""
+    from jax.experimental import serialize_executable
+
+    code, inputs, outputs = parts
+    if b"lapack_" in code:  # JAX binds LAPACK when it first lowers a call to it, and this program is never lowered
+        jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+    return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.local_devices()[:1])
+
+
+class Shelf(Protocol):
+    """What JAX asks of a cache."""
+
+    def get(self, key: str) -> bytes | None: ...
+
+    def put(self, key: str, value: bytes) -> None: ...
+
+
+def replace_jax_cache(shelf: Shelf, folder: Path) -> None:
+    """Have JAX keep what it compiles on this shelf, in place of its own cache, which never repairs an entry."""
+    from jax._src import compilation_cache
+
+    vars(shelf)["_path"] = folder  # JAX logs it
+    compilation_cache.get_file_cache = lambda path: (shelf, path)  # type: ignore[assignment, return-value]
+    compilation_cache.reset_cache()
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    # XLA's own caches for GPUs would put unchecked files in the folder.
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
+
+
+def processor_features() -> list[str]:
+    """Return the instruction sets that the processor itself reports, which an emulator's /proc does not show."""
+    features = importlib.import_module("numpy._core._multiarray_umath").__cpu_features__
+    return sorted(name for name, present in features.items() if present)
+
+
+def gather_text(text: str, seconds: int) -> list[str]:
+    """Return the text that each process of a cluster passes, once in its life, without starting any device."""
+    from jax._src.distributed import global_state
+
+    if (client := global_state.client) is None:
+        return [text]
+    client.key_value_set(f"jorbit/{global_state.process_id}", text)
+    return [client.blocking_key_value_get(f"jorbit/{k}", 1000 * seconds) for k in range(global_state.num_processes)]

@@ -1,0 +1,82 @@
+"""What we take each unofficial name to mean. The cache's hook and the cluster's store are tested with their users."""
+
+import pickle
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jorbit
+from jorbit.runtime import unofficial
+
+NAMES = (
+    r"\b(jax\.(_src|core|extend|experimental|interpreters|custom_batching|custom_derivatives|lib)|jaxlib\.|numpy\._)"
+)
+
+
+def test_no_other_module_uses_an_unofficial_name():
+    sources = [path for path in Path(jorbit.__file__).parent.rglob("*.py") if path.name != "unofficial.py"]
+    assert [path.name for path in sources if re.search(NAMES, path.read_text(encoding="utf-8"))] == []
+
+
+def test_a_tracer_is_a_value_that_is_not_yet_known():
+    seen = []
+    for transform in jax.jit, jax.vmap, jax.grad, lambda function: function:
+        transform(lambda x: (seen.append(isinstance(x, unofficial.Tracer)), x.sum())[1])(jnp.ones(1))
+    assert seen == [True, True, True, False]
+
+
+def test_a_primitive_compiles_maps_and_differentiates_by_its_own_rules():
+    batches = []
+
+    def batch(arrays, axes):
+        batches.append(tuple(axes))
+        return double.bind(jnp.moveaxis(arrays[0], axes[0], 0))
+
+    double = unofficial.new_primitive("double", lambda x: [2 * x], lambda x: [x], batch)
+    unofficial.declare_linear(double, lambda cotangent: [3 * cotangent])
+    x = np.arange(6.0).reshape(2, 3)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(double.bind, 1))(x)[0], 2 * x.T)
+    np.testing.assert_array_equal(jax.vmap(lambda _: double.bind(x)[0])(np.ones(1)), [2 * x])
+    assert batches == [(1,)]
+    assert jax.jvp(double.bind, (1.0,), (1.0,))[1][0] == 2
+    assert jax.grad(lambda x: double.bind(x)[0])(1.0) == 3
+
+
+def test_custom_vmap_puts_the_batch_first_and_leaves_the_rest():
+    seen, function = [], unofficial.custom_vmap(jnp.add)
+
+    @function.def_vmap
+    def _(size, batched, x, y):
+        seen.append((size, list(batched), x.shape, y.shape))
+        return x + y[None], True
+
+    assert jax.vmap(function, (1, None))(jnp.ones((2, 3)), jnp.ones(2)).shape == (3, 2)
+    assert seen == [(3, [True, False], (3, 2), (2,))]
+
+
+def test_a_symbolic_zero_marks_an_argument_that_is_not_varied():
+    seen, function = [], jax.custom_jvp(lambda x, y: x + y)
+
+    def rule(primals, tangents):
+        seen.extend(isinstance(tangent, unofficial.SymbolicZero) for tangent in tangents)
+        return function(*primals), tangents[0]
+
+    function.defjvp(rule, symbolic_zeros=True)
+    jax.grad(function)(1.0, 2.0)
+    assert seen == [False, True]
+
+
+def test_a_program_survives_pickling():
+    program = jax.jit(lambda x: {"next": x + 1}).lower(1.0).compile({"xla_backend_optimization_level": 0})
+    assert unofficial.program_from_parts(pickle.loads(pickle.dumps(unofficial.program_to_parts(program))))(2.0) == {
+        "next": 3
+    }
+
+
+def test_the_processors_features_include_those_that_numpy_found():
+    features, found = unofficial.processor_features(), np.show_config("dicts")["SIMD Extensions"]
+    assert features and set(found.get("found", [])) <= set(features)
+    assert not set(found.get("not found", [])) & set(features)
