@@ -23,7 +23,7 @@ def reuse_memory(memory_mb: float = _MOST_MB) -> bool:
 
     Otherwise each large result lies in fresh pages, which the system must first map and clear. The setting holds
     for the rest of the process and for every library in it. Call this once, before the first computation: later,
-    arrays above 64 MB gain nothing. Return whether it took effect, which needs Linux with glibc.
+    the largest arrays gain nothing. Return whether it took effect, which needs Linux with glibc.
 
     Args:
         memory_mb: about how much to keep, up to 2,000. Nothing is taken from the system until an array uses it.
