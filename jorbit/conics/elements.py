@@ -11,6 +11,7 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
@@ -19,6 +20,7 @@ from jorbit.conics.covariance import transform
 from jorbit.conics.geometry import Conic, conic_of, eccentricity, negligible, safe_arctan2, time_since_periapsis
 from jorbit.conics.plane import cometary_motion, keplerian_motion, safe_sqrt, to_space
 from jorbit.conics.propagation import propagate
+from jorbit.conversions import in_unit, is_plain
 from jorbit.runtime.arguments import align, as_floats, check_trailing
 from jorbit.runtime.compilation import compiled
 from jorbit.runtime.components import combine, cross, dot, join, split
@@ -35,7 +37,7 @@ def _columns(function: Callable[..., Array], *inputs: Array) -> Array:
 
 
 def _as_covariance(covariance: ArrayLike) -> Array:
-    (matrix,) = as_floats(covariance)
+    (matrix,) = as_floats(in_unit(covariance, "", "covariance"))
     check_trailing("covariance", matrix, 6, 6)
     return matrix
 
@@ -57,6 +59,14 @@ class Elements(abc.ABC):
 
     def __iter__(self) -> Iterator[Array]:
         return iter(vars(self).values())
+
+    @compiled
+    def period(self, mu: ArrayLike) -> Float[Array, "..."]:
+        """Return the time of one revolution, which is infinite on an open orbit."""
+        a, mu = align(a=self.a, mu=mu)  # type: ignore[attr-defined]
+        is_open = (a < 0) | (a == jnp.inf)
+        a = jnp.where(is_open, 1, a)
+        return jnp.where(is_open, jnp.inf, 2 * math.pi * a * jnp.sqrt(a / mu))
 
     @compiled
     def _derivatives(self, t: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6 7"]:
@@ -100,7 +110,8 @@ class Cometary(Elements):
     """Periapsis distance, eccentricity, inclination, node, argument of periapsis and time of periapsis.
 
     These are smooth through e = 1. With q = 0 and e = 1 they hold the rectilinear orbit of zero energy.
-    `from_state` gives the periapsis nearest to t.
+    `from_state` gives the periapsis nearest to t. They are smooth through e = 0 too, so an optimiser may cross it:
+    for −1 < e < 0 the orbit has the eccentricity −e, and q, peri and tp refer to its apoapsis.
     """
 
     q: ArrayLike
@@ -110,10 +121,15 @@ class Cometary(Elements):
     peri: ArrayLike
     tp: ArrayLike
 
+    @property
+    def a(self) -> Float[Array, "..."]:
+        """The semi-major axis: negative on a hyperbola, and infinite on a parabola."""
+        return _semi_major_axis(self.q, 1 - jnp.asarray(in_unit(self.e, "", "e")))
+
     @compiled
     def to_state(self, t: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6"]:
         q, e, i, node, peri, tp, t, mu = align(**vars(self), t=t, mu=mu)
-        return to_space(cometary_motion(q, e, t - tp, mu), i, node, peri)
+        return to_space(cometary_motion(q, e, t - tp, mu, through_circle=True), i, node, peri)
 
     @staticmethod
     @compiled
@@ -175,6 +191,12 @@ class Equinoctial(Elements):
     longitude: ArrayLike
     epoch: ArrayLike = 0.0
 
+    @property
+    def a(self) -> Float[Array, "..."]:
+        """The semi-major axis: negative on a hyperbola, and infinite on a parabola."""
+        f, g = jnp.asarray(in_unit(self.f, "", "f")), jnp.asarray(in_unit(self.g, "", "g"))
+        return _semi_major_axis(self.p, 1 - f * f - g * g)
+
     @compiled
     def to_state(self, t: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6"]:
         p, f, g, h, k, longitude, epoch, t, mu = align(**vars(self), t=t, mu=mu)
@@ -200,6 +222,15 @@ class Equinoctial(Elements):
         radial, ahead = conic.p - 1, -conic.sigma * jnp.sqrt(conic.p)
         f, g = radial * cos - ahead * sin, radial * sin + ahead * cos
         return Equinoctial(*jnp.broadcast_arrays(conic.p * conic.length, f, g, h, k, _wrap(jnp.arctan2(sin, cos)), t))
+
+
+def _semi_major_axis(length: ArrayLike, share: Array) -> Array:
+    """Return the a of which `length` is this share. A length that has a unit keeps it."""
+    if not is_plain(length):
+        with np.errstate(divide="ignore"):
+            return length / np.asarray(share)  # type: ignore[return-value]
+    length, share = align(length=length, share=share)
+    return jnp.where(share == 0, jnp.inf, length / jnp.where(share == 0, 1, share))
 
 
 def _equinoctial_axes(h: Array, k: Array) -> tuple[list[Array], list[Array]]:

@@ -14,6 +14,7 @@ from jorbit.conics.stumpff import arcsine_tail, stumpff
 from jorbit.runtime.arguments import align
 from jorbit.runtime.compilation import compiled
 from jorbit.runtime.components import Vector, combine, cross, dot, split
+from jorbit.runtime.labels import labelled
 
 # A scaled energy, eccentricity or angular momentum this many roundings from zero is zero. States built from
 # exactly degenerate elements scatter by up to six.
@@ -30,6 +31,12 @@ class Kind(enum.IntEnum):
     RECTILINEAR_PARABOLA = 4
     RECTILINEAR_HYPERBOLA = 5
     INVALID = -1
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else self.name
 
 
 class Conic(NamedTuple):
@@ -99,12 +106,16 @@ def time_since_periapsis(conic: Conic, e: Array) -> Array:
 
 
 @compiled
-def orbit_kind(state: ArrayLike, mu: ArrayLike) -> Int[Array, "..."]:
-    """Return each state's `Kind`. An energy or angular momentum within rounding of zero counts as zero."""
+def _kinds(state: ArrayLike, mu: ArrayLike) -> Int[Array, "..."]:
     conic = conic_of(*align(state=state, mu=mu))
     shape = jnp.where(negligible(conic.beta), Kind.PARABOLA, jnp.where(conic.beta > 0, Kind.ELLIPSE, Kind.HYPERBOLA))
     kind = shape + jnp.where(conic.p == 0, Kind.RECTILINEAR_ELLIPSE, 0)
     return jnp.where(jnp.isfinite(conic.beta + conic.sigma), kind, Kind.INVALID).astype(jnp.int32)
+
+
+def orbit_kind(state: ArrayLike, mu: ArrayLike) -> Int[Array, "..."]:
+    """Return each state's `Kind`. An energy or angular momentum within rounding of zero counts as zero."""
+    return labelled(_kinds(state, mu), Kind)
 
 
 @compiled

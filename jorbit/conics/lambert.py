@@ -21,6 +21,7 @@ from jorbit.errors import InputError
 from jorbit.runtime.arguments import as_floats, batch_shape, check_trailing
 from jorbit.runtime.components import combine, cross, dot, join, split
 from jorbit.status import Status
+from jorbit.units import consistent
 
 # Newton needs under ten steps, except beside the fastest flight of several revolutions, where it only halves.
 _ITERATIONS = 40
@@ -173,7 +174,8 @@ def lambert(
         raise InputError(f"branch must be 'low' or 'high', not {branch!r}.")
     if revolutions < 0 or revolutions != int(revolutions):
         raise InputError(f"revolutions must be a whole number from 0 up, not {revolutions!r}.")
-    (start, end, dt, mu), prograde = as_floats(start, end, dt, mu), jnp.asarray(prograde, bool)
+    start, end, dt, mu = as_floats(*consistent({"start": start, "end": end, "dt": dt, "mu": mu}).values())
+    prograde = jnp.asarray(prograde, bool)
     check_trailing("start", start, 3)
     check_trailing("end", end, 3)
     shape = batch_shape(start=start.shape[:-1], end=end.shape[:-1], dt=dt.shape, mu=mu.shape, prograde=prograde.shape)

@@ -33,10 +33,13 @@ def _from_periapsis_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, A
     return (a, b), variation(a, b, Invariants(zero, 1 + e, 1 + zero), tau, Invariants(zero, d_e, zero), d_tau)
 
 
-def cometary_motion(q: Array, e: Array, dt: Array, mu: Array) -> PlaneState:
-    """Return the motion at dt after periapsis, smooth in e. q = 0 with e = 1 is the line of zero energy."""
+def cometary_motion(q: Array, e: Array, dt: Array, mu: Array, *, through_circle: bool = False) -> PlaneState:
+    """Return the motion at dt after periapsis, smooth in e. q = 0 with e = 1 is the line of zero energy.
+
+    `through_circle` admits −1 < e < 0, for which the same formulas start from the apoapsis.
+    """
     line = (q == 0) & (e == 1)
-    q = jnp.where(line, 1, jnp.where(e >= 0, q, jnp.nan))
+    q = jnp.where(line, 1, jnp.where(e > -1 if through_circle else e >= 0, q, jnp.nan))
     speed, p = jnp.sqrt(jnp.where(mu > 0, mu, jnp.nan) / q), 1 + e
     a, b = _from_periapsis(e, dt * speed / q)
     r = a * a + p * b * b

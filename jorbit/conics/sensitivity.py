@@ -15,6 +15,7 @@ from jorbit.conics.universal import Invariants, variation
 from jorbit.runtime.arguments import align, as_floats, batch_shape, check_trailing, with_rank
 from jorbit.runtime.compilation import compiled, isolated
 from jorbit.runtime.components import combine, dot, join, split
+from jorbit.units import consistent
 
 
 class _Factors(NamedTuple):
@@ -116,7 +117,7 @@ def transition_matrix(state: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> Float[A
 
 
 def _checked(state: ArrayLike, covariance: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> tuple[Array, ...]:
-    state, covariance, dt, mu = as_floats(state, covariance, dt, mu)
+    state, covariance, dt, mu = as_floats(*consistent({"state": state, "cov": covariance, "dt": dt, "mu": mu}).values())
     check_trailing("state", state, 6)
     check_trailing("covariance", covariance, 6, 6)
     batch_shape(state=state.shape[:-1], covariance=covariance.shape[:-2], dt=dt.shape, mu=mu.shape)

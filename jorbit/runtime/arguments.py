@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
+from jorbit.conversions import is_plain
 from jorbit.errors import InputError
 
 
@@ -19,6 +20,8 @@ def require_float64() -> None:
 def as_floats(*values: ArrayLike) -> tuple[Array, ...]:
     """Return the values as arrays of one type: float32 if the typed floats among them are, else float64."""
     require_float64()
+    if not all(map(is_plain, values)):
+        raise InputError("An argument is a quantity, a date or text, where plain numbers are needed.")
     arrays = [jnp.asarray(value) for value in values]
     if any(jnp.iscomplexobj(array) for array in arrays):
         raise InputError("jorbit takes real numbers, but an argument is complex.")

@@ -1,8 +1,10 @@
 """`jax.jit` with the settings that a large batch on a CPU needs."""
 
+import dataclasses
 import functools
+import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -12,6 +14,7 @@ from jax import lax
 
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.unofficial import Primitive, Tracer, new_primitive
+from jorbit.units import consistent
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -20,6 +23,7 @@ Result = TypeVar("Result")
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _LARGE = 50_000  # elements; below this, the checks cost more than they save
 _ALIGNMENT = 64  # bytes
+_signature = functools.cache(inspect.signature)
 
 
 def is_tracing() -> bool:
@@ -64,19 +68,42 @@ def _aligned(value: Any) -> Any:
     return copy
 
 
+def _without_units(function: Callable, args: tuple, kwargs: dict) -> tuple[tuple, dict]:
+    """Return the arguments as arrays in consistent units. The fields of a dataclass count as arguments."""
+    bound = _signature(function).bind(*args, **kwargs)
+    records = {name: value for name, value in bound.arguments.items() if dataclasses.is_dataclass(value)}
+    fields = {name: value for record in records.values() for name, value in vars(record).items()}
+    plain = {name: _as_array(value) for name, value in consistent(fields | bound.arguments).items()}
+    for name in bound.arguments:
+        record = records.get(name)
+        bound.arguments[name] = plain[name] if record is None else type(record)(*map(plain.get, vars(record)))
+    return bound.args, bound.kwargs
+
+
+def _size(values: Iterable) -> int | None:
+    """Return the product of the arguments' sizes, which bounds that of a grid; None unless all are plain arrays."""
+    size = 1
+    for value in values:
+        if type(value) in (float, int):
+            continue
+        if not (value.dtype.kind in "fiu" if type(value) is np.ndarray else isinstance(value, jax.Array | np.floating)):
+            return None
+        size *= math.prod(value.shape)
+    return size
+
+
 def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Compile a function of arrays. It then also takes lists, and checks that float64 is on."""
+    """Compile a function of arrays. It then also takes lists, quantities and dates, and checks that float64 is on."""
     plain, wide = jax.jit(function), jax.jit(function, compiler_options=WIDE_VECTORS)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Result:
         require_float64()
-        args, kwargs = tuple(map(_as_array, args)), {key: _as_array(x) for key, x in kwargs.items()}
-        values = (*args, *kwargs.values())
-        # The product bounds the size of a grid. Compiler options are refused inside another transformation.
-        if math.prod(getattr(value, "size", 1) for value in values) < _LARGE or is_tracing():
-            return plain(*args, **kwargs)
-        if is_traced(values):
+        if (size := _size((*args, *kwargs.values()))) is None:
+            args, kwargs = _without_units(function, args, kwargs)
+            size = math.prod(getattr(value, "size", 1) for value in (*args, *kwargs.values()))
+        # Compiler options are refused inside another transformation.
+        if size < _LARGE or is_traced((args, kwargs)) or is_tracing():
             return plain(*args, **kwargs)
         return wide(*map(_aligned, args), **{key: _aligned(value) for key, value in kwargs.items()})
 

@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import mpmath
 import numpy as np
@@ -111,3 +113,11 @@ def test_kinds_and_times_to_the_centre():
     np.testing.assert_allclose(jorbit.time_to_centre(states, 1.0), times, rtol=1e-14)
     assert jax.grad(jorbit.time_to_centre, 1)(states[4], 1.0) == pytest.approx(-fall / 2)
     assert np.isfinite(jax.grad(jorbit.time_to_centre)(states[7], 1.0)).all()
+
+
+def test_a_kind_prints_its_name_and_is_still_an_array():
+    kind = jorbit.orbit_kind([1, 0, 0, 0, 2, 0], 1.0)
+    for same in kind, pickle.loads(pickle.dumps(kind)), Kind.HYPERBOLA:
+        assert (str(same), f"{same}", same.name, f"{same:d}") == ("HYPERBOLA",) * 3 + ("2",)
+    assert (kind.shape, kind.item(), Kind(kind), kind.block_until_ready()) == ((), 2, Kind.HYPERBOLA, 2)
+    assert (str(kind == 2), str(kind + 1), str(kind[None]), jax.jit(abs)(kind)) == ("True", "3", "[2]", 2)

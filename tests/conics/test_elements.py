@@ -116,5 +116,25 @@ def test_reverse_mode_is_finite_on_a_flat_circle(kind):
 
 
 def test_impossible_elements_give_nan():
-    assert np.isnan(Cometary([-1, 1, 0, 1], [0.5, -0.1, 0.5, 0.5], 1, 1, 1, 0).to_state(1, [1, 1, 1, 0])).all()
+    assert np.isnan(Cometary([-1, 1, 0, 1], [0.5, -1, 0.5, 0.5], 1, 1, 1, 0).to_state(1, [1, 1, 1, 0])).all()
     assert np.isnan(Keplerian([1, -1], [1.5, 0.5], 1, 1, 1, 1).to_state(0, 1)).all()
+
+
+def test_cometary_elements_continue_smoothly_through_the_circle():
+    def state(e):
+        return Cometary(1.3, e, 0.4, 1.0, 2.0, 0.5).to_state(7.0, 1.0)
+
+    e = np.array([-0.9, -0.3, -1e-9, 0.0])
+    turned = Keplerian(1.3 / (1 - e), -e, 0.4, 1.0, 2.0 + np.pi, np.pi, 0.5)
+    np.testing.assert_allclose(state(e), turned.to_state(7.0, 1.0), rtol=0, atol=1e-12)
+    slopes = jax.jvp(state, (np.array([-1e-9, 0, 1e-9, 0]),), (np.ones(4),))[1]
+    ends = state(np.array([1e-6, -1e-6, 0, 0]))
+    np.testing.assert_allclose(slopes, np.tile((ends[0] - ends[1]) / 2e-6, (4, 1)), atol=1e-6)
+
+
+def test_elements_give_a_and_the_period():
+    e = np.array([0, 0.5, 1, 3])
+    for orbit in Cometary(2, e, 0, 0, 0, 0), jorbit.Equinoctial(2 * (1 + e), 0, e, 0, 0, 0):
+        np.testing.assert_allclose(orbit.a, [2, 4, np.inf, -1])
+        np.testing.assert_allclose(orbit.period(4.0), np.pi * np.array([8**0.5, 8, np.inf, np.inf]))
+    assert Keplerian(1, 0.1, 0, 0, 0, 0).period(jorbit.GM_SUN) == pytest.approx(365.256898)

@@ -1,0 +1,120 @@
+"""Quantities and dates among the arguments of the two-body functions, which take any consistent units.
+
+It is mu that says which units those are: by its own unit, or by being the Sun's or the Earth's in a usual system.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jorbit.constants import AU_KM, DAY_S, GM_SUN
+from jorbit.conversions import in_unit, is_date, is_plain, julian_dates, own_unit
+from jorbit.errors import InputError
+
+
+class System(NamedTuple):
+    """Units of length and time, as astropy spells them. None stands for one that is not known."""
+
+    length: str | None
+    time: str | None
+
+
+# The unit of each argument, by its name. Any other is a pure number.
+_UNITS = {
+    name: unit
+    for unit, names in {
+        "{time}": "dt t tp epoch times",
+        "{length}": "q a p start end positions sigma state state_a state_b guess prior_mean",
+        "{length}2": "cov covariance prior_covariance",
+        "{length}3/{time}2": "mu",
+        "rad": "i node peri mean_anomaly longitude",
+    }.items()
+    for name in names.split()
+}
+_MOMENTS = "t", "tp", "epoch", "times"
+_STATES = "state", "state_a", "state_b", "guess", "prior_mean"
+_SOLAR = System("au", "day")
+_GM_EARTH = 398_600.4 * DAY_S**2 / AU_KM**3  # au³/day²
+_IN_KM = AU_KM**3 / DAY_S**2
+_USUAL = [
+    (GM_SUN, _SOLAR),
+    (GM_SUN * 365.25**2, System("au", "yr")),
+    *((gm * _IN_KM, System("km", "s")) for gm in (GM_SUN, _GM_EARTH)),
+    *((gm * _IN_KM * 1e9, System("m", "s")) for gm in (GM_SUN, _GM_EARTH)),
+]
+_NEAR = 0.02  # enough for the planets' or the Moon's mass, added to the central body's
+
+
+def _system_of(mu: Any) -> System:
+    if (unit := own_unit(mu)) is not None:
+        from astropy.units import Unit
+
+        given = Unit(unit)
+        for form in given, given.decompose():
+            bases = {
+                (str(base.physical_type), power): str(base) for base, power in zip(form.bases, form.powers, strict=True)
+            }
+            if set(bases) == {("length", 3), ("time", -2)}:
+                length, time = bases["length", 3], bases["time", -2]
+                return System({"AU": "au"}.get(length, length), {"d": "day"}.get(time, time))
+        raise InputError(f"mu is in '{unit}', but must be a length cubed over a time squared.")
+    try:
+        values = np.asarray(mu, float)
+    except (TypeError, ValueError):  # a tracer has no value yet
+        return System(None, None)
+    return next((system for gm, system in _USUAL if np.all(abs(values / gm - 1) < _NEAR)), System(None, None))
+
+
+def _own_system(carried: dict[str, Any]) -> System:
+    """Return the units of the first length and the first time among the arguments."""
+
+    def first(unit: str) -> str | None:
+        return next((own_unit(value) or "day" for name, value in carried.items() if _UNITS.get(name) == unit), None)
+
+    squares = (own_unit(value) for name, value in carried.items() if _UNITS.get(name) == _UNITS["cov"])
+    return System(first("{length}") or next((str(unit).removesuffix("2") for unit in squares), None), first("{time}"))
+
+
+def _converted(name: str, value: Any, system: System) -> Any:
+    if name in _MOMENTS and is_date(value):
+        if system.time != "day":
+            raise InputError(
+                f"{name} holds dates, which count days, but the unit of time is '{system.time}'. "
+                "Subtract a date from them, and pass the differences."
+            )
+        return julian_dates(value, "tdb", name)
+    if name in _STATES and type(value) in (list, tuple) and len(value) in (6, 7) and np.ndim(value[0]) == 0:
+        units = [f"{system.length}"] * 3 + [f"{system.length}/{system.time or 's'}"] * 3 + [_UNITS["mu"]]
+        pairs = zip(value, units, strict=False)
+        return np.array([in_unit(part, unit.format(**system._asdict()), name) for part, unit in pairs])
+    return in_unit(value, _UNITS.get(name, "").format(**system._asdict()), name)
+
+
+def consistent(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return named arguments with every quantity, duration and date as plain numbers in the units of their mu.
+
+    A warning says what was assumed wherever mu leaves room for doubt.
+    """
+    carried = {name: value for name, value in arguments.items() if not is_plain(value)}
+    if not carried:
+        return arguments
+    system, own = _system_of(arguments.get("mu", np.nan)), _own_system(carried)
+    known = system != (None, None)
+    converted = {name: _converted(name, value, system if known else own) for name, value in carried.items()}
+    dimensional = [name for name, value in arguments.items() if "{" in _UNITS.get(name, "") and value is not None]
+    bare = ", ".join(name for name in dimensional if name not in carried and not _is_zero(arguments[name]))
+    if not known and own != (None, None):
+        units = " and ".join(f"'{unit}'" for unit in own if unit)
+        _warn(f"mu has no unit, and is taken to be in those of the other arguments: {units}. Give mu as a quantity.")
+    elif "mu" in carried and bare and system != _SOLAR:
+        _warn(f"With no unit, {bare} must be in those of mu: '{system.length}' and '{system.time}'.")
+    return arguments | converted
+
+
+def _is_zero(value: object) -> bool:
+    return isinstance(value, int | float) and value == 0
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=5)
