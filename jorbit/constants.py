@@ -4,6 +4,8 @@ import math
 
 AU_KM = 149_597_870.7
 DAY_S = 86_400.0
+AU_PER = {"au": 1.0, "km": 1 / AU_KM, "m": 1e-3 / AU_KM}
+DAYS_PER = {"day": 1.0, "s": 1 / DAY_S, "min": 1 / 1440, "h": 1 / 24, "yr": 365.25}
 SPEED_OF_LIGHT = 299_792.458 * DAY_S / AU_KM  # au/day
 ARCSEC = math.pi / 648_000  # radians
 OBLIQUITY = 84_381.448 * ARCSEC  # JPL's angle between the ICRF equator and the ecliptic of J2000

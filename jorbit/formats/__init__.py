@@ -1,6 +1,8 @@
 """Files to and from observations, positions and orbits. The format is always found from the content."""
 
 from jorbit.formats.astrometry.mpc80 import write_mpc80
+from jorbit.formats.inspection import inspect
+from jorbit.formats.orbits.export import write_comet_els, write_mpcorb
 from jorbit.formats.orbits.orbit_file import orbit_file_text
 from jorbit.formats.readers import identify, read_observations, read_orbits, read_positions
 from jorbit.formats.text.dates import format_date, parse_date
@@ -13,10 +15,13 @@ __all__ = [
     "atomic_write",
     "format_date",
     "identify",
+    "inspect",
     "orbit_file_text",
     "parse_date",
     "read_observations",
     "read_orbits",
     "read_positions",
+    "write_comet_els",
     "write_mpc80",
+    "write_mpcorb",
 ]

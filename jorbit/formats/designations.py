@@ -12,8 +12,13 @@ BASE62 = string.digits + string.ascii_uppercase + string.ascii_lowercase
 _ORDER_LETTERS = string.ascii_uppercase.replace("I", "")
 _FIRST_EXTENDED_NUMBER = 620_000
 _FIRST_EXTENDED_CYCLE = 620
+_FIRST_MODERN_YEAR = 1925  # a designation given afterwards to an earlier discovery has A for its first digit
 _PLANETS = {"E": "Earth", "M": "Mars", "J": "Jupiter", "S": "Saturn", "U": "Uranus", "N": "Neptune"}
 _COMET_KINDS = "PCDXAI"
+_PROVISIONAL = re.compile(
+    r"\bS/\d{4} [A-Z] \d+|\b[PCDXAI]/\d{4} [A-Z]{1,2}\d*(-[A-Z])?\b|\b[12A]\d{3} [A-HJ-Y][A-HJ-Z]\d*\b"
+    r"|\b\d{4} (P-L|T-[123])\b"
+)
 
 Designations = tuple[str, str, str]
 """Permanent, provisional and the observer's own; "" where there is none."""
@@ -71,7 +76,8 @@ def unpack_provisional(packed: str) -> str | None:
     year, half_month, cycle, last = _from_short(packed[:3]), packed[3], _from_short(packed[4:6]), packed[6]
     if last.isupper():
         # Minor planets have had these only since the 1800s; anything earlier is an observer's own label.
-        return f"{year} {half_month}{last}{cycle or ''}" if year >= 1800 else None
+        written = f"A{year % 1000}" if year < _FIRST_MODERN_YEAR else year
+        return f"{written} {half_month}{last}{cycle or ''}" if year >= 1800 else None
     return f"{year} {half_month}{cycle}" + ("" if last == "0" else f"-{last.upper()}")
 
 
@@ -85,6 +91,7 @@ def unpack(field: str) -> Designations:
         return "", "", field.strip()  # a label that spills over both fields
     if permanent.isdigit() or not number:
         return permanent, provisional, "" if provisional else rest
+    provisional = re.sub("^A", "1", provisional)  # comets keep their year
     if kind == "S" and provisional:
         return permanent, f"S/{provisional[:6]} {provisional[6:]}", ""
     if permanent and re.fullmatch(r"[a-z]{1,2}", rest):
@@ -100,7 +107,26 @@ def readable(designation: str) -> str:
         return match[1]
     if len(designation) == 8 and designation[0] in _COMET_KINDS and unpack_provisional(designation[1:]):
         return unpack(designation.rjust(12))[1]
+    if len(designation) == 8 and designation[0] == "S" and unpack_provisional(designation[1:]):
+        return unpack(designation.rjust(12))[1]
+    if match := re.fullmatch(rf"({'|'.join(_PLANETS.values())}) ([1-9][0-9]{{0,2}})", designation):
+        return f"{match[1]} {_roman(int(match[2]))}"  # as ADES writes a satellite
+    if match := re.fullmatch(r"1([89][0-9]{2})( [A-HJ-Y][A-HJ-Z][0-9]*)", designation):
+        return f"A{match[1]}{match[2]}" if int(designation[:4]) < _FIRST_MODERN_YEAR else designation
     return unpack_number(designation) or unpack_provisional(designation) or designation
+
+
+def designations_in(name: str) -> Designations:
+    """Return the designations in a name as catalogues write it, like "(433) Eros" or "C/1995 O1 (Hale-Bopp)"."""
+    name = name.strip()
+    found = re.search(_PROVISIONAL, name)
+    provisional = readable(found[0]) if found else ""
+    number = re.match(r"\(([0-9]{1,8})\)|([0-9]{1,4}[PDI])(-[A-Z]{1,2})?(?:/|$)|([0-9]{1,8})(?: [^\d\s]|$)", name)
+    if not number or (found and found.start() == 0):
+        return "", provisional, "" if provisional else name
+    if number[2] and (fragment := number[3] or re.sub(r".*?(-[A-Z]{1,2})?$", r"\1", name, count=1)):
+        return number[2] + fragment, provisional, ""
+    return number[1] or number[2] or number[4], provisional, ""
 
 
 def pack(name: str) -> str:
@@ -110,12 +136,17 @@ def pack(name: str) -> str:
         return (_to_short(int(name), 5) if extra < 0 else "~" + _to_base62(extra)).ljust(12)
     if match := re.fullmatch(r"([1-9][0-9]{0,3}[PDI])(?:-([A-Z]{1,2}))?", name):
         return match[1].zfill(5) + (match[2] or "").lower().rjust(7)
+    name = readable(name) if " " in name else name
+    if (match := re.fullmatch(r"([A-Z][a-z]+) [IVXLCDM]+", name)) and match[1] in _PLANETS.values():
+        fields = (f"{name[0]}{number:03d}S" for number in range(1, 1000))
+        if packed := next((one for one in fields if unpack_number(one) == name), None):
+            return packed.ljust(12)
     field = f"     {name:<7}"
     if match := re.fullmatch(r"([0-9]{4}) ([PT])-([L123])", name):
         field = f"     {match[2]}{match[3]}S{match[1]}"
-    elif match := re.fullmatch(r"(?:([A-Z])/)?([12][0-9]{3}) ([A-Z])([A-HJ-Z]?) ?([0-9]*)(?:-([A-Z]))?", name):
+    elif match := re.fullmatch(r"(?:([A-Z])/)?([12A][0-9]{3}) ([A-Z])([A-HJ-Z]?) ?([0-9]*)(?:-([A-Z]))?", name):
         kind, year, half_month, order, digits, fragment = match.groups("")
-        cycle = int(digits or 0)
+        year, cycle = year.replace("A", "1"), int(digits or 0)
         if cycle < _FIRST_EXTENDED_CYCLE:
             last = order or fragment.lower() or "0"
             field = f"{kind:>5}{_to_short(int(year), 3)}{half_month}{_to_short(cycle, 2)}{last}"

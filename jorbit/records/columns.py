@@ -1,10 +1,65 @@
 """What the tables of orbits, positions and observations share."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Self
+import datetime
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
+
+from jorbit import conversions
+from jorbit.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SHOWN_NAMES = 3
+
+
+class Form(NamedTuple):
+    """What a column holds."""
+
+    unit: str | None
+    """As `in_unit` spells it, or the scale "utc" or "tdb" for dates; None for text."""
+    shape: tuple[int, ...] = ()
+    """Of one row's value."""
+
+
+def day_of(jd: float) -> str:
+    """Return a Julian date's day in the Gregorian calendar, for a summary."""
+    if not 1_721_426 < jd < 5_373_484:
+        return f"{jd:.10g}"
+    return datetime.date.fromordinal(int(jd - 1_721_424.5)).isoformat()
+
+
+def span_of(times: np.ndarray, dated: bool = True) -> str:
+    """Return the first and the last of some times, for a summary."""
+    known = times[np.isfinite(times)]
+    ends = [day_of(time) if dated else f"{time:.10g}" for time in ((known.min(), known.max()) if len(known) else ())]
+    return " to ".join(dict.fromkeys(ends)) or "no time"
+
+
+def with_unit(label: str, *units: str | None) -> str:
+    """Return a heading with its units, unless they are unknown, or the usual au and days."""
+    if None in units or {*units} <= {"au", "day"}:
+        return label
+    return "_".join([label, *(f"{unit}{power * (label == 'mu')}" for unit, power in zip(units, "32", strict=False))])
+
+
+def blank(value: float | str = np.nan) -> Callable[[], np.ndarray]:
+    """Return the default factory of a column that may be left out, and then has this value in every row."""
+    return lambda: np.array(value)
+
+
+def _array(value: Any, form: Form, label: str) -> np.ndarray:
+    if form.unit is None:
+        return np.asarray(value).astype(str)
+    convert: Callable[..., Any] = conversions.julian_dates if form.unit in ("utc", "tdb") else conversions.in_unit
+    numbers = convert(value, form.unit, label)
+    try:
+        return np.asarray(numbers, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{label} must hold numbers, with as many in each row.") from None
 
 
 class Columns:
@@ -12,11 +67,50 @@ class Columns:
 
     name: np.ndarray
 
+    def _settle(self, forms: Mapping[str, Form]) -> None:
+        """Turn lists, quantities and dates into arrays, and repeat a single value in every row."""
+        given = {key: getattr(self, key) for key in forms if getattr(self, key) is not None}
+        if any(type(value).__name__.endswith("Tracer") for value in given.values()):
+            return
+        for key, value in given.items():
+            if type(value) is not np.ndarray or value.dtype.kind not in ("UO" if forms[key].unit is None else "fiu"):
+                given[key] = _array(value, forms[key], key)
+        lengths = {key: len(value) for key, value in given.items() if value.ndim > len(forms[key].shape)}
+        count = next((length for length in lengths.values() if length != 1), 1)
+        for key, value in given.items():
+            shape = (count, *forms[key].shape)
+            if value.shape != shape:
+                if value.shape not in ((), shape[1:], (1, *shape[1:])):
+                    others = ", ".join(f"{name} has {length}" for name, length in lengths.items() if name != key)
+                    raise InputError(f"{key} must have the shape {shape}, but has {value.shape}. Of rows, {others}.")
+                value = np.broadcast_to(value, shape).copy()
+            object.__setattr__(self, key, value)
+
+    def _listed_names(self) -> str:
+        """Return the first few objects, for a summary."""
+        names = list(dict.fromkeys(self.name[:10_000].tolist()))
+        return ", ".join(map(repr, names[:_SHOWN_NAMES])) + (", ..." if len(names) > _SHOWN_NAMES else "")
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Return flat columns, with units in their names as in a file."""
+        return {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray) and value.ndim == 1}
+
+    def to_dataframe(self) -> "pd.DataFrame":
+        """Return a pandas DataFrame, in degrees and with units in the headings. The table's reader takes it back."""
+        try:
+            import pandas as pd
+        except ImportError:
+            raise InputError("to_dataframe needs pandas. Install it, or use to_dict.") from None
+        return pd.DataFrame(self.to_dict())
+
     def __len__(self) -> int:
         return len(self.name)
 
     def __getitem__(self, rows: int | np.integer | slice | np.ndarray) -> Self:
         """Return the table of the chosen rows."""
+        if isinstance(rows, str):
+            cure = f"table.{rows}" if hasattr(self, rows) else f"table[table.name == {rows!r}]"
+            raise InputError(f"A table is indexed by rows, not by {rows!r}. Use {cure}, or table.to_dataframe().")
         chosen = np.array([rows]) if isinstance(rows, int | np.integer) else rows
         columns = {key: value[chosen] for key, value in vars(self).items() if isinstance(value, np.ndarray)}
         return dataclasses.replace(self, **columns)  # type: ignore[type-var]
@@ -28,10 +122,12 @@ class Columns:
         for key in vars(parts[0]):
             columns = [getattr(part, key) for part in parts]
             if (like := next((one for one in columns if isinstance(one, np.ndarray)), None)) is not None:
-                blank = {"f": np.nan, "U": "", "b": False}.get(like.dtype.kind)
-                blanks = (np.full((len(part), *like.shape[1:]), blank, like.dtype) for part in parts)
+                empty = {"f": np.nan, "U": "", "b": False}.get(like.dtype.kind)
                 joined[key] = np.concatenate(
-                    [b if one is None else one for one, b in zip(columns, blanks, strict=True)]
+                    [
+                        np.full((len(part), *like.shape[1:]), empty, like.dtype) if one is None else one
+                        for one, part in zip(columns, parts, strict=True)
+                    ]
                 )
         return dataclasses.replace(parts[0], **joined)  # type: ignore[type-var]
 

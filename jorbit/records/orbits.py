@@ -7,21 +7,25 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from jorbit.records.columns import Columns
-from jorbit.records.forces import ForceModel
+from jorbit.constants import AU_PER, DAYS_PER, GM_SUN
+from jorbit.errors import InputError
+from jorbit.records.columns import Columns, Form, blank, span_of, with_unit
+from jorbit.records.forces import LAWS, ForceModel, Law
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Orbits(Columns):
     """Orbits as columns, one row each. Solar-system orbits are in au, days and TDB Julian dates.
 
-    An optional column is None when no row has a value, and holds NaN in the rows that have none.
+    An optional column is None when no row has a value, and holds NaN in the rows that have none. The first three
+    are enough to make one: lists, or one value for all rows. `read_orbits` makes one of a file, or of a DataFrame or a
+    dict of elements.
     """
 
     name: Shaped[np.ndarray, " n"]
     epoch: Float[np.ndarray, " n"]
     state: Float[np.ndarray, "n 6"]
-    mu: Float[np.ndarray, " n"]
+    mu: Float[np.ndarray, " n"] = dataclasses.field(default_factory=blank(GM_SUN))
     frame: str = "ecliptic"
     origin: str = "sun"
     dynamics: str | None = None
@@ -54,6 +58,94 @@ class Orbits(Columns):
     """Whether the epochs are TDB Julian dates, and not times on the table's own clock."""
     status: Shaped[np.ndarray, " n"] | None = None
     """Of the fit that gave each orbit, as the orbit file names it, such as "poor_fit"; else None."""
+
+    def __post_init__(self) -> None:
+        length, time = self.length_unit or "", self.time_unit or ""
+        if np.shape(self.state)[-1:] != (6,):
+            raise InputError(
+                f"state must have six numbers for each orbit, x, y, z, vx, vy, vz, but has the shape "
+                f"{np.shape(self.state)}. For elements, use Cometary(...).to_state or read_orbits."
+            )
+        self._settle(
+            {
+                "state": Form("", (6,)),
+                "name": Form(None),
+                "epoch": Form("tdb" if self.dated else time),
+                "mu": Form(f"{length}3/{time}2" if length and time else ""),
+                "absolute_magnitude": Form("mag"),
+                "slope": Form(""),
+                "nongravitational": Form("au/day2", (3,)),
+                "delay": Form("day"),
+                "comet_magnitude": Form("", (2,)),
+            }
+        )
+        if isinstance(self.law, str | list) and not isinstance(self.law, Law):
+            laws = [self.law] * len(self) if isinstance(self.law, str) else self.law
+            object.__setattr__(self, "law", np.fromiter(laws, object))
+        if isinstance(self.covariance, list) or np.ndim(self.covariance) == 2:
+            matrices = np.asarray(self.covariance, float)
+            object.__setattr__(self, "covariance", np.broadcast_to(matrices, (len(self), *matrices.shape[-2:])).copy())
+
+    def __repr__(self) -> str:
+        units = f"{self.length_unit or 'its own lengths'} and {self.time_unit or 'its own times'}"
+        held = [key for key in ("covariance", "nongravitational", "cloud") if getattr(self, key) is not None]
+        return (
+            f"<Orbits: {len(self):,} ({self._listed_names()}) at {span_of(np.asarray(self.epoch), self.dated)}; "
+            f"origin {self.origin!r}, frame {self.frame!r}, in {units}{'; with ' * bool(held)}{', '.join(held)}>"
+        )
+
+    def in_units(self, length: str, time: str) -> Self:
+        """Return the table in other units: "au", "km" or "m", and "day", "s", "min", "h" or "yr". Dates stay."""
+        if (length, time) == (self.length_unit, self.time_unit):
+            return self
+        if not ({length, self.length_unit} <= AU_PER.keys() and {time, self.time_unit} <= DAYS_PER.keys()):
+            raise InputError(
+                f"Orbits in {self.length_unit or 'no stated length'} and {self.time_unit or 'no stated time'} cannot "
+                f"be put in {length} and {time}. State the units in the table's headings, as in t_s, x_km and vx_km_s."
+            )
+        size, span = AU_PER[str(self.length_unit)] / AU_PER[length], DAYS_PER[str(self.time_unit)] / DAYS_PER[time]
+        scale = np.array([size] * 3 + [size / span] * 3 + [1] * 4)
+        covariance, cloud = self.covariance, self.cloud
+        if covariance is not None:
+            covariance = covariance * np.outer(scale, scale)[: covariance.shape[1], : covariance.shape[1]]
+        if cloud is not None:
+            cloud = np.fromiter((None if states is None else states * scale[:6] for states in cloud), object)
+        return dataclasses.replace(
+            self,
+            epoch=self.epoch if self.dated else self.epoch * span,
+            state=self.state * scale[:6],
+            mu=self.mu * size**3 / span**2,
+            covariance=covariance,
+            cloud=cloud,
+            length_unit=length,
+            time_unit=time,
+        )
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Return flat columns: the states, and what JPL's tables give beside them. Clouds and terms have none."""
+        length, time = self.length_unit, self.time_unit
+        columns = {"name": self.name, "jd_tdb" if self.dated else with_unit("t", time): self.epoch}
+        labels = [with_unit(axis, length) for axis in "xyz"] + [with_unit(f"v{axis}", length, time) for axis in "xyz"]
+        columns |= dict(zip(labels, self.state.T, strict=True))
+        columns[with_unit("mu", length, time)] = self.mu
+        columns |= {
+            key: np.full(len(self), getattr(self, key)) for key in ("frame", "origin", "dynamics") if getattr(self, key)
+        }
+        laws = None
+        if self.nongravitational is not None:
+            given = (self.force_model(row).law for row in range(len(self)))
+            laws = np.array(
+                [LAWS[law] if isinstance(law, str) else law if isinstance(law, Law) else [np.nan] * 5 for law in given]
+            )
+        groups = {"H": self.absolute_magnitude, "G": self.slope, "M1 K1": self.comet_magnitude}
+        groups |= {"A1 A2 A3": self.nongravitational, "ALN NM NN NK R0": laws, "DT": self.delay}
+        for keys, values in groups.items():
+            if values is not None:
+                columns |= dict(zip(keys.split(), values.reshape(len(self), len(keys.split())).T, strict=True))
+        if self.covariance is not None:
+            upper = zip(*np.triu_indices(self.covariance.shape[1]), strict=True)
+            columns |= {f"cov_{row}_{column}": self.covariance[:, row, column] for row, column in upper}
+        return columns
 
     def force_model(self, row: int = 0) -> ForceModel:
         """Return the forces on one orbit. A catalogue, which names no dynamics, gets the planets."""

@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jorbit.records.columns import Columns
+from jorbit.records.columns import Columns, span_of, with_unit
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Positions(Columns):
     """Timed positions as columns, one row each, in the file's order."""
 
@@ -33,6 +33,29 @@ class Positions(Columns):
     dated: bool = False
     """Whether the times are known to be TDB Julian dates."""
     source: str = "positions"
+
+    def __repr__(self) -> str:
+        units = f"{self.length_unit or 'its own lengths'} and {self.time_unit or 'its own times'}"
+        return (
+            f"<Positions: {len(self):,} of {self._listed_names()}, {span_of(self.times, self.dated)}; "
+            f"origin {self.origin!r}, frame {self.frame!r}, in {units}>"
+        )
+
+    def to_dict(self) -> dict[str, np.ndarray]:
+        """Return flat columns, with units in their names."""
+        length, time = self.length_unit, self.time_unit
+        columns = {"name": self.name, "jd_tdb" if self.dated else "t" + f"_{time}" * bool(time): self.times}
+        for prefix, values, units in (
+            ("", self.positions, [length]),
+            ("sigma_", self.sigma, [length]),
+            ("v", self.velocities, [length, time]),
+        ):
+            if values is not None:
+                suffix = "" if None in units else "_" + "_".join(map(str, units))
+                columns |= {prefix + axis + suffix: column for axis, column in zip("xyz", values.T, strict=True)}
+        constants = {with_unit("mu", length, time): self.mu}
+        constants |= {"frame": self.frame, "origin": self.origin}  # type: ignore[dict-item]
+        return columns | {key: np.full(len(self), one) for key, one in constants.items() if one not in (None, "input")}
 
     @property
     def units_known(self) -> bool:

@@ -47,10 +47,11 @@ def test_every_astrometry_file_has_its_stated_count(shared):
     for name, count in stated.items():
         messages = []
         try:
-            read = len(read_observations(folder / name, report=messages.append))
+            table = read_observations(folder / name, report=messages.append)
+            read = len(table) + (len({*table.radar.line}) if table.radar else 0)
             skipped = re.findall(r": (\d+) (?:\w+ )?rows? skipped", "\n".join(messages))
         except InputError as error:
-            read, skipped = 0, re.findall(r"holds only (\d+) (?:radar|occultation) rows", str(error))
+            read, skipped = 0, re.findall(r"holds only (\d+) occultation rows", str(error))
         assert read + sum(map(int, skipped)) == int(count), name
         assert name == "format_sampler.obs" or not any(", line " in text for text in messages)
 

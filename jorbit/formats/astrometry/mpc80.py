@@ -1,8 +1,10 @@
 """The MPC's 80-column format for astrometry."""
 
 import collections
+import itertools
 import math
 import re
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import erfa
@@ -10,11 +12,17 @@ import numpy as np
 
 from jorbit.constants import ARCSEC, AU_KM
 from jorbit.errors import InputError
-from jorbit.formats.designations import Designations, object_names, pack, unpack
+from jorbit.formats.astrometry import radar
+from jorbit.formats.astrometry.codes import TECHNIQUES
+from jorbit.formats.astrometry.sightings import Sightings
+from jorbit.formats.astrometry.sites import NOWHERE, UNLISTED, Vector, commented_site, given_site
+from jorbit.formats.astrometry.tables import table_sightings
+from jorbit.formats.designations import Designations, pack, unpack
 from jorbit.formats.text.cells import Rows
-from jorbit.formats.text.dates import day_start
+from jorbit.formats.text.dates import day_start, utc_of_day
 from jorbit.formats.text.decoding import PathLike, Text
-from jorbit.formats.text.reporting import shown
+from jorbit.formats.text.reporting import Log, shown
+from jorbit.formats.text.stores import record_table
 from jorbit.formats.writers import atomic_write
 from jorbit.records.observations import Observations
 
@@ -25,18 +33,16 @@ RECORD = re.compile(
 )
 
 _NO_RECORD = re.compile(r"\s*(#|$|(COD|CON|OBS|MEA|TEL|NET|BND|COM|NUM|ACK|AC2)(\s|$)|</?\w+>)")
+_SITE_COMMENT = re.compile(r"(?i)\s*COM\s+Long(\.|itude\b)")
 _DATE = re.compile(r"(\d{4}) ([ \d]\d) ([ \d]\d)(\.\d*)? *")
 _SEXAGESIMAL = re.compile(r"([ \d-]\d)(?: ([ \d]\d))?(?: ([ \d]\d))?(\.\d*)? *")
 _DECIMAL = re.compile(r" *([+-]?) *(\d+\.?\d*|\.\d+) *")
 
 # Column 15 says what a line is. W, Q and T also stand for V, R and S in records converted from ADES,
 # but a T alone is a transit circle.
-_UNUSED = {"X": "deleted", "x": "deleted", "R": "radar", "Q": "radar", "O": "offset"}
+_UNUSED = {"X": "deleted", "x": "deleted", "O": "offset"}
 _SECOND_LINES = "svwtrq"
 _NEEDS_SECOND_LINE = "SVW"
-
-_Vector = tuple[float, float, float]
-_NOWHERE = (math.nan, math.nan, math.nan)
 
 
 class _Record(NamedTuple):
@@ -46,52 +52,89 @@ class _Record(NamedTuple):
     fraction: float
     direction: tuple[float, float]
     rounding: tuple[float, float]
-    offset: _Vector
-    geodetic: _Vector
+    offset: Vector
+    geodetic: Vector
     magnitude: float
     band: str
     site: str
+    catalog: str
+    technique: str
+    time_rounding: float
 
 
-def read_mpc80(text: Text) -> Observations:
-    """Read every optical record."""
-    log = text.log
-    firsts = []
-    # Sorting a file parts the two lines of a record, so they are matched by content and not by position.
-    seconds = collections.defaultdict(list)
+def _lines(text: Text, prose: bool) -> Iterator[tuple[int, str]]:
+    """Yield the lines that are records, and those that give a site."""
     for number, raw in enumerate(str(text).split("\n"), 1):
         line = _aligned(raw)
-        if not _DATE.fullmatch(line[15:32]) and _NO_RECORD.match(raw):
+        dated = _DATE.fullmatch(line[15:32])
+        if _SITE_COMMENT.match(line):
+            yield number, line
+        elif line.startswith("#") or (not dated and (_NO_RECORD.match(raw) or (prose and not RECORD.match(line)))):
             continue
-        if line.startswith("#"):
-            continue
-        if len(line) < 80 or line[80:81].strip():
-            cause = f"the line has {len(line)} columns, where an MPC record has 80. Realign or remove it."
-            log.bad(number, cause)
+        elif len(line) == 160 and _DATE.fullmatch(line[95:112]):  # the MPC's database joins a record's two lines
+            yield from ((number, line[:80]), (number, line[80:]))
+        elif len(line) < 80 or line[80:81].strip():
+            text.log.bad(number, f"the line has {len(line)} columns, where an MPC record has 80. Realign or remove it.")
+        else:
+            yield number, line
+
+
+def read_mpc80(text: Text, *, prose: bool = False) -> list[Sightings]:
+    """Read every optical and radar record. With `prose`, as in a circular, other lines are no fault."""
+    log = text.log
+    firsts, place = [], NOWHERE
+    # Sorting a file parts the two lines of a record, so they are matched by content and not by position.
+    seconds = collections.defaultdict(list)
+    for number, line in _lines(text, prose):
+        if _SITE_COMMENT.match(line):
+            try:
+                place = commented_site(line)
+            except InputError as error:
+                place = NOWHERE
+                log.note(f"line {number}: {error}")
         elif line[14] in _SECOND_LINES:
             seconds[_pair_key(line)].append((number, line))
         else:
-            firsts.append((number, line))
-    records = []
-    for number, line in firsts:
+            firsts.append((number, line, place))
+    records, echoes = [], []
+    for number, line, place in firsts:
         waiting = seconds.get(_pair_key(line)) if line[14].isupper() else None
         second = waiting.pop(0) if waiting else None
-        if line[14] in _UNUSED:
-            log.skip(_UNUSED[line[14]])
+        if line[14] in _UNUSED or (line[14] in "RQ" and not second):
+            log.skip(_UNUSED.get(line[14], "one-line radar"))
             continue
         try:
-            records.append(_read_record(number, line, second))
-            if line[32] == "-":
-                # Not in the standard, but what a program prints if it takes the floor of an angle below 0.
-                log.note("negative hours of right ascension were counted back from 24: -1 40 is 23 40.")
+            date = _checked_date(line, second)
+            if second and line[14] in "RQ":
+                echoes.append((number, radar.mpc_record(unpack(line[:12]), line, second[1])))
+                continue
+            record = _read_record(number, line, date, second)
         except InputError as error:
             log.bad(number, str(error))
-    deleted = {_pair_key(line)[:3] for _, line in firsts if line[14] in "Xx"}
+            continue
+        if record.site == UNLISTED and not second:
+            record = _placed(record, place, log)
+        records.append(record)
+        if line[32] == "-":
+            # Not in the standard, but what a program prints if it takes the floor of an angle below 0.
+            log.note("negative hours of right ascension were counted back from 24: -1 40 is 23 40.")
+    deleted = {_pair_key(line)[:3] for _, line, _ in firsts if line[14] in "Xx"}
     for key, orphans in seconds.items():
         for number, _ in orphans if key[:3] not in deleted else ():
             log.bad(number, "this second line has no first line with the same date and site. Restore it.")
-    log.check(len(records), "optical astrometry")
-    return _assemble(records, text)
+    parts = [_assemble(records, log)] if records else []
+    if echoes:
+        parts.append(table_sightings(record_table([one for _, one in echoes], log, [line for line, _ in echoes])))
+    return parts
+
+
+def _placed(record: _Record, commented: Vector, log: Log) -> _Record:
+    """Return a record from a site with no code, with the place that a comment above it gives, or else the caller."""
+    if math.isnan(commented[0]) and log.choices.site is not None:
+        log.choices.applied.add("site")
+        site, place = given_site(log.choices.site)
+        return record._replace(site=site, geodetic=place)
+    return record._replace(geodetic=commented)
 
 
 def _aligned(raw: str) -> str:
@@ -104,10 +147,15 @@ def _pair_key(line: str) -> tuple[str, str, str, str]:
     return line[:5].strip() or line[5:12], line[15:32].rstrip("0 "), line[77:80], line[14].lower()
 
 
-def _read_record(number: int, line: str, second: tuple[int, str] | None) -> _Record:
-    date = _DATE.fullmatch(line[15:32])
-    if not date:
+def _checked_date(line: str, second: tuple[int, str] | None) -> re.Match[str]:
+    if not (date := _DATE.fullmatch(line[15:32])):
         raise InputError(f"the date {shown(line[15:32])} in columns 16-32 is not YYYY MM DD.ddddd. Correct it.")
+    if second is None and line[14] in _NEEDS_SECOND_LINE:
+        raise InputError(f"the record lacks its second line, with {line[14].lower()!r} in column 15. Restore it.")
+    return date
+
+
+def _read_record(number: int, line: str, date: re.Match[str], second: tuple[int, str] | None) -> _Record:
     hours, hours_digit = _sexagesimal(line[32:44])
     if not hours <= 24 or line[32:34] == "-0":
         raise InputError(f"the right ascension {shown(line[32:44])} is not HH MM SS.ss. Correct columns 33-44.")
@@ -118,14 +166,9 @@ def _read_record(number: int, line: str, second: tuple[int, str] | None) -> _Rec
         raise InputError("the designation is blank. Put one in columns 1-12.")
     if " " in line[77:80]:
         raise InputError(f"the observatory code {shown(line[77:80])} is incomplete. Correct columns 78-80.")
-    if second is None and line[14] in _NEEDS_SECOND_LINE:
-        raise InputError(
-            f"the record lacks its second line, with {line[14].lower()!r} in column 15 and the observer's "
-            "position. Restore it."
-        )
     # The sign is read apart from the degrees, which may be -00.
     dec = math.radians(-degrees if line[44] == "-" else degrees)
-    offset, geodetic = _observer(*second) if second else (_NOWHERE, _NOWHERE)
+    offset, geodetic = _observer(*second) if second else (NOWHERE, NOWHERE)
     return _Record(
         line=number,
         designations=unpack(line[:12]),
@@ -138,6 +181,9 @@ def _read_record(number: int, line: str, second: tuple[int, str] | None) -> _Rec
         magnitude=_decimal(line[65:70]),
         band=line[70].strip(),
         site=line[77:80].upper(),
+        catalog=line[71].strip(),
+        technique="CCD" if second else TECHNIQUES.get(line[14], ""),
+        time_rounding=10.0 ** (1 - len(date[4] or ".")),
     )
 
 
@@ -161,13 +207,13 @@ def _decimal(field: str) -> float:
     return float(match[1] + match[2]) if match else math.nan
 
 
-def _observer(number: int, line: str) -> tuple[_Vector, _Vector]:
+def _observer(number: int, line: str) -> tuple[Vector, Vector]:
     """Return a second line's spacecraft offset and roving site, one of which is NaN."""
     if line[14] in "vw":
         longitude, latitude, height = _decimal(line[34:45]), _decimal(line[45:56]), _decimal(line[56:62])
         if not (abs(longitude) <= 360 and abs(latitude) <= 90 and math.isfinite(height)):
             raise InputError(f"the site {shown(line[34:61])} on line {number} is unreadable. Correct it.")
-        return _NOWHERE, (math.radians(longitude), math.radians(latitude), height)
+        return NOWHERE, (math.radians(longitude), math.radians(latitude), height)
     unit = {"1": 1 / AU_KM, "2": 1.0}.get(line[32], math.nan)
     x, y, z = (_decimal(line[start : start + 12]) * unit for start in (34, 46, 58))
     if math.isnan(x + y + z):
@@ -175,32 +221,25 @@ def _observer(number: int, line: str) -> tuple[_Vector, _Vector]:
             f"the spacecraft position {shown(line[32:70])} on line {number} is unreadable. "
             "It needs 1 (km) or 2 (au) in column 33, then x, y and z."
         )
-    return (x, y, z), _NOWHERE
+    return (x, y, z), NOWHERE
 
 
-def _assemble(records: list[_Record], text: Text) -> Observations:
+def _assemble(records: list[_Record], log: Log) -> Sightings:
     columns = dict(zip(_Record._fields, zip(*records, strict=True), strict=True))
-    names = object_names(columns.pop("designations"))
+    designations = columns.pop("designations")
     arrays = {key: np.array(column) for key, column in columns.items()}
-    jd = day_start(*arrays.pop("date").T) + arrays.pop("fraction")
+    jd = utc_of_day(day_start(*arrays.pop("date").T), arrays.pop("fraction"))
     ra, dec = arrays.pop("direction").T
-    rows = Rows(text.log, arrays["line"])
+    rows = Rows(log, arrays["line"])
     rows.reject(np.isnan(jd), "the date does not exist. Correct its month and day.")
-    observations = Observations(
-        name=np.array(names),
-        jd_utc=jd,
-        ra=ra,
-        dec=dec,
-        sigma=np.full((len(jd), 2), np.nan),
-        correlation=np.full(len(jd), np.nan),
-        source=text.log.source,
-        **arrays,
-    )
-    return observations[rows.good]
+    if (arrays["catalog"] == "").all():
+        del arrays["catalog"]
+    observations = Observations(np.array(""), jd, ra, dec, **arrays)  # type: ignore[arg-type]
+    return Sightings(observations[rows.good], [*itertools.compress(designations, rows.good)])
 
 
 def write_mpc80(path: PathLike, observations: Observations) -> None:
-    """Write CCD records at the format's finest: 1e-6 day, 0.001 s and 0.01″. It has no room for sigmas."""
+    """Write optical records at the format's finest: 1e-6 day, 0.001 s and 0.01″. It has no room for sigmas."""
     lines = [line for row in range(len(observations)) for line in _record_lines(observations, row)]
     with atomic_write(path) as temporary:
         temporary.write_bytes("".join(line + "\n" for line in lines).encode())
@@ -223,7 +262,10 @@ def _record_lines(table: Observations, row: int) -> list[str]:
     if not (2_299_160.5 <= jd < 5_373_484 and math.isfinite(ra) and abs(dec) <= math.pi / 2 and len(site) == 3):
         raise InputError(f"observation {row} has no valid date, direction or 3-character site. Remove it.")
     # Rounding comes before splitting, so that no field can round up to 60 or to the next day.
-    days, microdays = divmod(round((jd - 0.5) * 1e6), 10**6)
+    start = np.array([(jd - 0.5) // 1 + 0.5])
+    # The fraction is of 86,400 s, even on a day with a leap second.
+    stretch = 1 if (utc_of_day(start, np.array([0.5])) == start + 0.5).all() else 86_401 / 86_400
+    days, microdays = divmod(int(start[0]) * 10**6 + round((jd - start[0]) * stretch * 1e6), 10**6)
     year, month, day, _ = erfa.jd2cal(days, 0.5)
     date = f"{year:04d} {month:02d} {day:02d}.{microdays:06d}"
     direction = (
@@ -231,15 +273,23 @@ def _record_lines(table: Observations, row: int) -> list[str]:
         + ("-" if dec < 0 else "+")
         + _sexagesimal_text(round(abs(dec) / ARCSEC * 100), 2)
     )
-    brightness = f"{magnitude:5.2f}{table.band[row]:1.1}" if -9 < magnitude < 99 else ""
-    bodies = {"C": f"{direction:33}{brightness}"}
+    # Of two letters, a survey's initial comes before the band, and a system's after it.
+    band = re.sub(r"^[SPAL](?=[a-z]$)", "", str(table.band[row]))
+    brightness = f"{magnitude:5.2f}{band:1.1}" if -9 < magnitude < 99 else ""
+    # A catalogue's code would have the bias taken out a second time.
+    catalog = (
+        "" if table.catalog is None or (table.debiased is not None and table.debiased[row]) else table.catalog[row]
+    )
+    technique = "" if table.technique is None else table.technique[row]
+    first = f"{direction:33}{brightness:6}{catalog}"
+    bodies = {next((note for note, name in TECHNIQUES.items() if name == technique), "C"): first}
     if np.isfinite(table.offset[row]).all():
         near = np.abs(table.offset[row]).max() * AU_KM < 1e7  # the format's limit for kilometres
         values = table.offset[row] * (AU_KM if near else 1)
         fields = [_signed_text(value) for value in values]
-        bodies = {"S": bodies["C"], "s": f"{1 if near else 2} {''.join(fields)}"}
+        bodies = {"S": first, "s": f"{1 if near else 2} {''.join(fields)}"}
     elif np.isfinite(table.geodetic[row]).all():
         longitude, latitude = np.degrees(table.geodetic[row, :2])
         place = f"1 {longitude % 360:10.6f} {latitude:+10.6f} {table.geodetic[row, 2]:5.0f}"
-        bodies = {"V": bodies["C"], "v": place}
+        bodies = {"V": first, "v": place}
     return [f"{pack(str(table.name[row]))}  {note}{date}{body:45}{site}" for note, body in bodies.items()]

@@ -11,6 +11,8 @@ from jaxtyping import Float
 from jorbit.constants import ARCSEC, AU_KM, DAY_S
 from jorbit.formats.orbits.elements import cometary_states, keplerian_states, orbits_from_rows
 from jorbit.formats.orbits.parameters import MODELLED
+from jorbit.formats.orbits.units import chord_motion, chosen_centre, find_units, motion_of
+from jorbit.formats.text.answers import Answer, answers
 from jorbit.formats.text.cells import Rows, split_days
 from jorbit.formats.text.dates import rescale
 from jorbit.formats.text.decoding import Text
@@ -31,19 +33,14 @@ _ASK_AGAIN = "Ask Horizons for a vector table, and save its whole answer."
 
 @dataclasses.dataclass(frozen=True)
 class _Block:
-    """One answer from Horizons; a file may hold several."""
+    """The columns of one answer."""
 
-    header: str
+    answer: Answer
     columns: dict[str, pa.Array]
     rows: Rows
 
     def field(self, label: str) -> str:
-        found = re.search(rf"(?im)^\s*{label}\s*:([^{{\n]*)", self.header)
-        return found[1].strip() if found else ""
-
-    def constant(self, label: str) -> float:
-        found = re.search(rf"(?i)(?<!\S){label} ?= *([+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d+)?)", self.header)
-        return float(found[1]) if found else np.nan
+        return self.answer.field(label)
 
     def numbers(self, *labels: str) -> Float[np.ndarray, "n k"]:
         return np.stack([self.rows.parse(self.columns[label], label) for label in labels], axis=-1)
@@ -58,35 +55,17 @@ def holds_elements(text: Text) -> bool:
 
 
 def _blocks(text: Text) -> list[_Block]:
-    log, lines = text.log, str(text).split("\n")
-    marks = [line.strip(' \t,;"') for line in lines]
-    blocks, end = [], 0
-    for start in (index for index, mark in enumerate(marks) if mark == "$$SOE"):
-        header = [line.rstrip(' \t,;"') for line in lines[end:start]]
-        end = next((index for index in range(start + 1, len(lines)) if marks[index].startswith("$$")), start)
-        if marks[end] != "$$EOE":
-            log.fail(f"the table that starts here has no $$EOE, so it is cut short. {_ASK_AGAIN}", start + 1)
-        blocks.append(_read_block(header, lines[start + 1 : end], start + 2, log))
-    if not blocks:
-        last = next(line.strip() for line in reversed(lines) if line.strip(" \t*") or line is lines[0])
-        log.fail(f"this Horizons answer has no table ($$SOE); it ends {shown(last)}. {_ASK_AGAIN}")
-    return blocks
+    return [_read_block(answer, text.log) for answer in answers(text)]
 
 
-def _read_block(header: list[str], body: list[str], first_line: int, log: Log) -> _Block:
-    # The column names stand between the last two rules of asterisks.
-    sections = [part for part in re.split(r"(?m)^\s*\*{5,}.*$", "\n".join(header)) if part.strip()]
-    names = sections[-1].upper() if sections else ""
-    if re.search(r"DATE_|R\.A\.", names):
-        log.fail(f"this is a Horizons observer table, which holds no position vectors. {_ASK_AGAIN}")
+def _read_block(answer: Answer, log: Log) -> _Block:
+    names = answer.names
     separator = next((mark for mark in ";,\t" if mark in names), None)
     labels = [label.strip(' "\n') for label in names.split(separator)]
     if not labels or not labels[0].startswith("JD"):
         log.fail(f"the Horizons header, with the columns, units and centre, is missing. {_ASK_AGAIN}")
     groups: list[tuple[int, list[str]]] = []
-    for number, line in enumerate(body, first_line):
-        if not line.strip(' \t,;"'):
-            continue
+    for number, line in answer.rows:
         if separator or not groups or re.search(r"= *(A\.D|B\.C)\.", line):
             groups.append((number, []))
         groups[-1][1].append(line)
@@ -98,7 +77,7 @@ def _read_block(header: list[str], body: list[str], first_line: int, log: Log) -
         else:
             records[number] = record
     columns = {label: pa.array([record.get(label, "") for record in records.values()], pa.string()) for label in labels}
-    return _Block("\n".join(header), columns, Rows(log, np.array(list(records), int)))
+    return _Block(answer, columns, Rows(log, np.array(list(records), int)))
 
 
 def _read_record(group: list[str], labels: list[str], separator: str | None) -> dict[str, str] | None:
@@ -161,7 +140,8 @@ def _centre(block: _Block) -> tuple[str, float | None]:
     if site.upper() not in ("", "BODY CENTER", "GEOCENTRIC"):
         body, origin = f"{site} on {body}", None
     if origin is None:
-        block.rows.log.note(f"no mu is known for the centre {shown(body)}. Give one, or use a body's centre.")
+        if block.rows.log.choices.mu is None:
+            block.rows.log.note(f"no mu is known for the centre {shown(body)}. Give --mu, or use a body's centre.")
         return body.lower(), None
     if origin in _OFF_BARYCENTRE_KM:
         block.rows.log.note(
@@ -176,11 +156,6 @@ def _centre(block: _Block) -> tuple[str, float | None]:
     return origin, GM[origin]
 
 
-def _names(block: _Block) -> np.ndarray:
-    name = re.sub(r"^\(([^()]*)\)$", r"\1", block.field("Target body name"))
-    return np.full(len(block.rows), name or "target")
-
-
 def _vectors(block: _Block) -> Positions:
     log = block.rows.log
     if not block.has("X", "Y", "Z"):
@@ -190,8 +165,11 @@ def _vectors(block: _Block) -> Positions:
     (au, day), (frame, rotation), (origin, mu) = _units(block), _orientation(block), _centre(block)
     times, positions = _times(block), block.numbers("X", "Y", "Z") @ rotation.T * au
     velocities = block.numbers("VX", "VY", "VZ") @ rotation.T * (au / day) if block.has("VX", "VY", "VZ") else None
+    if (centre := chosen_centre(log, origin, 1)) is not None:
+        motion = motion_of(positions, velocities) if velocities is not None else chord_motion(times, positions)
+        mu = float(np.sum(find_units(log, centre, 1, "au", "day", dated=True, motion=motion).mu))
     return Positions(
-        _names(block),
+        np.full(len(times), block.answer.target),
         times,
         positions,
         None,
@@ -251,8 +229,10 @@ def _orbits(block: _Block) -> Orbits:
     origin, mu = _centre(block)
     if stated := re.match(r"(\d\.\d+E[+-]\d+) *(au|km)", block.field("Keplerian GM")):
         mu = float(stated[1]) * (1 if stated[2] == "au" else DAY_S**2 / AU_KM**3)
+    elif log.choices.mu is not None and block.has("X"):
+        mu = _vectors(block).mu
     if mu is None:
-        log.fail(f"no mu is known for the centre {shown(origin)}. Ask Horizons for the Sun or a planet as centre.")
+        log.fail(f"no mu is known for the centre {shown(origin)}. Give --mu, or ask Horizons for another centre.")
     frame, rotation = _orientation(block)
     if block.has("EC", "QR", "IN", "OM", "W", "MA", "A", "TP"):
         state = _element_states(block, mu) @ np.kron(np.eye(2), rotation.T)
@@ -260,8 +240,8 @@ def _orbits(block: _Block) -> Orbits:
         state = np.hstack([vectors.positions, vectors.velocities])
     else:
         log.fail("the Horizons table has no velocities. Ask for state vectors, or fit an orbit with `jorbit fit`.")
-    parameters = {key: np.full(len(state), block.constant(key)) for key in (*MODELLED, "amrat")}
-    names, times = _names(block), _times(block)
+    parameters = {key: np.full(len(state), block.answer.constant(key)) for key in (*MODELLED, "amrat")}
+    names, times = np.full(len(state), block.answer.target), _times(block)
     return orbits_from_rows(block.rows, names, times, state, mu, frame=frame, origin=origin, parameters=parameters)
 
 

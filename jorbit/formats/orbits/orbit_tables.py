@@ -1,97 +1,265 @@
-"""Tables of states or elements: ours, the exports of JPL's Small-Body Database, and others like them."""
+"""Tables of states or elements: ours, those of SBDB, the MPC, Sorcha, layup and Rubin, and others like them."""
+
+import dataclasses
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from jorbit.constants import AU_KM, AU_PER, DAYS_PER
 from jorbit.formats.orbits.elements import Column, cometary_states, keplerian_states, orbits_from_rows
-from jorbit.formats.orbits.parameters import MODELLED
-from jorbit.formats.orbits.position_tables import is_state_table
-from jorbit.formats.text.cells import matches
-from jorbit.formats.text.headings import DAYS_PER
-from jorbit.formats.text.quantities import GM, angles, common_label, julian_dates, length_factor, length_unit, time_unit
+from jorbit.formats.orbits.parameters import K1_PER_SLOPE, MODELLED, PUSHES, is_comet
+from jorbit.formats.orbits.position_tables import is_state_table, own_times
+from jorbit.formats.orbits.units import SOLAR, Centre, Units, find_units, gm_factor, motion_of, table_centre
+from jorbit.formats.text.cells import as_text, matches, missing, to_numbers
+from jorbit.formats.text.dates import MIN_BARE_JD
+from jorbit.formats.text.headings import TIME_SCALES
+from jorbit.formats.text.quantities import (
+    GM,
+    angles,
+    check_equinox,
+    length_factor,
+    length_unit,
+    row_names,
+    stated_label,
+    time_unit,
+)
 from jorbit.formats.text.reporting import shown
 from jorbit.formats.text.tables import Table
+from jorbit.formats.text.times import julian_dates
+from jorbit.records.forces import DYNAMICS
 from jorbit.records.orbits import Orbits
 
 _STATE = ("x", "y", "z", "vx", "vy", "vz")
+_ELEMENTS = ("a", "q", "e", "i", "node", "peri", "ma")
+_SUN_RADIUS = 695_700 / AU_KM
+_LARGEST_PUSH = 1e-5  # au/day², thirty times 1I's
 
 
 def table_orbits(table: Table) -> Orbits:
     """Read one orbit from each row. A table with both states and elements is read by its states."""
     log = table.log
-    frame, origin = common_label(table, "frame", "ecliptic"), common_label(table, "origin", "sun")
-    table.reject(~matches(table.text("equinox"), r"(?i)^(J?2000(\.0)?)?$"), "the equinox is not J2000. Convert it.")
-    if "mu" in table:
-        mu = table.numbers("mu")
-        table.reject(mu <= 0, "mu is not positive. Correct it.")
-    elif origin in GM:
-        mu = np.full(len(table), GM[origin])
-    else:
-        log.fail(f"no mu is known for the origin {shown(origin)}. Add a column mu.")
-    if all(key in table for key in _STATE) or "e" not in table:
+    by_state = all(key in table for key in _STATE) or "e" not in table
+    if by_state:
         if "x" in table and "vx" not in table:
-            log.fail("the table has positions but no velocities. Fit an orbit to them with `jorbit fit`.")
-        epoch, state = _from_states(table)
-        if not is_state_table(table) and not ("frame" in table and "origin" in table):
-            log.note(
-                f"the states were taken to have the frame {frame!r} and the origin {origin!r}. "
-                "If they do not, add the columns frame and origin."
-            )
+            log.fail(f"the table has positions but no velocities{table.strangers()}. Fit an orbit with `jorbit fit`.")
+        table.require("time " + " ".join(_STATE), "name,jd_tdb,x,y,z,vx,vy,vz")
     else:
-        epoch, state = _from_elements(table, mu)
-    if table.layout and not table.layout.header_line:
+        table.require(
+            "a/q e i node peri ma/tp time/tp", "name,epoch,q,e,i,node,peri,tp or name,epoch,a,e,i,node,peri,M"
+        )
+    frame, origin = (stated_label(table, key, _STATE if by_state else _ELEMENTS) for key in ("frame", "origin"))
+    check_equinox(table)
+    centre = table_centre(table, origin)
+    if centre.body is None and centre.mu is None and (origin or "sun") not in GM:
+        log.fail(f"no mu is known for the origin {shown(origin)}. Give --mu, or add a column mu.")
+    dated = _is_dated(table, centre.mu is not None or (centre.body or origin or "sun") not in SOLAR)
+    epoch, state, units = (_states if by_state else _elements)(table, centre, origin, dated)
+    usual = {"frame": "ecliptic", "origin": "sun"} if units.solar else {"frame": "input", "origin": "input"}
+    labels = {"frame": frame or usual["frame"], "origin": origin or centre.body or usual["origin"]}
+    if origin in GM and centre.body is None and centre.mu is None:
+        labels["frame"] = frame or ("ecliptic" if units.length == "au" else "input")
+    if frame is None:
+        table.assume("frame", f"it was taken as {labels['frame']!r}")
+    if origin is None and centre.body is None:
+        table.assume("centre", f"it was taken as {labels['origin']!r}")
+    if by_state and units.solar and not is_state_table(table) and not (frame and origin):
+        log.note(
+            f"the states were taken to have the frame {labels['frame']!r} and the origin {labels['origin']!r}. "
+            "If they do not, add the columns frame and origin."
+        )
+    if table.layout and not table.layout.header_line and not log.choices.columns:
         log.note(f"there is no header, so the columns were read as {', '.join(table.header)}. Add one if not.")
-    name = table.object_names()
+    name = row_names(table, grouped=False)
     if name is None or (name == "").any():
         places = np.strings.add(f"{log.place} ", table.line.astype(f"U{len(str(table.line.max(initial=1)))}"))
         name = places if name is None else np.where(name == "", places, name)
-    parameters = {key: table.numbers(key, required=False) for key in (*MODELLED, "amrat") if key in table}
-    return orbits_from_rows(table, name, epoch, state, mu, frame=frame, origin=origin, parameters=parameters)
+    covariance = _covariance(table) if by_state and (units.length, units.time) == ("au", "day") else None
+    parameters = _parameters(table)
+    comet = _comets(table) if any(key in table for key in PUSHES) else None
+    stated = set(table.sample(table.heading("dynamics").index)) if "dynamics" in table else set()
+    dynamics = stated.pop() if len(stated) == 1 and stated <= {*DYNAMICS} and table.cells("dynamics") else None
+    assert units.mu is not None
+    orbits = orbits_from_rows(table, name, epoch, state, units.mu, parameters=parameters, comet=comet, **labels)
+    table.finish(grouped=False)
+    return dataclasses.replace(
+        orbits,
+        covariance=None if covariance is None else covariance[table.good],
+        length_unit=units.length,
+        time_unit=units.time,
+        dated=dated,
+        dynamics=dynamics,
+    )
 
 
-def _to_au(table: Table, key: str, default: str | None = None) -> float:
-    factor = length_factor(table, key, default or "au", "au")
-    if factor != 1 and "mu" in table:
-        table.log.fail("the unit of mu is unclear beside lengths that are not in au. Convert both to au and days.")
-    return factor
+def _parameters(table: Table) -> dict[str, Column]:
+    pushed = any(key in table for key in PUSHES)
+    keys = (*(MODELLED if pushed else ("h", "g", "m1", "k1")), "amrat", "yarkovsky", "srp")
+    parameters = {key: table.numbers(key, required=False) for key in keys if key in table}
+    if "cometslope" in table:
+        parameters["k1"] = K1_PER_SLOPE * table.numbers("cometslope", required=False)
+    for key in PUSHES:
+        if key in table and (abs(parameters[key]) > _LARGEST_PUSH).any():
+            table.log.note(
+                f"{shown(table.heading(key).text)} is too large for au/day², as it was read. Check its unit."
+            )
+    return parameters
 
 
-def _dates(table: Table, key: str, *, required: bool) -> Float[np.ndarray, "2 n"]:
-    # With its own mu a table has its own units, and its times may be plain numbers.
-    own_clock = key in table and "mu" in table and not table.heading(key).units
-    if own_clock and matches(table.text(key), r"^[+-]?[\d.]*([eE][+-]?\d+)?$").all():
-        return np.stack([table.numbers(key, required=required), np.zeros(len(table))])
-    return julian_dates(table, key, "tdb", required=required)
+def _comets(table: Table) -> Bool[np.ndarray, " n"]:
+    """Return which rows any column calls a comet."""
+    comet = matches(table.text("prefix"), "^[CPD]$")
+    for heading in (one for key in ("name", "permid", "provid") for one in table.headings.get(key, [])):
+        cells = as_text(table.use(heading))
+        likely = np.flatnonzero(matches(cells, "[CPD]"))
+        comet[likely] |= np.array([is_comet(cell) for cell in cells.take(likely).to_pylist()], bool)
+        if heading.word == "spkid":
+            comet |= matches(cells, r"^1\d{6}$")
+    return comet
 
 
-def _from_states(table: Table) -> tuple[Column, Float[np.ndarray, "n 6"]]:
-    table.require("time " + " ".join(_STATE), "name,jd_tdb,x,y,z,vx,vy,vz")
-    epoch = _dates(table, "time", required=True).sum(axis=0)
-    unit = length_unit(table, "x")
-    state = np.empty((len(table), 6))
-    for index, key in enumerate(_STATE):
-        factor = _to_au(table, key, unit)
-        if index >= 3:
-            per = time_unit(table, key)
-            if per is None and factor != 1:
-                table.log.fail(f"the unit of {key} is unclear. Name the column like {key}_km_s or {key}_au_day.")
-            factor /= DAYS_PER[per or "day"]
-        state[:, index] = table.numbers(key) * factor
-    return epoch, state
+def _covariance(table: Table) -> Float[np.ndarray, "n k k"] | None:
+    """Return the covariance in the columns cov_0_0 to cov_5_5, or as far as cov_9_9."""
+    size = max((k for k in (6, 9, 10) if all(f"cov{i}{j}" in table for i in range(k) for j in range(i, k))), default=0)
+    if not size or any(length_unit(table, key) not in (None, "au") for key in _STATE):
+        return None
+    matrix = np.empty((len(table), size, size))
+    for row, column in zip(*np.triu_indices(size), strict=True):
+        matrix[:, row, column] = matrix[:, column, row] = table.numbers(f"cov{row}{column}", required=False)
+    table.reject((np.diagonal(matrix, 0, 1, 2) < 0).any(axis=-1), "the covariance has a negative variance. Correct it.")
+    matrix[~(np.isfinite(matrix).all(axis=(1, 2)) & matrix.any(axis=(1, 2)))] = np.nan
+    return None if np.isnan(matrix).all() else matrix
 
 
-def _from_elements(table: Table, mu: Column) -> tuple[Column, Float[np.ndarray, "n 6"]]:
-    example = "name,epoch,q,e,i,node,peri,tp or name,epoch,a,e,i,node,peri,M"
-    table.require("a/q e i node peri ma/tp time/tp", example)
+def _is_dated(table: Table, own_centre: bool) -> bool:
+    """Return whether the times are dates. With a centre of its own, a table may have a clock of its own too."""
+    heading = table.heading("time" if "time" in table else "tp")
+    cells = as_text(table.columns[heading.index])
+    if {"jd", "mjd", "cal", *TIME_SCALES} & {*heading.units} or (table.dialect and table.dialect.mjd):
+        return True
+    values = to_numbers(cells, table.decimal_comma)[~missing(cells)]
+    if not np.isfinite(values).any():
+        return True
+    if {*heading.units} & {*DAYS_PER} - {"day"}:
+        if not own_centre:
+            table.log.fail(f"{shown(heading.text)} is no date, and the centre is not known. Give --mu, such as earth.")
+        return False
+    values = values[np.isfinite(values)]
+    return not own_centre or bool(((values >= 2 * MIN_BARE_JD) & (values < 3 * MIN_BARE_JD)).all())
+
+
+def _dates(table: Table, key: str, dated: bool, *, required: bool) -> Float[np.ndarray, "2 n"]:
+    if dated or key not in table:
+        return julian_dates(table, key, "tdb", required=required)
+    if key == "time" and required:
+        return np.stack([own_times(table), np.zeros(len(table))])
+    if len({time_unit(table, one) for one in ("time", "tp") if one in table} - {None}) > 1:
+        table.log.fail("the epoch and the time of periapsis are in different units. Convert one.")
+    return np.stack([table.numbers(key, required=required), np.zeros(len(table))])
+
+
+def _settle(
+    table: Table,
+    centre: Centre,
+    origin: str | None,
+    written: str | None,
+    per: str | None,
+    dated: bool,
+    motion: float | None,
+    size: float,
+) -> tuple[Units, Units]:
+    """Return the units that the lengths and the rates are in, and those in which they are kept."""
+    log, clock = table.log, "day" if dated else time_unit(table, "time" if "time" in table else "tp")
+    if written is None:
+        table.assume("unit", "the lengths were taken to have the usual one")
+    silent = centre.body is None and centre.mu is None
+    if silent and dated and ((origin or "sun") in SOLAR or written or size < 1):
+        # The solar system's own units, about whichever centre.
+        if written not in (None, *AU_PER):
+            log.fail(f"the unit {shown(written)} is unknown. Use au, km or m.")
+        if motion is not None and per is None and written not in (None, "au"):
+            log.fail("the unit of vx is unclear. Name the column like vx_km_s or vx_au_day.")
+        if origin is None and written in ("km", "m") and size * AU_PER[written] < _SUN_RADIUS:
+            log.fail("the centre is not given, and these orbits would lie inside the Sun. Give --mu, such as earth.")
+        mu = np.full(len(table), GM[origin or "sun"])
+        return Units(written or "au", per or "day", None), Units("au", "day", mu, (origin or "sun") in SOLAR)
+    centre = centre._replace(body=origin) if silent else centre
+    given = find_units(
+        log, centre, len(table), written, per or (None if dated else clock), dated=dated, motion=motion, size=size
+    )
+    if given.length not in AU_PER or given.time is None or given.mu is None:
+        if clock and given.time and clock != given.time:
+            log.fail(
+                f"the times are in {clock} and the rates per {given.time}. Give the unit of length too, as in x_km."
+            )
+        return given, given
+    kept = ("au" if dated and _about_the_sun(given, origin) else given.length, clock or given.time)
+    mu = given.mu * gm_factor((given.length, given.time), kept)
+    return given, Units(*kept, mu, _about_the_sun(given, origin) and kept == ("au", "day"))
+
+
+def _about_the_sun(units: Units, origin: str | None) -> bool:
+    assert units.mu is not None and units.length is not None and units.time is not None
+    mu = np.nanmax(units.mu, initial=0) * gm_factor((units.length, units.time), ("au", "day"))
+    return origin in SOLAR or 0.01 < mu / GM["sun"] < 2
+
+
+def _size(lengths: np.ndarray) -> float:
+    return float(np.abs(lengths[np.isfinite(lengths)]).max(initial=0))
+
+
+def _scale(given: Units, kept: Units) -> float:
+    return 1.0 if given.length == kept.length else AU_PER[str(given.length)] / AU_PER[str(kept.length)]
+
+
+def _states(
+    table: Table, centre: Centre, origin: str | None, dated: bool
+) -> tuple[Column, Float[np.ndarray, "n 6"], Units]:
+    epoch = _dates(table, "time", dated, required=True).sum(axis=0)
+    written = next(filter(None, (length_unit(table, key) for key in _STATE)), None)
+    per = next(filter(None, (time_unit(table, key) for key in _STATE[3:])), None)
+    if length_unit(table, "x") is None and written not in (None, "au") and centre.body is None and centre.mu is None:
+        table.log.fail(f"the unit of {shown(table.heading('x').text)} is unclear. Name the column like x_km or x_au.")
+    state = np.stack([table.numbers(key) * length_factor(table, key, written, written) for key in _STATE], axis=-1)
+    for index, key in enumerate(_STATE[3:], 3):
+        state[:, index] *= DAYS_PER[per or "day"] / DAYS_PER[time_unit(table, key) or per or "day"]
+    motion = motion_of(state[:, :3], state[:, 3:])
+    given, kept = _settle(table, centre, origin, written, per, dated, motion, _size(state[:, :3]))
+    if given.time != kept.time:
+        state[:, 3:] *= DAYS_PER[str(kept.time)] / DAYS_PER[str(given.time)]
+    return epoch, state * _scale(given, kept), kept
+
+
+def _note_rounding(table: Table, orientation: Float[np.ndarray, "3 n"]) -> None:
+    if table.dialect and table.dialect.name.startswith("SBDB") and table.good.any():
+        hundredths = np.degrees(orientation[:, table.good]) * 100
+        if (abs(hundredths - hundredths.round()) < 1e-6).all():
+            table.log.note(
+                "the elements are rounded to three or four digits, as SBDB gives them by default, so positions may be "
+                "millions of km off. Ask SBDB again with full-prec=true."
+            )
+
+
+def _elements(
+    table: Table, centre: Centre, origin: str | None, dated: bool
+) -> tuple[Column, Float[np.ndarray, "n 6"], Units]:
     e = table.numbers("e")
     orientation = np.array([angles(table, key) for key in ("i", "node", "peri")])
+    _note_rounding(table, orientation)
+    written = next(filter(None, (length_unit(table, key) for key in "qa" if key in table)), None)
+    usual = "au" if centre.body is None and centre.mu is None and written in AU_PER else written
     a, q = (
-        table.numbers(key, required=other not in table) * (_to_au(table, key) if key in table else 1)
+        table.numbers(key, required=other not in table)
+        * (length_factor(table, key, usual, written) if key in table else 1)
         for key, other in ("aq", "qa")
     )
+    given, units = _settle(table, centre, origin, written, None, dated, None, _size(np.array([a, q])))
+    a, q, mu = a * _scale(given, units), q * _scale(given, units), units.mu
+    assert mu is not None
     anomaly = angles(table, "ma", required="tp" not in table)
-    passage = _dates(table, "tp", required="ma" not in table)
-    epoch = _dates(table, "time", required="tp" not in table)
+    passage = _dates(table, "tp", dated, required="ma" not in table)
+    epoch = _dates(table, "time", dated, required="tp" not in table)
+    if np.isnan(epoch[0]).all():
+        table.assume("epoch", "the time of perihelion stands for it")
     table.reject(np.isnan(a) & np.isnan(q), "both a and q are blank. Give one.")
     table.reject(np.isnan(passage[0]) & np.isnan(anomaly + epoch[0]), "the row needs tp, or M and an epoch. Add it.")
     undated = np.isnan(epoch[0])
@@ -115,4 +283,4 @@ def _from_elements(table: Table, mu: Column) -> tuple[Column, Float[np.ndarray, 
     state = cometary_states(table, cometary, q, e, orientation, since, mu)
     if not cometary.all():
         state[~cometary] = keplerian_states(table, ~cometary, a, e, orientation, anomaly, mu)[~cometary]
-    return jd, state
+    return jd, state, units

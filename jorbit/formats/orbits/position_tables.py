@@ -3,10 +3,14 @@
 import numpy as np
 from jaxtyping import Float
 
+from jorbit.constants import AU_PER, DAYS_PER
+from jorbit.formats.orbits.units import SOLAR, chord_motion, find_units, gm_factor, table_centre
 from jorbit.formats.text.cells import missing, to_numbers
-from jorbit.formats.text.headings import AU_PER, DAYS_PER
-from jorbit.formats.text.quantities import GM, common_label, julian_dates, length_factor, length_unit, time_unit
+from jorbit.formats.text.headings import TIME_SCALES
+from jorbit.formats.text.quantities import GM, length_factor, length_unit, row_names, stated_label, time_unit
+from jorbit.formats.text.reporting import default_name, shown
 from jorbit.formats.text.tables import Table
+from jorbit.formats.text.times import julian_dates
 from jorbit.records.positions import Positions
 
 STATE_COLUMNS = ("name", "jd_tdb", "x", "y", "z", "vx", "vy", "vz")
@@ -27,43 +31,65 @@ def table_positions(table: Table) -> Positions:
     table.require("time x y z", "t,x,y,z")
     times, clock, dated = _times(table)
     own = is_state_table(table)
-    frame = common_label(table, "frame", "ecliptic" if own else "input")
-    origin = common_label(table, "origin", "sun" if own else "input")
+    frame, origin = (stated_label(table, key, _AXES) for key in ("frame", "origin"))
+    centre = table_centre(table, origin)
+    if frame is None:
+        table.assume("frame", "the axes were kept as they are")
+    if origin is None and centre.body is None:
+        table.assume("centre", "none was taken from the file")
+    own &= centre.body in (None, "sun") and (centre.mu is None or "mu" in table)
+    frame, origin = frame or ("ecliptic" if own else "input"), origin or centre.body or ("sun" if own else "input")
     written = next(filter(None, (length_unit(table, axis) for axis in _AXES)), None)
-    if own and "input" not in (frame, origin):
+    if own and "input" not in (frame, origin) and (centre.mu is None or "frame" in table):
         written = written or "au"
-    # Times in days mark a solar-system table. One in seconds is left alone, since its mu will be too.
-    unit = "au" if clock == "day" and written in AU_PER and "mu" not in table else written
-    if unit != written:
-        log.note(f"lengths were converted from {written} to au, so mu is in au³/day².")
+    if written is None or clock is None:
+        table.assume("unit", "the numbers were kept as they are")
 
-    def lengths(keys: tuple[str, ...]) -> np.ndarray:
+    def lengths(keys: tuple[str, ...], unit: str | None) -> np.ndarray:
         return np.stack([table.numbers(key) * length_factor(table, key, written, unit) for key in keys], -1)
 
-    positions = lengths(_AXES)
+    names = row_names(table, grouped=True)
+    names = np.full(len(table), default_name(log.source)) if names is None else names
+    table.reject(names == "", "the name is blank. Give every row its object's name.")
+    if centre.mu is not None:
+        table.reject(centre.mu != centre.mu[:1].sum(), "mu differs from the first row's. Use a file for each mu.")
+    positions = lengths(_AXES, written)
+    log.check(int(table.good.sum()), "times and positions")
+    if (
+        centre.body is None
+        and centre.mu is None
+        and origin in GM
+        and origin not in SOLAR
+        and (written is None or clock != "day")
+    ):
+        centre = centre._replace(body=origin)
+    first = names == names[0]
+    motion, size = chord_motion(times[first], positions[first]), float(abs(positions).max())
+    written, clock, given, solar = find_units(log, centre, 1, written, clock, dated=dated, motion=motion, size=size)
+    # Times in days mark a solar-system table. One in seconds is left alone, since its mu will be too.
+    unit = "au" if clock == "day" and written in AU_PER and (given is None or solar) else written
+    mu = GM.get(origin) if (unit, clock) == ("au", "day") else None
+    if given is not None:
+        mu = float(given[0]) * (gm_factor((str(written), "day"), ("au", "day")) if unit != written else 1)
+    if unit != written:
+        cure = " For another centre than the Sun, give --mu." if mu is None else ""
+        log.note(f"lengths were converted from {written} to au.{cure}")
+        positions = lengths(_AXES, unit)
     sigma = None
     if keys := _sigma_keys(table):
-        sigma = lengths(keys)
+        sigma = lengths(keys, unit)
         table.reject((sigma <= 0).any(axis=-1), "a sigma is not positive. Give the row's uncertainty.")
+    else:
+        table.assume("uncertainty", "all rows have one weight")
     velocities = _velocities(table, written, unit, clock)
-    mu = GM.get(origin) if (unit, clock) == ("au", "day") else None
-    if "mu" in table:
-        given = table.numbers("mu")
-        table.reject(given <= 0, "mu is not positive. Correct it.")
-        table.reject(given != given[:1].sum(), "mu differs from the first row's. Use a file for each mu.")
-        mu = float(given[:1].sum())
-    names = table.object_names()
-    # An "id" that never repeats numbers the rows, and names no object.
-    if names is None or (table.heading("name").word == "id" and len(set(names)) == len(names)):
-        names = np.full(len(table), table.default_name)
-    table.reject(names == "", "the name is blank. Give every row its object's name.")
     log.check(int(table.good.sum()), "times and positions")
-    if table.layout and not table.layout.header_line:
+    if table.layout and not table.layout.header_line and not log.choices.columns:
         if velocities is not None and _are_sigmas(times, positions, velocities, names):
             sigma, velocities = velocities, None
         if len(table.header) > 4 + ("name" in table):
             last = "velocities" if sigma is None else "sigmas"
             log.note(f"there is no header, so the columns after x, y, z were read as {last}. Add one if not.")
+    table.finish(grouped=True)
     return Positions(
         names, times, positions, sigma, velocities, table.line, mu, frame, origin, unit, clock, dated, log.source
     )
@@ -71,14 +97,24 @@ def table_positions(table: Table) -> Positions:
 
 def _times(table: Table) -> tuple[Float[np.ndarray, " n"], str | None, bool]:
     """Return the times, their unit, and whether they are Julian dates."""
-    units, unit = table.heading("time").units, time_unit(table, "time")
-    if any(text.strip().lower() == "month" for text in table.header) and table.heading("time").word == "day":
-        table.log.fail("the date is spread over several columns. Join them into one, like 2024-01-31.")
-    numeric = np.isfinite([to_numbers(table.cells("time"), comma) for comma in (False, True)]).any(axis=0)
-    julian = "jd" in units or "mjd" in units
-    if julian or 2 * numeric.sum() < len(table) or (unit is None and {"cal", "utc", "tdb"} & set(units)):
+    heading, unit = table.heading("time"), time_unit(table, "time")
+    numeric = np.isfinite([to_numbers(table.columns[heading.index], comma) for comma in (False, True)]).any(axis=0)
+    named = {"jd", "mjd"} & {*heading.units} or (unit is None and {"cal", *TIME_SCALES} & {*heading.units})
+    if named or 2 * numeric.sum() < len(table) or ("scale" in table and table.heading("scale").word != "scale"):
         return julian_dates(table, "time", "tdb").sum(axis=0), "day", True
-    return table.numbers("time"), unit, False
+    return own_times(table), unit, False
+
+
+def own_times(table: Table) -> Float[np.ndarray, " n"]:
+    """Return times that are plain numbers on the table's own clock."""
+    heading, *others = table.headings["time"]
+    for other in others if heading.rank[0] else ():
+        if table.sample(other.index) not in ([], table.sample(heading.index)):
+            table.name_rival(heading, other, "time")
+    table.cells("time", f"on the table's own clock, in {time_unit(table, 'time') or 'no stated unit'}")
+    table.assume("epoch", f"{shown(heading.text)} was taken as the whole time")
+    table.assume("time scale", f"{shown(heading.text)} was not converted")
+    return table.numbers("time")
 
 
 def _sigma_keys(table: Table) -> tuple[str, ...]:

@@ -10,7 +10,7 @@ from jorbit.formats.orbits.orbit_tables import table_orbits
 from jorbit.formats.orbits.parameters import MODELLED, note_unmodelled
 from jorbit.formats.orbits.solutions import check_covariance, state_covariance, symmetric
 from jorbit.formats.text.reporting import Log
-from jorbit.formats.text.tables import record_table
+from jorbit.formats.text.stores import record_table
 from jorbit.records.orbits import Orbits
 
 _ELEMENTS = ("q", "e", "i", "node", "peri", "tp")

@@ -15,30 +15,51 @@ MAX_NAME_LENGTH = 120  # NumPy gives every name the room of the longest
 _NAME_BLOCK = 1 << 14
 _NUMBER = r"^-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _PLAIN_DECIMAL = r"^\d+\.\d+$"
-_MISSING = r"(?i)^(|nan|n/?a|n\.a\.|#n/a|null|none|-+|\\N)$"
+_MISSING = r"(?i)^(|nan|nat|<na>|n/?a|n\.a\.|#n/a|null|none|-+|\\N)$"
 _GROUPED = r"^[+-]?[1-9]\d{0,2}"
 _DECIMAL_COMMA = re.compile(r"(?![+-]?[1-9]\d{0,2},\d{3}$)[+-]?(\d*|\d{1,3}(\.\d{3})+),\d+([eE][+-]?\d+)?")
 
 # Spreadsheets run a cell that starts like a formula, unless an apostrophe comes first. Counting the
 # apostrophes already there makes the escape reversible, and leaves 'Oumuamua alone.
 _FORMULA = r"'*[=+\-@\s]"
-# Line ends inside a name are written as their Unicode pictures, so that a row is always one line.
-_PICTURES = {"\r": "␍", "\n": "␊"}
+# Control characters in a name are written as their Unicode pictures, or else by their codes, so that a row is always
+# one line and cannot steer a terminal.
+_PICTURES = {code: chr(0x2400 + code) for code in range(32)} | {
+    code: f"\\u{code:04x}"
+    for code in (*range(0x7F, 0xA0), 0x61C, 0x200E, 0x200F, *range(0x2028, 0x202F), *range(0x2066, 0x206A))
+}
+_CONTROL = "[" + "".join(f"\\x{{{code:x}}}" for code in _PICTURES) + "]"
+_CHARACTERS = {picture: chr(code) for code, picture in _PICTURES.items()}
+_PICTURE = r"[␀-␟]|\\u[0-9a-f]{4}"
+
+
+def _rewrite(cells: pa.Array, pattern: str, change: Callable[[str], str]) -> pa.Array:
+    chosen = pc.fill_null(pc.match_substring_regex(cells, pattern), False)
+    if not pc.any(chosen).as_py():
+        return cells
+    return pc.replace_with_mask(cells, chosen, pa.array(map(change, cells.filter(chosen).to_pylist()), cells.type))
 
 
 def escape_text(cells: pa.Array) -> pa.Array:
     """Make text safe for a CSV file."""
     cells = pc.replace_substring_regex(cells, f"^({_FORMULA})", r"'\1")
-    for character, picture in _PICTURES.items():
-        cells = pc.replace_substring(cells, character, picture)
-    return cells
+    return _rewrite(cells, _CONTROL, lambda cell: cell.translate(_PICTURES))
 
 
 def unescape_text(cells: pa.Array) -> pa.Array:
     """Undo `escape_text`."""
-    for character, picture in _PICTURES.items():
-        cells = pc.replace_substring(cells, picture, character)
+    cells = _rewrite(cells, _PICTURE, lambda cell: re.sub(_PICTURE, lambda one: _CHARACTERS.get(one[0], one[0]), cell))
     return pc.replace_substring_regex(cells, f"^'({_FORMULA})", r"\1")
+
+
+def as_text(cells: pa.Array) -> pa.Array:
+    """Return a column as text, which is empty where there is no value."""
+    return pc.fill_null(pc.cast(cells, pa.large_string()), "")
+
+
+def mostly(cells: pa.Array, pattern: str) -> bool:
+    """Return whether a regular expression is found in most of the cells that have a value."""
+    return bool(2 * matches(cells, pattern).sum() > (~missing(cells)).sum())
 
 
 def matches(cells: pa.Array, pattern: str) -> Bool[np.ndarray, " n"]:
@@ -150,7 +171,7 @@ class Rows:
         unread = np.isnan(values)
         if not unread.any():
             return values
-        cells = pc.fill_null(pc.cast(cells, pa.large_string()), "")
+        cells = as_text(cells)
 
         def cause(row: int) -> str:
             cell = cells[row].as_py()

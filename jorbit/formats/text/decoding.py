@@ -151,7 +151,7 @@ def decode(data: bytes, log: Log) -> Text:
             data = data.decode(wide).encode()
         except UnicodeError:
             log.fail(f"the file starts as {wide.upper()} text but is damaged or binary. Save it as UTF-8.")
-    if re.search(rb"[\x00-\x08\x0e-\x19]", data[:4096]):
+    if _is_binary(data[:4096]):
         log.fail("the file is binary, not text. Give a text file, plain or gzipped, or a Parquet table.")
     if not data.isascii():
         text = _decode_narrow(data.removeprefix(codecs.BOM_UTF8), log)
@@ -169,11 +169,22 @@ def decode(data: bytes, log: Log) -> Text:
     return Text(data, log)
 
 
+def _is_binary(start: bytes) -> bool:
+    """Return whether control characters are too many to be strays in a text. One byte in twelve of noise is such."""
+    controls, zeros = len(re.findall(rb"[\x00-\x08\x0e-\x19]", start)), start.count(0)
+    broken = start.decode(errors="replace").count("\ufffd") > 2
+    return controls > len(start) * (0.02 if broken else 0.2) or zeros > max(4, 0.05 * len(start))
+
+
 def _wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    # With no mark, UTF-16 shows as the zero half of each ASCII character.
+    # With no mark, UTF-32 and UTF-16 show in the zeros that fill up each ASCII character.
+    shares = [data[place:4096:4].count(0) / max(len(data[place:4096:4]), 1) for place in range(4)]
+    for (low, *high), encoding in ((shares, "utf-32-le"), (shares[::-1], "utf-32-be")):
+        if low < 0.1 and min(high) > 0.7:
+            return encoding
     even, odd = data[:4096:2], data[1:4096:2]
     for zeros, others, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
         if zeros.count(0) > 0.7 * len(zeros) and others.count(0) < 0.1 * len(others):

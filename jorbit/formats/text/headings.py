@@ -1,75 +1,35 @@
-"""What a column's heading means: the quantity, and its units."""
+"""What a column's heading means.
+
+A heading is split into words. One run of them must spell a quantity, and each other word must be a unit, a time scale,
+a frame, a centre or a filler. A heading with any other word outside brackets is not read at all.
+"""
 
 import dataclasses
+import functools
 import re
-from collections.abc import Collection, Sequence
+import unicodedata
+from collections.abc import Mapping, Sequence
 from typing import Literal
 
-from jorbit.constants import AU_KM, DAY_S
+from jorbit.errors import InputError
+from jorbit.formats.text.choices import IGNORE
+from jorbit.formats.text.reporting import shown
+from jorbit.formats.text.vocabulary import DIALECTS, FILLERS, LABELS, PATTERN_WORDS, SPELLINGS, UNITS, Dialect
 
 Content = Literal["observations", "positions", "orbits"]
 
-AU_PER = {"au": 1.0, "km": 1 / AU_KM, "m": 1e-3 / AU_KM}
-DAYS_PER = {"day": 1.0, "s": 1 / DAY_S, "min": 1 / 1440, "h": 1 / 24, "yr": 365.25}
+TIME_SCALES = ("utc", "tai", "tt", "tdb", "gps")
 
-_UNIT_SPELLINGS = {
-    "au": "au ua",
-    "km": "km kilometers kilometres",
-    "m": "m meters metres",
-    "day": "d day days",
-    "s": "s sec secs seconds",
-    "min": "min minutes",
-    "h": "h hr hrs hour hours",
-    "yr": "yr year years",
-    "deg": "deg degree degrees °",
-    "rad": "rad radians",
-    "km s": "kms kmps",
-    "m s": "mps",
-    "au day": "aud aupd",
-    "tdb": "tdb tt et",
-    "utc": "utc ut",
-    "cal": "cal iso date",
-    "": "per in 1",  # as in km_per_s and km s-1
-    **{unit: unit for unit in ("jd", "mjd", "arcsec", "mas", "mag", "pc", "cm")},
-}
-_UNITS = {word: unit.split() for unit, words in _UNIT_SPELLINGS.items() for word in words.split()}
-
-_ADES = (
-    "permid provid artsat trksub obstime ra dec stn rmsra rmsdec rmscorr mag band sys ctr pos1 pos2 pos3 "
-    "precra precdec deprecated delay doppler rastar obscenter"
-)
-_AXIS_SIGMAS = "sigma# #sigma sig# #sig s# σ# err# #err error# #error e# unc# #unc std# #std"
-# Where a table has several columns for one quantity, the earlier spelling is used.
-_SPELLINGS = {
-    "name": "fullname name targetname objectname object target body objectid objid designation pdes "
-    "principaldesig des orbitid id spkid",
-    "time": "jdtdb jd jdtt jdutc jdut juliandate julianday datetimejd mjd mjdtdb mjdutc epoch t time "
-    "times date datetime timestamp calendardate tdb utc day days",
-    "nanoseconds": "nanoseconds nanos",
-    **{axis: f"{axis} r{axis} pos{axis} {axis}pos position{axis}" for axis in "xyz"},
-    **{f"v{axis}": f"v{axis} {axis}dot d{axis}dt vel{axis} velocity{axis}" for axis in "xyz"},
-    "sigma": "sigma sig σ err error unc uncertainty std stdev sd sigmapos sigmar sigmaxyz poserr",
-    **{f"sigma{axis}": _AXIS_SIGMAS.replace("#", axis) for axis in "xyz"},
-    "mu": "mu μ µ",
-    "frame": "frame",
-    "origin": "origin center centre",
-    "equinox": "equinox",
-    "a": "a sma semimajoraxis",
-    "q": "q qr periheliondistance periheliondist",
-    "e": "e ec ecc eccentricity",
-    "i": "i in inc incl inclination",
-    "node": "node om raan lan ascendingnode longnode longitudeofascendingnode",
-    "peri": "peri w argperi argp ap aop argumentofperihelion argumentofperiapsis",
-    "omega": "omega ω",
-    "ma": "ma m m0 meananomaly",
-    "tp": "tp tperi periheliontime timeofperihelion",
-    "h": "h absolutemagnitude",
-    "g": "g slope",
-    **{key: key for key in f"a1 a2 a3 dt aln nm nn nk r0 m1 k1 amrat {_ADES}".split()},
-}
-_KEYS = {word: (key, rank) for key, words in _SPELLINGS.items() for rank, word in enumerate(words.split())}
+_KEYS = {word: (key, rank) for key, words in SPELLINGS.items() for rank, word in enumerate(words.split())}
+_LABELLED = {"x", "y", "z", "vx", "vy", "vz", "a", "q", "e", "i", "node", "peri", "omega", "ma", "tp", "ra", "dec"}
 # The other letter case of these is another quantity: Q is the aphelion, T a time of perihelion, m a mass.
 _USUAL_CASE = {"q", "t", "e", "M", "H", "G"}
+_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})")
+# Words that can be found with neither a separator nor a capital to mark them.
+_GLUED = re.compile(
+    r"(m?jd|tdb|tai$|utc|(?<!eclip)j2000|^(?:helio|bary)(?:centric)?(?!cent)|(?:deg|km|obs)$"
+    r"|(?:(?<=jd)|(?<=date)|(?<=time))(?:ut|tt)$)"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,67 +41,143 @@ class Heading:
     word: str
     """The spelling, in lower case and without units."""
     units: tuple[str, ...]
-    rank: tuple[int, bool, bool]
+    """With a date's form and scale."""
+    labels: tuple[str, ...]
+    """The frame and the centre."""
+    unread: tuple[str, ...]
+    """The words in brackets that mean nothing here."""
+    rank: tuple[int, ...]
     twice: bool = False
     """Whether another column has the same heading."""
 
 
-def unit_words(text: str) -> list[str] | None:
-    """Return the standard names of the units in a text, or None if it holds anything else."""
-    words = _words(text)
-    return _standard(words) if all(word in _UNITS for word in words) else None
+Headings = dict[str, list[Heading]]
+"""The columns of each quantity, best first."""
 
 
-def _words(text: str) -> list[str]:
-    return re.findall(r"[^\W_]+|°", text.lower())
+def words_of(text: str) -> list[str]:
+    """Return the words of a heading, in lower case."""
+    text = re.sub(r"(?i)(?<![a-z])(utc?|gmt) ?[+-] ?0?[1-9][\d:]*", " zone ", text[:200])
+    spaced = _CAMEL.sub(" ", unicodedata.normalize("NFKC", re.sub('["″]', " arcsec ", text))).lower()
+    return [word for piece in re.findall(r"[^\W_]+|°", spaced) for word in _GLUED.split(piece) if word]
 
 
-def _standard(words: Sequence[str]) -> list[str]:
-    return [unit for word in words for unit in _UNITS.get(word, [word])]
+def squeezed(text: str) -> str:
+    """Return a text in lower case, with only its letters and digits."""
+    return re.sub(r"[\W_]", "", text.lower())
 
 
-def _read_heading(index: int, text: str) -> tuple[str, Heading] | None:
-    outside, *inside = re.split(r"[\[(]", text[:200], maxsplit=1)
-    words = _words(outside)
-    for count in range(min(len(words), 5), 0, -1):
-        word = "".join(words[:count])
-        if word in _KEYS and all(unit in _UNITS for unit in words[count:]):
+def _standard(words: Sequence[str], table: Mapping[str, str]) -> list[str]:
+    return [name for word in words for name in table.get(word, "").split()]
+
+
+def is_unit(text: str) -> bool:
+    """Return whether a text holds units, or the pattern of a date or an angle, and nothing else."""
+    words = words_of(text)
+    return bool(words) and all(word in UNITS or word in PATTERN_WORDS for word in words)
+
+
+@functools.lru_cache(maxsize=4096)
+def _read_heading(text: str) -> tuple[str, Heading] | None:
+    outside, *brackets = re.split(r"[\[(]", text, maxsplit=1)
+    words, inside = words_of(outside), words_of("".join(brackets))
+    for start in range(min(len(words), 4)):
+        for stop in range(min(len(words), start + 6), start, -1):
+            if (word := "".join(words[start:stop])) not in _KEYS:
+                continue
             key, rank = _KEYS[word]
-            units = _standard(words[count:] + _words("".join(inside)))
-            if key == "time":
-                units += _standard(re.findall(r"m?jd|tdb|utc?|days?$|date$", word.replace("julian", "jd ")))
-            order = (rank, "cal" in units or "mjd" in units, text not in _USUAL_CASE)
-            return key, Heading(index, text, word, tuple(units), order)
+            plain = {*FILLERS.get(key, "").split(), *(LABELS if key in _LABELLED else ())}
+            # A unit comes last: dRA is not RA in days.
+            if not plain.issuperset(words[:start]) or not all(one in plain or one in UNITS for one in words[stop:]):
+                continue
+            others = words[:start] + words[stop:] + inside
+            units = _standard(others, UNITS)
+            if key in ("time", "tp"):
+                own = re.findall(
+                    r"m?jd|tdb|tai|^tt|(?<=jd)tt|utc?$|gmt|day|date$|hour|^min|^sec|month|year",
+                    re.sub("julian.*", "jd", word.replace("modifiedjulian", "mjulian")),
+                )
+                units += _standard(own, UNITS)
+            elif {*units} & {"jd", "mjd", "cal", *TIME_SCALES} and not inside:
+                continue
+            if len({*units} & {*TIME_SCALES}) > 1 or ("exp" in words and word in ("time", "t", "sec", "seconds")):
+                continue  # TDB-UT is no date, nor is the length of an exposure
+            unread = [one for one in inside if not (one in plain or one in UNITS or one in PATTERN_WORDS)]
+            filled = any(one not in UNITS for one in words[:start] + words[stop:]) and word != "epoch"
+            order = (1, filled, rank, "cal" in units or "mjd" in units, text not in _USUAL_CASE)
+            return key, Heading(0, text, word, tuple(units), tuple(_standard(others, LABELS)), tuple(unread), order)
     return None
 
 
-def read_headings(header: Sequence[str]) -> dict[str, list[Heading]]:
-    """Return the columns of each known quantity, best first."""
-    found: dict[str, list[Heading]] = {}
+def dialect_of(header: Sequence[str]) -> Dialect | None:
+    """Return the program that wrote a table, if its headings give it away."""
+    present = {squeezed(text) for text in header}
+    return next((one for one in DIALECTS if any(present.issuperset(mark.split()) for mark in one.marks)), None)
+
+
+def renamed(header: Sequence[str], renames: Mapping[str, str]) -> dict[int, tuple[str, str]]:
+    """Return, for each column that the caller has named, the key of `renames` that does so and its meaning."""
+
+    def places(name: str) -> list[int]:
+        exact = [index for index, text in enumerate(header) if text.strip() == name]
+        numbered = [int(name) - 1] if re.fullmatch(r"[0-9]{1,4}", name) and 0 < int(name) <= len(header) else []
+        return exact or numbered or [index for index, text in enumerate(header) if text.lower() == name.lower()]
+
+    found = {}
+    for name, meaning in renames.items():
+        # Written the other way round, it can still mean only one thing.
+        turned = not places(name) and _read_heading(name) is not None
+        found |= dict.fromkeys(places(meaning if turned else name), (name, name if turned else meaning))
+    return found
+
+
+def read_headings(header: Sequence[str], renames: Mapping[str, str] | None = None) -> Headings:
+    """Return the columns of each known quantity. `renames` is the caller's word on some of them."""
+    found: Headings = {}
+    chosen, dialect = renamed(header, renames or {}), dialect_of(header)
     for index, text in enumerate(header):
-        if known := _read_heading(index, text):
+        meaning = (
+            chosen[index][1] if index in chosen else dialect.meanings.get(squeezed(text), text) if dialect else text
+        )
+        if known := _read_heading(meaning):
             key, heading = known
-            found.setdefault(key, []).append(dataclasses.replace(heading, twice=header.count(text) > 1))
+            twice = index not in chosen and sum(one == text and k not in chosen for k, one in enumerate(header)) > 1
+            rank = (0, *heading.rank[1:]) if index in chosen else heading.rank
+            found.setdefault(key, []).append(
+                dataclasses.replace(heading, index=index, text=text, rank=rank, twice=twice)
+            )
+        elif index in chosen and meaning.lower() != IGNORE:
+            raise InputError(
+                f"--column: {shown(meaning)} is no quantity that jorbit reads. Use ignore, or a heading like name, "
+                "jd_utc, mjd_tai, date, hour, ra_deg, ra_hours, dec, site, x_km, vx_km_s, epoch, a, q, e, tp or frame."
+            )
     # Omega is the node and omega the argument of periapsis; one alone is whichever the table lacks.
     omegas = sorted(found.pop("omega", []), key=lambda heading: heading.text[0].islower())
     lacking = [key for key in ("node", "peri") if key not in found]
-    if len(omegas) == len(lacking):
+    if len(omegas) == len(lacking) and len({heading.text[0].islower() for heading in omegas}) == len(omegas):
         found.update({key: [heading] for key, heading in zip(lacking, omegas, strict=True)})
-    return {key: sorted(headings, key=lambda heading: heading.rank) for key, headings in found.items()}
+    # A comet's T is its time of perihelion.
+    passages = [one for one in found.get("time", []) if one.word == "t" and one.text[0] == "T"]
+    if passages and "e" in found and not found.keys() & {"tp", "ma", "x"}:
+        found["tp"], found["time"] = passages, [one for one in found["time"] if one not in passages]
+    return {key: sorted(headings, key=lambda one: one.rank) for key, headings in found.items() if headings}
 
 
-def content_of(keys: Collection[str]) -> Content | None:
-    """Return what a table with these quantities is meant to hold, even if a column is missing."""
+def contents_of(headings: Headings) -> list[Content]:
+    """Return what a table can be read as, the most natural first, even if a column is missing."""
 
     def count(wanted: str) -> int:
-        return sum(key in keys for key in wanted.split())
+        return sum(key in headings for key in wanted.split())
 
-    if "obstime" in keys and count("ra dec stn delay doppler rastar obscenter"):
-        return "observations"
-    if count("x y z") == 3:
-        return "positions"
+    ades = "time" in headings and headings["time"][0].word == "obstime"
+    sky: list[Content] = ["observations"] * (count("ra dec") == 2)
+    if count("x y z") == 3 and not (ades and sky):
+        # Beside a direction, a vector that names its centre only tells where the object was thought to be.
+        return [*sky, "positions", "orbits"] if headings["x"][0].labels else ["positions", "orbits", *sky]
+    if ades and count("ra dec stn delay doppler rastar obscenter"):
+        return ["observations"]
     if count("a q e i node peri ma tp") >= 4:
-        return "orbits"
-    if count("time x y z") >= 3:
-        return "positions"
-    return "observations" if count("ra dec") == 2 else None
+        return ["orbits", *sky]
+    if sky or count("time ra dec stn") >= 3:
+        return ["observations"]
+    return ["positions", "orbits"] if count("time x y z") >= 3 else []

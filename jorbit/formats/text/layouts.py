@@ -6,8 +6,9 @@ import re
 from collections.abc import Iterator, Sequence
 
 from jorbit.formats.text.cells import shows_decimal_comma
-from jorbit.formats.text.headings import content_of, read_headings, unit_words
-from jorbit.formats.text.reporting import Log, shown
+from jorbit.formats.text.headings import contents_of, is_unit, read_headings
+from jorbit.formats.text.parts import DATE
+from jorbit.formats.text.reporting import Log, listed
 
 WHITESPACE = " "
 # Comments, ADES context lines, and rows that are only separators or a ruled line.
@@ -16,10 +17,15 @@ NO_DATA = r'^\s*(?:[#!%]|//|"#[^"]*"[\s,;"]*$|[\s,;|"=:+-]*$)'
 # Commas come late because they also serve as decimal marks.
 _SEPARATORS = ("|", "\t", ";", ",", WHITESPACE)
 _SAMPLE_ROWS = 200
-_VALUE = re.compile(r"(?i)(?:a\.d\. |m?jd ?)?[+-]?[.,]?\d[\d.,:/ +\-edtz]*|.*\d{4}.*\d:\d\d.*|nan|[+-]?inf")
+_VALUE = re.compile(r"(?i)(?:a\.d\. |m?jd ?)?[+-]?[.,]?\d[\d.,:/ +\-edtzhms°'\"′″]*|.*\d{4}.*\d:\d\d.*|nan|[+-]?inf")
 _NAMED_MONTH = re.compile(r"(?i)\d{4}[- ][a-z]{3}[- ][\d.]+|\d\d?[- ][a-z]{3,9}[- ]\d{4}")
 # A quoted cell, a date with its time of day, or a word with any bracketed unit after it.
 _WORD = re.compile(r'"((?:[^"]|"")*)"|(\d{4}[-/]\w+[-/]\d+ \d+:\S+|\S+(?: +[\[(][^\])]*[\])])?)')
+# A direction in sexagesimal with spaces, and a date as the MPC writes it.
+_DIRECTION = re.compile(
+    r"(?<!\S)(\d\d? \d\d \d\d(?:\.\d*)?)\s+([+-]?\d\d? \d\d \d\d(?:\.\d*)?)(?!\S)(?! \d\d \d\d|\s+[+-]\d\d )"
+)
+_SPACED_DATE = re.compile(r"(?<!\S)(\d{4} (?:\d\d|[A-Za-z]{3}\.?) +\d\d?(?:\.\d+| \d+:\S+)?)(?!\S)")
 _NAMED_BY_COUNT = {4: "t x y z", 5: "t x y z sigma", 7: "t x y z vx vy vz"}
 
 
@@ -36,11 +42,21 @@ class Layout:
     """None if the columns have no names in the file, and were named by their count."""
 
 
-def split_line(line: str, separator: str) -> list[str]:
-    """Return the cells of one line, trimmed and unquoted."""
+def _words(line: str) -> list[str]:
+    return [bare or quoted.replace('""', '"') for quoted, bare in _WORD.findall(line)]
+
+
+def split_line(line: str, separator: str, width: int | None = None) -> list[str]:
+    """Return the cells of one line, trimmed and unquoted. Spaces part them in whichever way gives `width` cells."""
     if separator == WHITESPACE:
-        words = _WORD.findall(re.sub(r'\s#[^"]*$', "", line))
-        return [bare or quoted.replace('""', '"') for quoted, bare in words]
+        line = re.sub(r'\s#[^"]*$', "", line)
+        if len(words := _words(line)) == width or width is None:
+            return words
+        grouped = _DIRECTION.sub(r'"\1" "\2"', line)
+        others = [line, grouped, _SPACED_DATE.sub(r'"\1"', grouped)] if grouped != line else [line]
+        # Two spaces keep a time of day from its date.
+        others += [re.sub(r" (?=\d+:)", "  ", other) for other in others]
+        return next((cells for cells in map(_words, others) if len(cells) == width), words)
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:  # a cell longer than the csv module allows
@@ -69,7 +85,7 @@ def _uses_decimal_comma(lines: Sequence[str], start: int, separator: str) -> boo
     return sum(map(shows_decimal_comma, cells)) > points
 
 
-def _named_layouts(lines: Sequence[str]) -> Iterator[tuple[bool, Layout]]:
+def _named_layouts(lines: Sequence[str], log: Log) -> Iterator[tuple[bool, Layout]]:
     """Yield each line that reads as a header, with whether it is a comment."""
     seen = 0
     for index, line in enumerate(lines):
@@ -84,10 +100,12 @@ def _named_layouts(lines: Sequence[str]) -> Iterator[tuple[bool, Layout]]:
             if separator != WHITESPACE and separator not in bare:
                 continue
             header = split_line(bare, separator)
-            if not content_of(read_headings(header)):
+            if 2 * sum(map(_is_value, header)) > len(header) or not contents_of(
+                read_headings(header, log.choices.columns)
+            ):
                 continue
             following = _data_lines(lines, index + 1)[:5]
-            rows = [split_line(lines[row], separator) for row in following]
+            rows = [split_line(lines[row], separator, len(header)) for row in following]
             if separator == "\t" and rows and all(len(row) != len(header) for row in rows):
                 # Columns lined up by eye, with runs of tabs or with spaces.
                 words = split_line(bare, WHITESPACE)
@@ -103,7 +121,7 @@ def _named_layouts(lines: Sequence[str]) -> Iterator[tuple[bool, Layout]]:
 
 def _with_units(header: list[str], row: list[str]) -> list[str] | None:
     """Return the header joined to the row below it, if that row holds units."""
-    if any(map(_is_value, row)) or not any(map(unit_words, row)):
+    if any(map(_is_value, row)) or not any(map(is_unit, row)):
         return None
     units = row + [""] * len(header)
     return [f"{text} [{unit}]" if unit.strip("-") else text for text, unit in zip(header, units, strict=False)]
@@ -111,9 +129,38 @@ def _with_units(header: list[str], row: list[str]) -> list[str] | None:
 
 def _fits(layout: Layout, lines: Sequence[str]) -> bool:
     """Return whether the rows below a header have its width, and start with data."""
-    rows = [split_line(lines[index], layout.separator) for index in _data_lines(lines, layout.start)[:5]]
+    rows = [
+        split_line(lines[index], layout.separator, len(layout.header)) for index in _data_lines(lines, layout.start)[:5]
+    ]
     width = len(_trimmed(layout.header))
     return any(len(_trimmed(row)) <= width <= len(row) for row in rows) and any(map(_is_value, rows[0]))
+
+
+def _names_by_count(rows: list[list[str]], log: Log, line: int) -> list[str]:
+    """Return the columns that a table with no header is taken to have, from its first rows."""
+    cells, numbered = rows[0], [f"column {place}" for place in range(1, len(rows[0]) + 1)]
+    if contents_of(read_headings(numbered, log.choices.columns)):
+        return numbered
+    if len(cells) == 3 and re.search(DATE + r"|^2\d{6}\b", cells[0]):
+        return ["time", "ra", "dec"]
+    # Four columns leave no room for a name, and eight need one, even if it is a number.
+    worded = not any(_is_value(cell) for row in rows for cell in row[:1])
+    named = len(cells) == 8 or (len(cells) > 4 and (worded or len(cells) == 6) and not _is_value(cells[0]))
+    angles = sum(bool(re.fullmatch(r"[+-]?\d+[:hd° ] ?\d\d?[:m'′ ].*", cell)) for cell in cells) >= 2
+    if angles or len(cells) - named not in _NAMED_BY_COUNT:
+        angles |= bool(_DIRECTION.search(" ".join(cells)) and re.search(DATE, " ".join(cells)))
+        example = (
+            "They look like times and angles. Add a header with a word for each, such as 'date ut ra dec' or "
+            "'year month day ut ra dec', and give --site"
+            if angles
+            else "Add one, such as t,x,y,z or jd_utc,ra,dec"
+        )
+        log.fail(
+            f"the table has {len(cells)} columns, and no header that says what they are. {example}; or name them by "
+            "number, as in --column 1=date.",
+            line,
+        )
+    return ["name"] * named + _NAMED_BY_COUNT[len(cells) - named].split()
 
 
 def _unnamed_layout(lines: Sequence[str], log: Log) -> Layout | None:
@@ -121,19 +168,13 @@ def _unnamed_layout(lines: Sequence[str], log: Log) -> Layout | None:
     for order, index in enumerate(indices):
         for separator in _SEPARATORS:
             cells = _trimmed(split_line(lines[index], separator))
-            if len(cells) < 4 or not all(map(_is_value, cells[1:])):
+            headed = order > 0 and len(_trimmed(split_line(lines[indices[order - 1]], separator))) == len(cells)
+            values = list(map(_is_value, cells[1:]))
+            lenient = (headed and separator != WHITESPACE) or log.choices.columns
+            if len(cells) < 3 or not (all(values) or (lenient and sum(values) >= 2)):
                 continue
-            # Four columns leave no room for a name, and eight need one, even if it is a number.
-            firsts = [split_line(lines[row], separator)[:1] for row in indices[order : order + 5]]
-            worded = not any(_is_value(cell) for first in firsts for cell in first)
-            named = len(cells) == 8 or (len(cells) > 4 and (worded or len(cells) == 6) and not _is_value(cells[0]))
-            if len(cells) - named not in _NAMED_BY_COUNT:
-                log.fail(
-                    f"the table has {len(cells)} columns, and no header that says what they are. "
-                    "Add one, such as t,x,y,z.",
-                    index + 1,
-                )
-            header = ["name"] * named + _NAMED_BY_COUNT[len(cells) - named].split()
+            if len(cells) == 3 and not (_is_value(cells[0]) and (lenient or re.search(DATE + r"|^2\d{6}\b", cells[0]))):
+                continue
             start = index
             for above in reversed(indices[:order]):
                 other = _trimmed(split_line(lines[above], separator))
@@ -141,10 +182,12 @@ def _unnamed_layout(lines: Sequence[str], log: Log) -> Layout | None:
                     start = above  # a broken row, which must be reported and not taken for a title
                 elif len(other) == len(cells) and (separator != WHITESPACE or read_headings(other)):
                     log.fail(
-                        f"the column names {shown(lines[above].strip())} are not known. Use t, x, y, z for "
-                        "positions, or put # before the line if it is a title.",
+                        f"the column names {listed(other)} are not known. Use names like t,x,y,z or jd_utc,ra,dec, or "
+                        "give them with --column HEADING=MEANING. If the line is a title, put # before it.",
                         above + 1,
                     )
+            rows = [cells] + [split_line(lines[row], separator) for row in indices[order + 1 : order + 5]]
+            header = _names_by_count(rows, log, index + 1)
             return Layout(separator, header, start, _uses_decimal_comma(lines, start, separator), None)
     return None
 
@@ -155,10 +198,10 @@ def find_layout(lines: Sequence[str], log: Log, *, unnamed: bool = True) -> Layo
     Without `unnamed`, only a table with a header counts.
     """
     commented = misfit = None
-    for comment, layout in _named_layouts(lines):
+    for comment, layout in _named_layouts(lines, log):
         if not _fits(layout, lines):
             # Any sentence splits at its spaces, so such a header must be made of known names alone.
-            known = sum(map(len, read_headings(layout.header).values())) == len(layout.header)
+            known = sum(map(len, read_headings(layout.header, log.choices.columns).values())) == len(layout.header)
             if not comment and (layout.separator != WHITESPACE or known):
                 misfit = misfit or layout
         elif not comment:

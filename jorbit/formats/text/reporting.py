@@ -1,8 +1,10 @@
 """What a reader tells its caller about the rows that it could not use."""
 
 import collections
+import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import NoReturn
 
 from jorbit.errors import InputError
@@ -24,6 +26,29 @@ def shown(text: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def visible(text: str) -> str:
+    """Return a text with its control characters spelt out."""
+    return "".join(one if one.isprintable() else one.encode("unicode_escape").decode() for one in text)
+
+
+def listed(texts: Sequence[object], most: int = 12) -> str:
+    """Quote some pieces of a file, and count the rest."""
+    return ", ".join(map(shown, texts[:most])) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+def default_name(source: str) -> str:
+    """Return what to call the object of a table that names none."""
+    return Path(Path(source).name.removesuffix(".gz")).stem
+
+
+def _warn(message: str) -> None:
+    """Warn at the line that called the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jorbit."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
 class Log:
     """Collects one file's bad rows and notes, and delivers them in line order when reading ends."""
 
@@ -33,12 +58,14 @@ class Log:
         self.source = source
         self.choices = choices or Choices()
         self.strict = strict
-        self.report = report or (lambda message: warnings.warn(message, stacklevel=4))
+        self.report = report or _warn
         self.place = "line"  # JSON and Parquet have rows instead
         self.bad_count = 0
         self.listed: list[tuple[int, str]] = []
         self.unused: collections.Counter[str] = collections.Counter()
         self.notes: list[str] = []
+        self.columns: dict[str, str] = {}
+        """How each column of a table is read."""
 
     def fail(self, cause: str, line: int | None = None) -> NoReturn:
         """Give up on the whole file."""
@@ -52,7 +79,7 @@ class Log:
             self.listed = sorted(self.listed)[:MAX_LISTED]
 
     def skip(self, kind: str, count: int = 1) -> None:
-        """Record sound rows of a kind that has no use here, such as radar. They are never an error."""
+        """Record sound rows of a kind that has no use here, such as deleted ones. They are never an error."""
         if count:
             self.unused[kind] += count
 
@@ -91,4 +118,4 @@ class Log:
             self.report(self._message(f"{counted(self.bad_count, 'row')} skipped{listing}, {kept} read."))
 
     def _message(self, text: str, line: int | None = None) -> str:
-        return f"{self.source}: {text}" if line is None else f"{self.source}, {self.place} {line}: {text}"
+        return visible(f"{self.source}: {text}" if line is None else f"{self.source}, {self.place} {line}: {text}")

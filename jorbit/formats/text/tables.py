@@ -1,31 +1,35 @@
-"""Tables from delimited text, Parquet or JSON, as columns looked up by their quantity."""
+"""A table as columns looked up by their quantity, and how delimited text becomes one."""
 
-import contextlib
 import itertools
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int
 
-from jorbit.formats.text.cells import Rows, filled, matches, unescape_text
-from jorbit.formats.text.decoding import Text, check_size
-from jorbit.formats.text.headings import Heading, read_headings
+from jorbit.formats.text.cells import Rows, as_text, matches, missing
+from jorbit.formats.text.decoding import Text
+from jorbit.formats.text.defaults import Topic, advice, could_supply
+from jorbit.formats.text.headings import Heading, dialect_of, read_headings, renamed, squeezed
 from jorbit.formats.text.layouts import NO_DATA, WHITESPACE, Layout, split_line
-from jorbit.formats.text.reporting import Log, counted, shown
+from jorbit.formats.text.parts import Joined, joined_angle, joined_date
+from jorbit.formats.text.reporting import Log, counted, listed, shown
+from jorbit.formats.text.vocabulary import DESCRIPTIONS, FOREIGN
 
-_BLOCK_LINES = 50_000  # bounds the memory taken by columns that are split off and then dropped
+BLOCK_LINES = 50_000  # bounds the memory taken by columns that are split off and then dropped
+SAMPLE_ROWS = 200  # of a column that is not read, to see what it may hold
 _MAX_QUOTED_LINES = 20  # past this, an open quote is a stray one and not a cell with line breaks
 _STARTS_WITH_ERROR = r"^#(N/A|[A-Z/0]+[!?]|#+)[,;\t].*\d"  # a spreadsheet's #REF! is not a comment
+IGNORED = "ignored"
 
 
 class Table(Rows):
-    """The columns of known quantities. Each holds text or floats."""
+    """Columns of text or floats: all rows of each known quantity, and some rows of every other column.
+
+    It remembers what was read and what was assumed, so that `finish` can name the columns that might have mattered.
+    """
 
     def __init__(
         self,
@@ -37,53 +41,79 @@ class Table(Rows):
     ) -> None:
         super().__init__(log, line, decimal_comma=layout is not None and layout.decimal_comma)
         self.header = header
-        self.headings = read_headings(header)
+        self.headings = read_headings(header, log.choices.columns)
+        self.dialect = dialect_of(header)
         self.columns = dict(columns)
         self.layout = layout
-        self._join_date_and_clock()
+        self._assumed: dict[Topic, str] = {}
+        self._parts: dict[int, list[Heading]] = {}
+        self._read: set[int] = set()
+        chosen = renamed(header, log.choices.columns)
+        log.choices.applied.update(name for name, _ in chosen.values())
+        meant = self.dialect.meanings if self.dialect else {}
+        known = {heading.index: key for key, headings in self.headings.items() for heading in headings}
+        self._dismissed = {index for index, text in enumerate(header) if index in chosen or squeezed(text) in meant}
+        self._dismissed -= known.keys()
+        for index, text in enumerate(header):
+            log.columns.setdefault(text, DESCRIPTIONS.get(known[index], known[index]) if index in known else IGNORED)
+        for key in ("time", "tp"):
+            self._join(key, joined_date(self.headings.get(key, []), self.columns, self.decimal_comma))
+        for key, sign in (("ra", None), ("dec", self.headings.get("decsign", [None])[0])):
+            self._join(key, joined_angle(self.headings.get(key, []), self.columns, sign))
 
-    def _join_date_and_clock(self) -> None:
-        """Make one column of a date and a time of day that stand apart."""
-        headings = {heading.word: heading for heading in self.headings.get("time", [])}
-        date, clock = headings.get("date"), headings.get("time") or headings.get("utc")
-        if not (date and clock):
-            return
-        days, hours = (_as_text(self.columns[heading.index]) for heading in (date, clock))
-        if matches(hours, r"^\d\d?:\d\d").any():
-            self.columns[clock.index] = pc.binary_join_element_wise(days, hours, pa.scalar(" ", days.type))
+    def _join(self, key: str, joined: Joined | None) -> None:
+        if joined is not None:
+            whole, self.columns[joined[0].index], self._parts[joined[0].index] = joined
+            self.headings[key] = [whole, *(one for one in self.headings[key] if one not in joined[2])]
 
     def __contains__(self, key: str) -> bool:
         return key in self.headings
-
-    @property
-    def default_name(self) -> str:
-        """What to call the object of a table that names none."""
-        return Path(Path(self.log.source).name.removesuffix(".gz")).stem
 
     def require(self, keys: str, example: str) -> None:
         """Give up unless there is a column for each of these quantities."""
         if lacking := [key for key in keys.split() if not any(one in self for one in key.split("/"))]:
             self.log.fail(
-                f"the table has no column for {', '.join(lacking).replace('/', ' or ')}; its header is "
-                f"{shown(','.join(self.header))}. Name the columns like {example}."
+                f"the table has no column for {', '.join(lacking).replace('/', ' or ')}{self.strangers()}. Name the "
+                f"columns like {example}, or say what one holds with --column HEADING={lacking[0].split('/')[0]}."
             )
+
+    def strangers(self) -> str:
+        """Return a clause that names the columns whose headings are not understood, or nothing."""
+        known = {one.index for ones in (*self.headings.values(), *self._parts.values()) for one in ones}
+        others = [text for index, text in enumerate(self.header) if text and index not in known | self._dismissed]
+        return f"; {listed(others, 30)} {'is' if len(others) == 1 else 'are'} not understood" if others else ""
 
     def heading(self, key: str) -> Heading:
         """Return the heading of a quantity's column."""
         heading = self.headings[key][0]
         if heading.twice:
-            self.log.fail(f"two columns are named {shown(heading.text)}. Rename or remove one.")
+            self.log.fail(f"two columns are named {shown(heading.text)}. Rename one, or give --column NUMBER=ignore.")
         return heading
 
-    def cells(self, key: str) -> pa.Array:
-        """Return a column as it is stored, or empty text if there is none."""
-        if key not in self:
-            return pa.repeat(pa.scalar("", pa.large_string()), len(self))
-        return self.columns[self.heading(key).index]
+    def use(self, heading: Heading, how: str = "") -> pa.Array:
+        """Return a column as it is stored, and count it as read. `how` adds to the account of it."""
+        if foreign := [FOREIGN[word] for word in heading.unread if word in FOREIGN]:
+            self.log.fail(f"the column {shown(heading.text)} cannot be used: {foreign[0]}. Convert it.")
+        for part in self._parts.get(heading.index, [heading]):
+            self._read.add(part.index)
+            if how and not self.log.columns[part.text].endswith(how):
+                self.log.columns[part.text] = f"{self.log.columns[part.text].partition(', ')[0]}, {how}"
+        return self.columns[heading.index]
+
+    def cells(self, key: str, how: str = "") -> pa.Array:
+        """Return a quantity's column as it is stored, or empty text if there is none."""
+        return (
+            self.use(self.heading(key), how) if key in self else pa.repeat(pa.scalar("", pa.large_string()), len(self))
+        )
 
     def text(self, key: str) -> pa.Array:
         """Return a column as text."""
-        return _as_text(self.cells(key))
+        return as_text(self.cells(key))
+
+    def words(self, key: str) -> np.ndarray:
+        """Return a column of short texts for NumPy, empty where there is no value."""
+        cells = self.text(key)
+        return self.names(pc.if_else(missing(cells), "", cells))
 
     def numbers(self, key: str, *, required: bool = True) -> Float[np.ndarray, " n"]:
         """Return a column as floats, rejecting the rows that hold anything else."""
@@ -91,25 +121,72 @@ class Table(Rows):
             return np.full(len(self), np.nan)
         return self.parse(self.cells(key), self.heading(key).text, required=required)
 
-    def object_names(self) -> Shaped[np.ndarray, " n"] | None:
-        """Return each row's best name, or None if no column holds names."""
-        if "name" not in self:
-            return None
-        names = self.text("name")
-        for heading in self.headings["name"][1:]:
-            names = pc.if_else(filled(names), names, _as_text(self.columns[heading.index]))
-        if self.heading("name").word in ("fullname", "targetname"):
-            # JPL pads these, and brackets a designation that stands alone.
-            names = pc.replace_substring_regex(pc.utf8_trim_whitespace(names), r"^\(([^()]*)\)$", r"\1")
-        return self.names(unescape_text(names) if self.layout else names)
+    def is_read(self, heading: Heading) -> bool:
+        """Return whether a column has been read."""
+        return heading.index in self._read
+
+    def sample(self, index: int) -> list[str]:
+        """Return some of a column's values, without counting it as read."""
+        cells = self.columns[index]
+        cells = as_text(cells.take(spread(len(cells))))
+        return cells.filter(~missing(cells)).to_pylist()
+
+    def assume(self, topic: Topic, what: str) -> None:
+        """Record that a default was applied. `what` completes "..., so ..."."""
+        self._assumed.setdefault(topic, what)
+
+    def finish(self, *, grouped: bool) -> None:
+        """Name each column that was not read, or not wholly, and might have changed the result.
+
+        With `grouped`, an object has many rows, so a column that never repeats cannot name it.
+        """
+        unread = [index for index in range(len(self.header)) if index not in self._read | self._dismissed]
+        self.log.columns |= {self.header[index]: IGNORED for index in unread}
+        samples = {index: self.sample(index) for index in unread} if self._assumed else {}
+        for topic, what in self._assumed.items():
+            doubts = [
+                self.header[index] or str(index + 1)
+                for index, cells in samples.items()
+                if could_supply(topic, self.header[index], cells)
+                and not (
+                    topic == "object" and (not self.header[index] or (grouped and len({*cells}) == len(cells) > 1))
+                )
+            ]
+            if doubts:
+                subject = f"column {listed(doubts)} was" if len(doubts) == 1 else f"columns {listed(doubts)} were"
+                self.log.note(f"the {subject} not read, and may give the {topic}; {what}. {advice(topic, doubts[0])}")
+        for key, (best, *others) in self.headings.items():
+            if best.index in self._read:
+                self._name_doubts(key, best, [one for one in others if one.index not in self._read])
+
+    def _name_doubts(self, key: str, best: Heading, others: list[Heading]) -> None:
+        if best.unread:
+            self.log.note(
+                f"{listed(best.unread)} in the heading {shown(best.text)} is not understood, and the column was read "
+                f"as {self.log.columns.get(best.text, key)}. If that is wrong, convert it or give --column."
+            )
+        for other in others if key not in ("time", "tp", "name") and best.rank[0] else ():
+            alike = other.units == best.units and other.text.lower() != best.text.lower()
+            if alike and self.sample(other.index) not in ([], self.sample(best.index)):
+                self.name_rival(best, other, key)
+
+    def name_rival(self, chosen: Heading, other: Heading, key: str) -> None:
+        """Say that two columns of one quantity disagree."""
+        self.log.note(
+            f"the columns {shown(chosen.text)} and {shown(other.text)} disagree, and the first was read as "
+            f"{DESCRIPTIONS.get(key, key)}. For the second, give --column '{chosen.text}=ignore'."
+        )
 
 
-def _as_text(cells: pa.Array) -> pa.Array:
-    return pc.fill_null(pc.cast(cells, pa.large_string()), "")
+def spread(count: int) -> Int[np.ndarray, " k"]:
+    """Return the rows of a sample: pairs of neighbours, from the first row to the last."""
+    starts = np.arange(0, count, max(2 * count // SAMPLE_ROWS, 2))
+    return np.unique(np.concatenate([starts, np.minimum(starts + 1, count - 1)]))
 
 
-def _known_columns(header: Sequence[str]) -> list[int]:
-    return sorted(heading.index for headings in read_headings(header).values() for heading in headings)
+def known_columns(header: Sequence[str], log: Log) -> set[int]:
+    """Return the places of the columns that may be read."""
+    return {heading.index for headings in read_headings(header, log.choices.columns).values() for heading in headings}
 
 
 def text_table(text: Text, layout: Layout, stop: int | None = None) -> Table:
@@ -121,13 +198,16 @@ def text_table(text: Text, layout: Layout, stop: int | None = None) -> Table:
         wanted &= ~pc.starts_with(lines, layout.header_line.rstrip()).to_numpy(zero_copy_only=False)
     joined = _join_quoted_lines(lines, wanted, layout.separator)
     indices = np.flatnonzero(wanted)
-    parts: dict[int, list[pa.Array]] = {index: [] for index in _known_columns(layout.header)}
+    known = known_columns(layout.header, text.log)
+    parts: dict[int, list[pa.Array]] = {index: [] for index in range(len(layout.header))}
     kept = []
-    for block in np.array_split(indices, len(indices) // _BLOCK_LINES + 1):
+    for block in np.array_split(indices, len(indices) // BLOCK_LINES + 1):
         cells, first = _split_block(lines.take(block), block, joined, layout, text.log)
         kept.append(block[first >= 0])
+        whole = first[first >= 0]
+        some = whole[spread(len(whole))]
         for index, column in parts.items():
-            column.append(_unquote(cells.take(first[first >= 0] + index)))
+            column.append(_unquote(cells.take((whole if index in known else some) + index)))
     columns = {index: pa.concat_arrays(column) for index, column in parts.items()}
     table = Table(text.log, np.concatenate(kept) + layout.start + 1, layout.header, columns, layout)
     if len(table) > 1 and re.match(r'(?i)\W*(totals?|sum)"?\s*[,;|\t]', lines[int(indices[-1])].as_py()):
@@ -164,7 +244,7 @@ def _split_block(
     # Only rows of the wrong width can hide a separator in quotes, so only those are split one by one.
     extra: list[str] = []
     for row in np.flatnonzero((np.diff(offsets) != width) | np.isin(indices, list(joined))):
-        cells = split_line(joined.get(indices[row]) or lines[row].as_py(), layout.separator)
+        cells = split_line(joined.get(indices[row]) or lines[row].as_py(), layout.separator, width)
         # Editors trim trailing tabs, so those rows may be short.
         complete = layout.separator == "\t" or not any(layout.header[len(cells) :])
         if complete and not any(cells[width:]):
@@ -187,57 +267,3 @@ def _unquote(cells: pa.Array) -> pa.Array:
         return cells
     inner = pc.replace_substring(pc.utf8_slice_codeunits(cells, 1, -1), '""', '"')
     return pc.if_else(quoted, pc.utf8_trim_whitespace(inner), cells)
-
-
-def parquet_table(data: bytes, log: Log) -> tuple[list[str], Callable[[], Table]]:
-    """Return a Parquet file's header, and a function that reads its rows."""
-    log.place = "row"
-    with _parquet_faults(log):
-        file = pq.ParquetFile(pa.BufferReader(data))
-        return file.schema_arrow.names, lambda: _parquet_rows(file, log)
-
-
-@contextlib.contextmanager
-def _parquet_faults(log: Log) -> Iterator[None]:
-    try:
-        yield
-    except (pa.ArrowException, OSError) as error:
-        log.fail(f"the Parquet file is damaged, unfinished or not flat ({shown(error)}). Write it again.")
-
-
-def _parquet_rows(file: pq.ParquetFile, log: Log) -> Table:
-    header, count = file.schema_arrow.names, file.metadata.num_rows
-    known = _known_columns(header)
-    # Runs of equal values take almost no room in the file, so the rows are counted too.
-    stored = sum(file.metadata.row_group(group).total_byte_size for group in range(file.num_row_groups))
-    check_size(max(stored, 8 * count * len(known)), log, " once decompressed")
-    if twice := [header[index] for index in known if header.count(header[index]) > 1]:
-        log.fail(f"two columns are named {shown(twice[0])}. Rename or remove one.")
-    parts: dict[int, list[pa.Array]] = {index: [] for index in known}
-    size = 0
-    with _parquet_faults(log):
-        for batch in file.iter_batches(_BLOCK_LINES, columns=[header[index] for index in known]):
-            for index, column in parts.items():
-                cells = batch[header[index]]
-                column.append(pc.cast(cells, pa.float64()) if pa.types.is_floating(cells.type) else _as_text(cells))
-                size += column[-1].nbytes
-            check_size(size, log, " once decompressed")
-    empty = [pa.array([], pa.large_string())]
-    columns = {index: pa.concat_arrays(parts.pop(index) or empty) for index in known}
-    return Table(log, np.arange(1, count + 1), header, columns)
-
-
-def record_table(records: Sequence[Mapping[str, Any]], log: Log, line: Sequence[int] | None = None) -> Table:
-    """Make a table of records from JSON or XML. Without `line`, messages count rows instead."""
-    if line is None:
-        log.place, line = "row", range(1, len(records) + 1)
-    header = list(dict.fromkeys(key for record in records for key in record))
-
-    def column(key: str) -> pa.Array:
-        values = (record.get(key) for record in records)
-        # JSON can hold half of a surrogate pair, which UTF-8 cannot.
-        cells = [b"" if value is None else str(value).strip().encode(errors="replace") for value in values]
-        return pa.array(cells, pa.large_string())
-
-    columns = {index: column(header[index]) for index in _known_columns(header)}
-    return Table(log, np.array(line, int), header, columns)

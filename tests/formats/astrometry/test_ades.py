@@ -44,7 +44,7 @@ def test_psv(save):
 @pytest.mark.parametrize(("content", "lines"), [(XML, [3, 6]), (XML.encode("utf-16"), [3, 6]), (SPREADSHEET, [3, 5])])
 def test_other_forms_match_psv(save, content, lines):
     table = read_observations(save(content), strict=True)
-    assert_same(table, read_observations(save(PSV)))
+    assert_same(table, read_observations(save(PSV)), ignore=("line", "source", "time_rounding"))
     assert table.line.tolist() == lines
 
 
@@ -58,7 +58,7 @@ def test_blocks_with_their_own_columns(save, messages):
     assert table.name.tolist() == ["7"] * 3
     assert table.line.tolist() == [5, 6, 11]
     np.testing.assert_allclose(table.rounding[2] / ARCSEC, [1.5, 1])
-    assert [text.split(": ")[1] for text in messages] == ["1 radar row skipped.", "1 deleted row skipped."]
+    assert [text.split(": ")[1] for text in messages[1:]] == ["1 radar row skipped.", "1 deleted row skipped."]
 
 
 def test_observer_systems(save):

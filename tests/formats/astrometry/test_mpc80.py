@@ -78,7 +78,7 @@ def test_writing_round_trips(save, tmp_path):
     table = read_observations(save(text))
     write_mpc80(tmp_path / "out", table)
     again = read_observations(tmp_path / "out", strict=True)
-    assert_same(again, table, ignore=("source", "rounding", "offset"))
+    assert_same(again, table, ignore=("source", "rounding", "time_rounding", "offset"))
     # The field has room for nine digits.
     np.testing.assert_allclose(again.offset, table.offset, rtol=5e-9)
 

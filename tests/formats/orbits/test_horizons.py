@@ -92,7 +92,7 @@ def test_several_answers_in_one_file(save):
         (PLAIN.replace("Y =-2.0", "Y =-2.x"), "line 14: Y is"),
         (horizons(VECTORS + VECTORS.split("\n", 1)[1]), "line 14: .*too many"),
         (horizons(""), "no data rows"),
-        (horizons("", names=" Date__(UT)__HR:MN  R.A._(ICRF)_DEC"), "observer table"),
+        (horizons("", names=" Date__(UT)__HR:MN  R.A._(ICRF)_DEC"), "holds astrometry"),
         (PLAIN + horizons(VECTORS, centre="Earth (399)"), "differ in centre"),
         (json.dumps({"result": "No matches found.\n"}), "No matches found"),
     ],

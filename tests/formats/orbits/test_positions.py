@@ -114,7 +114,7 @@ def test_unnamed_extra_columns_are_read_with_a_note(save, messages, extra, kind)
         ("oops 1 2 3 .1\n1 1 2 3 .1\n2 1 2 3 .1\n", "line 1: t is 'oops'"),
         ("t x y z\n1 1 2 3 4\n", "line 2: the row has 5 fields"),
         ("t;x;y;z\n0;1;2;3\n1,500;1;2;3\n3,000;1;2;3\n", "line 3: .*thousands"),
-        ("year,month,day,x,y,z\n2031,1,2,1,2,3\n", "several columns"),
+        ("year,month,day,x,y,z\n2031,13,2,1,2,3\n", "line 2: year and month and day: .* does not exist"),
         ("t,x,y,z\n", "no data rows"),
         ("t x y z\n", "no data rows"),
     ],

@@ -1,0 +1,168 @@
+"""Where an observer was: a code, a place on the Earth, or a spacecraft's position."""
+
+import math
+import re
+
+import erfa
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from jorbit import de440
+from jorbit.constants import AU_KM
+from jorbit.conversions import in_unit
+from jorbit.errors import InputError
+from jorbit.formats.text.choices import Place
+from jorbit.formats.text.quantities import ORIGINS
+from jorbit.formats.text.reporting import shown
+from jorbit.formats.text.tables import Table
+from jorbit.frames import to_equatorial
+from jorbit.timescales import utc_to_tdb
+
+Vector = tuple[float, float, float]
+
+NOWHERE = (math.nan, math.nan, math.nan)
+ROVING = "247"
+UNLISTED = "XXX"
+"""The code under which a site reports until the MPC gives it one."""
+
+_EARTH = 399
+_CENTRES = (*range(11), 199, 299, 301)  # the NAIF codes of the other points that DE440 holds
+_HEIGHTS_M = (-1e3, 1e5)  # from the Dead Sea to above any balloon
+_ANGLE = r"([NSEW]?) ?([+-]?)(\d[\d. :°'\"]*)([NSEW]?)"
+_COMMENT = re.compile(
+    rf"(?i)\s*COM\s+Long\w*\.?:? *{_ANGLE}[ ,]*Lat\w*\.?:? *{_ANGLE}[ ,]*Alt\w*\.?:? *([+-]?\d+\.?\d*) ?(m|ft)"
+)
+
+
+def _on_earth(geodetic: np.ndarray) -> np.ndarray:
+    longitude, latitude, height = np.moveaxis(geodetic, -1, 0)
+    return (
+        (abs(longitude) <= 2 * np.pi)
+        & (abs(latitude) <= np.pi / 2)
+        & (height >= _HEIGHTS_M[0])
+        & (height <= _HEIGHTS_M[1])
+    )
+
+
+def _degrees(before: str, sign: str, digits: str, after: str) -> float:
+    try:
+        parts = [float(part) for part in re.findall(r"[\d.]+", digits)]
+    except ValueError:
+        return math.nan
+    if len(parts) > 3 or any(part > 60 for part in parts[1:]):
+        return math.nan
+    backwards = sign == "-" or (before + after).upper() in ("S", "W")
+    return sum(part / 60**place for place, part in enumerate(parts)) * (-1 if backwards else 1)
+
+
+def commented_site(line: str) -> Vector:
+    """Return the geodetic place in a line "COM Long. 289 15 02 E, Lat. 30 14 41 S, Alt. 2650m"."""
+    if match := _COMMENT.match(" ".join(line[:200].split())):
+        longitude, latitude = (math.radians(_degrees(*match.groups()[start : start + 4])) for start in (0, 4))
+        place = longitude, latitude, float(match[9]) * (1 if match[10].lower() == "m" else 0.3048)
+        if _on_earth(np.array(place)):
+            return place
+    raise InputError("the site is unreadable. Write it like COM Long. 289 15 02 E, Lat. 30 14 41 S, Alt. 2650m.")
+
+
+def given_site(site: Place) -> tuple[str, Vector]:
+    """Return the code and the geodetic place that the keyword `site` means."""
+    if isinstance(site, str | int) and re.fullmatch(r"[0-9A-Za-z]{3}|\d\d?", code := str(site).strip()):
+        return code.upper().zfill(3), NOWHERE
+    place = NOWHERE
+    if isinstance(site, str):
+        parts = re.split(r"[,;]" if re.search("[,;]", site) else r"\s+", site.strip())
+        angles = [re.fullmatch(f"(?i){_ANGLE}", part.strip()) for part in parts[:2]]
+        height = re.fullmatch(r"([+-]?\d+\.?\d*) ?m?", "".join(parts[2:3]).strip() or "0")
+        if len(parts) in (2, 3) and angles[0] and angles[1] and height and not re.search("(?i)[EW]", parts[0]):
+            latitude, longitude = (math.radians(_degrees(*angle.groups())) for angle in (angles[0], angles[1]))
+            place = longitude, latitude, float(height[1])
+    elif hasattr(site, "to_geodetic") or (isinstance(site, tuple | list | np.ndarray) and len(site) == 3):
+        values = site.to_geodetic("WGS84") if hasattr(site, "to_geodetic") else (site[1], site[0], site[2])
+        longitude, latitude, metres = (
+            float(in_unit(*pair, "site")) for pair in zip(values, ("rad", "rad", "m"), strict=True)
+        )
+        place = longitude, latitude, metres
+    if not _on_earth(np.array(place)):
+        raise InputError(
+            f"the site {shown(site)} is neither an MPC code, such as G96, nor a latitude, an east longitude and a "
+            "height in metres, such as '32.44,-110.79,2790'. Text is in degrees, and three numbers are in radians."
+        )
+    return ROVING, place
+
+
+def site_code(cell: str) -> str:
+    """Return the code in a cell, which a spreadsheet may have taken for a number, or the site's name may follow."""
+    if digits := re.fullmatch(r"([0-9]{1,3})([.,]0+)?", cell):
+        return digits[1].zfill(3)
+    return cell[:3] if re.match(r"[0-9A-Z]\d\d [-–]", cell) else cell.upper()
+
+
+def _from_earth(body: str, jd_utc: np.ndarray) -> Float[np.ndarray, "n 3"]:
+    """Return a body's geocentric ICRF position. A date outside DE440 is reported when the observer is placed."""
+    jd_tdb = utc_to_tdb(jd_utc.clip(de440.FIRST_JD, de440.LAST_JD)).clip(de440.FIRST_JD, de440.LAST_JD)
+    return to_equatorial(de440.body_state(body, jd_tdb) - de440.body_state("earth", jd_tdb))[:, :3]
+
+
+def _positions(table: Table, jd_utc: np.ndarray) -> tuple[Float[np.ndarray, "n 3"], Float[np.ndarray, "n 3"]]:
+    """Return the spacecraft offsets and the roving sites."""
+    system = np.strings.upper(table.words("sys"))
+    position = np.stack([table.numbers(f"pos{axis}", required=False) for axis in "123"], axis=-1)
+    centre = table.numbers("ctr", required=False)
+    given = (system != "") | np.isfinite(position).any(axis=-1)
+    table.reject(
+        given & ~np.isin(system, ["ICRF_KM", "ICRF_AU", "WGS84", "ITRF"]),
+        lambda row: f"sys is {shown(system[row])}. Give the position in ICRF_KM, ICRF_AU, WGS84 or ITRF.",
+    )
+    table.reject(given & np.isnan(position).any(axis=-1), "the observer's position lacks pos1, pos2 or pos3. Add it.")
+    scale = np.select([system == "ICRF_KM", system == "ICRF_AU"], [1 / AU_KM, 1.0], np.nan)
+    offset, elsewhere = position * scale[:, None], given & np.isfinite(centre) & (centre != _EARTH)
+    table.reject(
+        elsewhere & ~(np.isfinite(scale) & np.isin(centre, _CENTRES)),
+        f"the observer's position is from a centre that is not known here. Convert it to ctr {_EARTH}, the Earth's.",
+    )
+    for code in np.unique(centre[elsewhere & table.good]):
+        rows = (centre == code) & table.good
+        offset[rows] += _from_earth(ORIGINS[int(code)], jd_utc[rows])
+    degree = np.pi / 180
+    geodetic = np.where((system == "WGS84")[:, None], position * [degree, degree, 1], np.nan)
+    # ADES's ITRF is cylindrical: east longitude, then kilometres from the axis and from the equator.
+    cylindrical = (system == "ITRF") & table.good
+    longitude, from_axis, from_equator = (position[cylindrical] * [degree, 1e3, 1e3]).T
+    meridian = np.stack([from_axis, np.zeros_like(from_axis), from_equator], axis=-1)
+    geodetic[cylindrical] = np.stack([longitude, *erfa.gc2gd(erfa.WGS84, meridian)[1:]], axis=-1)
+    table.reject(
+        np.isin(system, ["WGS84", "ITRF"]) & ~_on_earth(geodetic),
+        "the site is not on the Earth. Give east longitude in degrees, then latitude in degrees and height "
+        "in metres (WGS84), or kilometres from the axis and from the equator (ITRF).",
+    )
+    return offset, geodetic
+
+
+def table_sites(
+    table: Table, jd_utc: np.ndarray
+) -> tuple[Shaped[np.ndarray, " n"], Float[np.ndarray, "n 3"], Float[np.ndarray, "n 3"]]:
+    """Return the columns site, offset and geodetic. The caller's site serves the rows that have no code."""
+    log = table.log
+    cells, which = np.unique(table.words("stn"), return_inverse=True)
+    site = np.array([site_code(cell) for cell in cells.tolist()], f"U{max(cells.itemsize // 4, 3)}")[which]
+    offset, geodetic = _positions(table, jd_utc)
+    placed = np.isfinite(offset[:, 0]) | np.isfinite(geodetic[:, 0])
+    lacking = table.good & ~placed & ((np.strings.str_len(site) != 3) | (site == UNLISTED))
+    if log.choices.site is not None and lacking.any():
+        site[lacking], geodetic[lacking] = given_site(log.choices.site)
+        log.choices.applied.add("site")
+        table.assume("site", "the one that was given was used")
+    elif "stn" not in table and lacking.any():
+        if not (table.dialect and table.dialect.site):
+            log.fail(
+                f"the table has no column for the site{table.strangers()}. Give --site with an MPC code, 500 for the "
+                "Earth's centre, or LATITUDE,LONGITUDE,HEIGHT; or add a column stn."
+            )
+        site[lacking] = table.dialect.site
+        log.note(
+            f"these look like {table.dialect.name}, so the site was taken as {site[lacking][0]}. If not, give --site."
+        )
+    site[placed & (site == "")] = ROVING
+    table.reject(site == "", "stn is blank. Give the observatory code there, or with --site.")
+    return site, offset, geodetic

@@ -1,0 +1,97 @@
+"""The rule that no default silently stands in for what a table may say.
+
+Whenever a reader assumes something, it tells the table. At the end each assumption is held against the columns that
+were not read, by their headings and by their cells, and any column that could have settled it is named.
+"""
+
+import re
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+from jorbit.formats.text.headings import words_of
+from jorbit.formats.text.parts import CLOCK, DATE
+
+Topic = Literal[
+    "epoch", "time of day", "time scale", "frame", "equinox", "centre", "unit", "object", "site", "uncertainty", "angle"
+]
+
+
+class _Signs(NamedTuple):
+    words: str
+    """A pattern for any word of the heading."""
+    cells: Callable[[list[str]], bool]
+    example: str
+    """What such a column would be named."""
+
+
+def _like(pattern: str) -> Callable[[list[str]], bool]:
+    return lambda cells: 2 * sum(bool(re.search(pattern, cell[:80], re.IGNORECASE)) for cell in cells) > len(cells)
+
+
+def _like_names(cells: list[str]) -> bool:
+    """Return whether cells are words or whole numbers, and are neither dates nor single letters."""
+    return _like(r"^(?![+-]?\d*[.,]\d*(e[+-]?\d+)?$|\D$|-\d)")(cells) and not _like(r"^\d{4}-\d\d|^\d+:\d\d")(cells)
+
+
+_SIGNS: dict[Topic, _Signs] = {
+    "epoch": _Signs(
+        r".*epoch.*|osc.*|m?jd|t0",
+        _like(DATE.removeprefix("(?i)") + r"|^(2[3-5]\d{5}|[2-7]\d{4}|[12]\d{7})([.,]\d*)?$|^[IJK]\d\d\w\w$"),
+        "epoch",
+    ),
+    "time of day": _Signs(
+        r"time|tod|sod|utc?|clock|hh|hrs?|hours?|mm|min(ute)?s?|ss|sec(ond)?s?|frac.*|hhmm.*|jd2",
+        _like(CLOCK.removeprefix("(?i)") + "|^[ap]m$"),
+        "hour",
+    ),
+    "time scale": _Signs(
+        r"time(scale|sys.*|zone)|tz|zone|utc|tai|tdb|tt|tcb|gps",
+        _like(r"^(utc?|ut1|gmt|tai|tt|tdt|tdb|tcb|tcg|gps|local|[ecmp][sd]t|ces?t|(utc)?[+-]\d\d:\d\d)$"),
+        "time_scale",
+    ),
+    "frame": _Signs(
+        r"frame|plane|axes|refsys|coords?|coordinates?|equinox",
+        _like(
+            r"^(ecl|equat|icr[fs]|[jb]?(2000|1950)(\.0)?$|eme|fk[45]|gcr[fs]|itrf|teme|ec[ie]|b?(cart|kep|com)(_eq)?$)"
+        ),
+        "frame",
+    ),
+    "equinox": _Signs(r"equinox|radesys", _like(r"^(b?1950|fk4|apparent|of date|true|ecl|galac)"), "equinox"),
+    "centre": _Signs(
+        r"cent(er|re|ral)|origin|primary|parent|attractor|gm|mu|bary.*|helio.*",
+        _like(
+            r"^(sun|ssb|solar.s|helio|bary|geocen|earth|moon|mercury|venus|mars|jupiter|saturn|uranus|neptune|pluto"
+            r"|500@|b(cart|kep|com)(_eq)?$|39860\d([.,]|$))"
+        ),
+        "origin",
+    ),
+    "unit": _Signs(
+        r".*units?", _like(r"^(au|km|met(er|re)s|deg(rees?)?|rad(ians?)?|hours?|sec(onds)?|days?)([-/].*)?$"), ""
+    ),
+    "object": _Signs(r".*(id|name)|obj.*|desig.*|target|label|track.*|sat|norad", _like_names, "name"),
+    "site": _Signs(r"site|stn|station|observatory|telescope|lat(itude)?|lon(g|gitude)?", _like(r"^[A-Z]\d\d$"), "site"),
+    "uncertainty": _Signs(r"sig(ma)?s?|err(or)?s?|unc(ertainty)?|rms|std|weights?", lambda _: False, ""),
+    "angle": _Signs(r"(ra|dec?)[hdms]?|sign|min.*|sec.*|m|s", _like(r"^[+-]$"), ""),
+}
+_NOT_ASTROMETRIC = re.compile(r"mag.*|flux|time|fit|phot.*|exp.*")
+
+
+def could_supply(topic: Topic, heading: str, cells: list[str]) -> bool:
+    """Return whether a column, of which `cells` are some that are filled, may hold what was assumed."""
+    signs, words = _SIGNS[topic], words_of(heading)
+    if not cells or (topic in ("uncertainty", "time of day") and heading.lower().startswith("exp")):
+        return False
+    if topic == "uncertainty" and any(map(_NOT_ASTROMETRIC.fullmatch, words)):
+        return False
+    if topic == "time of day" and heading in ("h", "m", "s", "t"):
+        return True
+    return any(re.fullmatch(signs.words, word) for word in words) or signs.cells(cells)
+
+
+def advice(topic: Topic, heading: str) -> str:
+    """Return how to settle the doubt."""
+    if example := _SIGNS[topic].example:
+        return f"Say what it holds, as in --column '{heading}={example}', or give --column '{heading}=ignore'."
+    return (
+        f"Put quantity and unit in each heading, as in x_km, ra_min or rmsRA_mas, or give --column '{heading}=ignore'."
+    )
