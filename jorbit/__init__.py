@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from jorbit.conics.sensitivity import transition_matrix as transition_matrix
     from jorbit.constants import AU_KM as AU_KM
     from jorbit.constants import GM_SUN as GM_SUN
-    from jorbit.de440 import body_state as body_state
+    from jorbit.dynamics.bodies import body_state as body_state
     from jorbit.dynamics.encounters import close_approaches as close_approaches
     from jorbit.dynamics.planets import Planets as Planets
     from jorbit.errors import InputError as InputError
@@ -66,7 +66,7 @@ _LAZY = {
     "Planets": "dynamics.planets",
     "Status": "status",
     "astrometry_likelihood": "fitting.astrometry.likelihood",
-    "body_state": "de440",
+    "body_state": "dynamics.bodies",
     "close_approaches": "dynamics.encounters",
     "ephemeris": "sky.ephemerides",
     "fit_astrometry": "fitting.astrometry.fit",

@@ -1,119 +1,147 @@
-"""Many orbits, integrated in blocks that share their steps.
+"""The engine: a batch of orbits, sorted into blocks that share their steps, as one pure JAX function.
 
-A block evaluates the ephemeris once for all its orbits, and its arithmetic runs in vector registers.
-An orbit in an encounter shortens its block's steps for a while, which costs less than integrating it
-again alone. One that hits a body or uses up its steps leaves the block, and the others go on.
+A block evaluates the ephemeris once for all its orbits. `vmap` adds to the batch instead of copying the loop, and
+derivatives in either mode come from a Jacobian that is integrated with the orbits.
 """
 
-from concurrent.futures import ThreadPoolExecutor
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jax import lax, tree
+from jaxtyping import Array, Float
 
 from jorbit.constants import GM_SUN
 from jorbit.dynamics.chebyshev import Series
 from jorbit.dynamics.forces import Forces
-from jorbit.dynamics.integration import integrate
+from jorbit.dynamics.integration import Paths, integrate_block
 from jorbit.dynamics.stepping import Control
-from jorbit.dynamics.variations import Inputs, Problem
-from jorbit.runtime.lanes import cores
+from jorbit.dynamics.variations import Constants, Directions
+from jorbit.runtime.unofficial import SymbolicZero, custom_vmap
 
-# On a CPU the time for each orbit is flat from 32 to 128 orbits a block, and grows on either side.
-BLOCK_SIZE = 64
-# A full block costs about as much as this many orbits alone, so smaller groups are not worth one.
-SMALLEST_GROUP = 6
-
-# XLA's CPU back end otherwise leaves half of an AVX-512 register unused.
-_integrate = jax.jit(integrate, compiler_options={"xla_cpu_prefer_vector_width": 512})
+# On a CPU the time for each orbit is flat from 32 to 128 orbits a block. A GPU launches each kernel of a step
+# apart, and so wants thousands; that figure has not been tuned on one.
+CPU_BLOCK, ACCELERATOR_BLOCK = 64, 8192
 
 
-class Paths(NamedTuple):
-    """The paths of n orbits at m times, NaN where not reached."""
+class Batch(NamedTuple):
+    """What each orbit has of its own. An axis of length 1 is shared by all."""
 
-    states: Float[np.ndarray, "n m 6"]
-    jacobian: Float[np.ndarray, "n m 6 k"]
-    status: Int[np.ndarray, " n"]
-    reached: Float[np.ndarray, "n 2"]
-    """How many days forward and backward the integration went."""
-
-
-def _perihelion_time(states: np.ndarray) -> Float[np.ndarray, " n"]:
-    """Return perihelion distance over perihelion speed, which sets an orbit's shortest steps."""
-    r, v = states[:, :3], states[:, 3:]
-    with np.errstate(all="ignore"):
-        h2 = (np.cross(r, v) ** 2).sum(axis=1)
-        energy = (v * v).sum(axis=1) - 2 * GM_SUN / np.linalg.norm(r, axis=1)
-        e = np.sqrt(np.maximum(1 + h2 * energy / GM_SUN**2, 0))
-        return h2**1.5 / (GM_SUN * (1 + e)) ** 2
+    states: Float[Array, "n 6"]
+    epochs: Float[Array, " #n"]
+    dt: Float[Array, "#n m"]
+    parameters: dict[str, Float[Array, " #n"]]
 
 
-def _plan(states: np.ndarray, clocks: np.ndarray, size: int) -> list[tuple[np.ndarray, int]]:
-    """Return the rows and the width of each block: like orbits together, among those with one clock."""
-    _, group, counts = np.unique(clocks, axis=0, return_inverse=True, return_counts=True)
-    order = np.lexsort((_perihelion_time(states), group.ravel()))
-    blocks = []
-    for rows in np.split(order, np.cumsum(counts)[:-1]):
-        width = size if len(rows) >= SMALLEST_GROUP else 1
-        blocks += [(rows[first : first + width], width) for first in range(0, len(rows), width)]
-    return blocks
+class Setting(NamedTuple):
+    """What the orbits share. Its forces have no parameters."""
+
+    series: Series
+    control: Control
+    forces: Forces
 
 
-def _directions(count: int, width: int) -> dict[int, Any]:
-    """Return unit directions along the state (leaf 0 of Inputs) and, for nine, A1 to A3 (leaf 2)."""
-    units = np.repeat(np.eye(count)[:, :, None], width, axis=2)
-    return {leaf: part for leaf, part in ((0, units[:, :6]), (2, units[:, 6:])) if part.size}
+def default_block_size() -> int:
+    """Return the width of block that suits this platform."""
+    return CPU_BLOCK if jax.default_backend() == "cpu" else ACCELERATOR_BLOCK
 
 
-def propagate_blocks(
-    series: Series,
-    control: Control,
-    forces: Forces,
-    states: Float[np.ndarray, "n 6"],
-    epochs: Float[np.ndarray, " n"],
-    times: Float[np.ndarray, "#n m"],
-    nongravitational: Float[np.ndarray, "n 3"],
-    *,
-    derivatives: int = 0,
-    block_size: int = BLOCK_SIZE,
-) -> Paths:
-    """Integrate every orbit to the Julian dates `times`, with a Jacobian of 0, 6 or 9 columns."""
-    n, m = len(states), times.shape[1]
-    paths = Paths(np.empty((n, m, 6)), np.empty((n, m, 6, derivatives)), np.zeros(n, int), np.zeros((n, 2)))
-    if n * m == 0:
-        return paths
-    blocks = _plan(states, np.column_stack([epochs, times] if len(times) > 1 else [epochs]), block_size)
-    times = np.broadcast_to(times, (n, m))
-    pushed = derivatives == 9 or nongravitational.any()
-    # Few shapes, so few compilations.
-    padded = max(8, 1 << (m - 1).bit_length())
+def like_with_like(batch: Batch) -> Any:
+    """Return an order in which neighbours fly at the same dates, and need steps of like length."""
+    xp: Any = batch.states.__array_namespace__()  # the host sorts too, before it deals out blocks
+    r, v = batch.states[:, :3], batch.states[:, 3:]
+    h2, energy = xp.sum(xp.cross(r, v) ** 2, 1), xp.sum(v * v, 1) - 2 * GM_SUN / xp.sqrt(xp.sum(r * r, 1))
+    # Perihelion distance over perihelion speed sets an orbit's shortest steps.
+    pace = h2**1.5 / (1 + xp.sqrt(xp.maximum(1 + h2 * energy / GM_SUN**2, 0))) ** 2
+    span = xp.max(xp.where(xp.isfinite(batch.dt), abs(batch.dt), 0)) + 10
+    era = xp.floor((batch.epochs - xp.min(xp.where(xp.isfinite(batch.epochs), batch.epochs, xp.inf))) / span)
+    return xp.lexsort((pace, xp.broadcast_to(era, pace.shape)))
 
-    def solve(rows: np.ndarray, width: int, dt: np.ndarray) -> Any:
-        filled = np.resize(rows, width)
-        push: Any = nongravitational[filled].T if pushed else None
-        start: Any = states[filled].T
-        inputs = Inputs(start, epochs[rows[0]], forces._replace(nongravitational=push))
-        # A thread does not inherit a setting that the caller made in a `with` block.
-        with jax.enable_x64(True):
-            problem = Problem(series, inputs, _directions(derivatives, width))
-            return jax.device_get(_integrate(problem, control, np.pad(dt, (0, padded - m), mode="edge")))
 
-    def run(block: tuple[np.ndarray, int]) -> None:
-        rows, width = block
-        path, count = solve(rows, width, times[rows[0]] - epochs[rows[0]]), len(rows)
-        found = path.states[:m, :, :count].transpose(2, 0, 1)
-        jacobian = path.variations[:m, :, :, :count].transpose(3, 0, 2, 1)
-        paths.states[rows], paths.jacobian[rows] = found, np.where(np.isnan(found[..., None]), np.nan, jacobian)
-        paths.status[rows], paths.reached[rows] = path.status[:count], path.reached.T[:count]
+@functools.partial(jax.jit, static_argnames=("directions", "width"))
+def integrate(setting: Setting, batch: Batch, *, directions: Directions | None, width: int) -> Paths:
+    """Return the paths of a batch, in blocks of at most `width` orbits."""
+    n = len(batch.states)
 
-    # Compile each width here, on no times at all, or every thread would compile it.
-    for width, rows in {width: rows for rows, width in blocks}.items():
-        solve(rows, width, np.full(m, np.nan))
-    # XLA runs a loop of small kernels on one core, so the blocks are dealt out to threads.
-    pool = ThreadPoolExecutor(cores())
-    try:
-        list(pool.map(run, blocks))
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return paths
+    def block(part: Batch) -> Paths:
+        constants = Constants(setting.forces._replace(parameters=part.parameters))
+        return integrate_block(setting.series, setting.control, constants, *part[:3], directions)
+
+    if n <= width:
+        return block(batch)
+    count = -(-n // width)
+    width = min(-(-n // (8 * count)) * 8, width)  # as even as whole vector registers allow
+    order = like_with_like(lax.stop_gradient(batch))
+    rows = order[np.minimum(np.arange(count * width), n - 1)].reshape(count, width)
+    paths = lax.map(lambda rows: block(tree.map(lambda x: x[rows] if len(x) > 1 else x, batch)), rows)
+    back = jnp.zeros_like(order).at[order].set(jnp.arange(n, dtype=order.dtype))
+    return tree.map(lambda x: x.reshape(count * width, *x.shape[2:])[back], paths)
+
+
+@functools.cache
+def _mappable(directions: Directions | None, width: int) -> Any:
+    """Return `integrate`, such that `vmap` makes its batch larger."""
+    plain = functools.partial(integrate, directions=directions, width=width)
+    mappable = custom_vmap(lambda setting, batch: plain(setting, batch))
+
+    @mappable.def_vmap
+    def merge(size: int, mapped: Sequence[Any], setting: Setting, batch: Batch) -> tuple[Paths, Paths]:
+        everywhere = Paths(*[True] * 4)  # type: ignore[arg-type]
+        if any(tree.leaves(mapped[0])):  # orbits with different forces or planets have no steps to share
+            return jax.vmap(plain, tree.map(lambda flag: 0 if flag else None, tuple(mapped)))(
+                setting, batch
+            ), everywhere
+        n = batch.states.shape[-2]
+
+        def flat(x: Array, has_axis: bool, *, shared: bool = True) -> Array:
+            if shared and not has_axis and len(x) == 1:
+                return x
+            x = x if has_axis else x[None]
+            return jnp.broadcast_to(x, (size, n, *x.shape[2:])).reshape(size * n, *x.shape[2:])
+
+        merged = tree.map(flat, batch, mapped[1])._replace(states=flat(batch.states, mapped[1].states, shared=False))
+        return tree.map(lambda x: x.reshape(size, n, *x.shape[1:]), mappable(setting, merged)), everywhere
+
+    # Second derivatives go through the loops themselves.
+    function = jax.custom_jvp(lambda setting, batch: mappable(setting, batch))
+    function.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+    return function
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def trajectories(width: int, setting: Setting, batch: Batch) -> Float[Array, "n m 6"]:
+    """Return the states of a batch, differentiable in both modes in it and in the forces."""
+    return _mappable(None, width)(setting, batch).states
+
+
+def _trajectories_jvp(
+    width: int, primals: tuple[Setting, Batch], tangents: tuple[Setting, Batch]
+) -> tuple[Array, Array]:
+    # Reverse mode cannot pass through the loop. An orbit has few inputs, so their Jacobian is integrated
+    # with it; the product with that is linear, and JAX transposes it.
+    def moving(named: Any) -> dict[Any, Array]:
+        return {key: x for key, x in named if not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0}
+
+    d_forces, d_batch = tangents[0].forces, tangents[1]
+    parameters = moving(d_batch.parameters.items())
+    shifts = moving([("epoch_shift", d_batch.epochs), ("time_shift", d_batch.dt)])
+    leaves = moving(enumerate(tree.leaves((d_forces.law, d_forces.extra))))
+    directions = Directions(tuple(parameters), tuple(shifts), tuple((k, x.shape) for k, x in leaves.items()))
+    states, jacobian, _, _ = _mappable(directions, width)(*primals)
+
+    change = jnp.zeros_like(states)
+    if not isinstance(d_batch.states, SymbolicZero):
+        change += jnp.einsum("nmck,nk->nmc", jacobian[..., :6], d_batch.states)
+    for k, x in enumerate((*parameters.values(), *shifts.values()), 6):
+        change += jacobian[..., k] * x.reshape(len(x), -1, 1)
+    if leaves:
+        flat = jnp.concatenate([x.ravel().astype(float) for x in leaves.values()])
+        change += jacobian[..., -len(flat) :] @ flat
+    # This also keeps what a caller makes of a NaN out of the gradient of the constants that the orbits share.
+    return states, jnp.where(jnp.isnan(states), 0.0, change)
+
+
+trajectories.defjvp(_trajectories_jvp, symbolic_zeros=True)

@@ -1,160 +1,237 @@
-"""Dense output from orbits that share an epoch, and its derivatives."""
+"""The paths of one block of orbits, each from its own epoch to its own times, on steps that they share.
 
-import itertools
-from typing import Any, NamedTuple
+An orbit waits until the block's clock reaches its epoch, and leaves after its last time, on hitting a body, or when
+it has used up its steps. One in an encounter shortens the block's steps for a while.
+"""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from equinox.internal import unvmap_any
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
-from jorbit.constants import SPEED_OF_LIGHT
-from jorbit.dynamics.chebyshev import Series
-from jorbit.dynamics.stepping import SHORTEST_STEP, Control, Progress, begin, try_step
-from jorbit.dynamics.variations import Inputs, Problem
+from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
+from jorbit.dynamics.chebyshev import POSITIONS, Series
+from jorbit.dynamics.collocation import FRACTIONS, Step
+from jorbit.dynamics.forces import ASTEROID_GM, Surroundings, dot, separations
+from jorbit.dynamics.stepping import Control, heights, impacts, next_length, solve_step
+from jorbit.dynamics.variations import Constants, Directions, varied_pull
 from jorbit.status import Status
 
-# How many states are interpolated at once. A step holds anything from none of the times asked for to
-# hundreds, so this trades wasted interpolation against trips round the loop.
-WINDOW = 16
+_FIRST_STEP, _LONGEST_FIRST_STEP = 0.3, 50.0  # radians of a circular orbit, and days: accepted, as a rule
+_SHORTEST_STEP = 1e-10  # days: far below what an impact needs, so only a singular force gets here
+# How many states are read from a step at once. It holds from none of the times asked for to thousands, so this
+# trades wasted reading against trips round the loop.
+_WINDOW = 64
+# An orbit that starts within this distance (au) and speed (au/day) of a massive asteroid is that asteroid, or a
+# clone of it. Among a million others, the chance that any one comes as close in both is under 1 in 1,000.
+_SAME_PLACE, _SAME_VELOCITY = 0.01, 1e-4
 
 
-class Path(NamedTuple):
-    """Heliocentric states and their variations, and how each orbit ended."""
+class Paths(NamedTuple):
+    """The paths of n orbits at m times."""
 
-    states: Float[Array, "m 6 n"]
-    """NaN where not reached."""
-    variations: Float[Array, "m k 6 n"]
-    """Zero where not reached, so that those rows cannot spoil a gradient."""
+    states: Float[Array, "n m 6"]
+    """Heliocentric; NaN where not reached."""
+    jacobian: Float[Array, "n m 6 k"]
     status: Int[Array, " n"]
-    reached: Float[Array, "2 n"]
+    reached: Float[Array, "n 2"]
     """How many days forward and backward the integration went."""
+
+
+class _Block(NamedTuple):
+    """What the two directions share. Times are days from `origin`, a Julian date."""
+
+    series: Series
+    control: Control
+    constants: Constants
+    asteroid_gm: Float[Array, "16 1 n"]
+    origin: Float[Array, ""]
+    epochs: Float[Array, " #n"]
+    times: Float[Array, "m #n"]
+    """In order, and infinite where not wanted."""
+
+
+class _Flight(NamedTuple):
+    """Times here are positive in the direction of travel."""
+
+    stack: Float[Array, "1+k 6 n"]
+    """The barycentric states, then their variations."""
+    time: Float[Array, " n"]
+    """At which each orbit's stack holds."""
+    perturbation: Float[Array, "3 n"]
+    status: Int[Array, " n"]
     steps: Int[Array, " n"]
+    """The steps whose length this orbit set, so that it is not charged for a neighbour's encounter."""
+    lengths: tuple[Float[Array, ""], Float[Array, ""]]
+    """Those of `next_length`."""
+    found: Float[Array, "m 1+k 6 n"]
 
 
-def _sweep(
-    problem: Problem, control: Control, start: Progress, sign: Array, days: Float[Array, " m"]
-) -> tuple[Float[Array, "m 1+k 6 n"], Progress]:
-    """Integrate one way, and return barycentric stacks at `days`, which are infinite where not wanted."""
-    m, n = len(days), len(start.status)
-    window = min(m, max(WINDOW // n, 1))
-    order = jnp.argsort(lax.stop_gradient(days))
-    queue = jnp.concatenate([days[order], jnp.full(window, jnp.inf)])
-    # The last step ends on the last time, where the velocity is then better than an interpolated one:
-    # that is the state from which a caller starts again. Even a time of zero takes one step.
-    goal = jnp.maximum(jnp.where(jnp.isfinite(days), days, 0.0).max(), SHORTEST_STEP)
+def _read_out(
+    block: _Block,
+    directions: Directions | None,
+    step: Step,
+    t: Array,
+    stack: Array,
+    pull: Array,
+    due: Array,
+    found: Array,
+) -> Array:
+    """Fill in the heliocentric stacks at those times of the step from `t` that lie between the two rows of `due`."""
+    times, window = block.times, min(max(_WINDOW // stack.shape[-1], 1), len(block.times))
+    latest = lax.cummax(jnp.where(jnp.isfinite(times), lax.stop_gradient(times), -jnp.inf).max(1))
+    first, last = jnp.sum(latest < due[0].min()), jnp.sum(times.min(1) <= due[1].max())
 
-    def pending(now: Progress, cursor: Array) -> Bool[Array, ""]:
-        return jnp.isfinite(queue[cursor]) & (now.status == Status.CONVERGED).any()
+    def fill(found: Array) -> Array:
+        polynomial = step.polynomial(stack, pull)
 
-    def one_step(carry: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
-        before, cursor, saved = carry
-        now, step = try_step(problem, control, sign, goal, before, pending(before, cursor))
-        passed = jnp.where(now.t > before.t, now.t, -1.0)
+        def one_window(k: Array, found: Array) -> Array:
+            some, old = (lax.dynamic_slice_in_dim(x, first + k * window, window) for x in (times, found))
+            wanted, some = (some >= due[:1]) & (some <= due[1:]), jnp.where(jnp.isfinite(some), some, t)
 
-        def save(inner: tuple[Array, Array]) -> tuple[Array, Array]:
-            cursor, saved = inner
-            times = lax.dynamic_slice_in_dim(queue, cursor, window)
-            due = times <= passed
-            # Rows not yet due get placeholders, which a later step overwrites.
-            stacks = step.at(sign * jnp.where(due, times - before.t, 0.0))
-            return cursor + due.sum(), lax.dynamic_update_slice_in_dim(saved, stacks, cursor, 0)
+            def heliocentric(constants: Constants) -> Array:
+                sun = block.series.sun(block.origin, some + constants.time_shift + constants.epoch_shift)
+                return step.sample(polynomial[:, 0], some - t + constants.time_shift) - sun.swapaxes(0, 1)
 
-        return now, *lax.while_loop(lambda c: unvmap_any(queue[c[0]] <= passed), save, (cursor, saved))
+            new = heliocentric(block.constants)[:, None]
+            if directions is not None:
+                varied = directions.slopes(heliocentric, block.constants).swapaxes(0, 1)
+                new = jnp.concatenate([new, varied + step.sample(polynomial[:, 1:], some - t)], 1)
+            new = jnp.where(wanted[:, None, None], new, old)
+            return lax.dynamic_update_slice_in_dim(found, new, first + k * window, 0)
 
-    # Under vmap, a loop with one condition for each member copies all its output at every step. With
-    # one condition for all it does not, and the body leaves finished members as they are.
-    first = (start, jnp.zeros((), int), jnp.zeros((m + window, *start.stack.shape)))
-    end, _, saved = lax.while_loop(lambda c: unvmap_any(pending(c[0], c[1])), one_step, first)
-    return saved[jnp.zeros_like(order).at[order].set(jnp.arange(m, dtype=order.dtype))], end
+        return lax.fori_loop(0, (last - first + window - 1) // window, one_window, found)
+
+    return lax.cond(last > first, fill, lambda found: found, found)
 
 
-def integrate(problem: Problem, control: Control, dt: Float[Array, " m"]) -> Path:
-    """Carry the states from their epoch by each of the steps `dt`.
+def _try_step(block: _Block, directions: Directions | None, sign: Array, goal: Array, now: _Flight) -> _Flight:
+    """Try one step. It is taken if every orbit that has a part in it accepts it."""
+    time, begin = lax.stop_gradient((now.time, sign * block.epochs))
+    running = (now.status == Status.CONVERGED) & (time < goal)
+    t = jnp.where(running, time, jnp.inf).min()
+    end = jnp.minimum(t + now.lengths[0], jnp.where(running, goal, -jnp.inf).max())
+    h, wanted = end - t, running & (time < end)  # h is rounded, so that the clock keeps exact time
+    step = Step.of(sign * h, sign * jnp.where(wanted, now.time - t, 0.0))
 
-    Only the last step in each direction depends on `dt`, so other times sample the same path.
-    """
-    series, (states, epoch, _) = problem.series, problem.inputs
+    def surroundings(constants: Constants) -> Surroundings:
+        dates = block.origin, sign * t, step.h * FRACTIONS + constants.epoch_shift
+        places = block.series.at(*dates)[..., None], block.series.asteroids(*dates)[..., None]
+        return Surroundings(sum(dates[1:], dates[0]), *places, block.asteroid_gm)
 
-    def loaded(days: Array | float) -> Array:
-        return (days >= series.start - epoch) & (days <= series.stop - epoch)
+    around, state, control = surroundings(block.constants), now.stack[0], block.control
+    solved = solve_step(block.constants.forces, around, step, state, now.perturbation, wanted, control.tolerance)
+    worst = solved.ratio.max()
+    moves, nodes = wanted & (worst <= 1), step.at_nodes(state, solved.pull)
+    pull = solved.pull[None]
+    if directions is not None:
+        varied = varied_pull(directions, block.constants, surroundings, around, step, nodes, now.stack[1:], moves)
+        pull = jnp.concatenate([pull, varied])
 
-    valid = jnp.isfinite(states).all(axis=0) & ((states[3:] ** 2).sum(axis=0) < SPEED_OF_LIGHT**2)
-    status = jnp.where(loaded(0.0), Status.CONVERGED, Status.OUT_OF_RANGE)
-    status = jnp.where(valid & jnp.isfinite(epoch), status, Status.INVALID_INPUT).astype(jnp.int32)
-    start, inside = begin(problem, status), loaded(dt)
+    above, surface = t + h * impacts(around, step, nodes[0], moves)
+    # Forward, a time at the epoch itself is due; backward, it has been read already.
+    span = jnp.stack([jnp.where(moves, time, jnp.inf), jnp.where(moves, jnp.minimum(end, surface), -jnp.inf)])
+    found = _read_out(
+        block, directions, step, sign * t, now.stack, pull, jnp.where(sign > 0, span, -span[::-1]), now.found
+    )
 
-    def one_way(_: None, sign: Array) -> tuple[None, Any]:
-        days = jnp.where(inside & ((dt >= 0) == (sign > 0)), sign * dt, jnp.inf)
-        found, end = _sweep(problem, control, start, sign, days)
-        covered = days[:, None] <= end.reached[None]
-        # An orbit that met its end only after the last time asked for has not failed.
-        failed = (jnp.isfinite(days)[:, None] & ~covered).any(axis=0)
-        return None, (found, covered, jnp.where(failed, end.status, status), end.reached, end.steps)
-
-    # A scan, so that the program holds the integrator once.
-    _, (found, covered, ends, reached, steps) = lax.scan(one_way, None, jnp.array([1.0, -1.0]))
-    stacks = jnp.where((dt >= 0)[:, None, None, None], found[0], found[1])
-    stacks = jax.vmap(problem.heliocentric)(jnp.where(inside, dt, 0.0), stacks)
-    covered = covered.any(axis=0)
-
-    asked = jnp.where(inside.all(), Status.CONVERGED, Status.OUT_OF_RANGE)
-    asked = jnp.where(jnp.isnan(dt).any(), Status.INVALID_INPUT, asked)
-    status = jnp.where(ends[0] != Status.CONVERGED, ends[0], ends[1])
-    return Path(
-        states=jnp.where(covered[:, None], stacks[:, 0], jnp.nan),
-        variations=jnp.where(covered[:, None, None], stacks[:, 1:], 0.0),
-        status=jnp.where(status != Status.CONVERGED, status, asked).astype(jnp.int32),
-        reached=jnp.maximum(reached, 0.0),
-        steps=steps.sum(axis=0),
+    steps, hits = now.steps + (wanted & (solved.ratio == worst)), surface < goal
+    tired = wanted & ~(moves & (end >= goal)) & (steps >= control.steps + control.steps_per_day * (time - begin))
+    status = jnp.where((solved.ratio > 1) & (h < _SHORTEST_STEP), Status.INVALID_INPUT, now.status)
+    return _Flight(
+        stack=jnp.where(moves[None, None], step.at_end(now.stack, pull), now.stack),
+        time=jnp.where(hits, above, jnp.where(moves, end, now.time)),
+        perturbation=jnp.where(moves[None], solved.perturbation[:, -1], now.perturbation),
+        status=jnp.where(hits, Status.IMPACT, jnp.where(tired, Status.STEP_LIMIT, status)).astype(now.status.dtype),
+        steps=steps,
+        lengths=next_length(h, worst, now.lengths[1]),
+        found=found,
     )
 
 
-# JAX keeps the trace of a compiled function, so a caller's second use of the integrator costs nothing.
-_integrate = jax.jit(integrate)
+def _screen(series: Series, epochs: Array, state: Array) -> tuple[Bool[Array, " n"], Bool[Array, "16 n"]]:
+    """Return whether each barycentric state lies inside a body, and whether it is each massive asteroid."""
+    inside = (heights(series.at(epochs, 0.0, count=POSITIONS.stop)[POSITIONS], state[:3]) < 1).any(0)
+    places, velocities = jax.jvp(functools.partial(series.asteroids, epochs), (0.0,), (1.0,))
+    near = separations(places, state[:3]) < _SAME_PLACE**2
+    return inside, near & (separations(velocities, state[3:]) < _SAME_VELOCITY**2)
 
 
-@jax.custom_jvp
-def trajectory(series: Series, control: Control, inputs: Inputs, dt: Float[Array, " m"]) -> Float[Array, "m 6"]:
-    """Return the states of one orbit, differentiable in both modes in `inputs` and `dt`."""
-    return _integrate(Problem(series, inputs, {}), control, dt).states[..., 0]
+def _order(dt: Float[Array, "m #n"]) -> tuple[Int[Array, "m #n"], Int[Array, "m #n"]]:
+    """Return the permutation that sorts each column, and its inverse. Sorting costs more than reading a path."""
+    rows = lax.broadcasted_iota(jnp.int32, dt.shape, 0)
+
+    def sort() -> tuple[Array, Array]:
+        order = lax.sort((dt, rows), dimension=0, num_keys=1)[1]
+        return order, jnp.put_along_axis(rows, order, rows, 0, inplace=False)
+
+    return lax.cond(jnp.all(dt[1:] >= dt[:-1]), lambda: (rows, rows), sort)
 
 
-def _heliocentric_rate(series: Series, inputs: Inputs, t: Array, state: Array) -> Float[Array, " 6"]:
-    reached = jnp.isfinite(state).all()
-    t, state = jnp.where(reached, t, 0.0), jnp.where(reached, state, 1.0)
-    sun, sun_rate = jax.jvp(lambda t: series.sun(inputs.epoch, t), (t,), (jnp.ones_like(t),))
-    rate = Problem(series, inputs, {}).rate(t, 0.0, (state + sun)[None, :, None])[0, :, 0]
-    return jnp.where(reached, rate - sun_rate, 0.0)
+def integrate_block(
+    series: Series,
+    control: Control,
+    constants: Constants,
+    states: Float[Array, "n 6"],
+    epochs: Float[Array, " #n"],
+    dt: Float[Array, "#n m"],
+    directions: Directions | None,
+) -> Paths:
+    """Carry heliocentric states by the steps `dt`. With `directions` there is a Jacobian, zero where not reached."""
+    n, dt = len(states), dt.T
 
+    def loaded(days: Array | float) -> Array:
+        return (days >= (series.start - epochs)[None]) & (days <= (series.stop - epochs)[None])
 
-def _trajectory_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    # Reverse mode cannot pass through the loop. There are few inputs, so their Jacobian is integrated
-    # with the orbit; the product with it is linear, and JAX transposes that.
-    series, control, inputs, dt = primals
-    moving = {
-        k: tangent
-        for k, tangent in enumerate(jax.tree.leaves(tangents[2]))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
-    }
-    edges = [0, *itertools.accumulate(tangent.size for tangent in moving.values())]
-    directions = {
-        k: jnp.eye(edges[-1], tangent.size, -edge, tangent.dtype).reshape(edges[-1], *tangent.shape)
-        for edge, (k, tangent) in zip(edges, moving.items(), strict=False)
-    }
-    path = _integrate(Problem(series, inputs, directions), control, dt)
-    states = path.states[..., 0]
+    def barycentric(constants: Constants) -> Array:
+        return states.T + series.sun(epochs, constants.epoch_shift)
 
-    change = jnp.zeros_like(states)
-    if moving:
-        flat = jnp.concatenate([tangent.ravel().astype(float) for tangent in moving.values()])
-        change = jnp.einsum("mkc,k->mc", path.variations[..., 0], flat)
-    if not isinstance(tangents[3], SymbolicZero):
-        rates = jax.vmap(_heliocentric_rate, in_axes=(None, None, 0, 0))(series, inputs, dt, states)
-        change = change + rates * tangents[3][:, None]
-    return states, change
+    stack = barycentric(constants)[None]
+    if directions is not None:
+        identity = jnp.eye(6 + len(directions), 6)[..., None]
+        stack = jnp.concatenate([stack, identity + directions.slopes(barycentric, constants)])
+    state = lax.stop_gradient(stack[0])
+    inside, is_asteroid = _screen(series, lax.stop_gradient(epochs), state)
+    valid = jnp.isfinite(states).all(1) & (dot(state[3:], state[3:])[0] < SPEED_OF_LIGHT**2)
+    status = jnp.where(loaded(0.0)[0], jnp.where(inside, Status.IMPACT, Status.CONVERGED), Status.OUT_OF_RANGE)
+    unloaded = ~loaded(0.0)[0] & jnp.isfinite(epochs)  # then the Sun's place, and so `valid`, means nothing
+    status = jnp.where(valid | unloaded, status, Status.INVALID_INPUT).astype(jnp.int32)
 
+    origin = lax.stop_gradient(jnp.where(loaded(0.0)[0], epochs, series.stop).min())
+    wanted = jnp.where(loaded(dt) & loaded(0.0), dt, jnp.inf)
+    order, back = _order(lax.stop_gradient(wanted))
+    times = (epochs - origin)[None] + jnp.take_along_axis(wanted, order, 0)
+    masses = jnp.where(is_asteroid, 0.0, constants.forces.terms["asteroids"] * ASTEROID_GM[:, None])[:, None]
+    block = _Block(
+        series, control, constants, masses, origin, epochs - origin, jnp.where(jnp.isnan(times), jnp.inf, times)
+    )
+    free_fall = (
+        jnp.where(status == Status.CONVERGED, dot(state[:3], state[:3])[0] ** 1.5 / GM_SUN, jnp.inf).min() ** 0.5
+    )
+    h = jnp.clip(_FIRST_STEP * free_fall, 1e-3, _LONGEST_FIRST_STEP)
 
-trajectory.defjvp(_trajectory_jvp, symbolic_zeros=True)
+    def one_way(found: Array, sign: Array) -> tuple[Array, tuple[Array, Array]]:
+        begin = jnp.broadcast_to(sign * block.epochs, n)
+        days = jnp.where(jnp.isfinite(wanted) & ((wanted >= 0) == (sign > 0)), sign * wanted, -jnp.inf).max(0)
+        # Even a time of zero takes a step, from which its derivative in the time is read.
+        goal = lax.stop_gradient(begin + jnp.where(days == 0, 1e3 * _SHORTEST_STEP, days))
+        goal = jnp.where(days >= 0, jnp.maximum(goal, lax.stop_gradient(begin) + _SHORTEST_STEP), goal)
+        end = lax.while_loop(
+            lambda now: jnp.any((now.status == Status.CONVERGED) & (now.time < goal)),
+            functools.partial(_try_step, block, directions, sign, goal),
+            _Flight(stack, begin, jnp.zeros((3, n)), status, jnp.zeros_like(status), (h, 2 * h), found),
+        )
+        return end.found, (end.status, jnp.nan_to_num(jnp.minimum(end.time - begin, days)).clip(0))
+
+    # A scan, so that the program holds the integrator once.
+    blank = jnp.zeros((len(dt), *stack.shape)).at[:, 0].set(jnp.nan)
+    found, (ends, reached) = lax.scan(one_way, blank, jnp.array([1.0, -1.0]))
+    found = jnp.take_along_axis(found.transpose(3, 0, 2, 1), back.T[:, :, None, None], 1, mode="promise_in_bounds")
+
+    asked = jnp.where(loaded(dt).all(0), Status.CONVERGED, Status.OUT_OF_RANGE)
+    asked = jnp.where(jnp.isnan(dt).any(0), Status.INVALID_INPUT, asked)
+    status = jnp.where(ends[0] != Status.CONVERGED, ends[0], jnp.where(ends[1] != Status.CONVERGED, ends[1], asked))
+    return Paths(found[..., 0], found[..., 1:], status.astype(jnp.int32), reached.T)

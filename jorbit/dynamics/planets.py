@@ -1,10 +1,11 @@
-"""Motion under the Sun, the planets, the Moon and Pluto."""
+"""Motion under the Sun, the planets, the Moon, Pluto and the massive asteroids."""
 
+import contextlib
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,123 +13,207 @@ from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jorbit.constants import GM_SUN
+from jorbit.conversions import in_unit, julian_dates
 from jorbit.dynamics import chebyshev
-from jorbit.dynamics.blocks import BLOCK_SIZE, Paths, propagate_blocks
-from jorbit.dynamics.forces import Force, Forces, Law, inverse_square, water_ice
-from jorbit.dynamics.integration import trajectory
+from jorbit.dynamics.blocks import Batch, Setting, default_block_size, trajectories
+from jorbit.dynamics.dealing import deal
+from jorbit.dynamics.forces import Forces, inverse_square
+from jorbit.dynamics.integration import Paths
 from jorbit.dynamics.stepping import Control
-from jorbit.dynamics.variations import Inputs
+from jorbit.dynamics.variations import Directions
 from jorbit.errors import InputError
+from jorbit.records.forces import LAWS, PARAMETERS, TERMS, AnyLaw, Force, ForceModel, Law
 from jorbit.runtime.arguments import as_floats, require_float64
 
-LAWS = {"inverse-square": inverse_square, "water-ice": water_ice}
-
-# Keeps Apophis within some tens of metres over 17 years. The forces left out move it by far more.
+# Keeps Apophis within a few metres over 17 years. The forces left out move it by far more.
 TOLERANCE = 1e-12
 
-# With no `max_steps`, an orbit may take this many steps, and this many more for each day it covers. A
-# deep encounter takes about a hundred, and an orbit inside Venus's less than one a day. So real orbits
-# run for any span, while a trial orbit trapped round the Sun or a planet is stopped at once.
-FREE_STEPS, STEPS_PER_DAY = 2000, 3
+# With no `max_steps`, an orbit may take this many steps, and this many more for each day it covers. A deep
+# encounter takes about fifty, and an orbit inside Venus's one in a week. So real orbits run for any span,
+# while a trial orbit trapped round the Sun or a planet is soon stopped.
+FREE_STEPS, STEPS_PER_DAY = 600, 1
+
+_FIELDS = ("series", "control", "values", "terms", "law", "forces")
 
 
-def _as_pytree(function: Callable) -> Any:
-    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
-    return Partial(function) if is_leaf and not isinstance(function, Partial | eqx.Module) else function
+def _as_pytree(function: Callable) -> Callable:
+    if isinstance(function, Law):
+        return Law(*map(_number, function))
+    return Partial(function) if [id(leaf) for leaf in jax.tree.leaves(function)] == [id(function)] else function
 
 
-def _scalar(value: Any) -> Any:
-    return value.astype(float) if isinstance(value, jax.Array) else np.float64(value)
+def _number(value: Any) -> Any:
+    return value.astype(float) if isinstance(value, jax.Array) else np.asarray(value, float)[()]
 
 
-class Planets(eqx.Module):
+def _switches(model: ForceModel) -> dict[str, Any]:
+    return {name: np.float64(name in model.terms) for name in TERMS}
+
+
+def _fits(name: str, shape: tuple[int, ...], n: int, *core: int) -> None:
+    if shape not in (core, (1, *core), (n, *core)):
+        raise InputError(f"{name} must have the shape {(n, *core)} or one row, but has {shape}.")
+
+
+@jax.tree_util.register_pytree_node_class
+class Planets:
     """The dynamics of a massless body in DE440's solar system, between two TDB Julian dates.
 
-    States are heliocentric, on the ecliptic of J2000, in au and au/day. Besides the point masses there
-    are the Sun's relativistic term and the Earth's J2. This is a pytree: pass it to a compiled function
-    as an argument, so that its table of coefficients is not built into the program.
+    States are heliocentric, on the ecliptic of J2000, in au and au/day. This is a pytree: pass it to a compiled
+    function as an argument, so that its table of coefficients is not built into the program.
 
     Args:
         start_jd, stop_jd: the span to load. It must hold the epoch and every time asked for.
+        asteroids: whether the 16 massive asteroids pull. None of them pulls on itself, or on a clone of itself.
         nongravitational: A1, A2, A3 in au/day²: radial, transverse and normal.
-        law: their dependence on distance: "inverse-square", "water-ice", or a function of r in au.
+        law: their dependence on distance: "inverse-square", "water-ice", a `Law`, or a function of r in au.
+        delay: JPL's DT. The law is taken at the distance of this many days before.
         forces: functions from a Julian date and a state (6,) to an acceleration (3,) in au/day². To
             differentiate in a force's own parameters, hold them in a `jax.tree_util.Partial`.
         tolerance: the relative error allowed in one step.
         max_steps: the limit in each direction. By default it grows with the time covered.
+        block_size: how many orbits share their steps; by default 64 on a CPU, and 8,192 elsewhere.
     """
 
     series: chebyshev.Series
     control: Control
-    parameters: dict[str, Any]
-    """What a fit may free: A1, A2 and A3."""
-    law: Law
+    values: dict[str, Any]
+    """Those of `Forces.parameters`."""
+    terms: dict[str, Any]
+    law: Callable[[Array], Array]
     forces: tuple[Force, ...]
+    block_size: int | None
 
     def __init__(
         self,
         start_jd: float,
         stop_jd: float,
         *,
+        asteroids: bool = True,
         nongravitational: Sequence[ArrayLike] | np.ndarray | Array = (0.0, 0.0, 0.0),
-        law: str | Law = "inverse-square",
+        law: AnyLaw = "inverse-square",
+        delay: ArrayLike = 0.0,
         forces: Sequence[Force] = (),
         tolerance: float = TOLERANCE,
         max_steps: int | None = None,
+        block_size: int | None = None,
     ) -> None:
         require_float64()
-        if isinstance(law, str) and law not in LAWS:
-            raise InputError(f"The law {law!r} is unknown. Choose {' or '.join(LAWS)}, or give a function.")
-        if len(nongravitational) != 3:
-            raise InputError(f"nongravitational must be A1, A2, A3, but has {len(nongravitational)} values.")
+        pushes = tuple(in_unit(value, "au/day2", "nongravitational") for value in nongravitational)
+        model = ForceModel("planets", TERMS if asteroids else TERMS[1:], pushes, law)
         if not 1e-16 <= tolerance <= 1e-3:
             raise InputError(f"tolerance must lie between 1e-16 and 1e-3, but is {tolerance}.")
         if max_steps is not None and not 1 <= max_steps < math.inf:
             raise InputError(f"max_steps must be a positive number, but is {max_steps}.")
-        self.series = chebyshev.load(*sorted([float(start_jd), float(stop_jd)]))
+        if block_size is not None and block_size < 1:
+            raise InputError(f"block_size must be at least 1, but is {block_size}.")
+        span = float(julian_dates(start_jd, "tdb", "start_jd")), float(julian_dates(stop_jd, "tdb", "stop_jd"))
+        self.series, self.block_size = chebyshev.load(*sorted(span)), block_size
         limit = (FREE_STEPS, STEPS_PER_DAY) if max_steps is None else (max_steps, 0)
-        self.control = Control(*map(_scalar, (tolerance, *limit)))
-        self.parameters = {f"A{k + 1}": _scalar(value) for k, value in enumerate(nongravitational)}
-        self.law = _as_pytree(LAWS[law] if isinstance(law, str) else law)
-        self.forces = tuple(map(_as_pytree, forces))
+        self.control = Control(*map(_number, (tolerance, *limit)))
+        parameters = dict(zip(PARAMETERS, pushes, strict=False))
+        # A delay costs a two-body propagation in every force, so it is there only if asked for.
+        if isinstance(delay := in_unit(delay, "day", "delay"), jax.Array) or np.any(delay):
+            parameters["DT"] = delay
+        self.values, self.terms = {name: _number(value) for name, value in parameters.items()}, _switches(model)
+        named = LAWS[law] if isinstance(law, str) else law
+        plain = isinstance(law, str) and law == "inverse-square"
+        self.law, self.forces = _as_pytree(inverse_square if plain else named), tuple(map(_as_pytree, forces))
         for force in self.forces:
-            shape = jnp.shape(jax.eval_shape(force, np.float64(start_jd), np.ones(6)))
+            shape = jnp.shape(jax.eval_shape(force, np.float64(span[0]), np.ones(6)))
             if shape != (3,):
                 raise InputError(f"A force must return an acceleration of shape (3,), but one returns {shape}.")
+
+    @classmethod
+    def of(cls, model: ForceModel, start_jd: float, stop_jd: float, **options: Any) -> Self:
+        """Return the dynamics that a `ForceModel` describes. `options` are the tolerance and the like."""
+        forces = {"nongravitational": model.nongravitational, "law": model.law, "delay": model.delay}
+        planets = cls(start_jd, stop_jd, forces=model.extra, **forces, **options)  # type: ignore[arg-type]
+        planets.terms = _switches(model)
+        return planets
+
+    @property
+    def force_model(self) -> ForceModel:
+        """The forces, as tables and files keep them."""
+        law: AnyLaw = self.law
+        if isinstance(law, Law):
+            law = Law(*map(float, law))
+            law = next((name for name, known in LAWS.items() if known == law), law)
+        elif isinstance(law, Partial) and law.func is inverse_square:
+            law = "inverse-square"
+        *pushes, delay = map(float, self.parameters.values())
+        terms = tuple(name for name in TERMS if self.terms[name])
+        return ForceModel("planets", terms, tuple(pushes), law, delay, self.forces)
 
     @property
     def mu(self) -> float:
         """The Sun's gravitational parameter, for osculating elements."""
         return GM_SUN
 
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """What a fit may free: A1, A2, A3 and DT."""
+        return {name: self.values.get(name, np.float64(0)) for name in PARAMETERS}
+
     def replace(self, **parameters: ArrayLike) -> Self:
-        """Return a copy with other values of A1, A2 or A3."""
-        if unknown := sorted(parameters.keys() - self.parameters.keys()):
-            raise InputError(f"Planets has no parameter {unknown[0]!r}. Choose from A1, A2 and A3.")
-        changed = {name: _scalar(value) for name, value in parameters.items()}
-        return eqx.tree_at(lambda planets: planets.parameters, self, self.parameters | changed)
+        """Return a copy with other values of A1, A2, A3 or DT: each one number, or one for each orbit of a batch."""
+        if unknown := sorted(parameters.keys() - set(PARAMETERS)):
+            raise InputError(f"Planets has no parameter {unknown[0]!r}. Choose from {', '.join(PARAMETERS)}.")
+        changed, planets = self.values.copy(), copy.copy(self)
+        for name, value in parameters.items():
+            changed[name] = _number(in_unit(value, "day" if name == "DT" else "au/day2", name))
+        planets.values = changed
+        return planets
+
+    def tree_flatten(self) -> tuple[list[Any], int | None]:
+        return [getattr(self, name) for name in _FIELDS], self.block_size
+
+    @classmethod
+    def tree_unflatten(cls, block_size: int | None, children: Sequence[Any]) -> Self:
+        planets = object.__new__(cls)
+        vars(planets).update(zip(_FIELDS, children, strict=True), block_size=block_size)
+        return planets
+
+    def __repr__(self) -> str:
+        with contextlib.suppress(TypeError):  # traced, or with parameters for each orbit
+            return f"Planets(JD {float(self.series.start)} to {float(self.series.stop)}, {self.force_model})"
+        return "Planets(...)"
+
+    def _setting(self) -> Setting:
+        return Setting(self.series, self.control, Forces({}, self.law, self.forces, self.terms))
 
     def __call__(
-        self, state: Float[ArrayLike, " 6"], epoch: Float[ArrayLike, ""], dt: Float[ArrayLike, "*m"]
-    ) -> Float[Array, "*m 6"]:
-        """Return the states of one orbit `dt` days from `epoch`, in any order and on either side of it.
+        self, state: Float[ArrayLike, "*n 6"], epoch: Float[ArrayLike, "*#n"], dt: Float[ArrayLike, "..."]
+    ) -> Float[Array, "... 6"]:
+        """Return the states `dt` days from `epoch`, in any order and on either side of it.
 
-        Rows that are not reached are NaN; `propagate` says why. This works under `jit`, `vmap` and both
-        modes of differentiation. The integration is in float64 whatever the type of the result.
+        One state (6,) takes `dt` of any shape. A batch (n, 6) takes epochs () or (n,), and `dt` (m,) or (n, m), and
+        gives (n, m, 6). Orbits share their steps, so a result can depend on its neighbours within the tolerance.
+
+        Rows that are not reached are NaN, with zero derivatives; `propagate` says why. This works under `jit`, `vmap`
+        and both modes of differentiation. The integration is in float64 whatever the type of the result.
         """
-        state, dt = as_floats(state, dt)
-        if state.shape != (6,) or jnp.ndim(epoch):
-            raise InputError(
-                f"Expected a state (6,) and one epoch, but got {state.shape} and {jnp.shape(epoch)}. "
-                "For many orbits use Planets.propagate, or jax.vmap."
-            )
-        if dt.size == 0:
-            return jnp.zeros((*dt.shape, 6), state.dtype)
-        push = jnp.stack([self.parameters[name] for name in ("A1", "A2", "A3")])
-        forces = Forces(push[:, None], self.law, self.forces)
-        inputs = Inputs(state.astype(float)[:, None], jnp.asarray(epoch, float), forces)
-        states = trajectory(self.series, self.control, inputs, dt.astype(float).ravel())
-        return states.reshape(*dt.shape, 6).astype(state.dtype)
+        state, dt = as_floats(state, in_unit(dt, "day", "dt"))
+        epoch = jnp.asarray(julian_dates(epoch, "tdb", "epoch"), float)
+        if state.shape[-1:] != (6,):
+            raise InputError(f"state must have the shape (6,) or (n, 6), but has {state.shape}.")
+        lead = state.shape[:-1]
+        times = dt.shape if not lead else dt.shape[-1:]
+
+        def rows(name: str, x: Array, *core: int) -> Array:
+            given = x.shape[: x.ndim - len(core)]
+            if len(given) > len(lead) or any(a not in (1, b) for a, b in zip(given[::-1], lead[::-1], strict=False)):
+                raise InputError(f"{name} has the shape {x.shape}, which does not suit the states' {state.shape}.")
+            full = x if math.prod(given) == 1 else jnp.broadcast_to(x, lead + core)
+            return full.astype(float).reshape(math.prod(full.shape[: full.ndim - len(core)]), *core)
+
+        steps = dt.reshape(*dt.shape[: dt.ndim - len(times)], math.prod(times))
+        parameters = {name: rows(name, jnp.asarray(value)) for name, value in self.values.items()}
+        batch = Batch(rows("state", state, 6), rows("epoch", epoch), rows("dt", steps, steps.shape[-1]), parameters)
+        if not state.size * dt.size:
+            return jnp.zeros((*lead, *times, 6), state.dtype)
+        states = trajectories(self.block_size or default_block_size(), self._setting(), batch)
+        return states.reshape(*lead, *times, 6).astype(state.dtype)
 
     def propagate(
         self,
@@ -137,16 +222,15 @@ class Planets(eqx.Module):
         times: Float[ArrayLike, "*#n m"],
         *,
         nongravitational: Float[ArrayLike, "#n 3"] | None = None,
-        block_size: int = BLOCK_SIZE,
+        block_size: int | None = None,
     ) -> tuple[Float[np.ndarray, "n m 6"], Int[np.ndarray, " n"]]:
         """Return the states of many orbits at the Julian dates `times`, and a `Status` for each orbit.
 
-        This is the fast path, called from the host with concrete arrays. Orbits that share their epoch
-        and times share their steps, `block_size` at a time, so a result can depend on its neighbours
-        within the tolerance. `nongravitational` gives each orbit its own A1, A2, A3; NaN means zero.
+        This is called from the host with concrete arrays, and uses every core and device. `nongravitational`
+        gives each orbit its own A1, A2, A3; NaN means zero.
         """
         paths = self.paths(states, epochs, times, nongravitational=nongravitational, block_size=block_size)
-        return paths.states, paths.status
+        return np.asarray(paths.states), np.asarray(paths.status)
 
     def paths(
         self,
@@ -156,36 +240,33 @@ class Planets(eqx.Module):
         *,
         nongravitational: Float[ArrayLike, "#n 3"] | None = None,
         derivatives: int = 0,
-        block_size: int = BLOCK_SIZE,
+        block_size: int | None = None,
     ) -> Paths:
         """Do what `propagate` does, and also return how far each orbit got, and a Jacobian.
 
-        Its `derivatives` columns are none, the initial state (6), or that and A1, A2, A3 (9).
+        Its `derivatives` columns are none, the initial state (6), that and A1, A2, A3 (9), or DT too (10).
         """
         require_float64()
-        if nongravitational is None:
-            nongravitational = np.array([self.parameters[name] for name in ("A1", "A2", "A3")])
-        start, epoch, dates, push = (np.asarray(v, dtype=float) for v in (states, epochs, times, nongravitational))
+        start = np.asarray(as_floats(states)[0] if hasattr(states, "unit") else states, float)
+        epoch = np.asarray(julian_dates(epochs, "tdb", "epochs"), float)
+        dates = np.atleast_2d(np.asarray(julian_dates(times, "tdb", "times"), float))
         if start.ndim != 2 or start.shape[1] != 6:
             raise InputError(f"states must have the shape (n, 6), but has {start.shape}.")
-        n, dates = len(start), np.atleast_2d(dates)
-        for name, value, shapes in (
-            ("epochs", epoch, [(), (1,), (n,)]),
-            ("times", dates, [(1, dates.shape[-1]), (n, dates.shape[-1])]),
-            ("nongravitational", push, [(3,), (1, 3), (n, 3)]),
-        ):
-            if value.shape not in shapes:
-                raise InputError(f"{name} must have the shape {shapes[-1]} or one row, but has {value.shape}.")
-        if derivatives not in (0, 6, 9) or block_size < 1:
-            raise InputError("derivatives must be 0, 6 or 9, and block_size at least 1.")
-        return propagate_blocks(
-            self.series,
-            self.control,
-            Forces(None, self.law, self.forces),
-            start,
-            np.broadcast_to(epoch, n),
-            dates,
-            np.broadcast_to(np.where(np.isnan(push), 0.0, push), (n, 3)),
-            derivatives=derivatives,
-            block_size=block_size,
-        )
+        if derivatives not in (0, 6, 9, 10) or (block_size is not None and block_size < 1):
+            raise InputError("derivatives must be 0, 6, 9 or 10, and block_size at least 1.")
+        n, parameters = len(start), dict(self.parameters if derivatives == 10 else self.values)
+        _fits("epochs", epoch.shape, n)
+        _fits("times", dates.shape, n, dates.shape[-1])
+        if nongravitational is not None:
+            push = np.asarray(in_unit(nongravitational, "au/day2", "nongravitational"), float)
+            _fits("nongravitational", push.shape, n, 3)
+            parameters |= dict(zip(PARAMETERS, np.where(np.isnan(push), 0.0, push).T, strict=False))
+        for name, value in parameters.items():
+            _fits(name, np.shape(value), n)
+        # Orbits that share their epoch and times also share the places of the Sun, from which they are measured.
+        epoch = epoch.ravel()
+        epoch = epoch[:1] if len(dates) == 1 and (epoch == epoch[:1]).all() else np.broadcast_to(epoch, n)
+        own = {name: np.broadcast_to(value, n) for name, value in parameters.items()}
+        directions = Directions(PARAMETERS[: derivatives - 6]) if derivatives else None
+        batch = Batch(start, epoch, dates - epoch[:, None], own)  # type: ignore[arg-type]
+        return deal(self._setting(), batch, directions, block_size or self.block_size or default_block_size())

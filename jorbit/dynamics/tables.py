@@ -1,13 +1,14 @@
 """A table of orbits in the solar system: its frame, its centre, and its paths among the planets."""
 
+import collections
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jorbit import de440
 from jorbit.constants import GM_SUN
+from jorbit.dynamics.planets import Planets
 from jorbit.errors import InputError
 from jorbit.frames import to_ecliptic
 from jorbit.records.forces import DYNAMICS
@@ -36,7 +37,7 @@ def on_ecliptic(orbits: Orbits) -> Orbits:
     return dataclasses.replace(orbits, state=to_ecliptic(orbits.state), covariance=covariance, frame="ecliptic")
 
 
-def orbits_the_sun(origin: str, mu: Any, jd_tdb: np.ndarray, positions: np.ndarray) -> bool:
+def orbits_the_sun(origin: str, mu: float | np.ndarray | None, jd_tdb: np.ndarray, positions: np.ndarray) -> bool:
     """Return whether positions given from another centre are those of a body that orbits the Sun.
 
     They are if the centre is the barycentre, or a planet or the Moon whose Hill sphere the body leaves.
@@ -70,23 +71,32 @@ def heliocentric_states(orbits: Orbits) -> Float[np.ndarray, "n 6"]:
     return states
 
 
+def _alike(orbits: Orbits) -> list[np.ndarray]:
+    """Return the rows of each set of orbits whose forces differ only in their parameters."""
+    columns = [column.tolist() for column in (orbits.law, orbits.terms, orbits.extra) if column is not None]
+    if not columns:
+        return [np.arange(len(orbits))]
+    groups = collections.defaultdict(list)
+    for row, forces in enumerate(zip(*columns, strict=True)):
+        groups[forces].append(row)
+    return [np.array(rows) for rows in groups.values()]
+
+
 def planet_paths(
-    orbits: Orbits, jd_tdb: Float[np.ndarray, " m"], *, derivatives: int = 0, planets: Any = None
+    orbits: Orbits, jd_tdb: Float[np.ndarray, " m"], *, derivatives: int = 0, planets: Planets | None = None
 ) -> tuple[Float[np.ndarray, "n m 6"], Float[np.ndarray, "n m 6 k"], Int[np.ndarray, " n"]]:
-    """Return heliocentric states, their Jacobians and a status for each orbit, under its own A1, A2, A3 and law.
+    """Return heliocentric states, their Jacobians and a status for each orbit, under its own forces.
 
-    `planets` replaces the default `Planets`, and with it the orbits' laws.
+    `planets` replaces those, all but the orbits' A1, A2 and A3.
     """
-    from jorbit.dynamics.planets import Planets  # diffrax takes a second to import
-
     start, dates = heliocentric_states(orbits), np.concatenate([jd_tdb, orbits.epoch[de440.covers(orbits.epoch)]])
-    laws = np.full(len(orbits), "inverse-square") if orbits.law is None or planets else orbits.law
     shape = (len(orbits), len(jd_tdb), 6)
     results = np.empty(shape), np.empty((*shape, derivatives)), np.empty(len(orbits), int)
-    for law in np.unique(laws):
-        rows = laws == law
+    for rows in [np.arange(len(orbits))] if planets else _alike(orbits) if len(orbits) else []:
         push = None if orbits.nongravitational is None else orbits.nongravitational[rows]
-        dynamics = planets or Planets(dates.min(), dates.max(), law=str(law))
+        dynamics = planets or Planets.of(orbits.force_model(rows[0]), dates.min(), dates.max())
+        if not planets and orbits.delay is not None and (delays := np.nan_to_num(orbits.delay[rows])).any():
+            dynamics = dynamics.replace(DT=delays)
         paths = dynamics.paths(start[rows], orbits.epoch[rows], jd_tdb, nongravitational=push, derivatives=derivatives)
         for result, part in zip(results, paths, strict=False):
             result[rows] = part

@@ -1,68 +1,107 @@
-"""The equations of motion, extended by their variations along chosen directions of the inputs.
+"""How the paths of a block vary with their initial states, and with chosen constants.
 
-The integrator carries a stack: the states, then one variation for each direction. That gives what
-forward mode through the loop would, but JAX then transforms the force alone and not four nested loops,
-which takes less than half the time to trace.
+Over a step the variations obey a linear equation. Its coefficients are the force's derivatives at the nodes, which
+are found once, so a variation costs far less than an orbit.
 """
 
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-from jorbit.dynamics.chebyshev import Series
-from jorbit.dynamics.forces import Forces, derivative
+from jorbit.dynamics.collocation import Step
+from jorbit.dynamics.forces import Forces, Surroundings, acceleration, dot
+from jorbit.runtime.fusion import materialised
 
-Stack = Float[Array, "1+k 6 n"]
+# The relative change at which the iteration ends; what is then left is ten times smaller.
+_PRECISION, _MOST_ITERATIONS = 1e-11, 40
 
 
-class Inputs(NamedTuple):
-    """What a path depends on. The states are heliocentric, and share the epoch."""
+class Constants(NamedTuple):
+    """All besides its first state that a path can be differentiated in."""
 
-    states: Float[Array, "6 n"]
-    epoch: Float[Array, ""]
     forces: Forces
+    epoch_shift: Float[Array, ""] | float = 0.0
+    """Zero. Each orbit depends on its own epoch alone, so one shift of them all gives every derivative."""
+    time_shift: Float[Array, ""] | float = 0.0
+    """Likewise for the times asked for."""
 
 
-class Problem(NamedTuple):
-    """The inputs, and k directions in which to vary them."""
+@dataclasses.dataclass(frozen=True)
+class Directions:
+    """The columns of a Jacobian after the six of the state, in this order."""
 
-    series: Series
-    inputs: Inputs
-    directions: dict[int, Float[Array, "k ..."]]
-    """By position among the leaves of `inputs`. The other leaves stay fixed, and cost nothing."""
+    parameters: tuple[str, ...] = ()
+    """Of `Forces.parameters`."""
+    shifts: tuple[str, ...] = ()
+    """Of the fields of `Constants`."""
+    leaves: tuple[tuple[int, tuple[int, ...]], ...] = ()
+    """The place and shape of each array among the leaves of the law and the extra forces; a column for each element."""
 
-    def _vary(self, function: Callable[..., Array], *stacks: Stack) -> Array:
-        """Return `function(inputs, *states)` stacked on its variations."""
-        states = [stack[0] for stack in stacks]
-        if not self.directions:
-            return function(self.inputs, *states)[None]
-        leaves, structure = jax.tree.flatten(self.inputs)
+    def __len__(self) -> int:
+        return len(self.parameters) + len(self.shifts) + sum(math.prod(shape) for _, shape in self.leaves)
 
-        def of_moving(moving: dict[int, Array], *states: Array) -> Array:
-            return function(
-                jax.tree.unflatten(structure, [moving.get(k, leaf) for k, leaf in enumerate(leaves)]), *states
-            )
+    def nudged(self, constants: Constants, nudge: Float[Array, " p"]) -> Constants:
+        """Return the constants, each changed by its element of `nudge`."""
+        forces, amounts = constants.forces, iter(jnp.unstack(nudge[: len(self.parameters) + len(self.shifts)]))
+        parameters = forces.parameters | {name: forces.parameters[name] + next(amounts) for name in self.parameters}
+        shifts = {name: next(amounts) for name in self.shifts}
+        (leaves, structure), start = jax.tree.flatten((forces.law, forces.extra)), len(self.parameters) + len(shifts)
+        for index, shape in self.leaves:
+            leaves[index] = leaves[index] + nudge[start : start + math.prod(shape)].reshape(shape)
+            start += math.prod(shape)
+        return Constants(Forces(parameters, *jax.tree.unflatten(structure, leaves), forces.terms), **shifts)
 
-        primals = ({k: leaves[k] for k in self.directions}, *states)
-        along = jax.vmap(lambda *tangents: jax.jvp(of_moving, primals, tangents), out_axes=(None, 0))
-        value, variations = along(self.directions, *(stack[1:] for stack in stacks))
-        return jnp.concatenate([value[None], variations])
+    def slopes(self, function: Callable[[Constants], Array], constants: Constants) -> Float[Array, "k ..."]:
+        """Return the derivative of a function of the constants alone, for every column. The first six are zero."""
+        zeros = jnp.zeros((6, *jax.eval_shape(function, constants).shape))
+        if not len(self):
+            return zeros
+        slopes = jax.jacfwd(lambda nudge: function(self.nudged(constants, nudge)))(jnp.zeros(len(self)))
+        return jnp.concatenate([zeros, jnp.moveaxis(slopes, -1, 0)])
 
-    def initial(self) -> Stack:
-        """Return the barycentric stack at the epoch."""
-        return self._vary(lambda inputs: inputs.states + self.series.sun(inputs.epoch, 0.0)[:, None])
 
-    def rate(self, t: ArrayLike, h: ArrayLike, stack: Stack) -> Stack:
-        """Return the rate of a barycentric stack, `t + h` days from the epoch."""
+def varied_pull(
+    columns: Directions,
+    constants: Constants,
+    surroundings: Callable[[Constants], Surroundings],
+    around: Surroundings,
+    step: Step,
+    nodes: tuple[Array, Array],
+    variations: Float[Array, "k 6 n"],
+    wanted: Bool[Array, " n"],
+) -> Float[Array, "k 3 nodes n"]:
+    """Return the variations' accelerations over a step, along paths with these positions and velocities."""
 
-        def field(inputs: Inputs, states: Array) -> Array:
-            return derivative(inputs.forces, self.series.at(inputs.epoch, t, h), inputs.epoch + t + h, states)
+    def pull(position: Array, velocity: Array, nudge: Array) -> Array:
+        nudged = columns.nudged(constants, nudge)
+        return acceleration(
+            nudged.forces, surroundings(nudged) if "epoch_shift" in columns.shifts else around, position, velocity
+        )
 
-        return self._vary(field, stack)
+    # Each pull depends on its own node's state alone, so one shift of them all gives every derivative.
+    def shifted(shift: Array) -> Array:
+        return pull(nodes[0] + shift[:3, None, None], nodes[1] + shift[3:6, None, None], shift[6:])
 
-    def heliocentric(self, t: ArrayLike, stack: Stack) -> Stack:
-        """Move a barycentric stack, `t` days from the epoch, to the Sun."""
-        return self._vary(lambda inputs, states: states - self.series.sun(inputs.epoch, t)[:, None], stack)
+    slopes = materialised(
+        jax.vmap(lambda unit: jax.jvp(shifted, (np.zeros(len(unit)),), (unit,))[1])(jnp.eye(6 + len(columns)))
+    )
+    direct = slopes.at[:6].set(0)
+
+    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        old, _, count = carry
+        moved, gained = step.at_nodes(variations, old)
+        new = direct + sum(
+            slopes[None, k] * moved[:, k, None] + slopes[None, 3 + k] * gained[:, k, None] for k in range(3)
+        )
+        last, change = (x[:, :, -1].swapaxes(0, 1) for x in (new, new - old))
+        return new, jnp.any(wanted[None, None] & (dot(change, change) > _PRECISION**2 * dot(last, last))), count + 1
+
+    first = jnp.zeros_like(direct), jnp.array(True), jnp.int32(0)
+    return lax.while_loop(lambda carry: carry[1] & (carry[2] < _MOST_ITERATIONS), iterate, first)[0]

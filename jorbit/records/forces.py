@@ -12,7 +12,7 @@ DYNAMICS = ("two-body", "planets")
 
 TERMS = ("asteroids", "relativity", "oblateness")
 """What the planets may have besides their point masses, the Sun's Schwarzschild term and the Earth's J2: the 16
-massive asteroids, the planets' share of relativity, and the Sun's J2 with the Earth's J3 and J4."""
+massive asteroids, the planets' share of relativity, and the Sun's J2."""
 
 PARAMETERS = ("A1", "A2", "A3", "DT")
 """The constants that a fit may free, in the order in which they follow the state in a covariance."""

@@ -26,6 +26,7 @@ from jorbit.runtime.unofficial import program_from_parts, program_to_parts
 Result = TypeVar("Result")
 
 QUICK = {"xla_backend_optimization_level": 0}
+_SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _shelf: Shelf | None = None
 # Tracing holds the interpreter and compiling does not. Taking turns lets the first program compile sooner.
 _tracing = threading.Lock()
@@ -91,13 +92,15 @@ def _is_routine(leaves: list) -> bool:
 
 
 def stored(
-    function: Callable[..., Result], *, static: tuple[str, ...] = (), brief: bool = False
+    function: Callable[..., Result], *, static: tuple[str, ...] = (), brief: bool = False, serial: bool = False
 ) -> Callable[..., Result]:
     """Return `jax.jit(function)`, such that no program is built twice. `static` names keyword arguments.
 
     A `brief` program runs for less time than it compiles, so it is compiled quickly, for slower code.
+    A `serial` one keeps to one thread, since its loops are short and its callers fill the cores.
     A call that involves a user's own function or class is left to JAX, since a name does not say what those do.
     """
+    options = (QUICK if brief else {}) | (_SERIAL if serial else {})
     jitted = jax.jit(function, static_argnames=static)
     caller = sys._getframe(1)
     origin = caller.f_globals["__name__"], caller.f_lineno  # tells apart two transformations of one function
@@ -119,10 +122,10 @@ def stored(
         with locks.setdefault(key, threading.Lock()):
             if key not in programs:
                 try:
-                    name = identify((origin, function, structure, repr(key[1]), *key[2:], brief))
+                    name = identify((origin, function, structure, repr(key[1]), *key[2:], brief, serial))
                 except ForeignError:
                     name = None
-                programs[key] = None if name is None else _build(flat, leaves, name, QUICK if brief else {})
+                programs[key] = None if name is None else _build(flat, leaves, name, options)
         program = programs[key]
         return jitted(*args, **kwargs, **fixed) if program is None else program(*leaves)
 

@@ -53,8 +53,8 @@ def test_each_failure_is_a_status_of_that_orbit_alone(shared, planets):
 def test_a_trapped_orbit_is_stopped_early(planets):
     trapped = np.tile([0.01, 0, 0, 0, np.sqrt(GM_SUN / 0.01), 0], (6, 1))
     paths = planets.replace(A1=1e-12).paths(trapped, EPOCH, [EPOCH + 2900])
-    # Its period is a third of a day, and it takes dozens of steps in each.
-    assert 0 < paths.reached[0, 0] < FREE_STEPS / 50
+    # Its period is a third of a day, and it takes three or four steps in each.
+    assert 0 < paths.reached[0, 0] < FREE_STEPS / 8
 
 
 def test_limits_of_steps_and_dates():

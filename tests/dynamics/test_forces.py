@@ -6,21 +6,26 @@ import pytest
 from jax.tree_util import Partial
 
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
-from jorbit.de440 import BODIES, barycentric_state
+from jorbit.de440 import ASTEROIDS, BODIES, barycentric_state
 from jorbit.dynamics import chebyshev
-from jorbit.dynamics.forces import EARTH_J2, Forces, derivative, inverse_square, water_ice
+from jorbit.dynamics import forces as model
+from jorbit.dynamics.forces import ASTEROID_GM, Forces, Surroundings, inverse_square
 from jorbit.frames import to_ecliptic
+from jorbit.records.forces import LAWS, TERMS
 from tests.dynamics.cases import EPOCH, KM, MAIN_BELT
 
 
 @pytest.fixture(scope="module")
 def vectors():
-    return jax.jit(chebyshev.Series.at)(chebyshev.load(EPOCH, EPOCH), EPOCH, 0.0)
+    series, now = chebyshev.load(EPOCH, EPOCH), np.zeros(1)
+    places = series.at(EPOCH, now)[..., None], series.asteroids(EPOCH, now)[..., None]
+    return Surroundings(EPOCH + now, *places, 0 * ASTEROID_GM[:, None, None])
 
 
-def acceleration(vectors, state, push=(0.0, 0.0, 0.0), law=inverse_square):
-    forces = Forces(np.array(push)[:, None], Partial(law), ())
-    return np.asarray(derivative(forces, vectors, EPOCH, state[:, None]))[3:, 0]
+def acceleration(vectors, state, push=(0.0, 0.0, 0.0), law=inverse_square, terms=()):
+    parameters = {f"A{k + 1}": np.array([value]) for k, value in enumerate(push)}
+    forces = Forces(parameters, Partial(law), (), {name: float(name in terms) for name in TERMS})
+    return np.asarray(jax.jit(model.acceleration)(forces, vectors, *state.reshape(2, 3, 1, 1))).ravel()
 
 
 def test_mpmath_gradient_of_the_potential_near_the_earth(vectors):
@@ -36,13 +41,13 @@ def test_mpmath_gradient_of_the_potential_near_the_earth(vectors):
             total += body.gm / r
             if name == "earth":
                 shape = mpmath.legendre(2, mpmath.fdot(apart, pole.tolist()) / r)
-                total -= body.gm / r * EARTH_J2 * (body.radius_km * KM / r) ** 2 * shape
+                total -= body.gm / r * model.EARTH_J2 * (body.radius_km * KM / r) ** 2 * shape
         return total
 
     with mpmath.workdps(40):
         expected = [float(mpmath.diff(potential, state[:3].tolist(), order)) for order in np.eye(3, dtype=int).tolist()]
     # The bulge is a thousandth of the whole.
-    np.testing.assert_allclose(acceleration(vectors, state), expected, rtol=1e-8)
+    np.testing.assert_allclose(acceleration(vectors, state, terms=["oblateness"]), expected, rtol=1e-8)
 
 
 def test_relativity_weakens_the_pull_on_a_circular_orbit_by_three_mu_over_rc2(vectors):
@@ -54,7 +59,7 @@ def test_relativity_weakens_the_pull_on_a_circular_orbit_by_three_mu_over_rc2(ve
     np.testing.assert_allclose(excess, [3, 0, 0], atol=1e-6)
 
 
-@pytest.mark.parametrize("law", [inverse_square, water_ice])
+@pytest.mark.parametrize("law", [inverse_square, LAWS["water-ice"]])
 def test_nongravitational_axes(vectors, law):
     r, h = MAIN_BELT[:3], np.cross(MAIN_BELT[:3], MAIN_BELT[3:])
     axes = np.array([axis / np.linalg.norm(axis) for axis in (r, np.cross(h, r), h)])
@@ -62,3 +67,8 @@ def test_nongravitational_axes(vectors, law):
     added = acceleration(vectors, state, push, law) - acceleration(vectors, state, law=law)
     np.testing.assert_allclose(axes @ added, push * law(np.linalg.norm(r)), rtol=1e-10)
     assert law(1.0) == pytest.approx(1, abs=1e-8)
+
+
+def test_the_asteroids_masses_are_jpls(shared):
+    listed = np.loadtxt(shared / "data/series/gm_sb441_n16.csv", delimiter=",", skiprows=1)
+    assert dict(listed[:, :2].tolist()) == ASTEROIDS

@@ -1,4 +1,6 @@
-import equinox as eqx
+import copy
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,11 +10,15 @@ from jax.tree_util import Partial
 from jorbit.de440 import body_state
 from jorbit.dynamics.planets import Planets
 from jorbit.errors import InputError
+from jorbit.records.forces import Law
 from jorbit.sky.astrometry import radec
 from jorbit.sky.observers import locate
 from tests.dynamics.cases import EPOCH, KM, MAIN_BELT, distance, horizons_vectors, impactor, run
 from tests.sky import horizons
 
+# From the header of JPL's table in horizons/oumuamua_ranges.txt.
+OUMUAMUA_PUSH = 2.790193367004e-7, 1.441264152527e-8, 1.573922634125e-8
+OUMUAMUA_LAW = Law(0.04083733261, 2, 3, 2.6, 5)
 APOPHIS_PUSH = {"A1": 4.999999873689e-13, "A2": -2.901766720242e-14}
 
 
@@ -22,13 +28,13 @@ def planets():
 
 
 def test_horizons_ra_and_dec_over_58_days(shared):
-    table, rows = horizons.load(shared), slice(16)
-    observer = locate(table.site[rows], table.jd_utc[rows])
-    states = [
-        run(Planets(dates.min(), dates.max()), table.state[k, 45], table.jd_tdb[k, 45], dates - table.jd_tdb[k, 45])
-        for k, dates in enumerate(observer.jd_tdb)
-    ]
-    assert table.miss(*jax.jit(radec)(np.array(states), observer), rows).max() < horizons.MAS
+    table = horizons.load(shared)
+    observer, states = locate(table.site, table.jd_utc), []
+    for k, dates in enumerate(observer.jd_tdb):
+        push = OUMUAMUA_PUSH if k == horizons.OBJECTS - 1 else (0, 0, 0)
+        planets = Planets(dates.min(), dates.max(), nongravitational=push, law=OUMUAMUA_LAW)
+        states.append(run(planets, table.state[k, 45], table.jd_tdb[k, 45], dates - table.jd_tdb[k, 45]))
+    assert table.miss(*jax.jit(radec)(np.array(states), observer)).max() < horizons.MAS
 
 
 def test_horizons_2024_yr4_across_its_earth_approach(shared, planets):
@@ -97,7 +103,9 @@ def radiation(strength, jd, state):
 
 
 def with_forces(forces, x, epoch, dt, planets):
-    return unpack(eqx.tree_at(lambda planets: planets.forces, planets, forces), x, epoch, dt)
+    planets = copy.copy(planets)
+    planets.forces = forces
+    return unpack(planets, x, epoch, dt)
 
 
 forward, reverse = jax.jit(jax.jacfwd(unpack, 1)), jax.jit(jax.jacrev(with_forces, (0, 1)))
@@ -153,6 +161,14 @@ def test_it_lowers_for_cuda_with_no_callback(pushed):
     assert "stablehlo.custom_call" not in exported.mlir_module()
 
 
+def test_it_pickles_and_prints_in_a_line(planets):
+    original = planets.replace(A2=1e-13, DT=3.0)
+    again = pickle.loads(pickle.dumps(original))
+    assert (again.force_model, again.series.start) == (original.force_model, original.series.start)
+    assert len(pickle.dumps(original)) < 10_000
+    assert "1e-13" in repr(again) and len(repr(again)) < 300
+
+
 def test_float32_in_gives_float32_out(planets):
     assert jax.eval_shape(Planets.__call__, planets, MAIN_BELT.astype("f4"), EPOCH, np.ones(256, "f4")).dtype == "f4"
 
@@ -168,7 +184,7 @@ def test_float32_in_gives_float32_out(planets):
         (lambda: Planets(EPOCH, EPOCH, nongravitational=[1.0]), "A1, A2, A3"),
         (lambda: Planets(EPOCH, EPOCH, forces=[lambda jd, state: state]), r"shape \(3,\)"),
         (lambda: Planets(EPOCH, EPOCH).replace(mu=1.0), "no parameter 'mu'"),
-        (lambda: Planets(EPOCH, EPOCH)(body_state("mars", [EPOCH] * 2), EPOCH, 1.0), "Planets.propagate"),
+        (lambda: Planets(EPOCH, EPOCH)(body_state("mars", [EPOCH] * 2), np.full(3, EPOCH), 1.0), "epoch has"),
         (lambda: Planets(EPOCH, EPOCH).propagate(MAIN_BELT, EPOCH, EPOCH), r"\(n, 6\)"),
         (lambda: Planets(EPOCH, EPOCH).propagate([MAIN_BELT], [EPOCH] * 2, EPOCH), "epochs"),
     ],

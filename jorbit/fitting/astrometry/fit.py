@@ -40,7 +40,7 @@ def _model(dynamics: str | Dynamics, free: Sequence[str], dates: np.ndarray) -> 
         if dynamics not in DYNAMICS:
             raise InputError(f"dynamics must be 'planets', 'two-body' or a Planets object, not {dynamics!r}.")
         if dynamics == "planets":
-            from jorbit.dynamics.planets import Planets  # diffrax takes a second to import
+            from jorbit.dynamics.planets import Planets
 
             dynamics = Planets(dates.min(), dates.max())
         else:

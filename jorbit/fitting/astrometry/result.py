@@ -65,7 +65,7 @@ class AstrometryFit(Fit):
             dynamics="planets" if planets else "two-body",
             absolute_magnitude=np.array([self.absolute_magnitude]),
             covariance=covariance[None] if self.determined else None,
-            nongravitational=np.array([list(self.dynamics.parameters.values())], float) if planets else None,
+            nongravitational=np.array([list(self.dynamics.parameters.values())[:3]], float) if planets else None,
         )
 
 

@@ -1,0 +1,65 @@
+"""A batch on the host, dealt out to every core or device in pieces of a few fixed shapes."""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+from jax import tree
+
+from jorbit.dynamics.blocks import Batch, Setting, integrate, like_with_like
+from jorbit.dynamics.integration import Paths
+from jorbit.dynamics.variations import Directions
+from jorbit.runtime.lanes import cores
+from jorbit.runtime.programs import stored
+
+# A full block costs about as much as this many orbits alone, so fewer are not worth one.
+_SMALLEST_BLOCK = 8
+# A large catalogue at a few times goes in pieces of this many blocks, which hides the cost of a call.
+_BLOCKS_AT_ONCE, _FEW_TIMES = 16, 32
+
+_integrate = stored(integrate, static=("directions", "width"), serial=True)
+
+
+def _padded_times(m: int, width: int) -> int:
+    """Return one of few lengths, since each is compiled anew. For an orbit alone, spare times cost little."""
+    size = 512 if width == 1 else 2
+    while size < m:
+        size *= 4 if size < 8192 else 2
+    return size
+
+
+def deal(setting: Setting, batch: Batch, directions: Directions | None, width: int) -> Paths:
+    """Return `integrate` of a batch of NumPy arrays, as NumPy arrays, with NaN in all that is not reached."""
+    n, m, k = len(batch.states), batch.dt.shape[1], 0 if directions is None else 6 + len(directions)
+    shapes = (n, m, 6), (n, m, 6, k), (n,), (n, 2)
+    paths = Paths(*(np.zeros(shape, int if len(shape) == 1 else float) for shape in shapes))  # type: ignore[arg-type]
+    if n * m == 0:
+        return paths
+    devices = jax.local_devices()
+    # XLA runs a loop of small kernels on one core of a CPU, so there each core takes pieces too.
+    workers = max(len(devices), cores() if devices[0].platform == "cpu" else 1)
+    width = 1 if n < _SMALLEST_BLOCK else min(width, max(64, 1 << (n - 1).bit_length()))
+    many = n >= 4 * workers * _BLOCKS_AT_ONCE * width and m <= _FEW_TIMES
+    size, padding = width * (_BLOCKS_AT_ONCE if many else 1), _padded_times(m, width) - m
+    with np.errstate(all="ignore"):
+        order = like_with_like(batch)
+    settings = [setting] if len(devices) == 1 else [jax.device_put(setting, device) for device in devices]
+    program = functools.partial(_integrate if len(devices) == 1 else integrate, directions=directions, width=width)
+
+    def run(piece: int) -> None:
+        rows = order[piece * size : (piece + 1) * size]
+        part = tree.map(lambda x: x[np.resize(rows, size)] if len(x) > 1 else x, batch)
+        part = part._replace(dt=np.pad(part.dt, [(0, 0), (0, padding)], mode="edge"))
+        with jax.enable_x64(True):  # a thread does not inherit a setting that the caller made in a `with` block
+            states, jacobian, status, reached = jax.device_get(program(settings[piece % len(settings)], part))
+        states, jacobian = states[: len(rows), :m], jacobian[: len(rows), :m]
+        paths.states[rows], paths.jacobian[rows] = states, np.where(np.isnan(states[..., None]), np.nan, jacobian)
+        paths.status[rows], paths.reached[rows] = status[: len(rows)], reached[: len(rows)]
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        list(pool.map(run, range(-(-n // size))))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return paths
