@@ -1,7 +1,6 @@
 """DE440's Chebyshev series for a span of dates, evaluated in JAX."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -24,13 +23,18 @@ INTERVAL = 4.0
 TERMS = 14
 _RECORD = 32.0
 
-# The vectors in a table. POTENTIALS holds that of the other bodies at the Sun and at the Earth, for relativity.
-SUN_VELOCITY, SUN, POSITIONS = 0, 1, slice(1, 1 + len(de440.BODIES))
-EARTH = SUN + list(de440.BODIES).index("earth")
-EARTH_VELOCITY, SUN_ACCELERATION, EARTH_ACCELERATION, EARTH_POLE, POTENTIALS = range(POSITIONS.stop, POSITIONS.stop + 5)
-_VECTORS = POTENTIALS + 1
+# The bodies whose relativistic terms count. Each of the others moves Apophis by a metre or less in eight years.
+RELATIVISTIC = np.array([list(de440.BODIES).index(name) for name in ("sun", "venus", "earth", "jupiter", "saturn")])
 
-# Tables are padded to this many intervals (45 years, 23 MB) times a power of two, so that nearly all
+# The vectors in a table. After the Earth's pole come those of the relativistic bodies; the last two vectors hold
+# the potential of the other bodies at each.
+SUN_VELOCITY, SUN, POSITIONS = 0, 1, slice(1, 1 + len(de440.BODIES))
+EARTH, EARTH_POLE = SUN + list(de440.BODIES).index("earth"), POSITIONS.stop
+VELOCITIES, ACCELERATIONS = (slice(EARTH_POLE + 1 + k * 5, EARTH_POLE + 6 + k * 5) for k in range(2))
+POTENTIALS = slice(ACCELERATIONS.stop, ACCELERATIONS.stop + 2)
+_VECTORS = POTENTIALS.stop
+
+# Tables are padded to this many intervals (45 years, 33 MB) times a power of two, so that nearly all
 # arcs share one shape, and so one compiled program. On a CPU the padding takes no memory.
 SMALLEST_TABLE = 4096
 
@@ -165,13 +169,13 @@ def _load_records(start: float, stop: float) -> Series:
     for column, body in enumerate(de440.BODIES.values(), SUN):
         used[:, :, column] = sum(_segment(pair, start, stop) for pair in body.segments)
     derivative = chebyshev.chebder(np.eye(TERMS), scl=2 / INTERVAL)
-    for columns in (SUN, SUN_VELOCITY, SUN_ACCELERATION), (EARTH, EARTH_VELOCITY, EARTH_ACCELERATION):
-        for column, rate in itertools.pairwise(columns):
-            used[:, :-1, rate] = derivative @ used[:, :, column]
+    for columns, rates in (SUN + RELATIVISTIC, VELOCITIES), (VELOCITIES, ACCELERATIONS):
+        used[:, :-1, rates] = np.einsum("jk,nkbc->njbc", derivative, used[:, :, columns], optimize=True)
+    used[:, :, SUN_VELOCITY] = used[:, :, VELOCITIES.start]
     poles = _earth_pole(start + INTERVAL * np.arange(count + 1))
     used[:, 0, EARTH_POLE], used[:, 1, EARTH_POLE] = (poles[1:] + poles[:-1]) / 2, np.diff(poles, axis=0) / 2
-    for k, column in enumerate((SUN, EARTH)):  # they change by a part in a thousand over an interval
-        used[:, 0, POTENTIALS, k] = _potential(used[:, 0, POSITIONS], column - SUN)
+    for k, body in enumerate(RELATIVISTIC):  # they change by a part in a thousand over an interval
+        used[:, 0, POTENTIALS.start + k // 3, k % 3] = _potential(used[:, 0, POSITIONS], body)
     table = table.reshape(len(table), TERMS, -1)
     table[:count] = in_powers(table[:count])
     arrays = np.float64(start), np.float64(stop), table, _asteroid_table()

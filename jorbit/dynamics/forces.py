@@ -7,7 +7,6 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-import erfa
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +17,7 @@ from jorbit.conics.propagation import propagate
 from jorbit.constants import AU_KM, GM_SUN, SPEED_OF_LIGHT
 from jorbit.de440 import ASTEROIDS, BODIES
 from jorbit.dynamics import chebyshev
-from jorbit.dynamics.chebyshev import EARTH, POSITIONS, SUN
-from jorbit.frames import to_ecliptic
+from jorbit.dynamics.chebyshev import EARTH, POSITIONS, RELATIVISTIC, SUN
 from jorbit.records.forces import Force
 from jorbit.runtime.fusion import materialised
 from jorbit.runtime.unofficial import SymbolicZero
@@ -28,10 +26,8 @@ GM = np.array([body.gm for body in BODIES.values()])
 RADIUS = np.array([body.radius_km for body in BODIES.values()]) / AU_KM
 ASTEROID_GM = np.array(list(ASTEROIDS.values()))
 
-# From the comments in the DE440 file; the Sun's pole is the IAU's.
+# From the comments in the DE440 file. JPL's orbits are matched better without the Earth's J3 and J4, or the Sun's J2.
 EARTH_J2 = 1.08262539e-3
-SUN_J2, _SUN_J2_RADIUS = 2.1961391516529825e-7, 696_000 / AU_KM
-_SUN_POLE = to_ecliptic(erfa.s2c(*np.radians([286.13, 63.87])))[:, None, None]
 # Asteroids have no surface here. Spreading each over about its own size keeps a path through one finite.
 _SOFTENING = 200 / AU_KM
 
@@ -119,23 +115,30 @@ def sunward(sun: Array, position: Array) -> Array:
     return _attraction(0.0, GM[:1, None, None], sun[None], position)
 
 
-def _relativity(gm: Array | float, r: Array, inverse_r: Array, v: Array, u: Array, a: Array, potential: Array) -> Array:
-    """Return one body's terms in the Einstein-Infeld-Hoffmann equations.
+def _relativity(share: Array, vectors: Array, position: Array, velocity: Array) -> Array:
+    """Return the terms of the Einstein-Infeld-Hoffmann equations; with a `share` of 0, the Sun's alone and at rest.
 
-    The body has the velocity u and the acceleration a. The small one is at r from it, with the velocity v.
-    `potential` is four times that at the small body, and once that of the others at the large one.
+    A large body has the velocity u and the acceleration a. The small one is at r from it, with the velocity v.
     """
-    strength = gm / SPEED_OF_LIGHT**2 * inverse_r**3
-    kinetic = dot(v, v - 4 * u) + 2 * dot(u, u) - 1.5 * (dot(r, u) * inverse_r) ** 2
-    along_r = materialised(strength * (potential - kinetic + dot(r, a) / 2))
-    along_v = materialised(strength * dot(r, 4 * v - 3 * u))
-    return along_r * r + along_v * (v - u) + 3.5 * gm / SPEED_OF_LIGHT**2 * inverse_r * a
+    u, a = (share * vectors[rates].swapaxes(0, 1) for rates in (chebyshev.VELOCITIES, chebyshev.ACCELERATIONS))
+    r = position[:, None] - jnp.stack([vectors[SUN + body] for body in RELATIVISTIC], 1)
+    v = (velocity - (1 - share) * vectors[chebyshev.SUN_VELOCITY])[:, None]
+    gm, inverse = jnp.where(RELATIVISTIC == 0, 1, share) * GM[RELATIVISTIC], _inverse_root(dot(r, r))
+    depths = gm[None, :, None, None] * inverse
+    here = _total(depths[:, k, None] for k in range(len(RELATIVISTIC)))
+    there = share * vectors[chebyshev.POTENTIALS].reshape(1, 6, -1, 1)[:, : len(RELATIVISTIC)]
+    kinetic = dot(v, v - 4 * u) + 2 * dot(u, u) - 1.5 * (dot(r, u) * inverse) ** 2
+    along_r = materialised(depths * inverse**2 * (4 * here + there - kinetic + dot(r, a) / 2))
+    along_v = materialised(depths * inverse**2 * dot(r, 4 * v - 3 * u))
+    terms = along_r * r + along_v * (v - u) + 3.5 * depths * a
+    return _total(jnp.unstack(terms, axis=1)) / SPEED_OF_LIGHT**2
 
 
-def _oblateness(gm: float, radius: float, r: Array, inverse_r: Array, pole: Array, j2: Array | float) -> Array:
-    """Return the pull of a body's equatorial bulge at the position r from it."""
-    height, size = dot(r, pole), 1.5 * j2 * gm * radius**2 * inverse_r**5
-    return materialised(size * (5 * (height * inverse_r) ** 2 - 1)) * r - materialised(2 * size * height) * pole
+def _oblateness(r: Array, pole: Array) -> Array:
+    """Return the pull of the Earth's equatorial bulge at the position r from it."""
+    height, inverse = dot(r, pole), _inverse_root(dot(r, r))
+    size = 1.5 * EARTH_J2 * GM[EARTH - SUN] * RADIUS[EARTH - SUN] ** 2 * inverse**5
+    return size * ((5 * (height * inverse) ** 2 - 1) * r - 2 * height * pole)
 
 
 def _outgassing(forces: Forces, r: Array, v: Array) -> Array:
@@ -167,25 +170,9 @@ def perturbation(forces: Forces, around: Surroundings, position: Array, velocity
 @jax.jit
 def refinement(terms: dict[str, Array], around: Surroundings, position: Array, velocity: Array) -> Array:
     """Return what remains: the asteroids, relativity and oblateness. They are faint, except near the Earth."""
-    vectors, full, flat, earth = around.vectors, terms["relativity"], terms["oblateness"], EARTH - SUN
-    r, geocentric, v = position - vectors[SUN], position - vectors[EARTH], velocity - vectors[chebyshev.SUN_VELOCITY]
-    inverse_r, inverse_geocentric = (_inverse_root(dot(x, x)) for x in (r, geocentric))
     total = _attraction(_SOFTENING, around.asteroid_gm, around.asteroids, position)
-
-    # Without the planets' share, the Sun is at rest and alone, and this is Schwarzschild's term. The slope of
-    # their potential is under a billionth of any Jacobian, and would cost as much as all the rest.
-    inverse = _inverse_root(lax.stop_gradient(separations(vectors[POSITIONS][1:], position)))
-    others = _total(gm * inverse[k, None] for k, gm in enumerate(GM[1:]))
-    here, there = materialised(4 * (GM_SUN * inverse_r + full * others)), full * vectors[chebyshev.POTENTIALS]
-    u, a = full * vectors[chebyshev.SUN_VELOCITY], full * vectors[chebyshev.SUN_ACCELERATION]
-    total += _relativity(GM_SUN, r, inverse_r, v + u, u, a, here + there[:1])
-    u, a = vectors[chebyshev.EARTH_VELOCITY], vectors[chebyshev.EARTH_ACCELERATION]
-    total += _relativity(full * GM[earth], geocentric, inverse_geocentric, velocity, u, a, here + there[1:2])
-
-    total += _oblateness(GM_SUN, _SUN_J2_RADIUS, r, inverse_r, jnp.asarray(_SUN_POLE), flat * SUN_J2)
-    return total + _oblateness(
-        GM[earth], RADIUS[earth], geocentric, inverse_geocentric, vectors[chebyshev.EARTH_POLE], EARTH_J2
-    )
+    total += _relativity(terms["relativity"], around.vectors, position, velocity)
+    return total + _oblateness(position - around.vectors[EARTH], around.vectors[chebyshev.EARTH_POLE])
 
 
 def acceleration(forces: Forces, around: Surroundings, position: Array, velocity: Array) -> Array:

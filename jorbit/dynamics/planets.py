@@ -100,7 +100,7 @@ class Planets:
     ) -> None:
         require_float64()
         pushes = tuple(in_unit(value, "au/day2", "nongravitational") for value in nongravitational)
-        model = ForceModel("planets", TERMS if asteroids else TERMS[1:], pushes, law)
+        model = ForceModel("planets", TERMS if asteroids else ("relativity",), pushes, law)
         if not 1e-16 <= tolerance <= 1e-3:
             raise InputError(f"tolerance must lie between 1e-16 and 1e-3, but is {tolerance}.")
         if max_steps is not None and not 1 <= max_steps < math.inf:

@@ -10,9 +10,9 @@ from jorbit.errors import InputError
 
 DYNAMICS = ("two-body", "planets")
 
-TERMS = ("asteroids", "relativity", "oblateness")
+TERMS = ("asteroids", "relativity")
 """What the planets may have besides their point masses, the Sun's Schwarzschild term and the Earth's J2: the 16
-massive asteroids, the planets' share of relativity, and the Sun's J2."""
+massive asteroids, and the planets' share of relativity."""
 
 PARAMETERS = ("A1", "A2", "A3", "DT")
 """The constants that a fit may free, in the order in which they follow the state in a covariance."""

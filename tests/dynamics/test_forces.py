@@ -47,7 +47,7 @@ def test_mpmath_gradient_of_the_potential_near_the_earth(vectors):
     with mpmath.workdps(40):
         expected = [float(mpmath.diff(potential, state[:3].tolist(), order)) for order in np.eye(3, dtype=int).tolist()]
     # The bulge is a thousandth of the whole.
-    np.testing.assert_allclose(acceleration(vectors, state, terms=["oblateness"]), expected, rtol=1e-8)
+    np.testing.assert_allclose(acceleration(vectors, state), expected, rtol=1e-8)
 
 
 def test_relativity_weakens_the_pull_on_a_circular_orbit_by_three_mu_over_rc2(vectors):

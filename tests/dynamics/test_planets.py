@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import pickle
 
 import jax
@@ -48,7 +49,9 @@ def test_horizons_apophis_through_2029(shared, planets):
     dynamics = planets.replace(**APOPHIS_PUSH)
     before = dates < 2462240.5
     assert distance(run(dynamics, states[0], dates[0], dates - dates[0]), states)[before].max() < KM
-    # From the last row before the flyby. Without the Earth's J2 this misses by a thousand kilometres.
+    # From the last row before the flyby. Without the Earth's J2 this misses by a thousand kilometres. Unlike
+    # JPL's fitted orbit (test_series.py), Horizons has no relativistic term for the Earth, which makes 19 km.
+    dynamics = Planets.of(dataclasses.replace(dynamics.force_model, terms=("asteroids",)), dates[0], dates[-1])
     last = before.sum() - 1
     assert distance(run(dynamics, states[last], dates[last], dates - dates[last]), states).max() < 5 * KM
 

@@ -36,17 +36,19 @@ def test_horizons_comets_with_their_laws(shared, name):
     assert miss_km(shared, name) < 20
 
 
-def apophis_miss_km(shared):
+def apophis_miss_km(shared, row=0):
     table = np.loadtxt(shared / "data/series/99942_apophis_220.csv", delimiter=",", skiprows=1)
     dates, states = table[:, 0], to_ecliptic(table[:, 1:] * np.repeat([KM, KM * 86_400], 3))
     planets = Planets(dates[0], dates[-1], nongravitational=(4.999999873689e-13, -2.901766720242e-14, 0))
-    return dates - 2462240.407, distance(planets.propagate(states[:1], dates[0], dates)[0][0], states) / KM
+    return dates - 2462240.407, distance(planets.propagate(states[[row]], dates[row], dates)[0][0], states) / KM
 
 
 def test_jpl_apophis_through_its_flyby(shared):
     since_flyby, miss = apophis_miss_km(shared)
     assert miss[since_flyby <= 0].max() < 0.2
     assert miss[since_flyby < 366].max() < 100
+    _, miss = apophis_miss_km(shared, np.searchsorted(since_flyby, -10) - 1)
+    assert miss[(since_flyby > 0) & (since_flyby < 366)].max() < 1
 
 
 def test_a_massive_asteroid_pulls_on_no_clone_of_itself(shared):
