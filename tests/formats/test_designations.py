@@ -1,7 +1,7 @@
 import pytest
 
 from jorbit.errors import InputError
-from jorbit.formats.designations import object_names, pack, unpack
+from jorbit.formats.designations import designations_in, object_names, pack, unpack
 
 
 @pytest.mark.parametrize(
@@ -25,6 +25,11 @@ from jorbit.formats.designations import object_names, pack, unpack
         ("    AK17U010", "A/2017 U1"),
         ("    PK16B14A", "P/2016 BA14"),
         ("    SK03J020", "S/2003 J 2"),
+        ("J014S       ", "Jupiter XIV"),
+        ("     I01A00A", "A801 AA"),
+        ("     J25A00A", "1925 AA"),
+        ("    CI82R010", "C/1882 R1"),
+        ("    PJ06U00A", "P/1906 UA"),
         ("     C4XYZ12", "C4XYZ12"),
     ],
 )
@@ -43,6 +48,23 @@ def test_satellites_and_fragments_of_numbered_comets():
 def test_names_that_cannot_be_packed(name):
     with pytest.raises(InputError, match="does not fit"):
         pack(name)
+
+
+@pytest.mark.parametrize(
+    ("name", "designations"),
+    [
+        ("(433) Eros", ("433", "", "")),
+        ("1 Ceres (A801 AA)", ("1", "A801 AA", "")),
+        ("2031 AB12", ("", "2031 AB12", "")),
+        ("2040 P-L", ("", "2040 P-L", "")),
+        ("Hale-Bopp (C/1995 O1)", ("", "C/1995 O1", "")),
+        ("73P/Schwassmann-Wachmann 3-BC", ("73P-BC", "", "")),
+        ("67P/Churyumov-Gerasimenko", ("67P", "", "")),
+        ("abc", ("", "", "abc")),
+    ],
+)
+def test_designations_in_a_catalogues_name(name, designations):
+    assert designations_in(name) == designations
 
 
 def test_links_are_followed_but_a_reused_label_joins_nothing():

@@ -14,7 +14,7 @@ from jorbit.formats import TableWriter, atomic_write, identify, read_orbits
 from jorbit.formats.text import decoding
 
 NAMES = ["=1+1", "+a", "-a", "@a", "\ta", "\ra", "'=a", "''-a", " =a", "'Oumuamua", "00433", "1E5", "nan", "# a"]
-NAMES += ['say "a", b', "two\nlines", "(2031 AB)", "Väisälä", "00433"]
+NAMES += ['say "a", b', "two\nlines", "(2031 AB)", "Väisälä", "00433", "a\x1b[31m\x07", "a\x9b\u202eb"]
 
 
 def states(names, **extra):
@@ -54,6 +54,7 @@ def test_no_cell_is_a_formula_and_a_stream_stays_open():
             writer.write(states(NAMES))
     lines = stream.getvalue().decode().splitlines()
     assert lines[0] == "name,jd_tdb,x,y,z,vx,vy,vz"
+    assert all(line.isprintable() for line in lines)
     names = [row[0] for row in csv.reader(lines[1:])]
     assert len(names) == 2 * len(NAMES)
     assert "'Oumuamua" in names

@@ -3,15 +3,24 @@
 import itertools
 
 import numpy as np
+import pyarrow as pa
 from jaxtyping import Float
 
 from jorbit.constants import ARCSEC, DAYS_PER
 from jorbit.formats.astrometry.codes import catalog_code
 from jorbit.formats.astrometry.sightings import NAMELESS, Sightings
 from jorbit.formats.astrometry.sites import site_code, table_sites
-from jorbit.formats.designations import Designations, readable
+from jorbit.formats.designations import Designations, object_names, readable
 from jorbit.formats.text.cells import as_text, matches, missing, to_numbers
-from jorbit.formats.text.quantities import RADIANS_PER, angle_unit, check_equinox, directions, row_names, time_unit
+from jorbit.formats.text.quantities import (
+    RADIANS_PER,
+    angle_unit,
+    check_equinox,
+    compare_objects,
+    directions,
+    row_names,
+    time_unit,
+)
 from jorbit.formats.text.reporting import listed, shown
 from jorbit.formats.text.tables import Table
 from jorbit.formats.text.times import date_digits, has_time_of_day, julian_dates
@@ -60,6 +69,9 @@ def _designations(table: Table) -> list[Designations]:
             (unpacked[permanent], unpacked[provisional] or satellite, own)
             for permanent, provisional, satellite, own in zip(*columns, strict=True)
         ]
+        if "name" in table:
+            best = next(table.heading(key) for key in _DESIGNATIONS if key in table)
+            compare_objects(table, best, pa.array(object_names(rows), pa.large_string()), table.heading("name"))
     nameless = np.array([not any(row) for row in rows], bool)
     table.reject(nameless, "the row names no object. Give it a name, a permID, a provID or a trkSub.")
     return rows

@@ -175,7 +175,10 @@ def _settle(
     if silent and dated and ((origin or "sun") in SOLAR or written or size < 1):
         # The solar system's own units, about whichever centre.
         if written not in (None, *AU_PER):
-            log.fail(f"the unit {shown(written)} is unknown. Use au, km or m.")
+            odd = next(
+                table.heading(key) for key in (*_STATE, "q", "a") if key in table and length_unit(table, key) == written
+            )
+            log.fail(f"the unit of the column {shown(odd.text)} is unknown. Use au, km or m.")
         if motion is not None and per is None and written not in (None, "au"):
             log.fail("the unit of vx is unclear. Name the column like vx_km_s or vx_au_day.")
         if origin is None and written in ("km", "m") and size * AU_PER[written] < _SUN_RADIUS:

@@ -4,10 +4,12 @@ Whenever a reader assumes something, it tells the table. At the end each assumpt
 were not read, by their headings and by their cells, and any column that could have settled it is named.
 """
 
+import math
 import re
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+from jorbit.constants import AU_KM, DAY_S
 from jorbit.formats.text.headings import words_of
 from jorbit.formats.text.parts import CLOCK, DATE
 
@@ -73,6 +75,7 @@ _SIGNS: dict[Topic, _Signs] = {
     "uncertainty": _Signs(r"sig(ma)?s?|err(or)?s?|unc(ertainty)?|rms|std|weights?", lambda _: False, ""),
     "angle": _Signs(r"(ra|dec?)[hdms]?|sign|min.*|sec.*|m|s", _like(r"^[+-]$"), ""),
 }
+_FACTORS = (1, 15, 180 / math.pi, 12 / math.pi, 3600, 1e3, AU_KM, AU_KM * 1e3, AU_KM / DAY_S)
 _NOT_ASTROMETRIC = re.compile(r"mag.*|flux|time|fit|phot.*|exp.*")
 
 
@@ -86,6 +89,19 @@ def could_supply(topic: Topic, heading: str, cells: list[str]) -> bool:
     if topic == "time of day" and heading in ("h", "m", "s", "t"):
         return True
     return any(re.fullmatch(signs.words, word) for word in words) or signs.cells(cells)
+
+
+def _size(cell: str) -> float:
+    """Return the size of a number or of a sexagesimal angle."""
+    parts = re.findall(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", cell[:40].replace(",", "."))
+    return sum(float(part) / 60**place for place, part in enumerate(parts[:3])) if parts else math.nan
+
+
+def agree(chosen: list[str], other: list[str]) -> bool:
+    """Return whether samples of two columns are one quantity, perhaps in other units or to fewer digits."""
+    pairs = [(_size(a), _size(b)) for a, b in zip(chosen, other, strict=False)]
+    factors = (factor**power for factor in _FACTORS for power in (1, -1))
+    return other in ([], chosen) or any(all(abs(a * factor - b) <= 1e-3 * b for a, b in pairs) for factor in factors)
 
 
 def advice(topic: Topic, heading: str) -> str:

@@ -50,7 +50,7 @@ def _clock_text(seconds: float) -> str:
     if not math.isfinite(seconds):
         return "?"
     minutes = min(int(seconds // 60), 1439)  # which leaves room for a leap second
-    return f"{minutes // 60:02d}:{minutes % 60:02d}:{seconds - 60 * minutes:09.6f}"
+    return f"{minutes // 60:02d}:{minutes % 60:02d}:{seconds - 60 * minutes:09.6f}".rstrip("0").rstrip(".")
 
 
 def _clock(
@@ -82,7 +82,7 @@ def joined_date(headings: list[Heading], columns: Mapping[int, pa.Array], comma:
         parts, days = [first], _whole_days(first, columns[first.index], comma)
     elif len(calendar) == 3:
         pieces = [pc.replace_substring_regex(as_text(columns[one.index]), r"[.,]0*$", "") for one in calendar]
-        parts, days = calendar, pc.replace_substring(_join(pieces, "-"), ",", ".")
+        parts, days = calendar, pc.utf8_trim(pc.replace_substring(_join(pieces, "-"), ",", "."), "-")
     else:
         return None
     clock = None if days is None else _clock([one for one in headings if one not in parts], columns, comma)

@@ -149,6 +149,15 @@ def _names_in(table: Table, heading: Heading) -> pa.Array:
     return names
 
 
+def compare_objects(table: Table, chosen: Heading, names: pa.Array, other: Heading) -> None:
+    """Say so if another column of names parts the rows into other objects. One that never repeats may number them."""
+    cells = as_text(table.columns[other.index])
+    pairs = pc.binary_join_element_wise(as_text(names), cells, pa.scalar("\n", cells.type))
+    ours, theirs, both = (len(pc.unique(column.filter(filled(cells)))) for column in (names, cells, pairs))
+    if chosen.rank[0] and theirs < filled(cells).sum() and not ours == theirs == both:
+        table.name_rival(chosen, other, "name")
+
+
 def row_names(table: Table, *, grouped: bool) -> Shaped[np.ndarray, " n"] | None:
     """Return each row's best name, or None if no column holds names. With `grouped`, an object has many rows."""
     headings = [one for key in ("name", "permid", "provid", "trksub") for one in table.headings.get(key, [])]
@@ -175,8 +184,8 @@ def row_names(table: Table, *, grouped: bool) -> Shaped[np.ndarray, " n"] | None
         if not filled(names).all():
             table.use(heading)
             names = pc.if_else(filled(names), names, cells)
-        elif grouped and best.rank[0] and len(pc.unique(names)) < len(pc.unique(cells)) < len(cells):
-            table.name_rival(best, heading, "name")
+        elif grouped:
+            compare_objects(table, best, names, heading)
     table.reject(
         matches(names, r"^\d[.,]\d+[eE]\+1\d$"),
         f"{best.text} is a long number that has lost its last digits. Export the column as text.",

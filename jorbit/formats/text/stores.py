@@ -121,13 +121,15 @@ def _column(name: str, values: Any) -> tuple[str, pa.Array]:
         jd = np.atleast_1d(conversions.julian_dates(values, scale, name))  # type: ignore[arg-type]
         key = next(iter(read_headings([name])), None)
         return f"{key} [jd {scale}]" if key in ("time", "tp") else name, pa.array(jd)
-    if unit := conversions.own_unit(values):
+    if getattr(getattr(values, "dtype", None), "kind", "") != "m" and (unit := conversions.own_unit(values)):
         name, values = f"{name} [{unit.replace('hourangle', 'h')}]", conversions.in_unit(values, unit, name)
     if hasattr(values, "filled") and hasattr(values, "mask"):
         values = values.tolist()
     if np.ndim(values) > 1:
         return name, _texts([None] * len(values))
     values = np.atleast_1d(values) if np.ndim(values) == 0 or hasattr(values, "devices") else values
+    if getattr(getattr(values, "dtype", None), "kind", "") == "m":
+        return f"{name} [s]", pa.array(np.asarray(conversions.in_unit(values, "s", name)))
     try:
         cells = pa.array(values, from_pandas=True)
         cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells

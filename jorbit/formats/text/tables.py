@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jorbit.formats.text.cells import Rows, as_text, matches, missing
 from jorbit.formats.text.decoding import Text
-from jorbit.formats.text.defaults import Topic, advice, could_supply
+from jorbit.formats.text.defaults import Topic, advice, agree, could_supply
 from jorbit.formats.text.headings import Heading, dialect_of, read_headings, renamed, squeezed
 from jorbit.formats.text.layouts import NO_DATA, WHITESPACE, Layout, split_line
 from jorbit.formats.text.parts import Joined, joined_angle, joined_date
@@ -22,6 +22,7 @@ BLOCK_LINES = 50_000  # bounds the memory taken by columns that are split off an
 SAMPLE_ROWS = 200  # of a column that is not read, to see what it may hold
 _MAX_QUOTED_LINES = 20  # past this, an open quote is a stray one and not a cell with line breaks
 _STARTS_WITH_ERROR = r"^#(N/A|[A-Z/0]+[!?]|#+)[,;\t].*\d"  # a spreadsheet's #REF! is not a comment
+_OPEN = {"time", "scale", "frame", "origin", "format", "equinox", "sigma", "rmsra", "rmsdec", "ra", "dec", "decsign"}
 IGNORED = "ignored"
 
 
@@ -142,7 +143,9 @@ class Table(Rows):
         """
         unread = [index for index in range(len(self.header)) if index not in self._read | self._dismissed]
         self.log.columns |= {self.header[index]: IGNORED for index in unread}
-        samples = {index: self.sample(index) for index in unread} if self._assumed else {}
+        # A column of a known quantity gives no other, though one letter may mean anything.
+        settled = {one.index for key in self.headings.keys() - _OPEN for one in self.headings[key] if len(one.text) > 1}
+        samples = {index: self.sample(index) for index in unread if index not in settled} if self._assumed else {}
         for topic, what in self._assumed.items():
             doubts = [
                 self.header[index] or str(index + 1)
@@ -166,8 +169,8 @@ class Table(Rows):
                 f"as {self.log.columns.get(best.text, key)}. If that is wrong, convert it or give --column."
             )
         for other in others if key not in ("time", "tp", "name") and best.rank[0] else ():
-            alike = other.units == best.units and other.text.lower() != best.text.lower()
-            if alike and self.sample(other.index) not in ([], self.sample(best.index)):
+            # In another letter case it is another quantity, as Q is.
+            if other.text.lower() != best.text.lower() and not agree(self.sample(best.index), self.sample(other.index)):
                 self.name_rival(best, other, key)
 
     def name_rival(self, chosen: Heading, other: Heading, key: str) -> None:

@@ -23,6 +23,8 @@ RESAVED = {
     "utf16-le-unmarked": lambda text: text.encode("utf-16-le"),
     "utf16-be-unmarked": lambda text: text.encode("utf-16-be"),
     "utf32": lambda text: text.encode("utf-32"),
+    "utf32-le-unmarked": lambda text: text.encode("utf-32-le"),
+    "utf32-be-unmarked": lambda text: text.encode("utf-32-be"),
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
     "trailing-spaces": lambda text: text.replace("\n", "  \n"),
@@ -50,6 +52,11 @@ def test_a_legacy_code_page_is_read_with_a_note(save, messages):
     table = read_positions(save("name,t,x,y,z\nVäisälä,0,1,2,3\n".encode("cp1252")), report=messages.append)
     assert table.name[0] == "Väisälä"
     assert "line 2 is not UTF-8" in messages[0]
+
+
+@pytest.mark.parametrize("control", ["\x00", "\x01", "\x07\x07\x07", "\x1b[31m"])
+def test_a_control_character_in_a_name_is_no_binary_file(save, control):
+    assert read_positions(save(f"name,t,x,y,z\na{control}b,0,1,2,3\n")).name[0] == f"a{control}b"
 
 
 def test_one_name_in_three_encodings_is_one_object(save, messages):
