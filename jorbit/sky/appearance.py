@@ -1,7 +1,6 @@
 """How an object appears from a site: its place and motion on the sky, its brightness, and its error."""
 
 import erfa
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
@@ -12,8 +11,7 @@ from jorbit.records.orbits import Orbits
 from jorbit.runtime.compilation import isolated
 from jorbit.runtime.components import combine, cross, dot, length, split
 from jorbit.runtime.elementary import inverse_sqrt, reciprocal
-from jorbit.sky.astrometry import Components, angle, direction, on_equator, sight_components
-from jorbit.sky.observers import Observer
+from jorbit.sky.astrometry import Components, angle, direction, on_equator, sight_from
 
 DEFAULT_SLOPE = 0.15  # the G that the MPC assumes
 
@@ -24,28 +22,29 @@ def _between(a: Components, b: Components) -> Array:
     return angle(length(cross(a, b)), dot(a, b))
 
 
-def _sight_rate(state: Array, observer: Observer, sight: Components) -> Components:
+def _sight_rate(state: Components, velocity: Components, sun_velocity: Components, sight: Components) -> Components:
     """Return the rate of the line of sight, on the ecliptic."""
-    r, v, sun_velocity = split(state)[:3], split(state)[3:], split(jnp.asarray(observer.sun_velocity))
+    r, v = state[:3], state[3:]
     inverse, inverse_r = inverse_sqrt(dot(sight, sight)), inverse_sqrt(dot(r, r))
     delay = dot(sight, sight) * inverse / SPEED_OF_LIGHT
     # The velocity when the light left, to the square of the light time. For so short a step the Sun's pull is enough.
     pull = GM_SUN * inverse_r**3 * delay
     earlier = combine(1 - pull * delay / 2, v, pull * (1 + 1.5 * dot(r, v) * inverse_r**2 * delay), r)
-    relative = combine(1, earlier, -1, split(jnp.asarray(observer.velocity)))
+    relative = combine(1, earlier, -1, velocity)
     barycentric = combine(1, earlier, 1, sun_velocity)
     delay_rate = inverse * dot(sight, relative) * reciprocal(SPEED_OF_LIGHT + inverse * dot(sight, barycentric))
     return combine(1, relative, -delay_rate, barycentric)
 
 
-def appearance(state: Float[Array, "n 6"], observer: Observer) -> dict[str, Float[Array, " n"]]:
-    """Return the columns of an ephemeris that follow from a state alone, each seen by its own observer."""
-    sight = isolated(sight_components, state, observer)
-    rate = isolated(_sight_rate, state, observer, sight)
-    site, distance = split(jnp.asarray(observer.position)), length(sight)
+def appearance(states: Float[Array, "n 6"], observer: Float[Array, "9 n"]) -> dict[str, Float[Array, " n"]]:
+    """Return the columns of an ephemeris that follow from a state, given the vectors of its own `Observer`."""
+    # Only loops that read each component from an array of its own are vectorised.
+    state, (site, velocity, sun_velocity) = isolated(split, states), map(list, observer.reshape(3, 3, -1))
+    sight = isolated(sight_from, state, site, sun_velocity)
+    rate, distance = isolated(_sight_rate, state, velocity, sun_velocity, sight), length(sight)
     # The Sun has moved since its light set out for the object.
     place = combine(1, site, 1, sight)
-    from_sun = combine(1, place, (distance + length(place)) / SPEED_OF_LIGHT, split(jnp.asarray(observer.sun_velocity)))
+    from_sun = combine(1, place, (distance + length(place)) / SPEED_OF_LIGHT, sun_velocity)
 
     (x, y, z), (dx, dy, dz) = on_equator(sight), on_equator(rate)
     inverse, inverse_across = inverse_sqrt(dot(sight, sight)), inverse_sqrt(x * x + y * y)

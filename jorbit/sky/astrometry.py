@@ -39,9 +39,12 @@ def _components(vectors: ArrayLike, shape: tuple[int, ...]) -> Components:
 def sight_components(state: ArrayLike, observer: "Observer") -> Components:
     """Return the components of `line_of_sight` on the ecliptic."""
     shape = jnp.broadcast_shapes(jnp.shape(state)[:-1], jnp.shape(observer.position)[:-1])
-    both = _components(state, shape)
-    r, v = both[:3], both[3:]
-    site, sun_velocity = _components(observer.position, shape), _components(observer.sun_velocity, shape)
+    return sight_from(*(_components(x, shape) for x in (state, observer.position, observer.sun_velocity)))
+
+
+def sight_from(state: Components, site: Components, sun_velocity: Components) -> Components:
+    """Return `sight_components`, for vectors that are components already."""
+    r, v = state[:3], state[3:]
     separation = [r[k] - site[k] for k in range(3)]
     barycentric_velocity = [v[k] + sun_velocity[k] for k in range(3)]
 

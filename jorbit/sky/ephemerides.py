@@ -21,11 +21,14 @@ from jorbit.sky.appearance import Columns, error_ellipse
 from jorbit.sky.astrometry import as_pytree
 from jorbit.sky.horizon import Horizon, separation, unit_vectors
 from jorbit.sky.observers import Observer, Site, as_site
-from jorbit.sky.pairs import Index, look, over_pairs
+from jorbit.sky.pairs import MANY, Index, look, on_conics, over_pairs
 from jorbit.status import Status
 
 # Orbits whose paths are kept are taken in groups of about this many pairs, which bounds the memory for Jacobians.
 PAIRS = 1 << 18
+# On a large grid, each orbit goes with a strip of its times. That is four times as fast as lone pairs, since
+# the times fill the vector registers, but it is another program to compile.
+_STRIP = 8
 
 Column = Float[np.ndarray, "n m"]
 
@@ -133,18 +136,14 @@ def in_the_sky(orbits: Orbits) -> Orbits:
             "These orbits have a frame or a centre of their own, and so no place in the sky. Give their table the "
             "columns `frame` (ecliptic or equatorial) and `origin` (such as sun or earth)."
         )
-    return about_the_sun(on_ecliptic(orbits))
+    return about_the_sun(on_ecliptic(orbits.in_units("au", "day")))
 
 
 def _conic_jacobian(state: Array, dt: Array, mu: Array) -> Array:
     return jax.vmap(jax.jacfwd(propagate))(state, dt, mu)
 
 
-def _conic(state: Array, dt: Array, mu: Array) -> Array:
-    return propagate(state, dt, mu)
-
-
-_CONIC = stored(_conic), stored(_conic_jacobian)
+_CONIC = on_conics, stored(_conic_jacobian, serial=True)
 
 
 @functools.partial(jax.jit, static_argnames="order")
@@ -155,13 +154,14 @@ def _custom(dynamics: Callable, state: Array, epoch: Array, dt: Array, order: in
     return jax.vmap(jax.jacfwd(move) if order else move)(state, epoch, dt)
 
 
-def _motion(orbits: Orbits, dynamics: str | Callable, jd_tdb: np.ndarray) -> Callable[..., np.ndarray]:
+def _motion(orbits: Orbits, dynamics: str | Callable, jd_tdb: np.ndarray, strip: int) -> Callable[..., np.ndarray]:
     """Return a function from rows and times to heliocentric states, or with `order` 1 to their derivatives."""
     state, epoch, mu = (np.asarray(column, float) for column in (orbits.state, orbits.epoch, orbits.mu))
     centre = None if orbits.origin == "sun" else de440.body_state(orbits.origin, jd_tdb)
 
     def move(rows: Index, times: Index, order: int = 0) -> np.ndarray:
-        start, dt = state.take(rows, axis=0), jd_tdb[times] - epoch[rows]
+        dt, rows = jd_tdb[times] - epoch[rows], rows[::strip]
+        start = state.take(rows, axis=0)
         if isinstance(dynamics, str):
             moved = _CONIC[order](start, dt, mu[rows])
         else:
@@ -178,15 +178,17 @@ def _is_planets(dynamics: str | Callable) -> bool:
 def _columns(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> Columns:
     n, m, jd_tdb, covariance = len(orbits), len(observer.jd_tdb), np.asarray(observer.jd_tdb), orbits.covariance
     width = 0 if covariance is None or np.isnan(covariance[:, 0, 0]).all() else covariance.shape[-1]
+    strip = _STRIP if dynamics == "two-body" and not width and n * m >= MANY and m >= _STRIP else 1
+    padded = m + -m % strip
     if planets := _is_planets(dynamics):
         given = None if isinstance(dynamics, str) else dynamics
         states, jacobian, status = planet_paths(orbits, jd_tdb, derivatives=width, planets=given)  # type: ignore[arg-type]
     else:
-        move = _motion(orbits, dynamics, jd_tdb)
+        move = _motion(orbits, dynamics, jd_tdb, strip)
 
     def seen(pairs: Index) -> Columns:
-        rows = pairs // m
-        times = pairs - m * rows
+        rows = pairs // padded
+        times = np.minimum(pairs - padded * rows, m - 1)
         if planets:
             return look(orbits, rows, states[rows, times], observer, times)
         moved = move(rows, times)
@@ -194,7 +196,8 @@ def _columns(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> Co
             {"state": moved, "jacobian": move(rows, times, 1)} if width else {}
         )
 
-    columns = {name: column.reshape(n, m, *column.shape[1:]) for name, column in over_pairs(seen, n * m).items()}
+    flat = over_pairs(seen, n * padded)
+    columns = {name: column.reshape(n, padded, *column.shape[1:])[:, :m] for name, column in flat.items()}
     if not planets:
         status = np.where(np.isfinite(columns["distance"]).all(axis=1), Status.CONVERGED, Status.INVALID_INPUT)
     if covariance is not None and width:

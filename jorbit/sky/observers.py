@@ -61,7 +61,7 @@ def _terrestrial(site: np.ndarray, offset: np.ndarray, geodetic: np.ndarray) -> 
     return position
 
 
-def site_problem(code: str) -> str:
+def _site_problem(code: str) -> str:
     if code in _sites():
         return (
             f"observatory code '{code}' ({_sites()[code].get('Name', 'unnamed')}) has no fixed place on "
@@ -97,7 +97,7 @@ def locate(
     fixed = _terrestrial(codes, in_space, on_ground)
     unplaced = codes[np.isnan(fixed[:, 0])]
     if unplaced.size:
-        raise InputError(f"The {site_problem(str(unplaced[0]))}")
+        raise InputError(f"The {_site_problem(str(unplaced[0]))}")
     de440.require_covered(dates)
 
     geocentric = to_celestial(fixed, dates)
@@ -187,14 +187,19 @@ def observer(
     return as_site(site, offset, geodetic).at(julian_dates(jd_utc, "utc", "jd_utc"))
 
 
+def problems(site: Site, jd_utc: Float[np.ndarray, " n"]) -> dict[int, str]:
+    """Return why `locate` cannot place each row that it cannot, for a site given row by row."""
+    placed, covered = np.isfinite(site.on_earth(len(jd_utc))[:, 0]), de440.covers(jd_utc)
+    covered[covered] = de440.covers(utc_to_tdb(jd_utc[covered]))
+    return {
+        row: _site_problem(str(site.code[row])) if covered[row] else de440.outside_message(jd_utc[row])
+        for row in np.flatnonzero(~(placed & covered)).tolist()
+    }
+
+
 def screen(observations: Observations) -> tuple[Observations, list[str]]:
     """Return the observations that `locate` can place, and a message for each of the others."""
-    placed = np.isfinite(_terrestrial(observations.site, observations.offset, observations.geodetic)[:, 0])
-    covered = de440.covers(observations.jd_utc)
-    covered[covered] = de440.covers(utc_to_tdb(observations.jd_utc[covered]))
-    messages = []
-    for row in np.flatnonzero(~(placed & covered)):
-        site, jd = str(observations.site[row]), observations.jd_utc[row]
-        problem = site_problem(site) if covered[row] else de440.outside_message(jd)
-        messages.append(f"{observations.source}, line {observations.line[row]}: {problem}")
-    return observations[placed & covered], messages
+    bad = problems(Site(observations.site, observations.offset, observations.geodetic), observations.jd_utc)
+    files = np.full(len(observations), observations.source) if observations.file is None else observations.file
+    messages = [f"{files[row]}, line {observations.line[row]}: {problem}" for row, problem in bad.items()]
+    return observations[~np.isin(np.arange(len(observations)), list(bad))], messages

@@ -1,13 +1,17 @@
 import dataclasses
+import types
 
 import erfa
+import jax
 import numpy as np
 import pytest
 
+import jorbit
 from jorbit.constants import ARCSEC, AU_KM, DAY_S, GM_SUN
 from jorbit.de440 import body_state
 from jorbit.errors import InputError
 from jorbit.frames import to_equatorial
+from jorbit.records.forces import ForceModel
 from jorbit.records.orbits import Orbits
 from jorbit.sky.ephemerides import ephemeris
 from jorbit.status import Status
@@ -86,7 +90,7 @@ def test_horizons_with_the_planets_that_the_orbit_records(shared):
         assert low < table.miss(found.ra[0], found.dec[0], k).max() / horizons.MAS < high
 
 
-@pytest.mark.parametrize(("dynamics", "size"), [("two-body", 6), ("planets", 9)])
+@pytest.mark.parametrize(("dynamics", "size"), [("two-body", 6), pytest.param("planets", 9, marks=pytest.mark.slow)])
 def test_the_error_ellipse_matches_neighbouring_orbits(dynamics, size):
     root = np.random.default_rng(0).normal(size=(9, 9)) * np.repeat([1e-6, 1e-8, 1e-10], 3)
     root[:, size:] = 0
@@ -131,3 +135,65 @@ def test_a_catalogue_with_a_bad_row_and_missing_magnitudes():
     assert ephemeris(orbits[:0], "500", DATES).ra.shape == (0, 2)
     with pytest.raises(InputError, match="'two-body' or 'planets'"):
         ephemeris(orbits, "500", DATES, dynamics="kepler")
+
+
+def test_a_large_grid_is_the_small_ones_and_what_observe_gives():
+    states = MAIN_BELT[None] * np.random.default_rng(0).uniform(0.9, 1.1, (1001, 6))
+    orbits, dates = table_of(states, absolute_magnitude=np.linspace(10, 20, 1001)), EPOCH + np.arange(203.0)
+    found = ephemeris(orbits, "X05", dates)
+    np.testing.assert_allclose(
+        np.array(found[:-1])[:, ::100], ephemeris(orbits[::100], "X05", dates)[:-1], rtol=1e-9, atol=1e-13
+    )
+    np.testing.assert_allclose(
+        found[:2], jorbit.observe(states, EPOCH, jorbit.observer("X05", dates)), rtol=0, atol=1e-12
+    )
+
+
+def test_other_numbers_of_orbits_and_times_compile_nothing(caplog):
+    def table(n, m):
+        return ephemeris(
+            table_of([MAIN_BELT] * n, covariance=np.tile(np.eye(6), (n, 1, 1))), "X05", EPOCH + np.arange(m)
+        )
+
+    table(1, 1)
+    with jax.log_compiles():
+        assert [table(n, m).altitude.shape for n, m in [(1, 21), (700, 1), (30, 200)]] == [(1, 21), (700, 1), (30, 200)]
+    assert caplog.messages == []
+
+
+def test_a_comet_has_its_total_magnitude_unless_the_bare_body_is_brighter():
+    laws = np.array([[5.5, 8], [5.5, 8], [25, 10], [np.nan, np.nan]])
+    orbits = table_of([MAIN_BELT] * 4, comet_magnitude=laws, absolute_magnitude=np.array([np.nan, 15, 15, 15]))
+    found = ephemeris(orbits, "500", DATES)
+    total = 5.5 + 5 * np.log10(found.distance[0]) + 8 * np.log10(found.sun_distance[0])
+    np.testing.assert_allclose(found.magnitude, [total, total, found.magnitude[3], found.magnitude[3]])
+    assert np.isfinite(found.magnitude).all()
+
+
+def test_a_fit_a_function_and_calendar_dates_are_taken():
+    orbits = table_of([MAIN_BELT])
+    expected = ephemeris(orbits, "500", 2460010.5).ra
+    assert ephemeris(types.SimpleNamespace(orbits=orbits), 500, "2023-03-07").ra == expected
+    own = ephemeris(
+        orbits, "500", np.datetime64("2023-03-07"), dynamics=lambda x, _, dt: jorbit.propagate(x, dt, GM_SUN)
+    )
+    np.testing.assert_allclose(own.ra, expected, rtol=1e-13)
+    for given, words in [
+        (MAIN_BELT, "jorbit.observe"),
+        (dataclasses.replace(orbits, dated=False), "clock of their own"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            ephemeris(given, "500", DATES)
+
+
+@pytest.mark.slow
+def test_each_row_moves_under_its_own_forces():
+    pushed = {"nongravitational": (1e-7, 1e-7, 0.0)}
+    models = [ForceModel(), ForceModel(terms=()), ForceModel(**pushed), ForceModel(**pushed, law="water-ice")]
+    found = ephemeris(table_of([MAIN_BELT] * 4).with_force_models(models), "X05", DATES).ra
+    for row, model in zip(found, models, strict=True):
+        planets = jorbit.Planets.of(model, EPOCH, EPOCH + 201)
+        np.testing.assert_allclose(
+            row, ephemeris(table_of([MAIN_BELT]), "X05", DATES, dynamics=planets).ra[0], rtol=1e-13
+        )
+    assert np.diff(np.sort(found[:, 1])).min() > 1e-11
