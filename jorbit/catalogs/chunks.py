@@ -9,18 +9,29 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jorbit.catalogs.jobs import require_memory
 from jorbit.conics.propagation import propagate
+from jorbit.constants import DAYS_PER
+from jorbit.dynamics.blocks import default_block_size
 from jorbit.dynamics.tables import planet_paths
-from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.devices import shard
+from jorbit.runtime.lanes import cores
+from jorbit.sky.pairs import MANY, Index, on_conics, over_pairs
 from jorbit.status import Status
 
 DEFAULT_MEMORY_MB = 400
 # For each number of a chunk: its arrays and its text as CSV, while the next chunk is being computed.
 _BYTES_PER_NUMBER = 72
-# The planets take a thousand times longer for an orbit, so their chunks are cut for progress and resuming.
-_PLANET_ROWS = 1024
+# The planets take a thousand times longer for an orbit, so their chunks are cut for progress and resuming. This many
+# blocks for each core or device keep all of them busy until nearly the end of a chunk.
+_BLOCKS_EACH = 256
+
+
+def planet_rows() -> int:
+    """Return how many orbits to carry through the planets at a time."""
+    workers = max(jax.local_device_count(), cores() if jax.default_backend() == "cpu" else 1)
+    return _BLOCKS_EACH * default_block_size() * workers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,11 +46,10 @@ class Chunks:
     @classmethod
     def under(cls, memory_mb: float, orbits: int, times: int, *, numbers: int, planets: bool) -> Self:
         """Return the largest chunks that need no more memory than given, for so many `numbers` at each point."""
-        if not 0 < memory_mb < np.inf:
-            raise InputError(f"The memory cap must be a positive number of megabytes, not {memory_mb}.")
+        require_memory(memory_mb)
         states = max(int(memory_mb * 1e6) // (numbers * _BYTES_PER_NUMBER), 1)
         columns = min(times, states)
-        return cls(orbits, times, max(min(states // columns, _PLANET_ROWS if planets else orbits, orbits), 1), columns)
+        return cls(orbits, times, max(min(states // columns, planet_rows() if planets else orbits, orbits), 1), columns)
 
     def __len__(self) -> int:
         return -(-self.orbits // self.rows) * -(-self.times // self.columns)
@@ -64,18 +74,34 @@ def _padded(array: np.ndarray, *sizes: int) -> np.ndarray:
     return np.pad(array, [(0, size - have) for size, have in zip(sizes, array.shape, strict=True)], mode="edge")
 
 
+def _few_states(orbits: Orbits, steps: Float[np.ndarray, "n m"]) -> Float[np.ndarray, "n m 6"]:
+    state, mu = np.asarray(orbits.state, float), np.asarray(orbits.mu, float)
+
+    def move(pairs: Index) -> dict[str, np.ndarray]:
+        rows = pairs // steps.shape[1]
+        return {"states": on_conics(state[rows], steps.ravel()[pairs], mu[rows])}
+
+    return over_pairs(move, steps.size)["states"].reshape(*steps.shape, 6)
+
+
 def states_at(
-    orbits: Orbits, times: Float[np.ndarray, " m"], dynamics: str, chunks: Chunks
+    orbits: Orbits, times: Float[np.ndarray, " m"], dynamics: str, chunks: Chunks | None = None
 ) -> tuple[Float[np.ndarray, "n m 6"], Int[np.ndarray, " n"]]:
-    """Return one chunk's states, and a status for each orbit. Two-body motion uses every local device."""
+    """Return one chunk's states and a status for each orbit, from every local device.
+
+    Two-body states are about the table's centre, in its units; the planets' are heliocentric, in au and days.
+    """
     if dynamics == "planets":
         states, _, status = planet_paths(orbits, times)
         return states, status
-    # Every chunk has one shape, and small runs share a few, since each shape is compiled anew.
-    rows, columns = (size if size > 4096 else 1 << (size - 1).bit_length() for size in (chunks.rows, chunks.columns))
-    if rows * columns > max(chunks.rows * chunks.columns, 65_536):
-        rows, columns = chunks.rows, chunks.columns
-    steps = _padded(times[None] - orbits.epoch[:, None], rows, columns)
-    states = _two_body()(_padded(orbits.state, rows)[:, None], steps, _padded(orbits.mu, rows)[:, None])
-    states = np.asarray(states)[: len(orbits), : len(times)]
+    steps = times[None] - orbits.epoch[:, None]
+    if orbits.dated and orbits.time_unit not in (None, "day"):
+        steps /= DAYS_PER[str(orbits.time_unit)]
+    # Each shape is compiled anew, so small runs share one program, and every chunk of a large run has one shape.
+    rows, columns = steps.shape if chunks is None else (chunks.rows, chunks.columns)
+    if rows * columns < MANY and jax.local_device_count() == 1:
+        states = _few_states(orbits, steps)
+    else:
+        padded = _padded(orbits.state, rows)[:, None], _padded(steps, rows, columns), _padded(orbits.mu, rows)[:, None]
+        states = np.asarray(_two_body()(*padded))[: len(orbits), : len(times)]
     return states, np.where(np.isfinite(states[..., 0]).all(1), Status.CONVERGED, Status.INVALID_INPUT)

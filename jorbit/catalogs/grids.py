@@ -1,145 +1,165 @@
 """Grids of orbits and times, streamed to a table: states, or places on the sky."""
 
-import hashlib
+import dataclasses
 import warnings
 from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from jorbit import __version__, de440
+from jorbit import de440
 from jorbit.catalogs.chunks import DEFAULT_MEMORY_MB, Chunks, states_at
-from jorbit.catalogs.resumable import Piece, require_space, write_pieces
-from jorbit.constants import ARCSEC, AU_KM, DAY_S, GM_SUN
+from jorbit.catalogs.jobs import SKY_COLUMNS, Failures, Progress, Report, fingerprint, labels, without_asteroids
+from jorbit.catalogs.resumable import Piece, Target, require_space, write_pieces
+from jorbit.constants import GM_SUN
+from jorbit.conversions import in_unit, julian_dates
 from jorbit.dynamics.tables import about_the_sun, choose_dynamics
 from jorbit.errors import InputError
-from jorbit.formats.orbits.position_tables import STATE_COLUMNS
 from jorbit.formats.text.decoding import PathLike
-from jorbit.formats.text.reporting import MAX_LISTED, shown
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.processes import my_part, my_share
-from jorbit.status import Status
+from jorbit.sky.ephemerides import HoldsOrbits, as_orbits, ephemeris, in_the_sky
+from jorbit.sky.observers import as_site
 
 # In a year the planets move a typical asteroid by tens of arcseconds.
 _FAR_FROM_EPOCH = 365.25
 
-# Each column of an ephemeris: its field in `Ephemeris`, and the factor to the unit in its name.
-_SKY_COLUMNS = {
-    "ra_deg": ("ra", 180 / np.pi),
-    "dec_deg": ("dec", 180 / np.pi),
-    "ra_rate_arcsec_per_hour": ("ra_rate", 1 / ARCSEC / 24),
-    "dec_rate_arcsec_per_hour": ("dec_rate", 1 / ARCSEC / 24),
-    "distance_au": ("distance", 1),
-    "distance_rate_km_per_s": ("distance_rate", AU_KM / DAY_S),
-    "sun_distance_au": ("sun_distance", 1),
-    "elongation_deg": ("elongation", 180 / np.pi),
-    "phase_deg": ("phase", 180 / np.pi),
-    "v_mag": ("magnitude", 1),
-    "sigma_major_arcsec": ("sigma_major", 1 / ARCSEC),
-    "sigma_minor_arcsec": ("sigma_minor", 1 / ARCSEC),
-    "sigma_angle_deg": ("position_angle", 180 / np.pi),
-}
-
-Report = Callable[[str], None]
-Progress = Callable[[int, int], None] | None
-Compute = Callable[[Orbits, np.ndarray, Chunks], tuple[Piece, np.ndarray]]
-"""From some orbits and times to (n, m) columns or labels, the first NaN where there is no result, and statuses."""
+Cells = dict[str, np.ndarray | str]
+"""Columns that broadcast to (n, m), or one label for all rows. The first is NaN where a row is left out."""
 
 
-def _checked(orbits: Orbits, times: ArrayLike, dynamics: str | None, report: Report) -> tuple[Orbits, np.ndarray, str]:
+@dataclasses.dataclass(frozen=True)
+class _Grid:
+    """Orbits, times and a dynamics that are known to suit one another."""
+
+    orbits: Orbits
+    times: Float[np.ndarray, " m"]
+    dynamics: str
+    report: Report
+
+    def write(
+        self,
+        out: Target,
+        compute: Callable[[Orbits, np.ndarray, Chunks], tuple[Cells, np.ndarray]],
+        *,
+        heading: str,
+        numbers: int,
+        settings: tuple[object, ...],
+        memory_mb: float,
+        progress: Progress,
+    ) -> int:
+        """Write the cells that `compute` gives, with statuses, for each chunk. Return how many rows it computed."""
+        orbits, times, failures, written = self.orbits[my_share(len(self.orbits))], self.times, Failures(self.report), 0
+        out = out if callable(out) else my_part(out)
+        if not len(orbits):
+            return 0
+        chunks = Chunks.under(memory_mb, len(orbits), len(times), numbers=numbers, planets=self.dynamics == "planets")
+        total = len(orbits) * len(times)
+        if not callable(out):
+            text = round(np.mean([len(str(name)) for name in orbits.name[:: len(orbits) // 1000 + 1]]))
+            require_space(out, total, numbers, text, in_pieces=len(chunks) > 1)
+
+        def piece(index: int) -> Piece:
+            nonlocal written
+            rows, columns = chunks[index]
+            part, dates = orbits[rows], times[columns]
+            cells, status = compute(part, dates, chunks)
+            failures.add(part.name, status)
+            wanted = np.isfinite(next(iter(cells.values())))
+            keep = slice(None) if wanted.all() else wanted.ravel()
+            which = np.repeat(np.arange(len(part), dtype=np.int32), len(dates))[keep]
+            written += len(which)
+
+            def column(value: np.ndarray | str) -> pa.Array:
+                if isinstance(value, str):
+                    return pa.DictionaryArray.from_arrays(np.zeros(len(which), np.int8), [value])
+                return pa.array(np.broadcast_to(value, wanted.shape).ravel()[keep], from_pandas=True)
+
+            return {"name": labels(part.name, which)} | {k: column(x) for k, x in ({heading: dates} | cells).items()}
+
+        def finished(index: int) -> None:
+            rows, columns = chunks[index]
+            if progress:
+                progress((rows.stop - 1) * len(times) + columns.stop, total)
+
+        inputs = (times, chunks.rows, chunks.columns, heading, self.dynamics, *settings, *vars(orbits).values())
+        write_pieces(out, len(chunks), piece, lambda: fingerprint(*inputs), report=self.report, finished=finished)
+        failures.finish()
+        return written
+
+
+def _grid(orbits: Orbits, times: ArrayLike, dynamics: str | None, asteroids: bool, report: Report) -> _Grid:
     require_float64()
-    orbits, dates, chosen = (
-        about_the_sun(orbits),
-        np.atleast_1d(np.asarray(times, float)),
-        choose_dynamics(dynamics, orbits),
-    )
+    dates, chosen = np.atleast_1d(np.asarray(times, float)), choose_dynamics(dynamics, orbits)
     if dates.ndim != 1 or not dates.size or not np.isfinite(dates).all():
         raise InputError("The times must be a list of one or more finite numbers.")
     if chosen == "planets":
+        if not orbits.dated:
+            raise InputError(
+                "The planets need dates, but these orbits have a clock of their own. Use two-body dynamics."
+            )
         de440.require_covered([dates.min(), dates.max()])
     gap = np.maximum(dates.max() - orbits.epoch, orbits.epoch - dates.min())
-    if not (dynamics or orbits.dynamics) and orbits.origin == "sun" and (far := np.sum(gap > _FAR_FROM_EPOCH)):
+    solar = orbits.dated and orbits.origin == "sun" and orbits.frame != "input"
+    if not (dynamics or orbits.dynamics) and solar and (far := np.sum(gap > _FAR_FROM_EPOCH)):
         report(
             f"The dates are far from the epoch of {far:,} of {len(orbits):,} orbits (up to {gap.max() / 365.25:,.1f} "
             "years), and two-body motion leaves out the planets. Use --dynamics planets for accuracy."
         )
-    return orbits, dates, chosen
+    return _Grid(orbits if asteroids else without_asteroids(orbits, chosen), dates, chosen, report)
 
 
-def _fingerprint(*parts: object) -> str:
-    digest = hashlib.sha256(__version__.encode())
-    for part in parts:
-        plain = isinstance(part, np.ndarray) and part.dtype.kind in "fU"
-        digest.update(np.ascontiguousarray(part).data if plain else repr(np.asarray(part, object).tolist()).encode())
-    return digest.hexdigest()[:32]
+def _state_grid(
+    given: Orbits | HoldsOrbits, times: ArrayLike, dynamics: str | None, asteroids: bool, report: Report
+) -> _Grid:
+    orbits = about_the_sun(as_orbits(given))
+    if orbits.dated and orbits.length_unit in ("km", "m") and orbits.time_unit == "day":
+        orbits = orbits.in_units(orbits.length_unit, "s")  # dates say nothing of the unit of speed
+    times = julian_dates(times, "tdb", "times") if orbits.dated else in_unit(times, orbits.time_unit or "", "times")
+    return _grid(orbits, times, dynamics, asteroids, report)
 
 
-def _write_grid(
-    orbits: Orbits,
-    times: np.ndarray,
-    out: PathLike | None,
-    compute: Compute,
-    *,
-    heading: str,
-    numbers: int,
-    settings: tuple[str, ...],
-    memory_mb: float,
-    report: Report,
-    progress: Progress,
-) -> None:
-    orbits, out = orbits[my_share(len(orbits))], my_part(out)
-    if not len(orbits):
-        return
-    chunks = Chunks.under(memory_mb, len(orbits), len(times), numbers=numbers, planets="planets" in settings)
-    total, failures = len(orbits) * len(times), 0
-    text = round(np.mean([len(str(name)) for name in orbits.name[:: len(orbits) // 1000 + 1]]))
-    require_space(out, total, numbers, text, in_pieces=len(chunks) > 1)
+def _moved(orbits: Orbits, times: np.ndarray, states: Float[np.ndarray, "n m 6"], dynamics: str) -> Orbits:
+    """Return the table with a row for each orbit at each time, and without what holds only at the old epoch."""
+    rows = dataclasses.replace(orbits, covariance=None, cloud=None, cloud_weights=None)
+    rows = rows[np.repeat(np.arange(len(orbits)), len(times))]
+    if dynamics == "planets":
+        rows = dataclasses.replace(rows, mu=np.full(len(rows), GM_SUN), origin="sun", length_unit="au", time_unit="day")
+    return dataclasses.replace(rows, epoch=np.tile(times, len(orbits)), state=states.reshape(-1, 6))
 
-    def piece(index: int) -> Piece:
-        nonlocal failures
-        rows, columns = chunks[index]
-        part, dates = orbits[rows], times[columns]
-        values, status = compute(part, dates, chunks)
-        for row in np.flatnonzero(status != Status.CONVERGED):
-            if (failures := failures + 1) <= MAX_LISTED:
-                report(
-                    f"{shown(str(part.name[row]))} is left out where it has no position. {Status(status[row]).message}"
-                )
-        reached = np.isfinite(next(iter(values.values())))
-        keep = slice(None) if reached.all() else reached.ravel()
-        which = np.repeat(np.arange(len(part), dtype=np.int32), len(dates))[keep]
 
-        def column(value: np.ndarray | str) -> pa.Array:
-            if isinstance(value, str):
-                return pa.DictionaryArray.from_arrays(np.zeros(len(which), np.int8), [value])
-            return pa.array(np.broadcast_to(value, reached.shape).ravel()[keep], from_pandas=True)
+def orbits_at(
+    orbits: Orbits, time: float, *, dynamics: str | None = None, asteroids: bool = True, report: Report = warnings.warn
+) -> Orbits:
+    """Return the orbits that reach another epoch, at that epoch."""
+    grid, failures = _state_grid(orbits, time, dynamics, asteroids, report), Failures(report)
+    states, status = states_at(grid.orbits, grid.times, grid.dynamics)
+    failures.add(grid.orbits.name, status)
+    failures.finish()
+    return _moved(grid.orbits, grid.times, states, grid.dynamics)[np.isfinite(states[:, 0, 0])]
 
-        names = pa.DictionaryArray.from_arrays(which, pa.array(part.name.tolist(), pa.string()))
-        return {"name": names} | {key: column(value) for key, value in ({heading: dates} | values).items()}
 
-    def finished(index: int) -> None:
-        rows, columns = chunks[index]
-        if progress:
-            progress((rows.stop - 1) * len(times) + columns.stop, total)
-
-    fingerprint = (
-        _fingerprint(times, chunks.rows, chunks.columns, heading, *settings, *vars(orbits).values())
-        if len(chunks) > 1
-        else ""
-    )
-    write_pieces(out, len(chunks), piece, fingerprint, report=report, finished=finished)
-    if failures > MAX_LISTED:
-        report(f"{failures:,} orbits in all have times with no position.")
+def _state_headings(orbits: Orbits) -> list[str]:
+    """Return the headings of the time and the state. They name any units but the solar system's."""
+    length, time = orbits.length_unit, orbits.time_unit
+    clock = "jd_tdb" if orbits.dated else f"t_{time}" if time else "t"
+    if length is None or (orbits.dated and (length, time) == ("au", "day")):
+        return [clock, "x", "y", "z", "vx", "vy", "vz"]
+    speed = f"_{length}_{time}" if time else ""
+    return [clock, *(f"{axis}_{length}" for axis in "xyz"), *(f"v{axis}{speed}" for axis in "xyz")]
 
 
 def propagate_catalog(
-    orbits: Orbits,
+    orbits: Orbits | HoldsOrbits,
     times: ArrayLike,
     out: PathLike | None,
     *,
     dynamics: str | None = None,
+    asteroids: bool = True,
+    moid: bool = False,
     memory_mb: float = DEFAULT_MEMORY_MB,
     report: Report = warnings.warn,
     progress: Progress = None,
@@ -150,68 +170,75 @@ def propagate_catalog(
     `jax.distributed.initialize`, each process writes its share of the orbits to a part file of its own.
 
     Args:
-        times: TDB Julian dates.
+        times: TDB Julian dates, or times on the table's own clock.
         dynamics: "two-body" or "planets"; by default what the orbits record, or else two bodies.
+        asteroids: whether the massive asteroids pull, where a row's forces have them.
+        moid: adds the column `earth_moid_au`, for the osculating orbits at each time.
         memory_mb: the cap on the memory for states in flight.
         report: is told of warnings, and of orbits whose paths end early.
         progress: is told the states done so far, and their total.
     """
-    orbits, dates, chosen = _checked(orbits, times, dynamics, report)
-    standard = chosen == "planets" or (
-        (orbits.frame, orbits.origin) == ("ecliptic", "sun") and np.allclose(orbits.mu, GM_SUN, 1e-10, 0)
-    )
+    grid = _state_grid(orbits, times, dynamics, asteroids, report)
+    table = grid.orbits
+    units = _moved(table[:0], grid.times, np.zeros((0, 6)), grid.dynamics)
+    heading, *headings = _state_headings(units)
+    solar = (units.frame, units.origin, units.dated, units.length_unit) == ("ecliptic", "sun", True, "au")
+    standard = grid.dynamics == "planets" or (solar and np.allclose(table.mu, GM_SUN, 1e-10, 0))
+    if moid and not solar:
+        raise InputError("A MOID with the Earth needs dated orbits about the Sun, and these are not.")
 
-    def compute(part: Orbits, dates: np.ndarray, chunks: Chunks) -> tuple[Piece, np.ndarray]:
-        states, status = states_at(part, dates, chosen, chunks)
-        columns = dict(zip(STATE_COLUMNS[2:], np.moveaxis(states, -1, 0), strict=True))
-        labels = {"mu": part.mu[:, None], "frame": part.frame, "origin": part.origin}
-        return columns if standard else columns | labels, status
+    def compute(part: Orbits, dates: np.ndarray, chunks: Chunks) -> tuple[Cells, np.ndarray]:
+        states, status = states_at(part, dates, grid.dynamics, chunks)
+        cells: Cells = dict(zip(headings, np.moveaxis(states, -1, 0), strict=True))
+        if not standard:
+            cells |= {"mu": part.mu[:, None], "frame": part.frame, "origin": part.origin}
+        if moid:
+            from jorbit.dynamics.planet_moid import planet_moid
 
-    _write_grid(
-        orbits,
-        dates,
-        out,
-        compute,
-        heading="jd_tdb",
-        numbers=7 if standard else 9,
-        settings=(chosen,),
-        memory_mb=memory_mb,
-        report=report,
-        progress=progress,
-    )
+            cells["earth_moid_au"] = planet_moid(_moved(part, dates, states, grid.dynamics)).reshape(len(part), -1)
+        return cells, status
+
+    numbers = (7 if standard else 9) + moid
+    grid.write(out, compute, heading=heading, numbers=numbers, settings=(moid,), memory_mb=memory_mb, progress=progress)
 
 
 def write_ephemeris(
-    orbits: Orbits,
-    site: str,
+    orbits: Orbits | HoldsOrbits,
+    site: ArrayLike,
     times: ArrayLike,
-    out: PathLike | None,
+    out: Target,
     *,
     dynamics: str | None = None,
+    asteroids: bool = True,
+    min_altitude: float | None = None,
+    max_sun_altitude: float | None = None,
     memory_mb: float = DEFAULT_MEMORY_MB,
     report: Report = warnings.warn,
     progress: Progress = None,
 ) -> None:
-    """Write `jorbit.ephemeris` at UTC Julian dates as `propagate_catalog` writes states. Unknowns are empty."""
-    from jorbit.sky.ephemerides import ephemeris
-    from jorbit.sky.observers import locate
+    """Write `jorbit.ephemeris` at UTC Julian dates as `propagate_catalog` writes states. Unknowns are empty.
 
-    orbits, dates, chosen = _checked(orbits, times, dynamics, report)
-    locate(site, [dates.min(), dates.max()])  # fails before any output, if the site or a date is unknown
+    The two altitudes, in radians, leave out the rows in which the object is lower, or the Sun higher.
+    """
+    grid = _grid(in_the_sky(as_orbits(orbits)), julian_dates(times, "utc", "times"), dynamics, asteroids, report)
+    place, limits = as_site(site), (min_altitude, max_sun_altitude)
+    place.at([grid.times.min(), grid.times.max()])  # fails before any output, if the site or a date is unknown
+    if limits != (None, None) and not place.on_earth(1).any():
+        raise InputError(
+            "The Earth's centre has no horizon, so nothing is up or dark there. Give a site on the ground."
+        )
+    if not all(limit is None or abs(limit) <= np.pi / 2 for limit in limits):
+        raise InputError("A limit on altitude must lie between -90° and 90°.")
 
-    def compute(part: Orbits, dates: np.ndarray, _: Chunks) -> tuple[Piece, np.ndarray]:
-        table = ephemeris(part, site, dates, dynamics=chosen)
-        return {key: getattr(table, field) * factor for key, (field, factor) in _SKY_COLUMNS.items()}, table.status
+    def compute(part: Orbits, dates: np.ndarray, _: Chunks) -> tuple[Cells, np.ndarray]:
+        table = ephemeris(part, place, dates, dynamics=grid.dynamics)
+        if min_altitude is not None:
+            table.ra[table.altitude < min_altitude] = np.nan
+        if max_sun_altitude is not None:
+            table.ra[table.sun_altitude > max_sun_altitude] = np.nan
+        return {heading: getattr(table, key) * factor for key, (heading, factor) in SKY_COLUMNS.items()}, table.status
 
-    _write_grid(
-        orbits,
-        dates,
-        out,
-        compute,
-        heading="jd_utc",
-        numbers=len(_SKY_COLUMNS) + 1,
-        settings=(chosen, site),
-        memory_mb=memory_mb,
-        report=report,
-        progress=progress,
-    )
+    layout = {"heading": "jd_utc", "numbers": len(SKY_COLUMNS) + 1, "settings": (*place, *limits)}
+    written = grid.write(out, compute, **layout, memory_mb=memory_mb, progress=progress)  # type: ignore[arg-type]
+    if limits != (None, None) and not written:
+        report("No row passes the limits on altitude. Try other dates, or a shorter step.")

@@ -6,15 +6,17 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from jorbit.errors import InputError
 from jorbit.formats.text.decoding import PathLike
 from jorbit.formats.writers import Format, TableWriter, atomic_write, is_stream, require_writable, table_format
 
-Piece = dict[str, Any]
+Piece = dict[str, np.ndarray | pa.Array]
+Target = PathLike | Callable[[Piece], None] | None
+"""A file, a function that takes each piece, or None for standard output."""
 
 # A float takes about 20 characters as text, and 8 bytes in Parquet.
 _BYTES_PER_NUMBER = {"csv": 21, "parquet": 8}
@@ -42,7 +44,7 @@ def require_space(out: PathLike | None, rows: int, numbers: int, text: int, *, i
 
 
 @contextlib.contextmanager
-def _pieces(out: PathLike, fingerprint: str, report: Callable[[str], None]) -> Iterator[Path]:
+def _pieces(out: PathLike, fingerprint: str, report: Callable[[str], object]) -> Iterator[Path]:
     """Yield the folder of this run's pieces, which is kept unless the block succeeds."""
     folder = _work_folder(out)
     marker = folder / fingerprint
@@ -84,18 +86,24 @@ def _join(pieces: Sequence[Path], out: Path, form: Format) -> None:
 
 
 def write_pieces(
-    out: PathLike | None,
+    out: Target,
     count: int,
     compute: Callable[[int], Piece],
-    fingerprint: str,
+    fingerprint: Callable[[], str],
     *,
-    report: Callable[[str], None],
+    report: Callable[[str], object],
     finished: Callable[[int], None],
 ) -> None:
-    """Write `compute(0)` to `compute(count - 1)` as one table, to standard output if `out` is None.
+    """Write `compute(0)` to `compute(count - 1)` as one table.
 
     A run with the same `fingerprint` reuses the pieces that an interrupted one finished.
     """
+    if callable(out):
+        for index in range(count):
+            out(compute(index))
+            finished(index)
+        return
+
     form = table_format(out)
     if out is None or count == 1 or is_stream(Path(out)):
         sink = contextlib.nullcontext(sys.stdout.buffer) if out is None else atomic_write(out)
@@ -106,7 +114,7 @@ def write_pieces(
         return
 
     require_writable(out)
-    with _pieces(out, fingerprint, report) as folder, ThreadPoolExecutor(1) as background:
+    with _pieces(out, fingerprint(), report) as folder, ThreadPoolExecutor(1) as background:
         pieces, writing = [folder / f"{index:08}.piece" for index in range(count)], Future()  # type: ignore[var-annotated]
         writing.set_result(None)
         if done := sum(piece.exists() for piece in pieces):

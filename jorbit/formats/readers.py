@@ -125,14 +125,14 @@ def read_as(wanted: Content, found: list[Found], logs: list[Log]) -> Observation
         del readers
         pa.default_memory_pool().release_unused()
         log.check(counts[-1], _NEEDED[wanted])
-    _check_applied(choices, logs[0])
+    check_applied(choices, logs[0])
     whole = as_one_set(cast(list[list[Sightings]], results), logs) if wanted == "observations" else results[0]
     for log, count in zip(logs, counts, strict=True):
         log.finish(count, _NEEDED[wanted])
     return cast(Observations | Positions | Orbits, whole)
 
 
-def _check_applied(choices: Choices, log: Log) -> None:
+def check_applied(choices: Choices, log: Log) -> None:
     """Refuse a choice that had no effect, or note it if the file's own word is as good."""
     if absent := [name for name in choices.columns if name not in choices.applied]:
         held = f"Its columns are {listed([*log.columns], 30)}" if log.columns else "It is not a table with headings"

@@ -1,0 +1,91 @@
+"""What every job on a catalogue shares: its dynamics, its identity on resuming, and its notes and labels."""
+
+import dataclasses
+import hashlib
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+from jaxtyping import Int, Shaped
+
+from jorbit import __version__
+from jorbit.constants import ARCSEC, AU_KM, DAY_S
+from jorbit.errors import InputError
+from jorbit.formats.text.reporting import MAX_LISTED, shown
+from jorbit.records.forces import TERMS
+from jorbit.records.orbits import Orbits
+from jorbit.status import Status
+
+Report = Callable[[str], object]
+Progress = Callable[[int, int], None] | None
+
+_DEGREES = 180 / np.pi
+SKY_COLUMNS = {
+    "ra": ("ra_deg", _DEGREES),
+    "dec": ("dec_deg", _DEGREES),
+    "ra_rate": ("ra_rate_arcsec_per_hour", 1 / ARCSEC / 24),
+    "dec_rate": ("dec_rate_arcsec_per_hour", 1 / ARCSEC / 24),
+    "distance": ("distance_au", 1),
+    "distance_rate": ("distance_rate_km_per_s", AU_KM / DAY_S),
+    "sun_distance": ("sun_distance_au", 1),
+    "elongation": ("elongation_deg", _DEGREES),
+    "phase": ("phase_deg", _DEGREES),
+    "magnitude": ("v_mag", 1),
+    "sigma_major": ("sigma_major_arcsec", 1 / ARCSEC),
+    "sigma_minor": ("sigma_minor_arcsec", 1 / ARCSEC),
+    "position_angle": ("sigma_angle_deg", _DEGREES),
+    "altitude": ("altitude_deg", _DEGREES),
+    "azimuth": ("azimuth_deg", _DEGREES),
+    "sun_altitude": ("sun_altitude_deg", _DEGREES),
+    "moon_separation": ("moon_separation_deg", _DEGREES),
+}
+"""For each attribute of an `Ephemeris`, in the order written: its heading, and the factor to the unit in that."""
+
+
+def without_asteroids(orbits: Orbits, dynamics: str) -> Orbits:
+    """Return the orbits with the massive asteroids taken out of each row's forces."""
+    if dynamics != "planets":
+        return orbits
+    own = [None] * len(orbits) if orbits.terms is None else orbits.terms.tolist()
+    fewer = {terms: tuple(t for t in (TERMS if terms is None else terms) if t != "asteroids") for terms in set(own)}
+    return dataclasses.replace(orbits, terms=np.fromiter(map(fewer.get, own), object, len(own)))
+
+
+def require_memory(memory_mb: float) -> None:
+    """Refuse a cap on memory that is not a positive number."""
+    if not 0 < memory_mb < np.inf:
+        raise InputError(f"The memory cap must be a positive number of megabytes, not {memory_mb}.")
+
+
+def fingerprint(*parts: object) -> str:
+    """Return a digest of a job's inputs, by which an interrupted run is known again."""
+    digest = hashlib.sha256(__version__.encode())
+    for part in parts:
+        plain = isinstance(part, np.ndarray) and part.dtype.kind in "fU"
+        digest.update(np.ascontiguousarray(part).data if plain else repr(np.asarray(part, object).tolist()).encode())
+    return digest.hexdigest()[:32]
+
+
+def labels(names: Shaped[np.ndarray, " n"], rows: Int[np.ndarray, " k"]) -> pa.Array:
+    """Return names[rows] as a column that holds each name once."""
+    return pa.DictionaryArray.from_arrays(rows.astype(np.int32), pa.array(list(map(str, names.tolist())), pa.string()))
+
+
+@dataclasses.dataclass
+class Failures:
+    """Names the first few orbits whose paths end early, and counts the rest."""
+
+    report: Report
+    count: int = 0
+
+    def add(self, names: Shaped[np.ndarray, " n"], status: Int[np.ndarray, " n"]) -> None:
+        """Take in the statuses of some orbits."""
+        failed = np.flatnonzero(status != Status.CONVERGED)
+        for row in failed[: max(MAX_LISTED - self.count, 0)]:
+            self.report(f"{shown(str(names[row]))} is left out where it has no position. {Status(status[row]).message}")
+        self.count += len(failed)
+
+    def finish(self) -> None:
+        """Give the total, if some were not named."""
+        if self.count > MAX_LISTED:
+            self.report(f"{self.count:,} orbits in all have times with no position.")

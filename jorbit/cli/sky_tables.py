@@ -1,0 +1,101 @@
+"""Ephemerides and the results of a search, as tables for a person at a terminal."""
+
+import math
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pyarrow as pa
+
+from jorbit.cli.terminal import say, say_table
+from jorbit.constants import DAY_S
+
+# A cap on memory that makes a chunk a few thousand rows, so that the first of them appear at once.
+ROWS_ON_SCREEN_MB = 5.0
+
+Piece = Mapping[str, np.ndarray | pa.Array]
+
+
+def sexagesimal(value: float, decimals: int, *, signed: bool) -> str:
+    """Return degrees with their sign, or else hours from 0 to 24, as three fields. Rounding carries upward."""
+    seconds, fraction = divmod(round(abs(value) * 3600 * 10**decimals), 10**decimals)
+    whole = f"{'-' if value < 0 else '+'}{seconds // 3600:02}" if signed else f"{seconds // 3600 % 24:02}"
+    return f"{whole} {seconds // 60 % 60:02} {seconds % 60:02}.{fraction:0{decimals}}"
+
+
+def _dates(jd_utc: np.ndarray) -> list[str]:
+    from jorbit.formats.text.dates import format_date
+
+    # A Julian date resolves 40 µs, so whole seconds come out whole. Others are rounded by cutting a later time.
+    times, index = np.unique(jd_utc, return_inverse=True)
+    later = 0.5 / DAY_S if np.diff(times).min(initial=1) > 0.99 / DAY_S else 0
+    texts = [format_date(jd + later, "utc").replace("T", " ") for jd in times]
+    texts = [text[:19] if later else f"{text}.000"[:23] for text in texts]
+    cut = 16 if later and all(text.endswith(":00") for text in texts) else None
+    return [texts[row][:cut] for row in index]
+
+
+def _numbers(values: np.ndarray, form: str) -> list[str]:
+    return [format(value, form) if math.isfinite(value) else "" for value in values.tolist()]
+
+
+def _figures(values: np.ndarray, figures: int) -> list[str]:
+    """Return at least so many significant figures, with no exponent."""
+    decimals = np.clip(figures - 1 - np.floor(np.log10(np.where(values > 0, values, 1))), 0, 8).astype(int)
+    return [f"{value:.{count}f}" if math.isfinite(value) else "" for value, count in zip(values, decimals, strict=True)]
+
+
+def _common(columns: Mapping[str, np.ndarray]) -> dict[str, list[str]]:
+    east, north = columns["ra_rate_arcsec_per_hour"], columns["dec_rate_arcsec_per_hour"]
+    return {
+        "Date (UTC)": _dates(columns["jd_utc"]),
+        "RA (J2000)": [sexagesimal(ra / 15, 2, signed=False) for ra in columns["ra_deg"].tolist()],
+        "Dec": [sexagesimal(dec, 1, signed=True) for dec in columns["dec_deg"].tolist()],
+        "Mag": _numbers(columns["v_mag"], ".1f"),
+        '"/min': _figures(np.hypot(east, north) / 60, 3),
+        "PA": _numbers(np.degrees(np.arctan2(east, north)).round() % 360, ".0f"),
+        "Dist au": _figures(columns["distance_au"], 4),
+    }
+
+
+def _as_arrays(piece: Piece) -> dict[str, np.ndarray]:
+    return {key: x.to_numpy(zero_copy_only=False) if isinstance(x, pa.Array) else x for key, x in piece.items()}
+
+
+def _say_columns(columns: Mapping[str, list[str]]) -> None:
+    """Write the columns that hold anything."""
+    filled = {heading: cells for heading, cells in columns.items() if any(cells)}
+    align = "".join("<" if heading.startswith(("Field", "Object", "Date", "RA", "Dec")) else ">" for heading in filled)
+    say_table([list(filled), *zip(*filled.values(), strict=True)], align)
+
+
+def ephemeris_printer(site: str, *, one_object: bool) -> Callable[[Piece], None]:
+    """Return a function that prints each piece of an ephemeris."""
+
+    def show(piece: Piece) -> None:
+        columns = _as_arrays(piece)
+        if not (names := columns["name"].tolist()):
+            return
+        say(f"{names[0]}, from {site}" if one_object else f"From {site}")
+        horizon = {
+            "Alt": _numbers(columns["altitude_deg"], "+.1f"),
+            "Az": _numbers(columns["azimuth_deg"].round(1) % 360, ".1f"),
+            "Sun alt": _numbers(columns["sun_altitude_deg"], "+.1f"),
+            "Moon": _numbers(columns["moon_separation_deg"], ".0f"),
+            'Sigma "': _figures(columns["sigma_major_arcsec"], 2),
+        }
+        _say_columns({"Object": [] if one_object else names} | _common(columns) | horizon)
+
+    return show
+
+
+def say_matches(pieces: list[Piece]) -> None:
+    """Print the pieces of a search as one table, by time and field, with the nearest to each centre first."""
+    parts = [_as_arrays(piece) for piece in pieces]
+    columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    order = np.lexsort([columns["separation_arcsec"], columns["field"].astype(str), columns["jd_utc"]])
+    if not order.size:
+        say("No object of the catalogue is there.")
+        return
+    columns = {key: column[order] for key, column in columns.items()}
+    names = {"Field": columns["field"].tolist(), "Object": columns["name"].tolist()}
+    _say_columns(names | _common(columns) | {'Separation "': _numbers(columns["separation_arcsec"], ".1f")})

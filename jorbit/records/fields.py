@@ -1,0 +1,52 @@
+"""Circles on the sky in which to look for known objects, and what is found in them."""
+
+import dataclasses
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from jorbit.records.columns import Columns
+from jorbit.records.observations import Observations
+
+DEFAULT_RADIUS = np.radians(0.25)  # the size of a typical detector
+
+
+@dataclasses.dataclass(frozen=True)
+class Fields(Columns):
+    """Fields as columns, one row each. Angles are in radians, and the other columns as in `Observations`."""
+
+    name: Shaped[np.ndarray, " n"]
+    jd_utc: Float[np.ndarray, " n"]
+    ra: Float[np.ndarray, " n"]
+    dec: Float[np.ndarray, " n"]
+    radius: Float[np.ndarray, " n"]
+    """NaN where none is given."""
+    site: Shaped[np.ndarray, " n"]
+    offset: Float[np.ndarray, "n 3"]
+    geodetic: Float[np.ndarray, "n 3"]
+    line: Int[np.ndarray, " n"] | None = None
+    source: str = "fields"
+
+    @classmethod
+    def around(cls, observations: Observations) -> Self:
+        """Return a field about each observation, under its object's name."""
+        shared = ("name", "jd_utc", "ra", "dec", "site", "offset", "geodetic", "line", "source")
+        return cls(radius=np.full(len(observations), np.nan), **{key: getattr(observations, key) for key in shared})
+
+
+@dataclasses.dataclass(frozen=True)
+class Matches(Columns):
+    """A row for each object in each field, by object and then by field. The units are those of `Ephemeris`."""
+
+    field: Shaped[np.ndarray, " n"]
+    name: Shaped[np.ndarray, " n"]
+    jd_utc: Float[np.ndarray, " n"]
+    ra: Float[np.ndarray, " n"]
+    dec: Float[np.ndarray, " n"]
+    separation: Float[np.ndarray, " n"]
+    """From the centre of the field."""
+    ra_rate: Float[np.ndarray, " n"]
+    dec_rate: Float[np.ndarray, " n"]
+    magnitude: Float[np.ndarray, " n"]
+    distance: Float[np.ndarray, " n"]
