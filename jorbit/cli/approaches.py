@@ -4,37 +4,74 @@ import json
 import math
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 from jorbit.cli.options import Object, OrbitsArgument, Start, Stop, Strict
-from jorbit.cli.reading import load_orbits
-from jorbit.cli.summary import describe_approach
+from jorbit.cli.reading import Column, load_orbits
 from jorbit.cli.terminal import note, progress_bar, say
 from jorbit.cli.times import read_date
+from jorbit.constants import AU_KM, DAY_S
 from jorbit.errors import InputError
-from jorbit.records.orbits import Orbits
 
 _DEFAULT_SPAN = 3652.5  # days
 
 
-def approaches_of(orbit: Orbits, start: float, stop: float, within: float) -> list[dict[str, Any]]:
-    """Return the close approaches of a table's one row."""
-    from jorbit.dynamics.encounters import close_approaches
-    from jorbit.dynamics.tables import heliocentric_states
+def _figure(value: float, sigma: float, form: str) -> str:
+    if not math.isfinite(sigma):
+        return f"{value:{form}}"
+    return f"{value:{form}} ± {_size(sigma)}"
 
-    known = orbit.covariance is not None and np.isfinite(orbit.covariance[0, 0, 0])
-    found = close_approaches(
-        heliocentric_states(orbit)[0],
-        orbit.epoch[0],
-        start,
-        stop,
-        covariance=np.nan_to_num(orbit.covariance[0]) if known else None,  # type: ignore[index]
-        nongravitational=None if orbit.nongravitational is None else orbit.nongravitational[0],
-        within=within,
-        law="inverse-square" if orbit.law is None else str(orbit.law[0]),
+
+def _size(value: float) -> str:
+    return f"{value:.2g}" if value < 99.5 else f"{value:,.0f}"
+
+
+def body_name(body: str) -> str:
+    """Return a body's name as a sentence has it."""
+    return f"the {body.title()}" if body in ("sun", "earth", "moon") else body.title()
+
+
+def describe_entry(entry: dict[str, Any]) -> str:
+    """Return a sentence on the crossing of the atmosphere's edge."""
+    from jorbit.formats import format_date
+
+    north, east = entry["latitude_deg"], entry["longitude_deg"]
+    place = f"{abs(north):.3f}° {'NS'[north < 0]}, {abs(east):.3f}° {'EW'[east < 0]}"
+    text = (
+        f"At {entry['altitude_km']:.0f} km: {format_date(entry['jd_utc'])[:21]} UTC, {place}, "
+        f"{entry['speed_km_s']:.2f} km/s, {entry['angle_deg']:.1f}° down, heading {entry['heading_deg']:.0f}°."
     )
-    return [approach._asdict() for approach in found]
+    if math.isfinite(entry["sigma_major_km"]):
+        axes = f"{_size(entry['sigma_major_km'])} × {_size(entry['sigma_minor_km'])} km"
+        text += f" One sigma: {_size(entry['sigma_time_s'])} s, and {axes} along {entry['major_azimuth_deg']:.0f}°."
+    return text
+
+
+def describe_approach(name: str, approach: dict[str, Any]) -> str:
+    """Return a line on a close approach or an impact, from its record."""
+    from jorbit.formats import format_date
+
+    def give(key: str, scale: float, form: str) -> str:
+        return _figure(approach[key] * scale, approach[f"sigma_{key}"] * scale, form)
+
+    body, timing = body_name(approach["body"]), approach["sigma_time"] * DAY_S
+    when = f"{format_date(approach['jd_tdb'])[:19]} TDB" + (f" (± {_size(timing)} s)" if math.isfinite(timing) else "")
+    speed = f"at {give('speed', AU_KM / DAY_S, '.3f')} km/s"
+    if approach["impact"]:
+        entry = f" {describe_entry(approach['entry'])}" if approach["entry"] else ""
+        return f"IMPACT: {name} hits {body} on {when}, {speed}.{entry}"
+    text = f"{name} passes {give('distance', AU_KM, ',.0f')} km from the centre of {body} on {when}, {speed}."
+    if plane := approach["target_plane"]:
+        text += f" At infinity: {approach['v_infinity'] * AU_KM / DAY_S:.3f} km/s, "
+        text += f"ξ = {plane['xi'] * AU_KM:,.0f} km, ζ = {plane['zeta'] * AU_KM:,.0f} km"
+        axes = [_size(plane[key] * AU_KM) for key in ("sigma_major", "sigma_minor")]
+        text += f" (± {' × '.join(axes)} km)." if math.isfinite(plane["sigma_major"]) else "."
+    return text
+
+
+def print_json(document: object) -> None:
+    """Print strict JSON, in which what is not finite is null."""
+    print(json.dumps(json.loads(json.dumps(document), parse_constant=lambda _: None), indent=1))
 
 
 def approaches(
@@ -48,10 +85,18 @@ def approaches(
         bool, typer.Option("--cloud", help="Follow each member of an undetermined orbit's cloud.")
     ] = False,
     strict: Strict = False,
+    column: Column = None,
 ) -> None:
-    """List close approaches to the planets and the Moon, and impacts; by default for ten years from the epoch."""
+    """List close approaches to the planets and the Moon, and impacts; by default for ten years from the epoch.
+
+    \b
+    Example:
+      jorbit approaches apophis.json --start 2029-01-01 --stop 2030-01-01
+    """
+    from jorbit.dynamics.encounters import approaches_of
+
     first, last = (text and read_date(text, option, "tdb") for text, option in ((start, "--start"), (stop, "--stop")))
-    table, found, failures = load_orbits(orbits, name, strict=strict, cloud=cloud), [], 0
+    table, found, failures = load_orbits(orbits, name, strict=strict, cloud=cloud, column=column), [], 0
     with progress_bar("Searching") as progress:
         for row, label in enumerate(map(str, table.name)):
             begin = float(first or table.epoch[row])
@@ -62,14 +107,10 @@ def approaches(
                     raise InputError(f"{orbits}: {label}: {error}") from None
                 note(f"{orbits}: {label}: {error}")
                 continue
-            found += [{"name": label} | event for event in events]
+            found += [{"name": label} | event.record() for event in events]
             progress(row + 1, len(table))
     if as_json:
-        print(
-            json.dumps(
-                [{key: None if x != x or x == math.inf else x for key, x in event.items()} for event in found], indent=1
-            )
-        )
+        print_json(found)
         return
     for event in found:
         say(describe_approach(event["name"], event))

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 import typer
 
+from jorbit.cli.approaches import describe_approach
 from jorbit.cli.options import (
     Coordinator,
     Distributed,
@@ -21,7 +22,7 @@ from jorbit.cli.options import (
     join_if_asked,
 )
 from jorbit.cli.reading import rows_named
-from jorbit.cli.summary import describe_approach, say_records
+from jorbit.cli.summary import say_records
 from jorbit.cli.terminal import note
 from jorbit.cli.times import read_date
 from jorbit.errors import InputError

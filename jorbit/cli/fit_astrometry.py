@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jorbit import de440
-from jorbit.cli.approaches import approaches_of
 from jorbit.cli.terminal import note, progress_bar
 from jorbit.constants import ARCSEC
+from jorbit.dynamics.encounters import approaches_of
 from jorbit.dynamics.tables import planet_paths
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.fit import fit_astrometry
@@ -41,7 +41,7 @@ def _could_hit(fits: Sequence[AstrometryFit]) -> np.ndarray:
 def _impacts(fit: AstrometryFit) -> list[dict[str, Any]]:
     last = fit.observations.jd_utc[-1]
     events = approaches_of(fit.orbits, last, min(last + _WATCH_DAYS, de440.LAST_JD), _NEARBY)
-    return [event for event in events if event["impact"]]
+    return [event.record() for event in events if event.impact]
 
 
 def _warn_of_cloud(fit: AstrometryFit, cloud: np.ndarray) -> None:

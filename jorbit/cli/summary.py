@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from jorbit.cli.approaches import describe_approach
 from jorbit.cli.terminal import say, say_table
-from jorbit.constants import AU_KM, DAY_S
+from jorbit.constants import AU_KM
 from jorbit.status import Status
 
 _ELEMENTS = {
@@ -35,25 +36,6 @@ def _dated(jd: float) -> str:
     from jorbit.formats import format_date
 
     return f"{format_date(jd)[:19]} TDB" if 1.8e6 < jd < 5e6 else ""
-
-
-def describe_approach(name: str, approach: dict[str, Any]) -> str:
-    """Return one sentence on a close approach or an impact."""
-    body = approach["body"].title()
-    body = f"the {body}" if body in ("Sun", "Earth", "Moon") else body
-
-    def give(key: str, scale: float, form: str) -> str:
-        sigma = approach[f"sigma_{key}"] * scale
-        return f"{approach[key] * scale:{form}}" + (
-            f" ± {sigma:,.{2 if sigma < 100 else 0}{'g' if sigma < 100 else 'f'}}" if math.isfinite(sigma) else ""
-        )
-
-    timing = approach["sigma_time"] * DAY_S
-    when = _dated(approach["jd_tdb"]) + (f" (± {timing:.2g} s)" if math.isfinite(timing) else "")
-    speed = f"at {give('speed', AU_KM / DAY_S, '.3f')} km/s"
-    if approach["impact"]:
-        return f"IMPACT: {name} hits {body} on {when}, {speed}."
-    return f"{name} passes {give('distance', AU_KM, ',.0f')} km from the centre of {body} on {when}, {speed}."
 
 
 def _rms(record: dict[str, Any], unit: str) -> str:
