@@ -74,6 +74,10 @@ def _parts(value: Any) -> list | None:
     return None
 
 
+def _stacked(parts: list) -> np.ndarray | list:
+    return np.array(parts, float) if len(set(map(np.shape, parts))) == 1 else parts
+
+
 def in_unit(value: Any, unit: str, name: str) -> Any:
     """Return a value as numbers of `unit`, which is spelled as for astropy: "day", "au", "au/day2", "rad" or "".
 
@@ -83,7 +87,7 @@ def in_unit(value: Any, unit: str, name: str) -> Any:
         return value
     wanted = f"numbers in {unit}" if unit else "plain numbers"
     if (parts := _parts(value)) is not None:
-        return np.array([in_unit(part, unit, name) for part in parts], float)
+        return _stacked([in_unit(part, unit, name) for part in parts])
     if is_date(value):
         try:
             return np.asarray(value).astype(str).astype(float)
@@ -120,7 +124,7 @@ def julian_dates(value: Any, scale: Literal["tdb", "utc"], name: str) -> Any:
     if is_plain(value):
         return value
     if (parts := _parts(value)) is not None:
-        return np.array([julian_dates(part, scale, name) for part in parts], float)
+        return _stacked([julian_dates(part, scale, name) for part in parts])
     if not is_date(value):
         if _unit_of(value) is None or _unit_of(value) != "day":
             raise InputError(f"{name} must be a date, but is a quantity. Give a Julian date, a Time or a datetime.")

@@ -1,7 +1,10 @@
 """The checks and conversions that every public function applies to its arguments."""
 
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
@@ -19,15 +22,22 @@ def require_float64() -> None:
 
 def as_floats(*values: ArrayLike) -> tuple[Array, ...]:
     """Return the values as arrays of one type: float32 if the typed floats among them are, else float64."""
-    require_float64()
     if not all(map(is_plain, values)):
         raise InputError("An argument is a quantity, a date or text, where plain numbers are needed.")
+    require_float64()
     arrays = [jnp.asarray(value) for value in values]
-    if any(jnp.iscomplexobj(array) for array in arrays):
-        raise InputError("jorbit takes real numbers, but an argument is complex.")
-    floats = [array for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
-    dtype = jnp.promote_types(jnp.result_type(*floats, float), jnp.float32)
+    dtype = float_type(arrays)
     return tuple(array.astype(dtype) for array in arrays)
+
+
+def float_type(values: Iterable[ArrayLike]) -> np.dtype:
+    """Return the type that `as_floats` gives to arrays and numbers, without touching a device."""
+    require_float64()
+    kinds = [(jnp.result_type(value), value) for value in values]
+    if any(kind.kind == "c" for kind, _ in kinds):
+        raise InputError("jorbit takes real numbers, but an argument is complex.")
+    floats = [value for kind, value in kinds if jnp.issubdtype(kind, jnp.floating)]
+    return jnp.promote_types(jnp.result_type(*floats, float), jnp.float32)
 
 
 def batch_shape(**shapes: tuple[int, ...]) -> tuple[int, ...]:

@@ -6,15 +6,17 @@ JAX's own cache spares a later run the compiler, but not the seconds of tracing 
 import contextlib
 import dataclasses
 import functools
+import gc
 import hashlib
 import os
 import pickle
 import platform
 import sys
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 
@@ -23,9 +25,10 @@ from jorbit.runtime.identity import ForeignError, identify
 from jorbit.runtime.shelves import Shelf
 from jorbit.runtime.unofficial import program_from_parts, program_to_parts
 
-Result = TypeVar("Result")
-
-QUICK = {"xla_backend_optimization_level": 0}
+# These save a third of the compiler's time on jax 0.12, and four fifths on 0.10. The code runs half as fast.
+_QUICK = {"xla_backend_optimization_level": 0} | (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
 _SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _shelf: Shelf | None = None
 # Tracing holds the interpreter and compiling does not. Taking turns lets the first program compile sooner.
@@ -64,23 +67,48 @@ def _environment() -> str:
     return repr((hashlib.sha256(b"".join(sources)).hexdigest(), versions, place))
 
 
-def _build(function: Callable, leaves: list, name: str, options: dict) -> Callable:
-    """Return the compiled function, from the shelf if it is there."""
+@contextlib.contextmanager
+def _without_collections() -> Iterator[None]:
+    """Pause the garbage collector. Tracing makes millions of objects, and little garbage."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def _compile(lowered: jax.stages.Lowered, options: dict) -> jax.stages.Compiled:
+    _thread.storing = True
+    return lowered.compile(options if jax.default_backend() == "cpu" else {})
+
+
+def _build(stages: Sequence[Callable], leaves: list, name: str, options: dict) -> list[jax.stages.Compiled]:
+    """Return the compiled stages, from the shelf if they are there. Each compiles while the next is traced."""
     shelf = _shelf
     if shelf is not None and (content := shelf.get(_environment() + name)):
         with contextlib.suppress(Exception):  # whatever is wrong with the entry, compiling again mends it
-            return program_from_parts(pickle.loads(content))
-    with _tracing:
-        lowered = jax.jit(function).lower(*leaves)
-    _thread.storing = True
-    try:
-        program = lowered.compile(options if jax.default_backend() == "cpu" else {})
-    finally:
-        _thread.storing = False
+            return [program_from_parts(parts) for parts in pickle.loads(content)]
+    with ThreadPoolExecutor(len(stages)) as pool:
+        before, compiling = (), []
+        with _tracing, _without_collections():
+            for stage in stages:
+                lowered = jax.jit(stage).lower(before, leaves)
+                before = (lowered.out_info,)  # type: ignore[assignment]
+                compiling.append(pool.submit(_compile, lowered, options))
+        compiled = [future.result() for future in compiling]
     if shelf is not None:
         with contextlib.suppress(ValueError, RuntimeError, NotImplementedError):  # a device that cannot save
-            shelf.put(_environment() + name, pickle.dumps(program_to_parts(program)))
-    return program
+            shelf.put(_environment() + name, pickle.dumps([program_to_parts(program) for program in compiled]))
+    return compiled
+
+
+def _in_turn(stages: Sequence[Callable], arguments: object) -> Any:
+    before = ()
+    for stage in stages:
+        before = (stage(before, arguments),)  # type: ignore[assignment]
+    return before[0]  # type: ignore[misc]
 
 
 def _is_routine(leaves: list) -> bool:
@@ -91,42 +119,47 @@ def _is_routine(leaves: list) -> bool:
     return all(leaf.devices() == home for leaf in leaves if isinstance(leaf, jax.Array))
 
 
-def stored(
-    function: Callable[..., Result], *, static: tuple[str, ...] = (), brief: bool = False, serial: bool = False
-) -> Callable[..., Result]:
+def stored(*functions: Callable, static: tuple[str, ...] = (), brief: bool = False, serial: bool = False) -> Callable:
     """Return `jax.jit(function)`, such that no program is built twice. `static` names keyword arguments.
+
+    Several functions are the stages of one, and compile side by side. Each after the first takes the result of
+    the one before, and then the same arguments.
 
     A `brief` program runs for less time than it compiles, so it is compiled quickly, for slower code.
     A `serial` one keeps to one thread, since its loops are short and its callers fill the cores.
     A call that involves a user's own function or class is left to JAX, since a name does not say what those do.
     """
-    options = (QUICK if brief else {}) | (_SERIAL if serial else {})
-    jitted = jax.jit(function, static_argnames=static)
-    caller = sys._getframe(1)
+    options = (_QUICK if brief else {}) | (_SERIAL if serial else {})
+
+    def whole(*args: Any, **kwargs: Any) -> Any:
+        return _in_turn([lambda before, _, f=f: f(*before, *args, **kwargs) for f in functions], None)
+
+    jitted, caller = jax.jit(whole, static_argnames=static), sys._getframe(1)
     origin = caller.f_globals["__name__"], caller.f_lineno  # tells apart two transformations of one function
-    programs: dict[Hashable, Callable | None] = {}
+    programs: dict[Hashable, list[jax.stages.Compiled] | None] = {}
     locks: dict[Hashable, threading.Lock] = {}
 
-    def call(*args: Any, **kwargs: Any) -> Result:
+    def call(*args: Any, **kwargs: Any) -> Any:
         fixed = {name: kwargs.pop(name) for name in static}
         leaves, structure = jax.tree.flatten((args, kwargs))
         if not _is_routine(leaves):
             return jitted(*args, **kwargs, **fixed)
 
-        def flat(*leaves: jax.Array) -> Result:
+        def stage(function: Callable, before: tuple, leaves: list) -> Any:
             args, kwargs = jax.tree.unflatten(structure, leaves)
-            return function(*args, **kwargs, **fixed)
+            return function(*before, *args, **kwargs, **fixed)
 
         settings = jax.config.jax_enable_x64, jax.config.read("jax_disable_most_optimizations")
         key = structure, tuple(map(jax.typeof, leaves)), tuple(fixed.items()), settings
         with locks.setdefault(key, threading.Lock()):
             if key not in programs:
                 try:
-                    name = identify((origin, function, structure, repr(key[1]), *key[2:], brief, serial))
+                    name = identify((origin, functions, structure, repr(key[1]), *key[2:], options))
                 except ForeignError:
                     name = None
-                programs[key] = None if name is None else _build(flat, leaves, name, options)
+                stages = [functools.partial(stage, function) for function in functions]
+                programs[key] = None if name is None else _build(stages, leaves, name, options)
         program = programs[key]
-        return jitted(*args, **kwargs, **fixed) if program is None else program(*leaves)
+        return jitted(*args, **kwargs, **fixed) if program is None else _in_turn(program, leaves)
 
     return call

@@ -80,7 +80,7 @@ def flatten(inputs: Arguments, name: str) -> tuple[Arguments, tuple[int, ...]]:
     shape = batch_shape(**{key: x.shape[: max(x.ndim - len(getattr(cores, key)), 0)] for key, x in given.items()})
 
     def flat(x: Array, core: tuple[int, ...]) -> Array:
-        return jnp.broadcast_to(x, shape + core).reshape(math.prod(shape), *core)
+        return x.__array_namespace__().broadcast_to(x, shape + core).reshape(math.prod(shape), *core)
 
     def flat_context(x: Array) -> Array:
         if x.shape[: times.ndim] != times.shape:

@@ -1,8 +1,8 @@
 """Fits to positions or to any measurement of the state, and their likelihood."""
 
 import dataclasses
-import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,17 +15,21 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jorbit.conics.elements import Elements
+from jorbit.conversions import in_unit, is_plain, own_unit
 from jorbit.dynamics.two_body import Dynamics, TwoBody
 from jorbit.errors import InputError
 from jorbit.fitting import problem
 from jorbit.fitting.levenberg_marquardt import is_damped
 from jorbit.fitting.loop import DEFAULT_OPTIMIZER, FIRST_ORDER_STEPS, Settings
 from jorbit.fitting.positions.inputs import Arguments, flatten, is_ragged, job_of, pad, raise_first_fault
-from jorbit.fitting.positions.search import STEP_SIZE, fit_jobs
+from jorbit.fitting.positions.padding import MOST_ROWS, Padding, choose_padding
+from jorbit.fitting.positions.search import STAGES, STEP_SIZE, Job, fit_jobs
 from jorbit.fitting.problem import Model
 from jorbit.fitting.result import Fit
-from jorbit.runtime.arguments import as_floats, check_trailing
+from jorbit.runtime.arguments import check_trailing, float_type
+from jorbit.runtime.compilation import is_traced, is_tracing
 from jorbit.runtime.programs import stored
+from jorbit.units import consistent
 
 _DEFAULT_STEPS = 100  # Levenberg-Marquardt rarely needs ten
 
@@ -40,8 +44,27 @@ class _UserMeasure:
         return jnp.atleast_1d(self.function(state, time) if context is None else self.function(state, time, context))
 
 
-def _gather(times: Any, values: Any, context: Any = None, mask: Any = None, **arguments: Any) -> tuple[Arguments, Any]:
-    """Return the arguments as float64 arrays, and the float type that results should have."""
+def _without_units(arguments: dict[str, Any], positions: bool) -> dict[str, Any]:
+    """Return the arguments as plain numbers. A measurement of the caller's own keeps the unit of its values."""
+    measured = {key: arguments.pop(key, None) for key in ("values", "sigma", "covariance")}
+    if positions:
+        plain = consistent(arguments | {"positions": measured.pop("values")} | measured)
+        return {"values": plain.pop("positions"), **plain}
+    if not all(map(is_plain, measured.values())):
+        unit = own_unit(measured["values"]) or own_unit(measured["sigma"]) or ""
+        warnings.warn(f"The values and errors are taken in '{unit}', which `measure` must return.", stacklevel=5)
+        units = {"covariance": f"({unit}) ({unit})" if unit else ""}
+        measured = {key: in_unit(value, units.get(key, unit), key) for key, value in measured.items()}
+    return consistent(arguments) | measured
+
+
+def _gather(measure: problem.Measure, context: Any, mask: Any, **arguments: Any) -> tuple[Arguments, np.dtype]:
+    """Return the arguments as float64 arrays, and the float type that results should have.
+
+    Small ones whose values are known are NumPy's, on which a new shape compiles nothing.
+    """
+    arguments = _without_units(arguments, measure is problem.position)
+    times, values = arguments.pop("times"), arguments.pop("values")
     if is_ragged(times):
         lengths = np.array([len(row) for row in times])
         if mask is not None or [len(row) for row in values] != list(lengths):
@@ -53,10 +76,12 @@ def _gather(times: Any, values: Any, context: Any = None, mask: Any = None, **ar
             {key: pad(x, lengths.max()) for key, x in arguments.items()},
         )
     given = {key: x for key, x in (arguments | {"times": times, "values": values}).items() if x is not None}
-    arrays = dict(zip(given, as_floats(*given.values()), strict=True))
-    context, mask = tree.map(jnp.asarray, context), None if mask is None else jnp.asarray(mask)
-    inputs = Arguments(**{key: x.astype(jnp.float64) for key, x in arrays.items()}, mask=mask, context=context)
-    return inputs, arrays["values"].dtype
+    xp = jnp if is_traced((given, context, mask)) or np.size(values) > 3 * MOST_ROWS or is_tracing() else np
+    arrays = {key: x if isinstance(x, int | float | jax.Array) else xp.asarray(x) for key, x in given.items()}
+    dtype = float_type(arrays.values())
+    context, mask = tree.map(xp.asarray, context), None if mask is None else xp.asarray(mask)
+    arrays = {key: xp.asarray(x).astype(dtype).astype(np.float64) for key, x in arrays.items()}
+    return _as_vectors(Arguments(**arrays, mask=mask, context=context), measure), dtype
 
 
 def _as_vectors(inputs: Arguments, measure: problem.Measure) -> Arguments:
@@ -72,18 +97,40 @@ def _as_vectors(inputs: Arguments, measure: problem.Measure) -> Arguments:
     return inputs
 
 
-@functools.partial(jax.jit, static_argnames=("name", "fewest"))
-def _jobs_of(inputs: Arguments, name: str, fewest: int) -> tuple[Any, dict[str, Array], Array]:
+def _pose(inputs: Arguments, *, name: str, fewest: int) -> tuple[Job, dict[str, Array], Array]:
+    """Return the flat batch of problems, their faults, and an array of the batch's shape."""
     inputs, shape = flatten(inputs, name)
     return *jax.vmap(lambda one: job_of(one, name, fewest))(inputs), jnp.zeros(shape, bool)
 
 
-@functools.partial(stored, static=("settings", "shape", "dtype"))
-def _fit_all(
-    model: Model, jobs: Any, max_steps: Array, *, settings: Settings, shape: tuple[int, ...], dtype: Any
+def _fit_large(
+    model: Model, jobs: Job, max_steps: Array, *, settings: Settings, shape: tuple[int, ...], dtype: np.dtype
 ) -> Fit:
-    fit = fit_jobs(model, jobs, max_steps, settings)
+    return _shaped(fit_jobs(model, jobs, max_steps, settings), shape, dtype)
+
+
+def _shaped(fit: Fit, shape: tuple[int, ...], dtype: np.dtype) -> Fit:
     return tree.map(lambda x: x.reshape(shape + x.shape[1:]).astype(dtype if x.dtype.kind == "f" else x.dtype), fit)
+
+
+_POSE_LARGE = jax.jit(_pose, static_argnames=("name", "fewest"))
+_POSE_SMALL = stored(_pose, static=("name", "fewest"), brief=True)
+_FIT_LARGE = stored(_fit_large, static=("settings", "shape", "dtype"))
+_FIT_SMALL = {brief: stored(*STAGES, static=("settings",), brief=brief) for brief in (False, True)}
+
+
+def _checked_jobs(inputs: Arguments, name: str, fewest: int, two_body: bool) -> tuple[Job, tuple, Padding | None]:
+    """Return the flat batch of problems, the batch's shape and any padding, or raise the first fault."""
+    if isinstance(inputs.times, np.ndarray):
+        flat, shape = flatten(inputs, name)
+        # An integrator would spend time on each problem of the padding.
+        if padding := choose_padding(*flat.times.shape, add_problems=two_body):
+            jobs, faults, _ = _POSE_SMALL(padding.widen(flat), name=name, fewest=fewest)
+            raise_first_fault(tree.map(padding.drop_problems, faults), shape)
+            return jobs, shape, padding
+    jobs, faults, batch = _POSE_LARGE(inputs, name=name, fewest=fewest)
+    raise_first_fault(faults, batch.shape)
+    return jobs, batch.shape, None
 
 
 def _fit(
@@ -103,8 +150,10 @@ def _fit(
         raise InputError("A prior needs `epoch`, the time at which it holds.")
     elements, guess = (guess, None) if isinstance(guess, Elements) else (None, guess)
     mean, spread = (None, None) if prior is None else prior
-    inputs, dtype = _gather(**arrays, guess=guess, prior_mean=mean, prior_covariance=spread)
-    inputs, name = _as_vectors(inputs, measure), "positions" if measure is problem.position else "values"
+    inputs, dtype = _gather(
+        measure, **({"context": None} | arrays), guess=guess, prior_mean=mean, prior_covariance=spread
+    )
+    name = "positions" if measure is problem.position else "values"
     known_sigma = inputs.sigma is not None or inputs.covariance is not None
     (count, size), unknowns = inputs.values.shape[-2:], 6 + fit_mu - parabolic
     if inputs.prior_mean is not None and not (known_sigma and inputs.prior_mean.shape[-1:] in [(6,), (6 + fit_mu,)]):
@@ -113,19 +162,22 @@ def _fit(
     if count < fewest:
         raise InputError(f"Cannot fit: there are too few distinct times: the fit needs {fewest}, and has {count}.")
 
-    jobs, faults, batch = _jobs_of(inputs, name, fewest)
-    raise_first_fault(faults, batch.shape)
+    two_body = dynamics is None or isinstance(dynamics, TwoBody)
+    jobs, shape, padding = _checked_jobs(inputs, name, fewest, two_body)
     if elements is not None:
-        guess = elements.to_state(jobs.epoch.reshape(batch.shape), inputs.mu)
-        jobs = jobs._replace(guess=guess.reshape(-1, 6).astype(jnp.float64))
+        fields = consistent(vars(elements) | {"mu": arrays["mu"]})
+        epochs = padding.drop_problems(jobs.epoch) if padding else jobs.epoch
+        guess = type(elements)(*map(fields.get, vars(elements))).to_state(epochs.reshape(shape), inputs.mu)
+        guess = guess.reshape(-1, 6).astype(jnp.float64)
+        jobs = jobs._replace(guess=padding.add_problems(guess) if padding else guess)
     elif guess is None and jobs.data.prior is not None:
         jobs = jobs._replace(guess=jobs.data.prior.mean[:, :6])
 
     optimizer = DEFAULT_OPTIMIZER if optimizer is None else optimizer
     if max_steps is None:
         max_steps = _DEFAULT_STEPS if is_damped(optimizer) else FIRST_ORDER_STEPS
-    width = max(STEP_SIZE // count, 1)
-    if dynamics is not None and not isinstance(dynamics, TwoBody):
+    width = max(min(STEP_SIZE // jobs.data.times.shape[-1], len(jobs.valid)), 1)
+    if not two_body:
         if fit_mu:
             raise InputError("mu can be fitted only with two-body dynamics.")
         jobs, width = jobs._replace(data=jobs.data._replace(parameters={})), 1
@@ -136,7 +188,10 @@ def _fit(
         ("mu",) * fit_mu,
     )
     settings = Settings(optimizer, known_sigma, leverage=robust, width=width)
-    return _fit_all(model, jobs, max_steps, settings=settings, shape=batch.shape, dtype=dtype)
+    if padding is None:
+        return _FIT_LARGE(model, jobs, max_steps, settings=settings, shape=shape, dtype=dtype)
+    fit = _FIT_SMALL[two_body and padding.is_brief](model, jobs, max_steps, settings=settings)
+    return jax.device_put(_shaped(padding.trim(fit), shape, dtype))
 
 
 def fit_positions(
@@ -241,9 +296,18 @@ def log_likelihood(
         raise InputError("A likelihood needs sigma or covariance.")
     model = problem.position if measure is None else _UserMeasure(measure)
     inputs, dtype = _gather(
-        times, values, context, mask, mu=mu, sigma=sigma, covariance=covariance, epoch=epoch, guess=state
+        model,
+        context,
+        mask,
+        times=times,
+        values=values,
+        mu=mu,
+        sigma=sigma,
+        covariance=covariance,
+        epoch=epoch,
+        guess=state,
     )
-    inputs, shape = flatten(_as_vectors(inputs, model), "values")
+    inputs, shape = flatten(inputs, "values")
 
     def one(inputs: Arguments) -> tuple[Array, dict[str, Array]]:
         job, faults = job_of(inputs, "values", 0)

@@ -151,8 +151,14 @@ def _review(
     return select(search.done, search, new)
 
 
-def _search(model: Model, settings: Settings, max_steps: Array, jobs: Job) -> _Attempt:
-    trials = jax.vmap(functools.partial(_trials, model, settings))(jobs)
+def _all_trials(model: Model, jobs: Job, max_steps: Array, *, settings: Settings) -> _Trials:
+    # Reverse mode cannot pass through the search; `differentiable` supplies derivatives at its end.
+    model, jobs = lax.stop_gradient((model, jobs))
+    return jax.vmap(functools.partial(_trials, model, settings))(jobs)
+
+
+def _search(trials: _Trials, model: Model, jobs: Job, max_steps: Array, *, settings: Settings) -> _Attempt:
+    model, jobs = lax.stop_gradient((model, jobs))
 
     def begin(job: Job, trials: _Trials) -> _Search:
         nothing = unsolved(trials.x[0] * jnp.nan, job.data, settings)
@@ -177,9 +183,12 @@ def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fi
     solution, dof = differentiable(model, attempt.solution, data), _dof(model, data)
     root = solution.root if settings.known_sigma else solution.root * jnp.sqrt(solution.chi_square / dof)
 
+    # Alone, one step would compile each conic's branch apart, which takes longer than the solver's vector form.
+    steps = jnp.full(2 if settings.width == 1 else 1, job.epoch - data.anchor)
+
     def at_epoch(x: Array) -> Array:
         state, dynamics, _ = model.orbit(x, data)
-        return model.unknowns(dynamics(state, data.anchor, (job.epoch - data.anchor)[None])[0], dynamics)
+        return model.unknowns(dynamics(state, data.anchor, steps)[0], dynamics)
 
     unknowns, spread = jax.vmap(lambda column: jax.jvp(at_epoch, (solution.x,), (column,)), 1, (None, 1))(root)
     # The unknowns are of order 1, so their variances are relative ones. Exact data with no sigmas have no
@@ -208,13 +217,20 @@ def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fi
     )
 
 
+def _all_reports(attempts: _Attempt, model: Model, jobs: Job, max_steps: Array, *, settings: Settings) -> Fit:
+    return jax.vmap(functools.partial(_report, model, settings))(jobs, attempts)
+
+
+# The steps of fitting a flat batch. Each after the first takes the result of the one before.
+STAGES = _all_trials, _search, _all_reports
+
+
 def fit_jobs(model: Model, jobs: Job, max_steps: Array, settings: Settings) -> Fit:
-    """Fit a flat batch of problems."""
+    """Fit a flat batch of problems, of any size."""
 
     def group(jobs: Job) -> Fit:
-        # Reverse mode cannot pass through the search; `differentiable` supplies derivatives at its end.
-        frozen_model, frozen = lax.stop_gradient((model, jobs))
-        attempts = _search(frozen_model, settings, max_steps, frozen)
-        return jax.vmap(functools.partial(_report, model, settings))(jobs, attempts)
+        trials = _all_trials(model, jobs, max_steps, settings=settings)
+        attempts = _search(trials, model, jobs, max_steps, settings=settings)
+        return _all_reports(attempts, model, jobs, max_steps, settings=settings)
 
     return in_groups(group, jobs, max(_GROUP_SIZE // jobs.data.times.shape[-1], 1))
