@@ -12,6 +12,8 @@ from experiments.workloads import asteroids, mixed
 
 settings = read_settings(__file__)
 count, repeats, side = settings["states"], settings["repeats"], settings["grid_side"]
+if settings["reuse_memory"] and not jorbit.reuse_memory():
+    raise SystemExit("Memory cannot be reused on this system.")
 floor = jax.jit(lambda state, dt: state * dt[..., None])
 mapped = jax.jit(jax.vmap(jorbit.propagate, (0, 0, None)))
 gradient = jax.jit(jax.grad(lambda state, dt: jnp.sum(jorbit.propagate(state, dt, 1.0) ** 2)))

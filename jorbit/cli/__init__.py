@@ -67,6 +67,14 @@ def __getattr__(name: str) -> "typer.Typer":
     return application()
 
 
+class _NoPandas:
+    """A finder that hides pandas. No command uses it, but pyarrow would spend a third of a second importing it."""
+
+    def find_spec(self, name: str, *_: object) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError("The command line does without pandas.", name=name)
+
+
 def _run(arguments: list[str]) -> None:
     from jorbit.cli.terminal import note
 
@@ -93,6 +101,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Run a command, by default this process's. Bad input ends it with a message and the exit code 1."""
     if arguments is None:
         exit_on_interrupt()
+        sys.meta_path.insert(0, _NoPandas())
     gc.set_threshold(100_000, 20, 100)  # importing and tracing make millions of objects, and little garbage
     try:
         _run(sys.argv[1:] if arguments is None else arguments)

@@ -183,12 +183,9 @@ def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fi
     solution, dof = differentiable(model, attempt.solution, data), _dof(model, data)
     root = solution.root if settings.known_sigma else solution.root * jnp.sqrt(solution.chi_square / dof)
 
-    # Alone, one step would compile each conic's branch apart, which takes longer than the solver's vector form.
-    steps = jnp.full(2 if settings.width == 1 else 1, job.epoch - data.anchor)
-
     def at_epoch(x: Array) -> Array:
         state, dynamics, _ = model.orbit(x, data)
-        return model.unknowns(dynamics(state, data.anchor, steps)[0], dynamics)
+        return model.unknowns(dynamics(state, data.anchor, (job.epoch - data.anchor)[None])[0], dynamics)
 
     unknowns, spread = jax.vmap(lambda column: jax.jvp(at_epoch, (solution.x,), (column,)), 1, (None, 1))(root)
     # The unknowns are of order 1, so their variances are relative ones. Exact data with no sigmas have no
