@@ -307,6 +307,13 @@ def log_likelihood(
         epoch=epoch,
         guess=state,
     )
+    # A caller's function may read values that change between calls, so compiling it is left to the caller.
+    result, faults = (_POSITION_LIKELIHOODS if measure is None else _likelihoods)(inputs, model)
+    raise_first_fault(faults, result.shape)
+    return result.astype(dtype)
+
+
+def _likelihoods(inputs: Arguments, measure: problem.Measure) -> tuple[Float[Array, "..."], dict[str, Array]]:
     inputs, shape = flatten(inputs, "values")
 
     def one(inputs: Arguments) -> tuple[Array, dict[str, Array]]:
@@ -314,10 +321,11 @@ def log_likelihood(
         data = job.data._replace(anchor=job.epoch)
         diagonal = data.weight if data.weight.ndim == 2 else jnp.diagonal(data.weight, axis1=1, axis2=2)
         constant = jnp.sum(jnp.where(data.active[:, None], jnp.log(diagonal) - math.log(2 * math.pi) / 2, 0))
-        return jnp.where(
-            job.valid, constant - Model(TwoBody(1.0), model).objective(jnp.asarray(job.guess), data), jnp.nan
-        ), faults
+        objective = Model(TwoBody(1.0), measure).objective(jnp.asarray(job.guess), data)
+        return jnp.where(job.valid, constant - objective, jnp.nan), faults
 
     result, faults = jax.vmap(one)(inputs)
-    raise_first_fault(faults, shape)
-    return result.reshape(shape).astype(dtype)
+    return result.reshape(shape), faults
+
+
+_POSITION_LIKELIHOODS = jax.jit(_likelihoods, static_argnums=1)
