@@ -1,41 +1,232 @@
-"""How far each observation is trusted."""
+"""How far each observation is trusted, and which errors it shares with others.
+
+experiments/error_constants.py fits to real residuals the sigmas of the sites (site_sigmas.json) and of the eras since
+1990, `night`, `season`, `stated_sharing`, `catalog_arcsec`, `coma_arcsec`, `time_s` and `clock_s`. Those data cannot
+tell the other constants, which are round values.
+"""
+
+import dataclasses
+import functools
+import json
+import re
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Shaped
 
-from jorbit.constants import ARCSEC, J2000
+from jorbit.constants import ARCSEC, DAY_S, J2000
+from jorbit.errors import InputError
 from jorbit.records.observations import Observations
+from jorbit.sky import sequences
+from jorbit.sky.debiasing import GAIA, catalog_bias, is_corrected
+from jorbit.sky.whitening import Errors, Shared
 
-# The sigma, in arcseconds, of an observation that gives none: by the year before which it was made...
-_ERAS = {1890: 10.0, 1950: 4.0, 1990: 2.0, 2010: 0.8, np.inf: 0.6}
-# ...or for large telescopes since 2000, by site. Both are round values near the scatter of real residuals.
-_PRECISE_SIGMA = 0.25
-_PRECISE_SITES = ("250", "304", "309", "568", "F51", "F52", "F65", "G37", "T09", "T11", "T12", "T14", "W84", "X05")
-# The errors of one site in one night are mostly shared, so a longer run counts as this many observations
-# (Vereš et al. 2017, Icarus 296, 139).
-_NIGHTLY_COUNT = 4
-_MAX_CORRELATION = 0.999
-# A gap of this many days ends a night, wherever on the Earth the site is.
-NIGHT_GAP = 1 / 3
+ByYear = Mapping[int, float]
+"""A value from each year on."""
+
+SITE_FILE = Path(__file__).with_name("site_sigmas.json")
+
+# Round values, for sites of which the fitted residuals hold too few: large telescopes since 2000, and the
+# coronagraphs and heliospheric imagers of SOHO, STEREO, Parker, Solar Orbiter, GOES, SOLAR-1 and PUNCH, whose pixels
+# are 10″ to 100″ wide.
+_LARGE_TELESCOPES = ("250", "274", "304", "309", "568", "F65", "G37", "T09", "T11", "T12", "T14", "X05")
+_ROUND_SIGMAS: dict[str, float | ByYear] = {
+    **{site: {1990: 0.5, 2000: 0.2} for site in _LARGE_TELESCOPES},
+    "249": 30.0,
+    **dict.fromkeys(("311", "313", "314", "315", "335", "C49", "C50"), 60.0),
+}
+# By ADES's `mode`: round values, after those of Vereš et al. (2017).
+_TECHNIQUES = {"PHO": 1.5, "MIC": 2.0, "MER": 0.5, "ENC": 0.75, "PMT": 0.2, "OCC": 0.05}
+_MODERN = 1950  # before this year the era alone sets a sigma
+
+# A file's errors are taken as they stand for occultations, for Gaia, and where they form an ellipse as thin as only
+# such methods give.
+_GAIA_SITE, _THIN = "258", 0.99
+_MAX_CORRELATION = 1 - 1e-12
+# A catalogue's error changes along the object's path. It is a sum of this many cosines over an apparition.
+_WAVES = 5
+_COMET = re.compile(r"\d+[PD]\b|\d*[PCDX]/")
 
 
-def error_model(observations: Observations) -> tuple[Float[np.ndarray, "n 2 2"], Float[np.ndarray, " n"]]:
-    """Return matrices that whiten each error, and the factor by which a crowded night inflates its variance."""
-    year = 2000 + (observations.jd_utc - J2000) / 365.25
-    default = np.array(list(_ERAS.values()))[np.searchsorted(list(_ERAS), year, side="right")]
-    default = np.where(np.isin(observations.site, _PRECISE_SITES) & (year >= 2000), _PRECISE_SIGMA, default)
-    default = np.hypot(default[:, None] * ARCSEC, np.nan_to_num(observations.rounding) / np.sqrt(12))
-    given = observations.sigma > 0
-    east, north = np.where(given, observations.sigma, default).T
+@functools.cache
+def _fitted_sites() -> dict[str, float | ByYear]:
+    table = json.loads(SITE_FILE.read_text(encoding="utf-8"))["sites"]
+    return {site: {int(year): sigma for year, sigma in row.items()} for site, row in table.items()}
 
-    correlation = np.clip(np.nan_to_num(observations.correlation), -_MAX_CORRELATION, _MAX_CORRELATION)
-    root, weight = np.sqrt(1 - correlation**2), np.zeros((len(observations), 2, 2))
-    weight[:, 0, 0], weight[:, 1, 0], weight[:, 1, 1] = 1 / east, -correlation / (east * root), 1 / (north * root)
 
-    keys = [np.unique(column, return_inverse=True)[1] for column in (observations.name, observations.site)]
-    order = np.lexsort([observations.jd_utc, *keys])
-    new_night = (np.diff(observations.jd_utc[order]) > NIGHT_GAP) | np.diff(np.array(keys)[:, order]).any(0)
-    night = np.empty(len(order), int)
-    night[order] = np.cumsum(np.concatenate([[0], new_night]))
-    crowding = np.maximum(np.bincount(night)[night] / _NIGHTLY_COUNT, 1)
-    return weight, np.where(given.all(1), 1, crowding)
+def _in_year(values: float | ByYear, year: np.ndarray) -> np.ndarray:
+    if not isinstance(values, Mapping):
+        return np.full(len(year), float(values))
+    starts = sorted(values)
+    return np.array([values[start] for start in starts])[np.searchsorted(starts[1:], year, side="right")]
+
+
+def _column(values: np.ndarray | None, count: int, blank: float | str | bool) -> np.ndarray:
+    return np.full(count, blank) if values is None else values
+
+
+def is_comet(name: Shaped[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """Return whether each name is a comet's, such as 67P or C/1998 P1."""
+    names, which = np.unique(name, return_inverse=True)
+    return np.array([bool(_COMET.match(str(one))) for one in names], bool)[which]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ErrorModel:
+    """How far optical astrometry is trusted: a sigma for each observation, and the errors that several share.
+
+    Call it on a table of observations to see what it makes of them. Give other constants to change it. A fit also
+    takes any function that returns such `Errors`.
+    """
+
+    eras_arcsec: float | ByYear = dataclasses.field(
+        default_factory=lambda: {1800: 10.0, 1890: 4.0, 1950: 2.0, 1990: 0.76, 2000: 0.41, 2010: 0.26}
+    )
+    """The sigma of an observation that gives none, if nothing is known of its site."""
+    sites_arcsec: Mapping[str, float | ByYear] = dataclasses.field(default_factory=dict)
+    """Sigmas by observatory code, which replace those that were fitted."""
+    fitted_sites: bool = True
+    """Whether the other sites have the sigmas that were fitted to their residuals, or those of their era."""
+    techniques_arcsec: Mapping[str, float] = dataclasses.field(default_factory=_TECHNIQUES.copy)
+    """Sigmas for techniques other than electronic imaging, since 1950."""
+    floor_arcsec: float = 0.05
+    """Added in quadrature to a file's own sigmas."""
+    comet_arcsec: float = 0.3
+    """Added in quadrature to a comet's sigmas."""
+    night: float = 0.42
+    """The error that one site shares within a night, as a fraction of the sigma."""
+    season: float = 0.41
+    """The error that one site shares within an apparition, likewise."""
+    stated_sharing: float = 0.29
+    """The factor on those two fractions where the file gives the sigma."""
+    catalog_arcsec: float | ByYear = dataclasses.field(
+        default_factory=lambda: {1990: 0.28, 2010: 0.084, 2015: 0.076, 2019: 0.028}
+    )
+    """The error that all sites share through a star catalogue that is unknown, or has no correction."""
+    debiased_arcsec: float = 0.05
+    """The most that is left of it after debiasing."""
+    gaia_arcsec: float = 0.01
+    """The same for a catalogue tied to Gaia."""
+    coma_arcsec: float = 0.7
+    """How far a comet's light is from its nucleus, as all sites see it."""
+    fading_days: float = 30.0
+    """The time over which the errors of a catalogue and of a coma change."""
+    time_s: float = 0.39
+    """The random error of a time, where the file gives no `rmsTime`."""
+    clock_s: float = 0.68
+    """The error of a site's clock in one night, where the file gives no `uncTime`."""
+    time_rounding: bool = True
+    """Whether the last written digit of a time adds to its error."""
+    debias: bool = True
+    """Whether to subtract the bias of a known star catalogue."""
+
+    def __post_init__(self) -> None:
+        def check(name: str, value: object, positive: bool) -> None:
+            if isinstance(value, Mapping):
+                for part in value.values():
+                    check(name, part, positive)
+            elif not isinstance(value, int | float | np.number) or not 0 <= value < np.inf or (positive and not value):
+                raise InputError(f"{name} must be a {'positive ' * positive or 'non-negative '}number, not {value!r}.")
+
+        for name, value in vars(self).items():
+            check(name, value, name.startswith(("eras", "sites", "techniques", "fading")))
+
+    @classmethod
+    def independent(cls) -> Self:
+        """Return the model that takes a file's sigmas as they are, and adds no error of its own to them."""
+        added = "floor_arcsec comet_arcsec night season debiased_arcsec gaia_arcsec coma_arcsec time_s clock_s"
+        zeros = dict.fromkeys([*added.split(), "catalog_arcsec"], 0.0)
+        return cls(time_rounding=False, **zeros)  # type: ignore[arg-type]
+
+    def default_sigma(self, observations: Observations) -> Float[np.ndarray, " n"]:
+        """Return the sigma, in radians, for each observation's site, era and technique."""
+        year, technique = 2000 + (observations.jd_utc - J2000) / 365.25, observations.technique
+        sigma = _in_year(self.eras_arcsec, year)
+        sites, which = np.unique(observations.site, return_inverse=True)
+
+        def by_site(known: Mapping[str, float | ByYear]) -> None:
+            for index in np.flatnonzero([site in known for site in sites]):
+                values = known[sites[index]]
+                rows = np.flatnonzero((which == index) & (year >= (min(values) if isinstance(values, Mapping) else 0)))
+                sigma[rows] = _in_year(values, year[rows])
+
+        by_site(_ROUND_SIGMAS | (_fitted_sites() if self.fitted_sites else {}))
+        for name, value in self.techniques_arcsec.items() if technique is not None else ():
+            sigma[(technique == name) & (year >= _MODERN)] = value
+        by_site(self.sites_arcsec)
+        return sigma * ARCSEC
+
+    def _catalog_sigma(self, observations: Observations, catalog: np.ndarray, done: np.ndarray) -> np.ndarray:
+        sigma = _in_year(self.catalog_arcsec, 2000 + (observations.jd_utc - J2000) / 365.25)
+        corrected = done | (is_corrected(catalog) & self.debias)
+        sigma = np.where(corrected, self.debiased_arcsec, sigma)
+        return np.where(np.isin(catalog, GAIA), self.gaia_arcsec, sigma) * ARCSEC
+
+    def _waves(self, times: np.ndarray, apparition: np.ndarray) -> Float[np.ndarray, "n waves"]:
+        """Return functions of time whose random sum has unit variance, and fades as exp(−Δt/fading_days)."""
+        middle = (np.bincount(apparition, times - J2000) / np.bincount(apparition))[apparition]
+        frequency = np.pi * np.arange(_WAVES) / sequences.LONGEST_APPARITION
+        phase = frequency * (times - J2000 - middle + sequences.LONGEST_APPARITION / 2)[:, None]
+        waves = np.cos(phase) * np.sqrt(np.where(frequency, 2, 1) / (1 + (frequency * self.fading_days) ** 2))
+        return waves / np.linalg.norm(waves, axis=1, keepdims=True)
+
+    def __call__(self, observations: Observations) -> Errors:
+        """Return the errors of these observations: their `sigmas`, their `bias`, and what they share."""
+        count, times = len(observations), observations.jd_utc
+        catalog, done = _column(observations.catalog, count, ""), _column(observations.debiased, count, False)
+        stated, correlation = observations.sigma > 0, np.nan_to_num(observations.correlation)
+        special = (_column(observations.technique, count, "") == "OCC") | (observations.site == _GAIA_SITE)
+        usual = ~(stated.all(1) & (special | (abs(correlation) > _THIN)))
+        comet = is_comet(observations.name) * usual
+
+        base = np.where(stated, observations.sigma, self.default_sigma(observations)[:, None])
+        variance = base**2 + (stated * usual[:, None] * self.floor_arcsec * ARCSEC) ** 2
+        variance += (comet[:, None] * self.comet_arcsec * ARCSEC) ** 2
+        independent = np.eye(2) * (variance + ~stated * np.nan_to_num(observations.rounding) ** 2 / 12)[:, None]
+        independent += (1 - np.eye(2)) * (correlation.clip(-_MAX_CORRELATION, _MAX_CORRELATION) * base.prod(1))[
+            :, None, None
+        ]
+
+        body = sequences.labels(observations.name)
+        apparition = sequences.runs(body, times, sequences.APPARITION_GAP, sequences.LONGEST_APPARITION)
+        # Gaia's releases agree so well that they count as one catalogue.
+        field = sequences.labels(apparition, np.where(np.isin(catalog, GAIA), GAIA[0], catalog))
+        season = sequences.labels(field, observations.site)
+        night = sequences.runs(season, times, sequences.NIGHT_GAP, 1.0)
+
+        # An error of the time is one along the motion.
+        rates = sequences.apparent_rates(observations, body, night)
+        jitter, clock, rounding = (
+            _column(column, count, np.nan)
+            for column in (observations.time_sigma, observations.clock_sigma, observations.time_rounding)
+        )
+        jitter = np.where(jitter >= 0, jitter, usual * self.time_s / DAY_S)
+        slip = rates * np.hypot(jitter, usual * self.time_rounding * np.nan_to_num(rounding) / np.sqrt(12))[:, None]
+        independent += slip[:, :, None] * slip[:, None]
+        drift = rates * np.where(clock >= 0, clock, usual * self.clock_s / DAY_S)[:, None]
+
+        own = np.eye(2) * (usual[:, None] * np.where(stated, self.stated_sharing, 1) * np.sqrt(variance))[:, None]
+        common = usual * np.hypot(self._catalog_sigma(observations, catalog, done), comet * self.coma_arcsec * ARCSEC)
+        waves = (common[:, None] * self._waves(times, apparition))[..., None, None] * np.eye(2)
+        shared = (
+            Shared(np.concatenate([self.night * own, drift[:, None]], 1), night),
+            Shared(self.season * own, season),
+            Shared(waves.reshape(count, 2 * _WAVES, 2), field),
+        )
+        biased = np.where(self.debias & ~done & ~special, catalog, "")
+        return Errors(independent, shared, catalog_bias(biased, observations.ra, observations.dec, times))
+
+
+AnyErrorModel = str | Callable[[Observations], Errors]
+"""An `ErrorModel`, a function like one, or one of the names "calibrated" and "independent"."""
+
+
+def choose_error_model(model: AnyErrorModel) -> Callable[[Observations], Errors]:
+    """Return the error model that an argument stands for."""
+    if isinstance(model, str) and model in ("calibrated", "independent"):
+        return ErrorModel() if model == "calibrated" else ErrorModel.independent()
+    if isinstance(model, type) or not callable(model):
+        raise InputError(f"error_model must be 'calibrated', 'independent' or an ErrorModel(), not {model!r}.")
+    return model

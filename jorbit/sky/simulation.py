@@ -1,19 +1,25 @@
 """Simulated astrometry of a two-body orbit, for demonstrations and studies."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jorbit.conics.propagation import propagate
 from jorbit.constants import GM_SUN
+from jorbit.frames import to_equatorial
 from jorbit.records.observations import Observations
-from jorbit.sky.astrometry import radec
+from jorbit.runtime.components import split
+from jorbit.sky.astrometry import sight_components
+from jorbit.sky.bending import bent_direction
 from jorbit.sky.observers import Observer, locate
 
 
 @jax.jit
 def _directions(state: jax.Array, epoch: jax.Array, observer: Observer) -> tuple[jax.Array, jax.Array]:
-    return radec(propagate(state, observer.jd_tdb - epoch, GM_SUN), observer)
+    sight = sight_components(propagate(state, observer.jd_tdb - epoch, GM_SUN), observer)
+    x, y, z = jnp.unstack(to_equatorial(jnp.stack(bent_direction(sight, split(observer.position)), -1)), axis=-1)
+    return jnp.arctan2(y, x), jnp.arctan2(z, jnp.hypot(x, y))
 
 
 def simulate(
@@ -25,7 +31,7 @@ def simulate(
     sigma: float,
     rng: np.random.Generator,
 ) -> Observations:
-    """Return an observation at each of the (n,) dates, with Gaussian errors of `sigma` radians.
+    """Return an observation at each of the (n,) dates, with light bent and Gaussian errors of `sigma` radians.
 
     The name, the heliocentric ecliptic state, its epoch and the site are one for all, or one for each.
     """

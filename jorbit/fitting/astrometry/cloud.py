@@ -33,12 +33,9 @@ def draw_cloud(arc: Arc, outcome: Outcome, count: int, rng: np.random.Generator)
     )
     inflation = outcome.inflation
     noise = np.sqrt(inflation) * rng.normal(size=(len(pool), len(rows), 2))
-    errors = np.linalg.solve(arc.weight, noise[..., None])[..., 0]
-    rough = yield from refine(
-        arc, pool, anchor, sample, rough=True, max_steps=_STEPS, errors=errors[:, sample], pin=_PIN
-    )
+    rough = yield from refine(arc, pool, anchor, sample, rough=True, max_steps=_STEPS, noise=noise[:, sample], pin=_PIN)
 
-    misfit = np.nan_to_num(np.sum((rough.residuals + noise[:, sample]) ** 2, (1, 2)), nan=np.inf)
+    misfit = np.nan_to_num(np.sum((rough.residuals - noise[:, sample]) ** 2, (1, 2)), nan=np.inf)
     fits = misfit <= misfit.min() + _WORSE_BY * inflation
     bound = fits & ~unbound(rough.unknowns)
     chosen = rng.permutation(np.flatnonzero(bound if bound.sum() >= max(count // 4, 1) else fits))[:count]
@@ -46,8 +43,8 @@ def draw_cloud(arc: Arc, outcome: Outcome, count: int, rng: np.random.Generator)
     # Finish on every observation, with the dynamics of the fit.
     unknowns = np.hstack([rough.unknowns[chosen], np.tile(outcome.orbit.unknowns[6:], (len(chosen), 1))])
     final = yield from refine(
-        arc, unknowns, anchor, rows, rough=False, max_steps=4, used=outcome.used, errors=errors[chosen], pin=_PIN
+        arc, unknowns, anchor, rows, rough=False, max_steps=4, used=outcome.used, noise=noise[chosen], pin=_PIN
     )
-    misfit = np.sum((final.residuals + noise[chosen])[:, outcome.used] ** 2, (1, 2))
+    misfit = np.sum((final.residuals - noise[chosen])[:, outcome.used] ** 2, (1, 2))
     members = final.unknowns[misfit <= outcome.orbit.chi_square + _WORSE_BY * inflation, :6]
     return members if len(members) else found[:count]

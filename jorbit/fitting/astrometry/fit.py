@@ -1,120 +1,170 @@
 """`fit_astrometry`: from a table of observations to an orbit for each object."""
 
+import collections
+import contextlib
+import dataclasses
 import itertools
 import threading
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-import optax
 
+from jorbit.conversions import julian_dates
 from jorbit.dynamics.two_body import Dynamics
 from jorbit.errors import InputError
-from jorbit.fitting.astrometry.arc import prepare
-from jorbit.fitting.astrometry.engine import TWO_BODY, Engine
-from jorbit.fitting.astrometry.measurement import offsets
-from jorbit.fitting.astrometry.model import perspective
-from jorbit.fitting.astrometry.procedure import fit_arc
-from jorbit.fitting.astrometry.result import AstrometryFit, conclude
-from jorbit.fitting.loop import DEFAULT_OPTIMIZER
-from jorbit.fitting.problem import Model
-from jorbit.records.forces import DYNAMICS
+from jorbit.fitting.astrometry.batch import Fitter
+from jorbit.fitting.astrometry.inputs import Report, Source, choose_dynamics, freed, guesses, read, usable
+from jorbit.fitting.astrometry.measurement import compile_offsets
+from jorbit.fitting.astrometry.motion import move
+from jorbit.fitting.astrometry.result import AstrometryFit, Subject
+from jorbit.records.forces import TERMS, AnyLaw, ForceModel
 from jorbit.records.observations import Observations
+from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.lanes import cores
-from jorbit.runtime.scheduler import run_together
-from jorbit.sky.observers import screen
+from jorbit.sky.error_model import AnyErrorModel, choose_error_model
 from jorbit.status import Status
+
+if TYPE_CHECKING:
+    import optax
 
 # A batch holds about this many observations: enough to fill the vectorised steps, and yet only seconds of work.
 _BATCH_ROWS, _LEAST_ROWS = 12_000, 20  # the second is what a shorter arc counts as
-_FEW = 30  # up to this many objects, vectorised programs do not repay their longer compilation
+_FEW = 100  # up to this many objects, wider programs do not repay their compilation
 # The compiled calls are too small to use several cores each, but they release the interpreter.
 _THREADS = min(cores(), 8)
 
-
-def _model(dynamics: str | Dynamics, free: Sequence[str], dates: np.ndarray) -> Model:
-    if isinstance(dynamics, str):
-        if dynamics not in DYNAMICS:
-            raise InputError(f"dynamics must be 'planets', 'two-body' or a Planets object, not {dynamics!r}.")
-        if dynamics == "planets":
-            from jorbit.dynamics.planets import Planets
-
-            dynamics = Planets(dates.min(), dates.max())
-        else:
-            dynamics = TWO_BODY.dynamics
-    free = tuple(sorted({free} if isinstance(free, str) else set(free)))
-    if not set(free) <= set(dynamics.parameters) - {"mu"}:
-        raise InputError(f"Cannot fit {', '.join(free)}: only A1, A2 and A3 can be fitted, and only with the planets.")
-    return Model(dynamics, offsets, perspective, free)
+_Rows = tuple[np.ndarray, np.ndarray]  # an object's, in the optical table and in the radar's
 
 
-def _batches(objects: list[np.ndarray]) -> list[list[np.ndarray]]:
+def _objects(observations: Observations) -> dict[str, _Rows]:
+    """Return each object's rows in order of time, with the objects in order of first appearance."""
+    none, radar = np.zeros(0, int), observations.radar
+    optical, echoed = (
+        {str(table.name[rows[0]]): rows for rows in table.objects(table.jd_utc)} if table else {}
+        for table in (observations, radar)
+    )
+    return {name: (optical.get(name, none), echoed.get(name, none)) for name in optical | echoed}
+
+
+def _rows_of(observations: Observations, rows: _Rows) -> Observations:
+    chosen, radar = observations[rows[0]], observations.radar
+    return chosen if radar is None else dataclasses.replace(chosen, radar=radar[rows[1]] or None)
+
+
+def _batches(names: list[str], objects: dict[str, _Rows]) -> list[list[str]]:
     """Return runs of objects with like amounts of work, in a number that keeps every thread busy."""
-    work = np.cumsum([max(len(rows), _LEAST_ROWS) for rows in objects])
+    work = np.cumsum([max(len(objects[name][0]), _LEAST_ROWS) for name in names])
     count = _THREADS * -(-work[-1] // (_THREADS * _BATCH_ROWS))
     ends = np.unique(np.searchsorted(work, np.linspace(0, work[-1], count + 1), side="right"))
-    return [objects[start:stop] for start, stop in itertools.pairwise(ends)]
+    return [names[start:stop] for start, stop in itertools.pairwise(ends)]
+
+
+def _forces(guess: Orbits | None, law: AnyLaw | None, asteroids: bool) -> ForceModel:
+    """Return the forces among the planets. An object keeps the push that its guess has."""
+    known = ForceModel() if guess is None or guess.dynamics == "two-body" else guess.force_model()
+    terms = tuple(term for term in TERMS if asteroids or term != "asteroids")
+    return dataclasses.replace(known, terms=terms, law=known.law if law is None else law)
+
+
+def _compile_meanwhile(fitter: Fitter, date: float) -> None:
+    """Start on the programs that follow the search for first orbits."""
+
+    def integrator() -> None:
+        count = 8 if fitter.many else 1
+        unknowns, dates = np.full((count, 6 + len(fitter.free)), np.nan), np.full((count, 1), date)
+        move(fitter.dynamics, fitter.free, unknowns, dates[:, 0], dates, shared=fitter.many)
+
+    def quietly(job: Callable[[], None]) -> None:
+        with contextlib.suppress(Exception), jax.enable_x64(True):  # the fit meets the same error, and raises it
+            job()
+
+    for job in [integrator] * hasattr(fitter.dynamics, "paths") + [compile_offsets]:
+        threading.Thread(target=quietly, args=[job]).start()
 
 
 def fit_astrometry(
-    observations: Observations,
+    observations: Source,
     *,
     dynamics: str | Dynamics = "planets",
     nongravitational: Sequence[str] = (),
+    law: AnyLaw | None = None,
+    asteroids: bool = True,
+    parabolic: bool = False,
+    error_model: AnyErrorModel = "calibrated",
+    guess: Orbits | AstrometryFit | Sequence[AstrometryFit] | None = None,
     epoch: float | None = None,
-    optimizer: optax.GradientTransformation | None = None,
-    report: Callable[[str], None] = warnings.warn,
+    optimizer: "optax.GradientTransformation | None" = None,
+    report: Report = warnings.warn,
     progress: Callable[[int, int], None] | None = None,
 ) -> list[AstrometryFit]:
-    """Fit an orbit to each object in a table of observations, with no guess.
+    """Fit an orbit to each object in a table of optical and radar astrometry. No guess is needed.
 
     Args:
-        observations: from `read_observations`. The fits are in the order in which objects first appear.
-        dynamics: "planets", "two-body", or a `Planets` with forces or a law of your own.
-        nongravitational: which of "A1", "A2" and "A3" to fit as well.
+        observations: from `read_observations`, or the path of a file, or a list of paths. The fits are in the order
+            in which objects first appear.
+        dynamics: "planets", "two-body", or a `Planets` with forces of your own.
+        nongravitational: which of "A1", "A2", "A3" and "DT" to fit as well.
+        law: their dependence on distance, as for `Planets`; by default the guess's, or else "inverse-square".
+        asteroids: whether the 16 massive asteroids pull.
+        parabolic: whether to hold e at 1, in the middle of the best observed span.
+        error_model: an `ErrorModel`; "calibrated" for the default one, or "independent" for a file's sigmas as they
+            stand.
+        guess: known orbits or earlier fits to start from, matched by name. They carry no weight in the result, but
+            an object keeps the non-gravitational terms of its guess that are not fitted.
         epoch: the TDB Julian date of the results; by default the middle of each object's best observed span.
         optimizer: any optax optimiser, for the steps after the first orbit.
         report: is told of each observation that cannot be used, such as one from an unknown site.
         progress: is told the objects done so far, and their total.
     """
     require_float64()
-    observations, messages = screen(observations)
-    for message in messages:
+    planets = isinstance(dynamics, str) and dynamics == "planets"
+    if not planets and (law is not None or not (asteroids or isinstance(dynamics, str))):
+        raise InputError("law and asteroids go with dynamics='planets'. A Planets object has its own.")
+    errors, table = choose_error_model(error_model), usable(read(observations, report), report)
+    if epoch is not None and not np.isfinite(epoch := float(julian_dates(epoch, "tdb", "epoch"))):
+        raise InputError(f"epoch must be a Julian date, not {epoch}.")
+    objects = _objects(table)
+    known = {} if guess is None else guesses(guess, list(objects), report)
+    for name in [name for name, rows in objects.items() if not len(rows[0]) and name not in known]:
+        message = f"{name} has only radar astrometry, from which no first orbit can be found. Add optical, or a guess."
+        if len(objects) == 1:
+            raise InputError(f"{table.source}: {message}")
         report(message)
-    if not len(observations):
-        raise InputError(f"{observations.source}: no observation can be used.")
-    if not (finite := np.isfinite(observations.ra + observations.dec)).all():
-        raise InputError(f"{observations.source}, line {observations.line[~finite][0]}: the direction is not finite.")
-    everything = prepare(observations)
-    objects = observations.objects(everything.times)
-    model = _model(dynamics, nongravitational, np.append(everything.times, [] if epoch is None else epoch))
-    engine = Engine(model, DEFAULT_OPTIMIZER if optimizer is None else optimizer, len(objects) > _FEW, everything)
+        del objects[name]
 
-    def fit_batch(batch: list[np.ndarray]) -> list[AstrometryFit]:
-        arcs = [everything.take(rows) for rows in batch]
-        # Wild trial orbits overflow, and are then dropped. A caller may have set float64 for one thread only.
-        with np.errstate(all="ignore"), jax.enable_x64(True):
-            outcomes = run_together([fit_arc(arc, len(model.free)) for arc in arcs], engine)
-        return [
-            conclude(engine, observations[rows], arc, outcome, epoch)
-            for rows, arc, outcome in zip(batch, arcs, outcomes, strict=True)
-        ]
+    dates = [table.jd_utc, table.radar.jd_utc if table.radar else [], [] if epoch is None else [epoch]]
+    span = np.concatenate([*dates, *(orbit.epoch for orbit in known.values())])
+    alike, usual = collections.defaultdict(list), _forces(None, law, asteroids)
+    for name in objects:
+        alike[_forces(known[name], law, asteroids) if planets and name in known else usual].append(name)
+    jobs = []
+    for forces, names in alike.items():
+        chosen = choose_dynamics(dynamics, span, forces)
+        free, many = freed(nongravitational, chosen), len(names) > _FEW
+        fitter = Fitter(chosen, free, bool(parabolic), many, optimizer, errors, epoch, report)
+        jobs += [(fitter, batch) for batch in _batches(names, objects)]
+    _compile_meanwhile(jobs[0][0], span[0])
 
-    fits: list[AstrometryFit] = []
+    def fit_batch(fitter: Fitter, names: list[str]) -> list[AstrometryFit]:
+        optical, radar = map(np.concatenate, zip(*(objects[name] for name in names), strict=True))
+        subjects = [Subject(name, _rows_of(table, objects[name]), known.get(name)) for name in names]
+        return fitter(_rows_of(table, (optical, radar)), subjects)
+
+    fits: dict[str, AstrometryFit] = {}
     pool = ThreadPoolExecutor(_THREADS)
     try:
-        for rough in False, True:
-            threading.Thread(target=engine.prepare, args=[everything.take(objects[0])], kwargs={"rough": rough}).start()
-        for finished in pool.map(fit_batch, _batches(objects)):
-            fits += finished
+        for finished in pool.map(fit_batch, *zip(*jobs, strict=True)):
+            fits |= {fit.name: fit for fit in finished}
             if progress:
                 progress(len(fits), len(objects))
     finally:
         pool.shutdown(cancel_futures=True)
-    for fit in fits:
+    for fit in fits.values():
         if fit.status in (Status.IMPACT, Status.STEP_LIMIT):
             report(f"The path of {fit.name} ends before JD {fit.epoch}. Choose an epoch within its arc.")
-    return fits
+    return [fits[name] for name in objects]

@@ -1,41 +1,104 @@
-"""Astrometry as the measurement of a fit."""
+"""Astrometry as the measurement of a fit: how far each prediction is from what was observed.
 
-from jax import lax
-from jaxtyping import Array, Float
+The host's fits call programs of one fixed length, so that any number of observations shares them.
+"""
 
-from jorbit.constants import SPEED_OF_LIGHT
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jorbit.conics.propagation import propagate
+from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
+from jorbit.fitting.astrometry.arc import Arc, take
 from jorbit.runtime.compilation import isolated
 from jorbit.runtime.components import combine, dot, join, split
 from jorbit.runtime.elementary import inverse_sqrt, reciprocal
+from jorbit.runtime.lanes import in_lanes
+from jorbit.runtime.programs import stored
 from jorbit.sky.astrometry import sight_components
+from jorbit.sky.bending import bent_direction
 from jorbit.sky.observers import Observer
+from jorbit.sky.radar import Echoes, predicted_echo
+
+_LANES, _RADAR_LANES = 1024, 64
 
 
-def _projection(state: Array, observer: Observer, axes: Array) -> Float[Array, "9"]:
-    """Return `offsets`, the gradient of each in the body's position, and the light time."""
-    sight, (*across, along) = sight_components(state, observer), map(split, axes)
-    inverse = inverse_sqrt(dot(sight, sight))
-    unit = [inverse * x for x in sight]
-    velocity = split(state[3:] + observer.sun_velocity)
-    scale, lag = 2 * reciprocal(1 + dot(along, unit)), reciprocal(SPEED_OF_LIGHT + dot(unit, velocity))
-    values, gradients = [scale * dot(axis, unit) for axis in across], []
-    for axis, value in zip(across, values, strict=True):
-        gradient = combine(1, axis, -value / 2, combine(1, along, 1, unit))
-        # A body that is farther away is seen at an earlier time.
-        gradients += combine(scale * inverse, gradient, -scale * inverse * lag * dot(gradient, velocity), unit)
-    return join([*values, *gradients, dot(sight, unit) / SPEED_OF_LIGHT])
+def _project(sight: list[Array], observer: Observer, axes: Array) -> tuple[list[Array], list[Array], Array]:
+    """Return the offsets, the direction and the scale of a stereographic projection about the observed direction.
+
+    It has no seam at 0ʰ or at the poles, and no false match opposite.
+    """
+    *across, along = (split(axes[..., k, :]) for k in range(3))
+    unit = bent_direction(sight, split(observer.position))
+    scale = 2 * reciprocal(1 + dot(along, unit))
+    return [scale * dot(axis, unit) for axis in across], unit, scale
 
 
-def offsets(state: Array, time: Array, context: tuple[Observer, Array]) -> Float[Array, "2"]:
-    """Return how far east and north of the observed direction a body appears.
+def offsets(states: Float[Array, "m 6"], observer: Observer, axes: Float[Array, "m 3 3"]) -> Float[Array, "m 2"]:
+    """Return how far east and north of the observed directions a body appears."""
+    return join(_project(sight_components(states, observer), observer, axes)[0])
 
-    The projection is stereographic: it has no seam at 0ʰ or at the poles, and no false match opposite.
+
+def echo_offsets(states: Float[Array, "k 6"], echoes: Echoes) -> Float[Array, " k"]:
+    """Return each predicted delay or Doppler shift, less the observed one."""
+    return jax.vmap(predicted_echo)(states, echoes) - echoes.value
+
+
+def _with_gradients(states: Array, observer: Observer, axes: Array) -> Float[Array, "9 m"]:
+    """Return `offsets`, the gradient of each in the body's position, and the light time.
+
     The derivative is written out, which compiles to a fraction of the automatic one. It takes the motion during
     the light time as uniform, and so errs by a part in 10⁵ at 0.1 au from the Sun, and in 10⁸ at 1 au.
     """
-    fixed = lax.stop_gradient(state)
-    parts, change = isolated(_projection, fixed, *context), split(state - fixed)
-    moved = combine(1, change[:3], -parts[8], change[3:])
-    shifts = [dot(list(gradient), moved) for gradient in (parts[2:5], parts[5:8])]
-    # Stored first, the two keep the motion's derivative out of a loop over an axis of two, which is not vectorised.
-    return parts[:2] + isolated(join, shifts)
+    sight = sight_components(states, observer)
+    values, unit, scale = _project(sight, observer, axes)
+    inverse, velocity = inverse_sqrt(dot(sight, sight)), combine(1, split(states)[3:], 1, split(observer.sun_velocity))
+    lag, along, gradients = reciprocal(SPEED_OF_LIGHT + dot(unit, velocity)), split(axes[:, 2]), []
+    for k, value in enumerate(values):
+        gradient = combine(1, split(axes[:, k]), -value / 2, combine(1, along, 1, unit))
+        # A body that is farther away is seen at an earlier time.
+        gradients += combine(scale * inverse, gradient, -scale * inverse * lag * dot(gradient, velocity), unit)
+    return jnp.stack([*values, *gradients, dot(sight, unit) / SPEED_OF_LIGHT])
+
+
+@stored
+def _linear_offsets(states: Array, dt: Array, observer: Observer, axes: Array) -> Float[Array, "7 2 m"]:
+    moved, pull_back = jax.vjp(lambda states: propagate(states, dt, GM_SUN), states)
+    parts = isolated(_with_gradients, isolated(lambda x: x, moved), observer, axes)
+    gradients = parts[2:8].reshape(2, 3, -1).mT
+    (slopes,) = jax.vmap(pull_back)(jnp.concatenate([gradients, -parts[None, 8, :, None] * gradients], -1))
+    return jnp.concatenate([slopes.transpose(2, 0, 1), parts[None, :2]])
+
+
+def linear_offsets(
+    table: Arc, rows: Int[np.ndarray, " n"], states: Float[np.ndarray, "n 6"], dt: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, "7 2 n"]:
+    """Return the slopes of `offsets` in the states and then its values, after a two-body step of `dt`."""
+    spare = -len(rows) % _LANES
+    rows, states, dt = (np.concatenate([x, np.repeat(x[-1:], spare, 0)]) for x in (rows, states, dt))
+    observer, axes = [column.take(rows, 0) for column in table.observer], table.axes.take(rows, 0)
+    parts = [
+        _linear_offsets(states[part], dt[part], Observer(*(column[part] for column in observer)), axes[part])
+        for part in (slice(start, start + _LANES) for start in range(0, len(rows), _LANES))
+    ]
+    return np.concatenate(parts, -1)[..., : len(rows) - spare]
+
+
+def compile_offsets() -> None:
+    """Build the program of `linear_offsets` ahead of its first use."""
+    observer = Observer(np.ones(_LANES), *[np.ones((_LANES, 3))] * 3)
+    _linear_offsets(np.ones((_LANES, 6)), np.ones(_LANES), observer, np.ones((_LANES, 3, 3)))
+
+
+@functools.partial(stored, brief=True)
+def _linear_echoes(states: Array, echoes: Echoes) -> Float[Array, "k 7"]:
+    values, pull_back = jax.vjp(lambda states: echo_offsets(states, echoes), states)
+    return jnp.concatenate([pull_back(jnp.ones_like(values))[0], values[:, None]], 1)
+
+
+def linear_echoes(echoes: Echoes, rows: Int[np.ndarray, " k"], states: np.ndarray) -> Float[np.ndarray, "k 7"]:
+    """Return the slopes of `echo_offsets` in the states, and then its values."""
+    return in_lanes(lambda part, _: _linear_echoes(*part), (states, take(echoes, rows)), _RADAR_LANES)

@@ -1,15 +1,16 @@
 """The steps of one object's fit: a first orbit, a growing arc, outliers, and the verdicts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jorbit.constants import GM_SUN
 from jorbit.fitting import outliers
-from jorbit.fitting.astrometry.arc import Arc, nearest, thin, windows
+from jorbit.fitting.astrometry.arc import Arc, nearest, take, thin, windows
 from jorbit.fitting.astrometry.model import Estimate, Start
 from jorbit.fitting.astrometry.ranging import BANDS, GRID_SIZE, Sample
 from jorbit.fitting.result import DETERMINED_FRACTION, POOR_FIT_SIGMAS
+from jorbit.runtime.lanes import concatenate
 from jorbit.runtime.scheduler import Request, Steps
 
 SCORED, SAMPLED = 6, 16  # observations on which trial orbits are scored, and first fitted
@@ -28,6 +29,9 @@ _CURVATURE = 16.0
 _LENIENCY = 4.0
 # A long arc is started again elsewhere only if it misses by this chi-square per residual: it has lost its way.
 _LOST = 400.0
+# A good fit uses this share of the observations. An echo is seldom wrong, so it uses all but one, or nearly all.
+_LEAST_USED, _LEAST_ECHOES = 0.75, 0.9
+_LONGEST_PADDED = 256  # a longer arc is solved alone
 
 
 class Refine(NamedTuple):
@@ -36,6 +40,8 @@ class Refine(NamedTuple):
     rough: bool
     size: int
     max_steps: int
+    noisy: bool
+    linearised: bool
 
 
 class Outcome(NamedTuple):
@@ -45,8 +51,12 @@ class Outcome(NamedTuple):
     anchor: int
     used: np.ndarray
     chi_square: float
-    """Of the used observations, without the inflation for crowded nights."""
+    """Of the used observations, without what was believed beforehand."""
+    scatter: float
+    """The same if they shared no errors. It is the larger where shared errors hide a wrong path."""
     dof: int
+    complete: bool
+    """Whether few enough observations were rejected."""
     rivals: list[np.ndarray]
     """Other states that fit as well."""
     linear: bool = False
@@ -59,7 +69,7 @@ class Outcome(NamedTuple):
     @property
     def good(self) -> bool:
         limit = max(outliers.chi_square_limit(self.dof, POOR_FIT_SIGMAS), _LENIENCY * self.dof)
-        return bool(self.chi_square <= limit and self.used.mean() >= 0.75)
+        return bool(max(self.chi_square, self.scatter) <= limit and self.complete)
 
     @property
     def inflation(self) -> float:
@@ -80,30 +90,45 @@ def refine(
     rough: bool,
     max_steps: int = MAX_STEPS,
     used: np.ndarray | bool = True,
-    active: np.ndarray | bool = True,
-    errors: np.ndarray | float = 0.0,
+    noise: np.ndarray | None = None,
     pin: float = 0.0,
+    linear: np.ndarray | None = None,
 ) -> Steps[Estimate]:
-    """Improve each row of `unknowns`, a state at the time of row `anchor`, on the given rows of the arc."""
-    count, size = len(rows), SAMPLED if rough else 2 * SAMPLED
-    while size < count:  # few sizes, since each is compiled anew
-        size *= 4 if size < 8192 else 2
-    lanes = len(unknowns)
-    row, masks, values = np.empty((lanes, size), int), np.zeros((2, lanes, size), bool), np.zeros((lanes, size, 2))
-    row[:, :count], row[:, count:] = arc.row[rows], arc.row[anchor]
-    masks[0, :, :count], masks[1, :, :count], values[:, :count] = active, used, errors
-    start = Start(
-        unknowns, np.full(lanes, rows.searchsorted(anchor)), row, values, masks[0], masks[1], np.full(lanes, pin)
+    """Improve each row of `unknowns`, a state at the time of row `anchor`, on the given rows of the arc.
+
+    One step only evaluates them. The other arguments are those of `Start`.
+    """
+    lanes, count = len(unknowns), len(rows)
+    # Arcs are solved together if they are padded to one length.
+    size = max(SAMPLED, 1 << (count - 1).bit_length()) if count <= _LONGEST_PADDED else count
+    row, mask, padded = (
+        np.empty((lanes, size), int),
+        np.zeros((lanes, size), bool),
+        np.minimum(np.arange(size), count - 1),
     )
-    orbits = yield Request(Refine(rough, size, max_steps), start)
+    row[:], mask[:, :count] = arc.row[rows[padded]], used
+    start = Start(
+        unknowns,
+        arc.row[anchor].repeat(lanes),
+        row,
+        mask,
+        np.full(lanes, pin),
+        None if noise is None else noise[:, padded],
+        None if linear is None else linear[..., padded],
+    )
+    orbits = yield Request(Refine(rough, size, max_steps, noise is not None, linear is not None), start)
+    if rough:
+        return orbits._replace(residuals=orbits.residuals[:, :count])
     return orbits._replace(
-        residuals=orbits.residuals[:, :count], leverage=None if rough else orbits.leverage[:, :count]
+        residuals=orbits.residuals[:, :count], linear=orbits.linear[..., :count], scores=orbits.scores[:, :count]
     )
 
 
 def sample_of(arc: Arc, rows: np.ndarray, anchor: int) -> np.ndarray:
     """Return the few rows on which rough fits are made."""
-    return np.array(sorted({*thin(arc, rows, SAMPLED - 1).tolist(), anchor})) if len(rows) > SAMPLED else rows
+    if len(rows) <= SAMPLED:
+        return rows[arc.echo[rows] < 0]
+    return np.array(sorted({*thin(arc, rows, SAMPLED - 1).tolist(), anchor}))
 
 
 def trial_orbits(arc: Arc, rows: np.ndarray, anchor: int) -> Steps[tuple[np.ndarray, np.ndarray]]:
@@ -116,7 +141,7 @@ def trial_orbits(arc: Arc, rows: np.ndarray, anchor: int) -> Steps[tuple[np.ndar
     return states[0], scores[0]
 
 
-def _pick(orbits: Estimate, index: Any) -> Estimate:
+def _pick(orbits: Estimate, index: int | list[int] | np.ndarray) -> Estimate:
     return Estimate(*(field if field is None else field[index] for field in orbits))
 
 
@@ -169,55 +194,92 @@ def _first_orbits(arc: Arc, rows: np.ndarray, anchor: int) -> Steps[np.ndarray]:
     return orbits.unknowns[_contenders(orbits, 2 * len(sample) - 6)]
 
 
-def _scores(arc: Arc, orbit: Estimate, used: np.ndarray) -> np.ndarray:
-    return np.fmin(outliers.surprise(orbit.residuals, orbit.leverage, used), np.inf) * arc.crowding
+def _conclude(arc: Arc, orbit: Estimate, anchor: int, used: np.ndarray, rivals: list[np.ndarray]) -> Outcome:
+    assert orbit.linear is not None
+    misses, optical = np.vecdot(arc.weight[used], orbit.linear[-1].T[used, None]), arc.optical
+    (seen, kept), (echoes, heard) = ((len(part), part.sum()) for part in (used[optical], used[~optical]))
+    complete = kept >= _LEAST_USED * seen and heard >= max(
+        _LEAST_USED * echoes, min(_LEAST_ECHOES * echoes, echoes - 1)
+    )
+    dof = int(2 * kept + heard) - len(orbit.unknowns)
+    return Outcome(orbit, anchor, used, np.sum(orbit.residuals**2), np.sum(misses**2), dof, bool(complete), rivals)
 
 
-def _grow(arc: Arc, unknowns: np.ndarray, anchor: int, window: np.ndarray) -> Steps[Outcome | None]:
-    """Fit the window from each start, then extend the best fit over the whole arc."""
-    times, rows = arc.times, np.arange(len(arc.times))
-    active = used = (rows >= window[0]) & (rows <= window[-1])
+def _refit(arc: Arc, orbit: Estimate, anchor: int, rows: np.ndarray, used: np.ndarray) -> Steps[Estimate]:
+    """Fit another choice among the same rows. A small change needs no new integration."""
+    assert orbit.linear is not None
+    new = yield from refine(arc, orbit.unknowns[None], anchor, rows, rough=False, used=used, linear=orbit.linear[None])
+    return _pick(new, 0)._replace(steps=orbit.steps + new.steps[0])
 
-    def fit(unknowns: np.ndarray, max_steps: int = MAX_STEPS) -> Steps[Estimate]:
-        return refine(arc, unknowns, anchor, rows, rough=False, max_steps=max_steps, active=active, used=used)
 
-    orbits = yield from fit(unknowns)
+def _reject(
+    arc: Arc, orbit: Estimate, anchor: int, rows: np.ndarray, used: np.ndarray, rounds: int
+) -> Steps[tuple[Estimate, np.ndarray]]:
+    """Leave out the outliers among the rows, and take back those that are none."""
+    every = np.ones(len(rows), bool)
+    for done in range(rounds):
+        assert orbit.scores is not None
+        if not np.isfinite(orbit.chi_square) or (used.all() and orbit.scores.max() <= _OUTLIER_SCORE):
+            break
+        # With few observations to spare, any one of them could be blamed.
+        wanted = every if len(rows) <= 5 else outliers.inliers(orbit.scores, every, used, _OUTLIER_SCORE, done)
+        if (wanted == used).all():
+            break
+        orbit, used = (yield from _refit(arc, orbit, anchor, rows, wanted)), wanted
+    return orbit, used
+
+
+def _extend(
+    arc: Arc, orbit: Estimate, anchor: int, rows: np.ndarray, used: np.ndarray, wider: np.ndarray
+) -> Steps[tuple[Estimate, np.ndarray]]:
+    """Fit the `wider` rows, but for the new ones that are far worse than their fellows."""
+    new, before = np.ones(len(wider), bool), np.zeros(len(wider), bool)
+    new[rows - wider[0]], before[rows - wider[0]] = False, used
+    seen = yield from refine(arc, orbit.unknowns[None], anchor, wider, rough=False, max_steps=1, used=before)
+    assert seen.scores is not None
+    score = seen.scores[0]
+    used = before | (new & np.isfinite(score) & (score <= outliers.score_limit(score, new, _OUTLIER_SCORE)))
+    return (yield from _refit(arc, _pick(seen, 0)._replace(steps=orbit.steps), anchor, wider, used)), used
+
+
+def _grow(arc: Arc, unknowns: np.ndarray, anchor: int, rows: np.ndarray) -> Steps[Outcome | None]:
+    """Fit a run of rows from each start, then extend the best fit over the whole arc."""
+    times, used = arc.times, np.ones(len(rows), bool)
+    orbits = yield from refine(arc, unknowns, anchor, rows, rough=False)
     if not np.isfinite(orbits.chi_square).any():
         # A rough orbit can hit the Earth before the last observations. Let those join later.
-        used = active & (abs(times - times[anchor]) <= np.ptp(times[window]) / 4)
-        orbits = yield from fit(unknowns)
+        used = abs(times[rows] - times[anchor]) <= np.ptp(times[rows]) / 4
+        orbits = yield from refine(arc, unknowns, anchor, rows, rough=False, used=used)
     contenders = _contenders(orbits, 2 * int(used.sum()) - 6)
     if not contenders:
         return None
-    orbit, steps = _pick(orbits, contenders[0]), orbits.steps.sum()
-    rivals = list(orbits.unknowns[contenders[1:]]) if active.all() else []
+    orbit = _pick(orbits, contenders[0])._replace(steps=orbits.steps.sum())
+    rivals = list(orbits.unknowns[contenders[1:]]) if len(rows) == len(times) else []
 
-    rounds = 0
-    while rounds < _ROUNDS:
-        # With few observations to spare, any one of them could be blamed.
-        wanted = (
-            active
-            if active.sum() <= 5
-            else outliers.inliers(_scores(arc, orbit, used), active, used, _OUTLIER_SCORE, rounds)
-        )
-        if active.all() and (wanted == used).all():
-            break
-        if not active.all() and (rounds >= 2 or (wanted == used).all()):
-            first, last = times[active][[0, -1]]
-            gap = np.maximum(first - times, times - last)
-            reach = max((_GROWTH - 1) / 2 * (last - first), 1.2 * gap[~active].min())
-            new, active, rounds = ~active & (gap <= reach), gap <= reach, -1
-            score = _scores(arc, _pick((yield from fit(orbit.unknowns[None], 1)), 0), used)
-            wanted = used | (new & np.isfinite(score) & (score <= outliers.score_limit(score, new, _OUTLIER_SCORE)))
-        used, rounds = wanted, rounds + 1
-        orbit = _pick((yield from fit(orbit.unknowns[None])), 0)
-        steps += orbit.steps
-        if not np.isfinite(orbit.chi_square):
-            return None
-    chi_square = np.sum(orbit.residuals[used] ** 2 * arc.crowding[used, None])
-    return Outcome(
-        orbit._replace(steps=steps), anchor, used, chi_square, 2 * int(used.sum()) - len(orbit.unknowns), rivals
-    )
+    while len(rows) < len(times) and np.isfinite(orbit.chi_square):
+        orbit, used = yield from _reject(arc, orbit, anchor, rows, used, 2)
+        first, last = times[rows[[0, -1]]]
+        gap = np.maximum(first - times, times - last)
+        wider = np.flatnonzero(gap <= max((_GROWTH - 1) / 2 * (last - first), 1.2 * np.delete(gap, rows).min()))
+        (orbit, used), rows = (yield from _extend(arc, orbit, anchor, rows, used, wider)), wider
+    orbit, used = yield from _reject(arc, orbit, anchor, rows, used, _ROUNDS)
+    return _conclude(arc, orbit, anchor, used, rivals) if np.isfinite(orbit.chi_square) else None
+
+
+def _add_radar(arc: Arc, outcome: Outcome) -> Steps[Outcome | None]:
+    """Return the fit of the whole arc, from that of its optical rows. The radar may also choose among rivals."""
+    rows, anchor, found = np.arange(len(arc.times)), outcome.anchor, []
+    for unknowns in outcome.orbit.unknowns, *outcome.rivals:
+        start = outcome.orbit._replace(unknowns=unknowns)
+        orbit, used = yield from _extend(arc, start, anchor, rows[arc.optical], outcome.used, rows)
+        orbit, used = yield from _reject(arc, orbit, anchor, rows, used, _ROUNDS)
+        found += [_conclude(arc, orbit, anchor, used, [])] if np.isfinite(orbit.chi_square) else []
+    if not found:
+        return None
+    orbits = concatenate([take(one.orbit, None) for one in found])
+    penalty = [_OUTLIER_SCORE * np.sum(~one.used) for one in found]
+    best, *rivals = _contenders(orbits._replace(chi_square=orbits.chi_square + penalty), found[0].dof)
+    return found[best]._replace(rivals=list(orbits.unknowns[rivals]))
 
 
 def _is_linear(arc: Arc, outcome: Outcome) -> Steps[bool]:
@@ -237,6 +299,8 @@ def _is_linear(arc: Arc, outcome: Outcome) -> Steps[bool]:
     sample = sample_of(
         arc, np.flatnonzero(outcome.used | (np.arange(len(outcome.used)) == outcome.anchor)), outcome.anchor
     )
+    if not len(sample):
+        return False
     probes = yield from refine(
         arc,
         state + np.concatenate([np.zeros((1, 6)), shifts, -shifts]),
@@ -252,27 +316,62 @@ def _is_linear(arc: Arc, outcome: Outcome) -> Steps[bool]:
 def _is_settled(best: Outcome, attempt: int, *, short: bool) -> bool:
     """Return whether no other window need be tried. A `short` arc lies whole in its first one."""
     if not short:
-        return best.misfit < _LOST and best.used.mean() > 0.75
+        return best.misfit < _LOST and best.complete
     # A short arc is cheap and has false minima, so its first answer must agree with the sigmas, not just be good.
     dof = max(2 * len(best.used) - 6, 1)
     return best.good and (attempt > 0 or best.misfit * dof <= outliers.chi_square_limit(dof, 3.5))
 
 
-def fit_arc(arc: Arc, constants: int) -> Steps[Outcome | None]:
-    """Return the best orbit for an arc, fitting `constants` more unknowns than the state; None if there is none."""
-    best = None
-    if not np.ptp(arc.times):
-        return None
+def _middle(arc: Arc, window: np.ndarray) -> int:
+    times = arc.times[window]
+    return int(window[nearest(times, (times[0] + times[-1]) / 2)])
+
+
+def first_anchor(arc: Arc) -> int:
+    """Return the row at whose time `fit_arc` takes a guess."""
+    seen = arc.take(arc.optical)
+    return _middle(seen, next(windows(seen))) if len(seen.times) else len(arc.times) // 2
+
+
+def _fit_optical(arc: Arc, constants: np.ndarray, guess: np.ndarray) -> Steps[Outcome | None]:
+    best, short = None, False
     for attempt, window in enumerate(windows(arc)):
-        if attempt == 0:
-            short = len(window) == len(arc.times)
-        times = arc.times[window]
-        anchor = window[nearest(times, (times[0] + times[-1]) / 2)]
+        anchor, short = _middle(arc, window), short or (attempt == 0 and len(window) == len(arc.times))
+        # A short arc can have rival orbits, which only the search finds.
+        if attempt == 0 and len(guess) and not short:
+            best = yield from _grow(arc, np.append(guess, constants)[None], anchor, np.arange(len(arc.times)))
+            if best and best.good:
+                break
         states = yield from _first_orbits(arc, window, anchor)
-        unknowns = np.hstack([states, np.zeros((len(states), constants))])
+        states = np.concatenate([guess, states]) if attempt == 0 else states
+        unknowns = np.hstack([states, constants[None].repeat(len(states), 0)])
         outcome = (yield from _grow(arc, unknowns, anchor, window)) if len(states) else None
         if outcome and (not best or outcome.misfit < best.misfit):
             best = outcome
         if best and _is_settled(best, attempt, short=short):
             break
+    return best
+
+
+def fit_arc(arc: Arc, constants: np.ndarray, guess: np.ndarray) -> Steps[Outcome | None]:
+    """Return the best orbit for an arc, or None if there is none.
+
+    `constants` are the first values of the unknowns that follow the state. `guess` holds one state, or none.
+    """
+    radar = arc.echo[-1] >= 0
+    seen, best = arc.take(arc.optical) if radar else arc, None
+    if len(seen.times) and seen.times[-1] > seen.times[0]:
+        best = yield from _fit_optical(seen, constants, guess)
+        best = (yield from _add_radar(arc, best)) if best and radar else best
+    elif radar and len(guess):
+        best = yield from _grow(arc, np.append(guess, constants)[None], first_anchor(arc), np.arange(len(arc.times)))
     return best and best._replace(linear=(yield from _is_linear(arc, best)))
+
+
+def fit_again(arc: Arc, outcome: Outcome) -> Steps[Outcome]:
+    """Return the fit of the same observations, whose errors have changed a little."""
+    unknowns, rows = outcome.orbit.unknowns[None], np.arange(len(arc.times))
+    orbit = _pick((yield from refine(arc, unknowns, outcome.anchor, rows, rough=False, used=outcome.used)), 0)
+    orbit = orbit._replace(steps=orbit.steps + outcome.orbit.steps)
+    again = _conclude(arc, orbit, outcome.anchor, outcome.used, outcome.rivals)._replace(linear=outcome.linear)
+    return again if np.isfinite(orbit.chi_square) else outcome

@@ -3,7 +3,7 @@
 The guesses are a grid of distances and radial velocities, and the roots of Gauss's method.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
@@ -37,8 +37,8 @@ _LAMBERT_ITERATIONS = 6
 class Sample(NamedTuple):
     """A few observations of one object, padded to a fixed number."""
 
-    arc: Any
-    """As in `Start`."""
+    rows: Int[Either, " m"]
+    """In the whole table."""
     active: Bool[Either, " m"]
     triple: Int[Either, "3"]
     """The rows that start, halve and end the sample."""
@@ -78,11 +78,14 @@ def _grid(times: Array, sites: Array, directions: Array) -> Float[Array, "n 2"]:
     return jnp.stack([distance * (1 - change), distance * (1 + change)], -1).reshape(-1, 2)
 
 
-def trial_orbits(sample: Sample) -> tuple[Float[Array, "n 6"], Float[Array, " n"]]:
-    """Return a state at the anchor for each guess (the grid, then Gauss's roots), and how badly it misses."""
-    observer, axes, triple = sample.arc.observer, sample.arc.axes, sample.triple
-    times, sites = observer.jd_tdb[triple] - sample.anchor, observer.position[triple]
-    directions = axes[triple, 2]
+def trial_orbits(
+    sample: Sample, dates: Float[Array, " m"], places: Float[Array, "m 3"], seen: Float[Array, "m 3"]
+) -> tuple[Float[Array, "n 6"], Float[Array, " n"]]:
+    """Return a state at the anchor for each guess (the grid, then Gauss's roots), and how badly it misses.
+
+    The sample's rows were `seen` in these directions, on these `dates`, from these `places`.
+    """
+    times, sites, directions = dates[sample.triple] - sample.anchor, places[sample.triple], seen[sample.triple]
     distances = jnp.concatenate([_grid(times, sites, directions), _gauss(times, sites, directions)])
     ends = sites[None, ::2] + distances[..., None] * directions[None, ::2]
     emitted = times[None, ::2] - distances / SPEED_OF_LIGHT
@@ -93,14 +96,14 @@ def trial_orbits(sample: Sample) -> tuple[Float[Array, "n 6"], Float[Array, " n"
 
     start = isolated(departure, ends, emitted[:, 1] - emitted[:, 0])
     # The light time is interpolated between the ends, which errs by far less than the grid does.
-    steps = observer.jd_tdb - sample.anchor
+    steps = dates - sample.anchor
     progress = ((steps - times[0]) / (times[2] - times[0])).clip(0, 1)[:, None]
     steps = steps[:, None] - dot([1 - progress, progress], split(distances[None])) / SPEED_OF_LIGHT
     # The guesses lie along the last axis, which is long enough to vectorise.
     states = propagate(start[None], jnp.pad(steps, [(0, 1), (0, 0)]) - emitted[None, :, 0], GM_SUN)
-    sight = combine(1, split(states[:-1])[:3], -1, split(observer.position[:, None]))
-    miss = combine(inverse_sqrt(dot(sight, sight)), sight, -1, split(axes[:, None, 2]))
+    sight = combine(1, split(states[:-1])[:3], -1, split(places[:, None]))
+    miss = combine(inverse_sqrt(dot(sight, sight)), sight, -1, split(seen[:, None]))
     # The sum of the misses, unlike that of their squares, is not ruled by one bad observation.
     score = sum(jnp.unstack(jnp.where(sample.active[:, None], jnp.sqrt(dot(miss, miss)), 0)))
-    score *= 1 + excess_speed(start, GM_SUN)
+    score *= 1 + excess_speed(start)
     return states[-1], jnp.where(jnp.isnan(score), jnp.inf, score)

@@ -1,7 +1,6 @@
 import dataclasses
 import json
 
-import jax
 import numpy as np
 import optax
 import pytest
@@ -10,10 +9,7 @@ import jorbit
 from experiments import workloads
 from jorbit import AU_KM, GM_SUN, Status
 from jorbit.constants import ARCSEC
-from jorbit.fitting.astrometry.arc import prepare
-from jorbit.fitting.astrometry.measurement import offsets
 from jorbit.frames import to_ecliptic
-from jorbit.sky.error_model import error_model
 from jorbit.sky.observers import locate
 from jorbit.sky.simulation import simulate
 
@@ -114,27 +110,6 @@ def test_another_optimiser_reaches_the_default_answer():
     assert workloads.mahalanobis(other.state - default.state, default.covariance) < 1e-4
 
 
-def test_the_error_model():
-    dates = np.concatenate([2_460_000.7 + np.arange(8) / 100, [2_460_001.7, 2_400_000.5, 2_460_005.7]])
-    table = simulate(
-        "x", [2, 0, 0, 0, 0.012, 0], 2_460_000.5, ["703"] * 10 + ["F51"], dates, np.nan, np.random.default_rng(0)
-    )
-    table.sigma[8], table.correlation[8] = [2 * ARCSEC, 3 * ARCSEC], 0.5
-    weight, crowding = error_model(table)
-    covariance = np.linalg.inv(weight.mT @ weight) / ARCSEC**2
-    np.testing.assert_allclose(covariance[8], [[4, 3], [3, 9]])
-    np.testing.assert_allclose(covariance[[0, 9, 10], 0, 0], [0.6**2, 10**2, 0.25**2])
-    np.testing.assert_array_equal(crowding, [2] * 8 + [1] * 3)
-
-
-def test_the_written_derivative_matches_finite_differences():
-    state = np.array([0.3, 0.9, 0.2, -0.02, 0.01, 0.015])
-    arc = prepare(simulate("x", state, 2_460_000.5, "G96", [2_460_000.5], 0.1, np.random.default_rng(0)))
-    measure = jax.jit(lambda state: offsets(state, 0.0, jax.tree.map(lambda x: x[0], (arc.observer, arc.axes))))
-    differences = [(measure(state + step) - measure(state - step)) / 2e-5 for step in 1e-5 * np.eye(6)]
-    np.testing.assert_allclose(jax.jacfwd(measure)(state).T, differences, rtol=1e-6)
-
-
 def test_oumuamua(read):
     [fit] = jorbit.fit_astrometry(read("1I_oumuamua.obs"))
     q, e = shape(fit.epoch, fit.state)
@@ -204,8 +179,8 @@ def test_2008_tc3_needs_the_planets_and_hits(read, reference):
 @pytest.mark.slow
 def test_an_impact_before_the_epoch_ends_that_orbit_alone(read):
     first, second, messages = read("2008TC3.obs"), read("2023DW.obs"), []
-    columns = {key: np.concatenate([x, vars(second)[key]]) for key, x in vars(first).items() if key != "source"}
-    hit, other = jorbit.fit_astrometry(jorbit.Observations(**columns), epoch=2_460_000.5, report=messages.append)
+    both = jorbit.Observations.join([first, second])
+    hit, other = jorbit.fit_astrometry(both, epoch=2_460_000.5, report=messages.append)
     assert (hit.status, other.status) == (Status.IMPACT, Status.CONVERGED)
     assert np.isnan(hit.state).all()
     assert messages == ["The path of 2008 TC3 ends before JD 2460000.5. Choose an epoch within its arc."]

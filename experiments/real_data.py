@@ -1,0 +1,33 @@
+"""Real astrometry for the studies of the error model. It lies in ../shared, which is not distributed."""
+
+import dataclasses
+import sys
+from collections.abc import Iterable
+
+import numpy as np
+
+import jorbit
+from experiments.harness import ROOT
+from jorbit.sky.observers import screen
+from jorbit.sky.sequences import APPARITION_GAP, LONGEST_APPARITION
+
+DATA = ROOT.parent / "shared" / "data"
+SINCE = 2_447_892.5  # 1990-01-01
+
+
+def read(paths: Iterable[str]) -> jorbit.Observations:
+    """Return the optical observations since 1990 in these files."""
+    if not DATA.is_dir():
+        sys.exit(f"This needs the real astrometry in {DATA}.")
+    table = jorbit.Observations.join([jorbit.read_observations(DATA / path, report=lambda _: None) for path in paths])
+    return screen(dataclasses.replace(table[table.jd_utc >= SINCE], radar=None))[0]
+
+
+def apparitions(times: np.ndarray) -> list[np.ndarray]:
+    """Return the rows of each apparition in sorted times that has 12 observations over 20 days, and under a fifth."""
+    starts = [0]
+    for row in range(1, len(times)):
+        if times[row] - times[row - 1] > APPARITION_GAP or times[row] - times[starts[-1]] > LONGEST_APPARITION:
+            starts.append(row)
+    found = np.split(np.arange(len(times)), starts[1:])
+    return [rows for rows in found if 12 <= len(rows) < len(times) / 5 and np.ptp(times[rows]) >= 20]

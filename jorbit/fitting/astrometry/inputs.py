@@ -1,0 +1,127 @@
+"""The arguments of a fit or a likelihood, checked and made ready: observations, forces and guesses."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jorbit import de440
+from jorbit.constants import GM_SUN
+from jorbit.dynamics.two_body import Dynamics, TwoBody
+from jorbit.errors import InputError
+from jorbit.records.forces import DYNAMICS, PARAMETERS, ForceModel
+from jorbit.records.observations import Observations, Radar, without_repeats
+from jorbit.records.orbits import Orbits
+from jorbit.sky.observers import screen
+
+Source = Observations | str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+"""A table of observations, or the path of one file of them, or several."""
+
+Report = Callable[[str], None]
+
+
+def read(source: Source, report: Report) -> Observations:
+    """Return the table that an argument stands for."""
+    if isinstance(source, Observations):
+        return source
+    paths = list(source) if isinstance(source, list | tuple) else [source]
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+        raise InputError(
+            f"Astrometry must be Observations or the path of a file, not a {type(source).__name__}. "
+            "Read it with jorbit.read_observations, or build a jorbit.Observations from your columns."
+        )
+    from jorbit.formats.readers import read_observations
+
+    return read_observations(*paths, report=report)
+
+
+def _place(table: Observations | Radar, row: int) -> str:
+    return f"{table.source if table.file is None else table.file[row]}, line {table.line[row]}"
+
+
+def _usable_radar(radar: Radar, report: Report) -> Radar:
+    good = np.isfinite(radar.value) & (radar.sigma > 0) & (~radar.doppler | (radar.frequency > 0))
+    for row in np.flatnonzero(~good):
+        report(f"{_place(radar, row)}: an echo needs a value, a positive sigma and, for a Doppler shift, a frequency.")
+    labels = np.arange(len(radar)).astype(str)  # in place of the names, to tell afterwards which rows were placed
+    for site in radar.receiver, radar.transmitter:
+        blank = np.zeros(len(radar))
+        stations = Observations(labels, radar.jd_utc, blank, blank, site, line=radar.line, source=radar.source)
+        placed, messages = screen(dataclasses.replace(stations, file=radar.file)[good])
+        good = np.isin(labels, placed.name)
+        for message in messages:
+            report(message)
+    return radar[good]
+
+
+def usable(observations: Observations, report: Report) -> Observations:
+    """Return the observations that can be placed in space and time, and report the others."""
+    observations, messages = screen(without_repeats(observations))
+    for message in messages:
+        report(message)
+    radar = None if observations.radar is None else _usable_radar(observations.radar, report)
+    if not len(observations) and not radar:
+        raise InputError(f"{observations.source}: no observation can be used.")
+    if not (finite := np.isfinite(observations.ra + observations.dec)).all():
+        raise InputError(f"{_place(observations, int(finite.argmin()))}: the direction is not finite.")
+    return dataclasses.replace(observations, radar=radar or None)
+
+
+def choose_dynamics(dynamics: str | Dynamics, dates: np.ndarray, forces: ForceModel | None = None) -> Dynamics:
+    """Return the dynamics that an argument stands for. The planets are loaded for these dates, with these forces."""
+    if isinstance(dynamics, str) and dynamics == "planets":
+        from jorbit.dynamics.planets import Planets
+
+        de440.require_covered(dates)
+        # A day's margin holds the difference between UTC and TDB.
+        span = max(dates.min() - 1, de440.FIRST_JD), min(dates.max() + 1, de440.LAST_JD)
+        return Planets.of(forces or ForceModel(), *span)
+    if isinstance(dynamics, str) and dynamics in DYNAMICS:
+        return TwoBody(np.float64(GM_SUN))
+    if not callable(dynamics) or not hasattr(dynamics, "parameters"):
+        raise InputError(f"dynamics must be 'planets', 'two-body' or a Planets object, not {dynamics!r}.")
+    return dynamics
+
+
+def freed(names: Sequence[str], dynamics: Dynamics) -> tuple[str, ...]:
+    """Return the constants to fit, in the order of a covariance."""
+    chosen = {names} if isinstance(names, str) else set(names)
+    if not chosen <= set(PARAMETERS) & set(dynamics.parameters):
+        raise InputError(
+            f"Cannot fit {', '.join(sorted(map(str, chosen)))}: only A1, A2, A3 and DT can be fitted, "
+            "and only with the planets."
+        )
+    if chosen == {"DT"} and not any(np.any(dynamics.parameters[name]) for name in PARAMETERS[:3]):
+        raise InputError("DT delays a push, and there is none. Fit A1, A2 or A3 with it.")
+    return tuple(name for name in PARAMETERS if name in chosen)
+
+
+def _aliases(name: str) -> list[str]:
+    """Return the designations in a catalogue's name, as in "(433) Eros", "67P/Churyumov" or "C/1998 P1 (Williams)"."""
+    number = re.match(r"\((\d+)\)|(\d+[PDI])/|(\d+) (?![A-Z]{2}\d*$|[PT]-)", name)
+    found = [number[number.lastindex or 0]] if number else []
+    return found + [part.strip() for part in re.split(r"[()]", name) if part.strip()]
+
+
+def guesses(guess: object, names: Sequence[str], report: Report) -> dict[str, Orbits]:
+    """Return a heliocentric ecliptic orbit for each object that has one. A lone orbit suits a lone object."""
+    from jorbit.dynamics.tables import heliocentric_states, on_ecliptic
+    from jorbit.sky.ephemerides import as_orbits
+
+    tables = [on_ecliptic(as_orbits(one)) for one in (guess if isinstance(guess, list | tuple) else [guess])]
+    tables = [dataclasses.replace(table, state=heliocentric_states(table), origin="sun") for table in tables]
+    rows = {name: (table, row) for table in tables for row, name in enumerate(table.name.tolist())}
+    if len(rows) == len(names) == 1:
+        rows = dict(zip(names, rows.values(), strict=True))
+    if not rows.keys() >= set(names):
+        rows = {alias: row for name, row in rows.items() for alias in _aliases(name)} | rows
+    if not rows.keys() & set(names):
+        raise InputError(f"No orbit of the guess is named as an observed object is, such as {names[0]!r}.")
+    found = {name: rows[name][0][rows[name][1]] for name in names if name in rows}
+    found = {name: one for name, one in found.items() if np.isfinite(one.state).all() and de440.covers(one.epoch[0])}
+    if missing := [name for name in names if name not in found]:
+        others = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
+        report(f"The guess has no usable orbit for {missing[0]}{others}; the fit searches for one.")
+    return found

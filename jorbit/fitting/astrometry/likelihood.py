@@ -1,0 +1,132 @@
+"""The likelihood of one object's astrometry, as a plain JAX function of its state."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from jorbit.conversions import julian_dates
+from jorbit.dynamics.two_body import Dynamics
+from jorbit.errors import InputError
+from jorbit.fitting.astrometry.arc import Arc, prepare, take, with_radar
+from jorbit.fitting.astrometry.inputs import Source, choose_dynamics, read, usable
+from jorbit.fitting.astrometry.measurement import echo_offsets, offsets
+from jorbit.runtime.arguments import as_floats, check_trailing, require_float64
+from jorbit.sky.error_model import AnyErrorModel
+from jorbit.sky.observers import Observer
+from jorbit.sky.radar import Echoes
+from jorbit.sky.whitening import Whitening, whitening
+
+
+class Misfit(NamedTuple):
+    """Some rows of an arc, as compiled code needs them."""
+
+    observer: Observer
+    axes: Float[np.ndarray, "m 3 3"]
+    used: Bool[np.ndarray, " m"]
+    radar_rows: Int[np.ndarray, " k"]
+    echoes: Echoes | None
+    whiten: Whitening
+
+    @classmethod
+    def of(cls, arc: Arc, echoes: Echoes | None, used: np.ndarray, whiten: Whitening) -> "Misfit":
+        rows = np.flatnonzero(~arc.optical)
+        return cls(arc.observer, arc.axes, used, rows, take(echoes, arc.echo[rows]) if len(rows) else None, whiten)
+
+    def __call__(self, dynamics: Dynamics, state: Float[Array, "6"], epoch: Array) -> Float[Array, "m 2"]:
+        """Return the whitened residuals, model less data."""
+        states = dynamics(state, epoch, jnp.where(self.used, self.observer.jd_tdb - epoch, 0))
+        misses = offsets(states, self.observer, self.axes)
+        if self.echoes is not None:
+            misses = misses.at[self.radar_rows, 0].set(echo_offsets(states[self.radar_rows], self.echoes))
+        return self.whiten(misses.T[None, None])[0, 0].T
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Likelihood:
+    """A function from states to their log-likelihoods. It is a pytree, and so can be an argument of `jit`."""
+
+    epoch: Float[np.ndarray, ""]
+    dynamics: Dynamics
+    normalisation: Float[np.ndarray, ""]
+    """The log-likelihood of residuals that are all zero."""
+    misfit: Misfit
+
+    def residuals(self, state: Float[ArrayLike, "... 6"], **parameters: ArrayLike) -> Float[Array, "... m 2"]:
+        """Return observed less computed, whitened: independent and of unit variance if the state is the true one.
+
+        Radar rows follow the optical ones, with a second residual of zero.
+        """
+        state = as_floats(state)[0].astype(float)
+        check_trailing("state", state, 6)
+        if unknown := parameters.keys() - (self.dynamics.parameters.keys() - {"mu"}):
+            raise InputError(f"This dynamics has no parameter {min(unknown)!r}. The planets have A1, A2, A3 and DT.")
+        return _residuals(self, state, {name: jnp.asarray(value, float) for name, value in parameters.items()})
+
+    def __call__(self, state: Float[ArrayLike, "... 6"], **parameters: ArrayLike) -> Float[Array, "..."]:
+        """Return the normalised log-likelihood of each state, with any other values of A1, A2, A3 or DT."""
+        return self.normalisation - jnp.sum(self.residuals(state, **parameters) ** 2, (-2, -1)) / 2
+
+    def __repr__(self) -> str:
+        return f"Likelihood of {len(self.misfit.used)} observations, for a state at JD {self.epoch}"
+
+
+@jax.jit
+def _residuals(likelihood: Likelihood, state: Array, parameters: dict[str, Array]) -> Array:
+    def one(state: Array, parameters: dict[str, Array]) -> Array:
+        return -likelihood.misfit(likelihood.dynamics.replace(**parameters), state, jnp.asarray(likelihood.epoch))
+
+    shape = jnp.broadcast_shapes(state.shape[:-1], *(value.shape for value in parameters.values()))
+    for _ in shape:
+        one = jax.vmap(one)
+    return one(
+        jnp.broadcast_to(state, (*shape, 6)), {name: jnp.broadcast_to(x, shape) for name, x in parameters.items()}
+    )
+
+
+def _refuse(message: str) -> None:
+    raise InputError(message)
+
+
+def astrometry_likelihood(
+    observations: Source,
+    epoch: float,
+    dynamics: str | Dynamics | None = None,
+    *,
+    error_model: AnyErrorModel = "calibrated",
+) -> Likelihood:
+    """Return the log-likelihood of one object's astrometry, as a JAX function of its state at `epoch`.
+
+    The function takes heliocentric ecliptic states (..., 6), and A1, A2, A3 or DT by name. It works under `jit`,
+    `vmap` and `grad`, and its `residuals` method gives the whitened residuals. It rejects no outlier: for the
+    likelihood whose maximum is a fit's orbit, pass `fit.observations[fit.used]`, `fit.epoch` and `fit.dynamics`.
+
+    Args:
+        observations: of one object, with any radar astrometry; or the path of their file.
+        epoch: a TDB Julian date.
+        dynamics: None for two bodies, "planets", or a `Planets`.
+        error_model: as for `fit_astrometry`.
+    """
+    require_float64()
+    table, epoch = read(observations, _refuse), float(julian_dates(epoch, "tdb", "epoch"))
+    radar = table.radar
+    if radar is not None and len(table):
+        table = dataclasses.replace(table, radar=radar[np.isin(radar.name, table.name)])
+    table = usable(table, _refuse)
+    names = sorted({*table.name.tolist(), *([] if table.radar is None else table.radar.name.tolist())})
+    if len(names) > 1:
+        raise InputError(
+            f"A likelihood is of one object, but {table.source} has {len(names)}. "
+            f"Choose its rows, as in observations[observations.name == {names[0]!r}]."
+        )
+    arc, echoes = with_radar(prepare(table, error_model), table.radar)
+    used = np.ones(len(arc.row), bool)
+    whiten, [log_determinant] = whitening(take(arc.errors, None), used[None])
+    normalisation = -(log_determinant + (len(used) + len(table)) * np.log(2 * np.pi)) / 2
+    dynamics = choose_dynamics("two-body" if dynamics is None else dynamics, np.append(arc.times, epoch))
+    return Likelihood(np.float64(epoch), dynamics, normalisation, Misfit.of(arc, echoes, used, whiten))

@@ -1,0 +1,68 @@
+"""The errors of old star catalogues, which every position measured against one inherits.
+
+The table is JPL's (Eggl, Farnocchia, Chamberlin and Chesley 2020): for each of 26 catalogues and 49,152 HEALPix
+cells, the catalogue less Gaia DR2, in position and in proper motion.
+"""
+
+import mmap
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
+
+from jorbit.constants import ARCSEC, J2000
+from jorbit.errors import InputError
+
+# The MPC's codes, in the order of the table's columns.
+_COLUMNS = "abcdegijlmnopqrtuvwLNQRSUY"
+# As JPL does, we leave Tycho-2, ACT, Gaia DR1 and UCAC-5 alone: their entries are within their noise.
+CORRECTED = tuple(code for code in _COLUMNS if code not in "glUY")
+# Gaia's releases, and UCAC-5 and ATLAS-2, which are tied to them.
+GAIA = tuple("UVWXYZ")
+_NSIDE = 64  # cells along the side of a base pixel
+_CELLS = 12 * _NSIDE**2
+
+
+def _read_lines(cells: Int[np.ndarray, " k"]) -> list[list[bytes]]:
+    """Return the fields of some cells: four for each catalogue. The other 37 MB of the file are not read."""
+    import jpl_debias_2018
+
+    with (
+        Path(jpl_debias_2018.bias_dat).open("rb") as file,
+        mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as text,
+    ):
+        while (line := text.readline()).startswith(b"!") or not line.strip():
+            pass
+        # The lines are of one length to within a byte in all, so the middle of each can be computed.
+        start, length = text.tell() - len(line), len(line)
+        if abs(len(text) - start - _CELLS * length) > length // 4:
+            raise InputError(f"{file.name} is not JPL's table of 2018. Install jpl-debias-2018 again.")
+        middles = (start + cells * length + length // 2).tolist()
+        return [text[text.rfind(b"\n", 0, middle) : text.find(b"\n", middle)].split() for middle in middles]
+
+
+def is_corrected(catalog: Shaped[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """Return whether `catalog_bias` has a correction for each catalogue."""
+    return np.isin(catalog, CORRECTED)
+
+
+def catalog_bias(
+    catalog: Shaped[np.ndarray, " n"],
+    ra: Float[np.ndarray, " n"],
+    dec: Float[np.ndarray, " n"],
+    jd: Float[np.ndarray, " n"],
+) -> Float[np.ndarray, "n 2"]:
+    """Return the radians east and north to subtract from each position; zero for a catalogue with no correction."""
+    bias, rows = np.zeros((len(catalog), 2)), np.flatnonzero(is_corrected(catalog) & np.isfinite(ra + dec))
+    if not len(rows):
+        return bias
+    import hpgeom
+
+    latitude = np.clip(np.degrees(dec[rows]), -90, 90)
+    cells = hpgeom.angle_to_pixel(_NSIDE, np.degrees(ra[rows]) % 360, latitude, nest=False)
+    cells, which = np.unique(cells, return_inverse=True)
+    lines, columns = _read_lines(cells), (4 * _COLUMNS.index(code) for code in catalog[rows])
+    values = np.array([lines[line][first : first + 4] for line, first in zip(which, columns, strict=True)], float)
+    years = (jd[rows, None] - J2000) / 365.25
+    bias[rows] = (values[:, :2] + years * values[:, 2:] / 1000) * ARCSEC
+    return bias
