@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-slow lint benchmark experiments
 
 demo: $(VENV)/.base
-	$(BIN)/jorbit demo
+	$(BIN)/jorbit demo --out demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from jorbit.catalogs.grids import propagate_catalog as propagate_catalog
+    from jorbit.catalogs.search import search_catalog as search_catalog
     from jorbit.conics.elements import Cometary as Cometary
     from jorbit.conics.elements import Equinoctial as Equinoctial
     from jorbit.conics.elements import Keplerian as Keplerian
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from jorbit.conics.kepler import solve_kepler as solve_kepler
     from jorbit.conics.kepler import solve_kepler_hyperbolic as solve_kepler_hyperbolic
     from jorbit.conics.lambert import lambert as lambert
+    from jorbit.conics.moid import moid as moid
     from jorbit.conics.plane import orbital_coordinates as orbital_coordinates
     from jorbit.conics.plane import orientation as orientation
     from jorbit.conics.plane import polar_coordinates as polar_coordinates
@@ -32,20 +34,28 @@ if TYPE_CHECKING:
     from jorbit.dynamics.planets import Planets as Planets
     from jorbit.errors import InputError as InputError
     from jorbit.fitting.astrometry.fit import fit_astrometry as fit_astrometry
+    from jorbit.fitting.astrometry.likelihood import astrometry_likelihood as astrometry_likelihood
     from jorbit.fitting.levenberg_marquardt import levenberg_marquardt as levenberg_marquardt
     from jorbit.fitting.positions.measurements import fit_measurements as fit_measurements
     from jorbit.fitting.positions.measurements import fit_positions as fit_positions
     from jorbit.fitting.positions.measurements import log_likelihood as log_likelihood
+    from jorbit.fitting.positions.tables import fit_table as fit_table
+    from jorbit.fitting.records import write_orbits as write_orbits
     from jorbit.fitting.result import Fit as Fit
     from jorbit.formats.readers import read_observations as read_observations
     from jorbit.formats.readers import read_orbits as read_orbits
     from jorbit.formats.readers import read_positions as read_positions
+    from jorbit.records.forces import ForceModel as ForceModel
     from jorbit.records.observations import Observations as Observations
     from jorbit.records.orbits import Orbits as Orbits
+    from jorbit.risk.assessment import impact_risk as impact_risk
     from jorbit.runtime.cache import use_cache as use_cache
     from jorbit.runtime.devices import shard as shard
     from jorbit.runtime.memory import reuse_memory as reuse_memory
+    from jorbit.sky.astrometry import observe as observe
     from jorbit.sky.ephemerides import ephemeris as ephemeris
+    from jorbit.sky.error_model import ErrorModel as ErrorModel
+    from jorbit.sky.observers import observer as observer
     from jorbit.status import Status as Status
 
 __version__ = "0.1.0"
@@ -72,6 +82,7 @@ _LAZY = {
     "fit_astrometry": "fitting.astrometry.fit",
     "fit_measurements": "fitting.positions.measurements",
     "fit_positions": "fitting.positions.measurements",
+    "fit_table": "fitting.positions.tables",
     "impact_risk": "risk.assessment",
     "lambert": "conics.lambert",
     "levenberg_marquardt": "fitting.levenberg_marquardt",

@@ -17,6 +17,12 @@ class Status(enum.IntEnum):
     STEP_LIMIT = 8
     OUT_OF_RANGE = 9
 
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value, spec) if spec else self.name
+
     @property
     def message(self) -> str:
         """What happened, and what to try."""
@@ -25,16 +31,16 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "The solution converged.",
-    Status.NOT_CONVERGED: "The optimiser stopped short of a minimum. Allow more steps, or give a guess.",
+    Status.NOT_CONVERGED: "The optimiser stopped short of a minimum. Look for a wrong row, or fit a shorter arc.",
     Status.POOR_FIT: (
         "The best orbit found misses the data by more than their errors allow. "
         "Check the sigmas, the units and the dynamics, or fit a shorter arc."
     ),
-    Status.UNDETERMINED: "The data do not determine the orbit. Add observations over a longer arc, or a prior.",
+    Status.UNDETERMINED: "The data do not determine the orbit. Add observations over a longer arc.",
     Status.INVALID_INPUT: "The input holds a value that is not finite or not allowed, or too few distinct times.",
     Status.COLLINEAR: "The positions lie on one line through the centre, so no plane is defined. Move one.",
     Status.NO_SOLUTION: "The flight is too short for that many revolutions. Ask for fewer.",
     Status.IMPACT: "The path hits a body, and ends there.",
-    Status.STEP_LIMIT: "The integrator ran out of steps. Allow more, or ask for a shorter span.",
+    Status.STEP_LIMIT: "The integrator ran out of steps, as on a tight orbit. Ask for a shorter span.",
     Status.OUT_OF_RANGE: "The path leaves the dates for which the planets were loaded. Load a wider span.",
 }

@@ -11,13 +11,23 @@ import typer
 import jorbit
 from jorbit.cli.summary import say_records
 from jorbit.cli.terminal import note, say, say_table
-from jorbit.constants import ARCSEC, AU_KM, GM_SUN
+from jorbit.constants import ARCSEC, AU_KM, DAY_S, GM_SUN
 
 _EPOCH, _MARS_YEAR = 2_460_000.5, 686.98  # 2023 February 25; days
 _DRAWS, _AHEAD = 1_000_000, 3652.5
 # A made-up interstellar object, seen from three real observatories on ten nights.
 _VISITOR = jorbit.Cometary(q=1.3, e=2.6, i=0.9, node=1.2, peri=0.35, tp=_EPOCH - 10)
 _SITES, _NIGHTS, _NOISE = ("G96", "703", "I41"), np.arange(0, 40, 4), 0.4 * ARCSEC
+# A made-up asteroid, found on 2026 October 1, whose state was chosen so that it hits the Earth in 2030.
+_DISCOVERY, _FOLLOW_UP, _BELT = 2_461_314.5, np.arange(0, 64, 4), 2000
+_IMPACTOR = [
+    1.00527888362055,
+    0.1729398142301,
+    0.05136754282269,
+    -0.00720937933412,
+    0.02023346528628,
+    -0.00123163595197,
+]
 
 
 def _mars(folder: Path) -> None:
@@ -51,9 +61,15 @@ def _mars(folder: Path) -> None:
     say(f"  They spread over {np.sqrt(offsets.var(0).sum()):,.0f} km.")
 
     figure, axes = plots.new_figure("Mars from DE440, fitted with two bodies", "abc", (15, 4.8))
-    plots.draw_orbit(axes["a"], np.asarray(fit.state), GM_SUN, positions, " (au)", planets=True)
-    plots.draw_residuals(axes["b"], times - _EPOCH, np.asarray(fit.residuals) * AU_KM, np.asarray(fit.used), " (km)")
-    axes["b"].set(xlabel="days from 2023 February 25", title="Residuals: the pull of the planets")
+    plots.draw_orbit(axes["a"], np.asarray(fit.state), GM_SUN, positions, " (au)", planets=True, date=_EPOCH)
+    plots.draw_residuals(
+        axes["b"],
+        plots.calendar(axes["b"], times, "TDB"),
+        np.asarray(fit.residuals) * AU_KM,
+        np.asarray(fit.used),
+        " (km)",
+    )
+    axes["b"].set_title("Residuals: the pull of the planets", pad=22)
     axes["c"].hist2d(offsets[:, 0], offsets[:, 1], bins=150, cmin=1, norm="log")
     axes["c"].set(xlabel="Δx (km)", ylabel="Δy (km)", title="A million draws, ten years on")
     plots.save(figure, folder / "jorbit-demo.png")
@@ -62,7 +78,7 @@ def _mars(folder: Path) -> None:
 
 def _visitor(folder: Path) -> None:
     from jorbit import formats, plots
-    from jorbit.cli.fit_astrometry import fit_observations
+    from jorbit.fitting.records import results_of
     from jorbit.sky.simulation import simulate
 
     dates = (_EPOCH + 0.3 + _NIGHTS[:, None] + np.array([0, 0.02, 0.04])).ravel().round(5)
@@ -73,22 +89,64 @@ def _visitor(folder: Path) -> None:
     say(f"A simulated interstellar object: {len(dates)} simulated observations in the MPC's 80-column format")
     say(f"The truth is q = {_VISITOR.q} au and e = {_VISITOR.e}, under two-body motion.")
     say()
-    fits, records = fit_observations(formats.read_observations(path), planets=False, epoch=None)
-    say_records(records, "au", "″")
+    fits = jorbit.fit_astrometry(path, dynamics="two-body", report=note)
+    say_records(results_of(fits, note).records, angles=True)
     plots.save(plots.astrometry_figure("A simulated interstellar object", fits[0]), path.with_suffix(".png"))
     say()
     say(f"  Plot: {path.with_suffix('.png')}")
     say(f"  To repeat it: jorbit fit {path} --dynamics two-body")
 
 
+def _files_to_try(folder: Path) -> None:
+    from jorbit import formats
+    from jorbit.sky.simulation import simulate
+
+    rng, asteroid, catalogue = (
+        np.random.default_rng(1),
+        folder / "simulated-asteroid.obs",
+        folder / "simulated-belt.csv",
+    )
+    dates = (_DISCOVERY + 0.3 + _FOLLOW_UP[:, None] + np.array([0, 0.02, 0.04])).ravel().round(5)
+    epochs = dates + 69.2 / DAY_S  # TDB; from each, two bodies serve for the light's time
+    states = jorbit.Planets(_DISCOVERY, dates[-1]).propagate([_IMPACTOR], _DISCOVERY, epochs)[0][0]
+    seen = simulate("SIMUL02", states, epochs, np.repeat(np.resize(_SITES, len(_FOLLOW_UP)), 3), dates, _NOISE, rng)
+    formats.write_mpc80(asteroid, seen)
+
+    ranges = {
+        "a": (2.1, 3.3),
+        "e": (0, 0.25),
+        "i": (0, 15),
+        "om": (0, 360),
+        "w": (0, 360),
+        "ma": (0, 360),
+        "H": (12, 18),
+    }
+    columns = {
+        "name": np.char.add("simulated ", np.arange(1, _BELT + 1).astype(str)),
+        "epoch": np.full(_BELT, _DISCOVERY),
+    }
+    with formats.atomic_write(catalogue) as temporary, formats.TableWriter(temporary, "csv") as writer:
+        writer.write(columns | {key: rng.uniform(*ends, _BELT).round(5) for key, ends in ranges.items()})
+    say("Simulated files for the README's commands")
+    say()
+    say_table([(str(asteroid), "a near-Earth asteroid that may hit"), (str(catalogue), f"{_BELT:,} orbits")], "<<")
+
+
 def demo(
     out: Annotated[
-        Path, typer.Option(metavar="FOLDER", help="Where to save the plots and the simulated file.")
+        Path, typer.Option(metavar="FOLDER", help="Where to save the plots and the simulated files.")
     ] = Path(),
 ) -> None:
-    """Recover the orbit of Mars, and that of a simulated interstellar object. Needs no file."""
+    """Recover the orbit of Mars, and that of a simulated interstellar object. Needs no file.
+
+    \b
+    Example:
+      jorbit demo --out demo
+    """
     out.mkdir(parents=True, exist_ok=True)
     note("The first run compiles, which takes about a minute. Later runs reuse the result.")
     _mars(out)
     say()
     _visitor(out)
+    say()
+    _files_to_try(out)

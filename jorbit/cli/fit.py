@@ -1,18 +1,22 @@
 """`jorbit fit`."""
 
+import dataclasses
 import enum
 import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
+import jax
 import numpy as np
 import typer
 
-from jorbit.cli.approaches import describe_approach
 from jorbit.cli.options import (
     Coordinator,
     Distributed,
     DynamicsName,
+    Errors,
+    NoAsteroids,
     Object,
     Processes,
     ProcessId,
@@ -21,13 +25,22 @@ from jorbit.cli.options import (
     Strict,
     join_if_asked,
 )
-from jorbit.cli.reading import rows_named
-from jorbit.cli.summary import say_records
-from jorbit.cli.terminal import note
+from jorbit.cli.reading import Column, Mu, Site, load_orbits, rows_named
+from jorbit.cli.summary import say_records, tell_impacts
+from jorbit.cli.terminal import note, progress_bar, say
 from jorbit.cli.times import read_date
 from jorbit.errors import InputError
+from jorbit.records.observations import Observations
+from jorbit.records.positions import Positions
 from jorbit.runtime.processes import my_part, my_share
 from jorbit.status import Status
+
+if TYPE_CHECKING:
+    from jorbit.fitting.astrometry.result import AstrometryFit
+
+Table = TypeVar("Table", Observations, Positions)
+
+_MOST_CURES = 5  # each is several fits more
 
 
 class LawName(enum.StrEnum):
@@ -37,12 +50,19 @@ class LawName(enum.StrEnum):
     WATER_ICE = "water-ice"
 
 
-def _chosen(
-    table: Any, times: np.ndarray, name: str | None, start: str | None, stop: str | None, scale: Literal["tdb", "utc"]
-) -> Any:
-    """Return the rows of the object and the dates that were asked for."""
-    keep = np.zeros(len(table), bool)
-    keep[rows_named(table.name, name, table.source)] = True
+def _chosen(table: Table, name: str | None, start: str | None, stop: str | None, excluded: list[str] | None) -> Table:
+    """Return the rows that were asked for, of this process's share of the objects. With no share, the command ends."""
+    from jorbit.formats import exclude
+
+    table = exclude(table, excluded or ())
+    parts: list[Any] = [table, *filter(None, [getattr(table, "radar", None)])]
+    names = np.concatenate([part.name for part in parts])
+    scale: Literal["tdb", "utc"] = "tdb" if isinstance(table, Positions) else "utc"
+    times = np.concatenate([part.times if scale == "tdb" else part.jd_utc for part in parts])
+    if not len(times):
+        raise InputError(f"{table.source}: --exclude leaves nothing to fit.")
+    keep = np.zeros(len(times), bool)
+    keep[rows_named(names, name, Path(table.source))] = True
     if start is not None:
         keep &= times >= read_date(start, "--start", scale, clock=times)
     if stop is not None:
@@ -51,15 +71,12 @@ def _chosen(
         raise InputError(
             f"{table.source}: nothing lies between --start and --stop. The times are {times.min()} to {times.max()}."
         )
-    return table[keep]
-
-
-def _my_objects(table: Any, times: np.ndarray) -> Any:
-    """Return the rows of this process's share of the objects. With none, the command ends."""
-    objects = table.objects(times)
+    objects = list(dict.fromkeys(names[keep].tolist()))
     if not (mine := objects[my_share(len(objects))]):
         raise typer.Exit
-    return table[np.sort(np.concatenate(mine))]
+    keep &= np.isin(names, mine)
+    radar = {"radar": parts[1][keep[len(table) :]] or None} if len(parts) > 1 else {}
+    return dataclasses.replace(table[keep[: len(table)]], **radar)
 
 
 def _refuse(file: Path, kind: str, **options: object) -> None:
@@ -67,117 +84,167 @@ def _refuse(file: Path, kind: str, **options: object) -> None:
         raise InputError(f"{file}: --{option.replace('_', '-')} does not apply to {kind}.")
 
 
-def _first_orbit(records: list[dict[str, Any]], plot: Path) -> int:
-    index = next(k for k, record in enumerate(records) if record["state"] is not None)
+def _fit_sky(observations: Observations, strict: bool, **options: Any) -> "list[AstrometryFit]":
+    from jorbit.fitting.astrometry.fit import fit_astrometry
+    from jorbit.sky.observers import screen
+
+    if strict:
+        for message in screen(observations)[1]:
+            raise InputError(message)
+    with progress_bar("Fitting") as progress:
+        # A share of many objects can look like the few designations of one.
+        return fit_astrometry(observations, link=jax.process_count() == 1, report=note, progress=progress, **options)
+
+
+def _advice(fits: "Sequence[AstrometryFit]", **options: Any) -> list[str]:
+    from jorbit.fitting.astrometry.advice import about_the_earth, is_troubled, nongravitational_cure
+
+    satellites = {fit.name: sentence for fit in fits if (sentence := about_the_earth(fit))}
+    troubled = [fit for fit in fits if is_troubled(fit) and fit.name not in satellites]
+    cures = [nongravitational_cure(fit, **options) for fit in troubled[:_MOST_CURES]]
+    return [*satellites.values(), *(cure[1] for cure in cures if cure)]
+
+
+def _draw(fits: Sequence[Any], records: list[dict[str, Any]], plot: Path) -> None:
+    from jorbit import plots
+
+    fit, record = next(pair for pair in zip(fits, records, strict=True) if pair[1]["state"] is not None)
     if len(records) > 1:
-        note(f"{plot}: this shows {records[index]['name']}. Choose another with --object.")
-    return index
+        note(f"{plot}: this shows {fit.name}. Choose another with --object.")
+    title = f"{fit.name} ({record['status'].replace('_', ' ')})"
+    if hasattr(fit, "observations"):
+        plots.save(plots.astrometry_figure(title, fit, record.get("cloud", ())), plot)
+    else:
+        rows = fit.positions
+        labels = {"solar": rows.origin == "sun", "unit": rows.length_unit, "clock": rows.time_unit, "dated": rows.dated}
+        plots.save(plots.positions_figure(title, rows.times, rows.positions, fit, **labels), plot)
 
 
 def fit(
-    file: Annotated[
-        Path,
-        typer.Argument(metavar="FILE", help="Astrometry (MPC or ADES), a table of positions, or Horizons vectors."),
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="FILE...", help="Optical and radar astrometry, as one set; or one table of positions."),
     ],
     as_json: Annotated[bool, typer.Option("--json", help="Print the orbit file instead of a table.")] = False,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the orbit file; or for .csv and .parquet, the states.")
     ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the orbit and the residuals.")] = None,
+    residuals: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="List each observation's residual, as .csv or .parquet.")
+    ] = None,
     epoch: Annotated[
         str | None, typer.Option(metavar="DATE", help="Of the result (TDB); by default within the arc.")
     ] = None,
     start: Start = None,
     stop: Stop = None,
-    name: Object = None,
-    mu: Annotated[
-        float | None, typer.Option("--mu", metavar="MU", help="For positions: the centre's GM, in their units.")
+    exclude: Annotated[
+        list[str] | None,
+        typer.Option(metavar="WHAT", help="Leave out line:12-20, site:G96 or date:2023-03-01..2023-03-05. May repeat."),
     ] = None,
+    name: Object = None,
     dynamics: Annotated[
         DynamicsName | None, typer.Option(help="By default planets for astrometry, two-body for positions.")
     ] = None,
+    no_asteroids: NoAsteroids = False,
+    parabolic: Annotated[bool, typer.Option("--parabolic", help="Hold e = 1, as for a new comet.")] = False,
+    guess: Annotated[
+        Path | None, typer.Option(metavar="ORBITS", help="For astrometry: known orbits to start from.")
+    ] = None,
+    errors: Errors = None,
     nongravitational: Annotated[
-        str, typer.Option(metavar="A1,A2,A3", help="For astrometry: fit these accelerations too.")
+        str, typer.Option(metavar="A1,A2,A3,DT", help="For astrometry: fit these non-gravitational terms too.")
     ] = "",
-    law: Annotated[LawName, typer.Option(help="How they depend on distance.")] = LawName.INVERSE_SQUARE,
+    law: Annotated[
+        LawName | None, typer.Option(help="How they depend on distance; by default as the guess's, or inverse-square.")
+    ] = None,
+    site: Site = None,
+    mu: Mu = None,
     robust: Annotated[
         bool, typer.Option("--robust", help="For positions: reject outliers, as astrometry always does.")
     ] = False,
-    parabolic: Annotated[bool, typer.Option("--parabolic", help="For positions: hold e = 1.")] = False,
     fit_mu: Annotated[bool, typer.Option("--fit-mu", help="For positions: fit the GM too.")] = False,
+    column: Column = None,
     strict: Strict = False,
     distributed: Distributed = False,
     coordinator: Coordinator = None,
     processes: Processes = None,
     process_id: ProcessId = None,
 ) -> None:
-    """Find the orbit of each object in a file. No guess is needed."""
-    from jorbit import formats
-    from jorbit.fitting.records import fit_records, write_records
-    from jorbit.formats.writers import require_writable
+    """Find the orbit of each object in some files. No guess is needed.
 
-    if out is not None:
-        require_writable(out, sparing=file)
+    \b
+    Example:
+      jorbit fit demo/simulated-asteroid.obs --out orbit.json --plot fit.png --residuals residuals.csv
+    """
+    from jorbit import formats
+    from jorbit.fitting.figures import compile_figures
+    from jorbit.fitting.records import results_of, write_residuals, write_results
+    from jorbit.formats.writers import require_writable, table_format
+
+    outputs = [path for path in (out, residuals, plot) if path is not None]
+    if len(set(map(Path.resolve, outputs))) < len(outputs):
+        raise InputError("--out, --residuals and --plot need different files.")
+    for path in outputs:
+        for file in files:
+            require_writable(path, sparing=file)
+    table_format(residuals)
     join_if_asked(distributed, coordinator, processes, process_id)
-    out, plot = my_part(out), plot and my_part(plot)
+    out, plot, residuals = my_part(out), plot and my_part(plot), residuals and my_part(residuals)
     if plot is not None:
         from jorbit import plots
 
         plots.require_picture(plot)
 
-    if formats.identify(file) == "observations":
-        from jorbit.cli.fit_astrometry import fit_observations
-
-        _refuse(file, "astrometry", mu=mu is not None, parabolic=parabolic, fit_mu=fit_mu)
-        observations = formats.read_observations(file, strict=strict, report=note)
-        observations = _chosen(observations, observations.jd_utc, name, start, stop, "utc")
-        fits, records = fit_observations(
-            _my_objects(observations, observations.jd_utc),
-            planets=dynamics != DynamicsName.TWO_BODY,
-            epoch=None if epoch is None else read_date(epoch, "--epoch", "tdb"),
-            nongravitational=nongravitational.upper().replace(",", " ").split(),
-            law=law.value,
-            strict=strict,
+    first, advice, fits = files[0], [], list[Any]()
+    if len(files) > 1 or formats.identify(first, columns=column) == "observations":
+        _refuse(first, "astrometry", mu=mu is not None, fit_mu=fit_mu)
+        observations = formats.read_observations(files, strict=strict, report=note, columns=column, site=site)
+        compile_figures()
+        planets, free = dynamics != DynamicsName.TWO_BODY, nongravitational.upper().replace(",", " ").split()
+        options = {"asteroids": not no_asteroids, "error_model": errors.value if errors else "calibrated"}
+        options |= {"parabolic": parabolic, "epoch": None if epoch is None else read_date(epoch, "--epoch", "tdb")}
+        fits = _fit_sky(
+            _chosen(observations, name, start, stop, exclude),
+            strict,
+            dynamics="planets" if planets else "two-body",
+            nongravitational=free,
+            law=law.value if law and planets else None,
+            guess=guess and load_orbits(guess, None, strict=strict),
+            **options,
         )
-        units = "au", "″"
-
-        def figure(k: int, title: str) -> Any:
-            return plots.astrometry_figure(title, fits[k], records[k].get("cloud", ()))
+        advice = _advice(fits, **options)
     else:
-        from jorbit.cli.fit_positions import choose_centre, fit_table
+        from jorbit.fitting.positions.tables import fit_table
 
-        _refuse(file, "positions", nongravitational=nongravitational)
-        table = formats.read_positions(file, strict=strict, report=note)
-        table = choose_centre(_chosen(table, table.times, name, start, stop, "tdb"), mu)
-        when = None if epoch is None else read_date(epoch, "--epoch", "tdb", clock=table.times)
-        pairs = fit_table(
-            _my_objects(table, table.times),
-            planets=dynamics == DynamicsName.PLANETS,
-            epoch=when,
+        _refuse(first, "positions", nongravitational=nongravitational, guess=guess, errors=errors, site=site)
+        table = formats.read_positions(first, strict=strict, report=note, columns=column, mu=mu)
+        compile_figures()
+        fits = fit_table(
+            _chosen(table, name, start, stop, exclude),
+            dynamics=(dynamics or DynamicsName.TWO_BODY).value,
+            asteroids=not no_asteroids,
+            epoch=None if epoch is None else read_date(epoch, "--epoch", "tdb", clock=table.times),
             robust=robust,
             parabolic=parabolic,
             fit_mu=fit_mu,
+            report=note,
         )
-        labels = {"frame": table.frame, "origin": table.origin, "dynamics": str(dynamics or DynamicsName.TWO_BODY)}
-        records = fit_records([str(rows.name[0]) for rows, _ in pairs], [one for _, one in pairs], rms_unit=1, **labels)
-        units = (table.length_unit or "",) * 2
 
-        def figure(k: int, title: str) -> Any:
-            return plots.positions_figure(
-                title, pairs[k][0].times, pairs[k][0].positions, pairs[k][1], solar=table.origin == "sun"
-            )
-
-    if all(record["state"] is None for record in records):
-        raise InputError(f"{file}: no orbit was found. {Status[records[0]['status'].upper()].message}")
+    if not any(np.isfinite(one.state).all() for one in fits):
+        raise InputError(f"{first}: no orbit was found. {' '.join(advice) or Status(int(fits[0].status)).message}")
+    with progress_bar("Finishing") as progress:
+        results = results_of(fits, note, progress)
     if out is not None:
-        write_records(records, out)
+        write_results(results, out, note)
+    if residuals is not None:
+        write_residuals(fits, residuals)
     if as_json:
-        sys.stdout.write(formats.orbit_file_text(records))
-        for record in records:
-            for approach in record.get("approaches", ()):
-                note(describe_approach(record["name"], approach))
+        sys.stdout.write(formats.orbit_file_text(results.records))
     else:
-        say_records(records, *units)
+        say_records(results.records, angles=hasattr(fits[0], "observations"))
+    tell_impacts(results.records, note if as_json else say)
+    for sentence in advice:
+        note(sentence)
     if plot is not None:
-        index = _first_orbit(records, plot)
-        plots.save(figure(index, f"{records[index]['name']} ({records[index]['status'].replace('_', ' ')})"), plot)
+        _draw(fits, results.records, plot)

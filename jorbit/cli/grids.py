@@ -15,6 +15,7 @@ from jorbit.cli.options import (
     Coordinator,
     Distributed,
     DynamicsName,
+    NoAsteroids,
     Object,
     OrbitsArgument,
     Processes,
@@ -29,6 +30,7 @@ from jorbit.cli.sky_tables import ROWS_ON_SCREEN_MB, ephemeris_printer
 from jorbit.cli.terminal import note, progress_bar
 from jorbit.cli.times import read_date, read_times
 from jorbit.errors import InputError
+from jorbit.records.columns import day_of
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.processes import my_part, my_share
 from jorbit.sky.observers import Site, as_site
@@ -48,7 +50,6 @@ Memory = Annotated[float, typer.Option(metavar="MB", help="The cap on memory for
 Cloud = Annotated[
     bool, typer.Option("--cloud", help="Replace each undetermined orbit by its cloud of orbits that fit.")
 ]
-NoAsteroids = Annotated[bool, typer.Option("--no-asteroids", help="Leave the 16 massive asteroids out of the planets.")]
 SITE_HELP = "An MPC code (500 is the Earth's centre), or LAT,LON,HEIGHT in degrees north and east, and metres."
 
 # The Sun's altitude at the end of nautical twilight, in degrees.
@@ -92,9 +93,10 @@ def _plot_population(
     there = orbits_at(some, time, dynamics=chosen, asteroids=asteroids, report=lambda _: None)
     if not len(there):
         raise InputError(f"{path}: no orbit reaches the last date, so there is nothing to draw.")
-    when = f"JD {time:.2f}" if orbits.dated else f"t = {time:g}"
+    when = day_of(time) if orbits.dated else f"t = {time:g}"
     title = f"{source.name}: {len(there):,} of {len(orbits):,} orbits at {when}"
-    plots.save(plots.population_figure(title, there.state, there.mu, solar=there.origin == "sun"), path)
+    labels = {"unit": there.length_unit, "date": time if orbits.dated else None}
+    plots.save(plots.population_figure(title, there.state, there.mu, solar=there.origin == "sun", **labels), path)  # type: ignore[arg-type]
 
 
 def _write_lines(orbits: Orbits, form: LineFormat, out: Path | None) -> None:

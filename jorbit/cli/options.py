@@ -16,6 +16,18 @@ class DynamicsName(enum.StrEnum):
     PLANETS = "planets"
 
 
+class ErrorModelName(enum.StrEnum):
+    """The values of --errors."""
+
+    CALIBRATED = "calibrated"
+    INDEPENDENT = "independent"
+
+
+Errors = Annotated[
+    ErrorModelName | None,
+    typer.Option(help="For astrometry: calibrated errors, the default, or the file's sigmas as independent errors."),
+]
+NoAsteroids = Annotated[bool, typer.Option("--no-asteroids", help="Leave the 16 massive asteroids out of the planets.")]
 OrbitsArgument = Annotated[
     Path, typer.Argument(metavar="ORBITS", help="An orbit file, a catalogue, or a table of states or elements.")
 ]

@@ -9,11 +9,12 @@ import numpy as np
 import typer
 
 from jorbit.catalogs.chunks import DEFAULT_MEMORY_MB
-from jorbit.cli.grids import SITE_HELP, At, Cloud, Memory, NoAsteroids, Out, read_site, require_output
+from jorbit.cli.grids import SITE_HELP, At, Cloud, Memory, Out, read_site, require_output
 from jorbit.cli.options import (
     Coordinator,
     Distributed,
     DynamicsName,
+    NoAsteroids,
     Object,
     OrbitsArgument,
     Processes,

@@ -1,13 +1,19 @@
 """What a fit returns, and the verdicts in it."""
 
+import collections
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jorbit.conics.elements import Cometary
+from jorbit.records.orbits import Orbits
+from jorbit.runtime.compilation import is_traced
+from jorbit.runtime.programs import stored
 from jorbit.status import Status
 
 # An orbit is determined if its position and velocity are known to this fraction of the distance and the speed.
@@ -17,7 +23,7 @@ POOR_FIT_SIGMAS = 5.5
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Fit:
     """A fitted orbit, or a batch of them. Look at `status` before anything else."""
 
@@ -54,8 +60,10 @@ class Fit:
     @property
     def element_covariance(self) -> Float[Array, "... 6 6"]:
         """Of the elements, with the share of a fitted mu."""
+        points = jnp.concatenate([self.state, *(jnp.asarray(x)[..., None] for x in (self.mu, self.epoch))], -1)
         covariance = self.full_covariance if "mu" in self.parameters else self.covariance
-        return _element_covariance(self.state, self.epoch, self.mu, covariance)
+        slopes = elements_and_slopes(points.reshape(-1, 8))[1].reshape(*points.shape[:-1], 6, 7)
+        return slopes[..., : covariance.shape[-1]] @ covariance @ slopes[..., : covariance.shape[-1]].mT
 
     @property
     def rms(self) -> Float[Array, "..."]:
@@ -64,19 +72,52 @@ class Fit:
         squares = xp.where(self.used[..., None], self.residuals, 0) ** 2
         return xp.sqrt(squares.mean(-1).sum(-1) / self.used.sum(-1))
 
+    def as_row(self, name: str) -> Orbits:
+        """Return a single fit as a table of one orbit, with no word on its frame, centre, units or forces."""
+        return Orbits(
+            name=np.array([name]),
+            epoch=np.array([self.epoch], float),
+            state=np.array([self.state], float),
+            mu=np.array([self.mu], float),
+            frame="input",
+            origin="input",
+            dynamics="two-body",
+            covariance=np.array([self.covariance], float) if self.determined else None,
+            status=np.array([Status(int(self.status)).name.lower()], object),
+            length_unit=None,
+            time_unit=None,
+            dated=False,
+        )
 
-@jax.jit
-def _element_covariance(state: Array, epoch: Array, mu: Array, covariance: Array) -> Float[Array, "... 6 6"]:
-    """Return the covariance of the cometary elements, from that of the state, or of the state and mu."""
+    def __repr__(self) -> str:
+        kind = type(self).__name__
+        if is_traced(self.state) or not isinstance(self.state, jax.Array | np.ndarray):
+            return f"<{kind}, being traced>"
+        if self.state.ndim > 1:
+            counts = collections.Counter(np.asarray(self.status).ravel().tolist()).most_common()
+            listed = ", ".join(f"{count:,} {Status(code).name}" for code, count in counts)
+            return f"<{kind} of a batch {self.state.shape[:-1]}: {listed}>"
+        named = f" of {self.name}" if hasattr(self, "name") else ""
+        lines = [f"{kind}{named}: {Status(int(self.status)).name}, at the epoch {float(self.epoch):.12g}"]
+        if np.isfinite(self.state).all():
+            values, sigmas = self.elements, np.sqrt(abs(np.diag(self.element_covariance)))
+            lines.append(f"  rms {float(self.rms):.3g}; {np.sum(self.used)} used, {np.sum(self.outliers)} rejected")
+            pairs = zip(vars(values), values, sigmas, strict=True)
+            lines += [
+                f"  {key:4} {float(x):.12g}" + (f" ± {sigma:.2g}" if sigma > 0 else "") for key, x, sigma in pairs
+            ]
+            lines += [f"  {key:4} {float(x):.6g}" for key, x in self.parameters.items()]
+        return "\n".join(lines)
 
-    def one(state: Array, epoch: Array, mu: Array, covariance: Array) -> Array:
-        def elements(x: Array) -> Array:
-            return jnp.stack(list(Cometary.from_state(x[:6], epoch, x[6])))
 
-        jacobian = jax.jacfwd(elements)(jnp.append(state, mu))[:, : len(covariance)]
-        return jacobian @ covariance @ jacobian.T
-
-    return jnp.vectorize(one, signature="(n),(),(),(p,p)->(n,n)")(state, epoch, mu, covariance)
+@functools.partial(stored, brief=True)
+def elements_and_slopes(points: Float[Array, "n 8"]) -> tuple[Float[Array, "n 6"], Float[Array, "n 6 7"]]:
+    """Return the cometary elements of each state, mu and epoch, and their Jacobian in the first two."""
+    # As one flat batch, with a direction for each row, this compiles soonest.
+    rows, directions = jnp.repeat(points, 7, 0), jnp.tile(jnp.eye(7, 8, dtype=points.dtype), (len(points), 1))
+    both = jax.jvp(lambda x: list(Cometary.from_state(x[:, :6], x[:, 7], x[:, 6])), (rows,), (directions,))
+    values, slopes = jnp.array(both).reshape(2, 6, -1, 7)
+    return values[..., 0].T, slopes.swapaxes(0, 1)
 
 
 def status_of(valid: Any, converged: Any, good: Any, determined: Any) -> Int[Array, "..."]:

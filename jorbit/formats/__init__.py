@@ -1,6 +1,7 @@
 """Files to and from observations, positions and orbits. The format is always found from the content."""
 
 from jorbit.formats.astrometry.mpc80 import write_mpc80
+from jorbit.formats.exclusion import exclude
 from jorbit.formats.inspection import inspect
 from jorbit.formats.orbits.export import write_comet_els, write_mpcorb
 from jorbit.formats.orbits.orbit_file import orbit_file_text
@@ -13,6 +14,7 @@ __all__ = [
     "Positions",
     "TableWriter",
     "atomic_write",
+    "exclude",
     "format_date",
     "identify",
     "inspect",

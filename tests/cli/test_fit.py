@@ -1,13 +1,17 @@
 import csv
 import io
 import json
+import pickle
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+import spiceypy
 
 import jorbit
 from jorbit import AU_KM, GM_SUN
+from jorbit.constants import ARCSEC
 from jorbit.frames import to_equatorial
 
 ORBIT = jorbit.Cometary(1.2, 0.4, 0.3, 1.0, 2.0, 2_460_050.5)
@@ -195,3 +199,101 @@ def test_an_impact_is_stated(run, shared):
     out, err = run("propagate", "orbit.json", "--at", "2008-10-07", "--at", "2008-10-08")
     assert len(rows(out)) == 1
     assert "hits a body" in err
+
+
+def test_kilometres_beside_dates_stay_kilometres_and_seconds(run):
+    state, seconds = np.array([7000, 0, 0, 0, 4.5276, 6.0368]), np.arange(0, 6000, 300)
+    places = np.asarray(jorbit.propagate(state, 1.0 * seconds, 398_600.4418))[:, :3].round(3)
+    lines = [
+        f"{np.datetime64('2026-01-01T00:00:00') + t},{x},{y},{z}" for t, (x, y, z) in zip(seconds, places, strict=True)
+    ]
+    Path("leo.csv").write_text("\n".join(["utc,x_km,y_km,z_km", *lines]))
+    start = "--epoch", "2026-01-01T00:01:09.184"
+    out, _ = run("fit", "leo.csv", "--mu", "earth", *start, "--out", "leo.json", "--residuals", "residuals.csv")
+    assert re.search(r"a +6999\.\d+ +± \S+ +km", out) and re.search(r"P +582\d\.\d+ +± \S+ +s ", out)
+    orbit = jorbit.read_orbits("leo.json")
+    np.testing.assert_allclose(orbit.in_units("km", "s").state[0], state, atol=2e-3)
+    assert [row["line"] for row in rows(Path("residuals.csv").read_text())] == [str(k) for k in range(2, 22)]
+    run("fit", "leo.csv", "--mu", 398_600.4418, *start, "--out", "leo.parquet")
+    np.testing.assert_allclose(jorbit.read_orbits("leo.parquet").in_units("km", "s").state[0], state, atol=2e-3)
+
+
+def test_a_falling_body_is_called_rectilinear(run):
+    anomaly = np.linspace(3.3, 5.5, 12)
+    times = (anomaly - np.sin(anomaly) - np.pi) * np.sqrt(10_000**3 / 398_600.4418)
+    heights = (10_000 * (1 - np.cos(anomaly))).round(3)
+    write_table("fall.csv", times, np.outer(heights, [0.6, 0, 0.8]), "t_s,x_km,y_km,z_km")
+    out, err = run("fit", "fall.csv", "--mu", 398_600.4418, "--out", "fall.txt")
+    assert "rectilinear ellipse" in out and "eccentricity" not in out
+    assert re.search(r"tp +4976\.0\d* .* s +when it is at the centre", out)
+    assert "an orbit file (JSON) was written" in err
+    [record] = json.loads(Path("fall.txt").read_text())["orbits"]
+    assert record["elements"]["a"] == pytest.approx(10_000, abs=0.01)
+
+
+def test_the_period_and_mean_anomaly_have_their_sigmas(run):
+    noise = np.random.default_rng(0).normal(0, 1e-5, (20, 3))
+    write_table("a.csv", TIMES, ORBIT.to_state(TIMES, GM_SUN)[:, :3] + noise)
+    [record] = json.loads(run("fit", "a.csv", "--json", "--epoch", TIMES[0]).out)["orbits"]
+    draws = np.random.default_rng(1).multivariate_normal(record["state"], record["covariance"], 4000)
+    conics = np.array([spiceypy.oscltx(state, 0.0, GM_SUN) for state in draws])
+    for key, values in {
+        "a": conics[:, 9],
+        "period": conics[:, 10],
+        "mean_anomaly_deg": np.degrees(conics[:, 5]),
+    }.items():
+        assert record["elements"][key] == pytest.approx(values.mean(), abs=0.1 * values.std())
+        assert record["sigmas"][key] == pytest.approx(values.std(), rel=0.05)
+    assert (record["kind"], record["arc"]) == ("ellipse", [TIMES[0], TIMES[-1]])
+
+
+def test_the_library_writes_what_the_command_does(run):
+    write_table("a.csv", TIMES, ORBIT.to_state(TIMES, GM_SUN)[:, :3])
+    run("fit", "a.csv", "--epoch", TIMES[0], "--out", "command.json")
+    [fit] = jorbit.fit_table(jorbit.read_positions("a.csv"), epoch=TIMES[0], report=print)
+    jorbit.write_orbits("library.json", pickle.loads(pickle.dumps(fit)))
+    assert Path("library.json").read_text() == Path("command.json").read_text()
+    assert str(fit.status) == "CONVERGED" and len(repr(fit)) < 500
+    jorbit.write_orbits("again.json", jorbit.read_orbits("library.json"))
+    np.testing.assert_array_equal(jorbit.read_orbits("again.json").covariance, fit.orbits.covariance)
+
+
+@pytest.mark.slow
+def test_a_comets_law_travels_through_fits_tables_and_files(run, shared):
+    [path] = (shared / "data/astrometry").glob("*1998P1*")
+    advice = run("fit", path).err
+    assert "--nongravitational A1,A2" in advice and "gives an rms of" in advice
+    [fit] = jorbit.fit_astrometry(path, nongravitational=["A1", "A2", "A3"], law="water-ice", report=print)
+    date = fit.observations.jd_utc[-1]
+    places = [np.ravel(jorbit.observe(fit.state, fit.epoch, jorbit.observer("500", [date]), fit.dynamics))]
+    sky = jorbit.ephemeris(fit.orbits, "500", [date])
+    places.append(np.ravel([sky.ra, sky.dec]))
+    for name in "orbit.json", "orbit.csv":
+        run("fit", path, "--nongravitational", "A1,A2,A3", "--law", "water-ice", "--out", name)
+        [row] = rows(run("ephemeris", name, "--site", "500", "--at", repr(float(date))).out)
+        places.append(np.radians([float(row["ra_deg"]), float(row["dec_deg"])]))
+    assert np.ptp(places, axis=0).max() < 1e-3 * ARCSEC
+
+
+@pytest.mark.slow
+def test_a_satellite_is_named_and_ends_no_run(run, shared):
+    out, err = run("fit", shared / "cases/inputs/satellite_among_asteroids.obs", "--json")
+    records = {record["name"]: record for record in json.loads(out)["orbits"]}
+    assert records["GATE20"]["elements"]["a"] == pytest.approx(3.05, abs=0.02)
+    assert "LOWSAT1" in records and re.search("LOWSAT1 .*orbits? the Earth", err)
+    assert re.search("NAVSAT1 .*orbits? the Earth", run("fit", shared / "cases/inputs/earth_satellite.obs").err)
+
+
+@pytest.mark.slow
+def test_several_files_exclusions_residuals_and_a_guess(run, shared):
+    lines = (shared / "data/astrometry/2023DW.obs").read_text().splitlines(keepends=True)
+    Path("early.obs").write_text("".join(lines[:80]))
+    Path("late.obs").write_text("".join(lines[60:]))
+    run("fit", "early.obs", "--out", "early.json")
+    options = "--exclude", "site:W94", "--exclude", "early.obs:10-12", "--residuals", "r.csv", "--guess", "early.json"
+    out, _ = run("fit", "early.obs", "late.obs", *options)
+    table = rows(Path("r.csv").read_text())
+    kept = [line for k, line in enumerate(lines, 1) if line[77:80] != "W94" and not 10 <= k <= 12]
+    assert len(table) == len(kept) and f"{sum(row['used'] == 'true' for row in table)} observations used" in out
+    assert "MOID" in out and "± 0 " not in out
+    assert re.search(r"parabola;.*\n  e +1 +eccentricity", run("fit", "early.obs", "--parabolic").out, re.DOTALL)

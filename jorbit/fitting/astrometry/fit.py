@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import itertools
 import threading
 import warnings
@@ -18,6 +19,7 @@ from jorbit.dynamics.two_body import Dynamics
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.batch import Fitter
 from jorbit.fitting.astrometry.inputs import Report, Source, choose_dynamics, freed, guesses, read, usable
+from jorbit.fitting.astrometry.linking import linked
 from jorbit.fitting.astrometry.measurement import compile_offsets
 from jorbit.fitting.astrometry.motion import move
 from jorbit.fitting.astrometry.result import AstrometryFit, Subject
@@ -97,6 +99,7 @@ def fit_astrometry(
     parabolic: bool = False,
     error_model: AnyErrorModel = "calibrated",
     guess: Orbits | AstrometryFit | Sequence[AstrometryFit] | None = None,
+    link: bool = True,
     epoch: float | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
     report: Report = warnings.warn,
@@ -116,6 +119,7 @@ def fit_astrometry(
             stand.
         guess: known orbits or earlier fits to start from, matched by name. They carry no weight in the result, but
             an object keeps the non-gravitational terms of its guess that are not fitted.
+        link: whether to join, in a table of a few designations, those that one orbit explains.
         epoch: the TDB Julian date of the results; by default the middle of each object's best observed span.
         optimizer: any optax optimiser, for the steps after the first orbit.
         report: is told of each observation that cannot be used, such as one from an unknown site.
@@ -167,4 +171,9 @@ def fit_astrometry(
     for fit in fits.values():
         if fit.status in (Status.IMPACT, Status.STEP_LIMIT):
             report(f"The path of {fit.name} ends before JD {fit.epoch}. Choose an epoch within its arc.")
-    return [fits[name] for name in objects]
+    found = [fits[name] for name in objects]
+    if not link:
+        return found
+    same = {"dynamics": dynamics, "nongravitational": nongravitational, "law": law, "asteroids": asteroids}
+    same |= {"parabolic": parabolic, "error_model": errors, "epoch": epoch, "optimizer": optimizer, "report": report}
+    return linked(table, found, functools.partial(fit_astrometry, **same), report)  # type: ignore[arg-type]

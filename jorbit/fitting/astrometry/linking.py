@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -19,16 +20,24 @@ _NEAR = np.radians(15)
 
 def _could_be(main: AstrometryFit, other: AstrometryFit) -> bool:
     own, theirs = main.observations.jd_utc, other.observations.jd_utc
-    # Objects seen on the same night were told apart by their observers.
-    if main.status != Status.CONVERGED or abs(own[:, None] - theirs[None, :: len(theirs) // 100 + 1]).min() < 1:
+    if main.status != Status.CONVERGED or not len(own) * len(theirs):
         return False
-    arc = prepare(other.observations[np.argmin(abs(theirs - main.epoch))])
+    # Objects seen on the same night were told apart by their observers.
+    if abs(own[:, None] - theirs[None, :: len(theirs) // 100 + 1]).min() < 1:
+        return False
+    arc = prepare(dataclasses.replace(other.observations[np.argmin(abs(theirs - main.epoch))], radar=None))
     position = rough_positions(main.state, arc.times - main.epoch)[0]
     sight = position - arc.observer.position[0]
     return bool(sight @ arc.axes[0, 2] > np.cos(_NEAR) * np.linalg.norm(sight))
 
 
-def link(
+def _renamed(table: Any, names: list[str], name: str) -> Any:
+    """Return the rows of some objects, optical or radar, under one name; None if there are none."""
+    rows = table and table[np.isin(table.name, names)]
+    return dataclasses.replace(rows, name=np.full(len(rows), name)) if rows else None
+
+
+def linked(
     observations: Observations,
     fits: list[AstrometryFit],
     refit: Callable[[Observations], list[AstrometryFit]],
@@ -40,8 +49,10 @@ def link(
     main, *others = sorted(fits, key=lambda fit: (fit.status != Status.CONVERGED, -len(fit.used)))
     joined = {main.name}
     for other in filter(lambda other: _could_be(main, other), others):
-        rows = observations[np.isin(observations.name, [*joined, other.name])]
-        [joint] = refit(dataclasses.replace(rows, name=np.full(len(rows), main.name)))
+        rows, radar = (
+            _renamed(table, [*joined, other.name], main.name) for table in (observations, observations.radar)
+        )
+        [joint] = refit(dataclasses.replace(rows, radar=radar))
         theirs = np.isin(joint.observations.jd_utc, other.observations.jd_utc)
         if joint.status == Status.CONVERGED and min(joint.used[theirs].mean(), joint.used[~theirs].mean()) >= 0.75:
             report(f"{other.name} and {main.name} lie on one orbit, and are fitted together as {main.name}.")

@@ -7,6 +7,7 @@ from jorbit.fitting.astrometry.model import rough_positions
 from jorbit.fitting.astrometry.procedure import Outcome
 from jorbit.records.observations import Observations
 from jorbit.sky.appearance import DEFAULT_SLOPE, magnitude
+from jorbit.sky.error_model import is_comet
 
 # V less the magnitude in each band, for a body of an asteroid's usual colour. Comets' N and T follow no such law.
 _TO_V = {
@@ -26,11 +27,18 @@ _TO_V = {
 _COUNT = 64  # of the magnitudes nearest the anchor, where two bodies give the distances well enough
 
 
+def _to_visual(band: str) -> float:
+    """Of two letters, one names the band and the other a system: Rc and Vj, but Sloan's Sg and ATLAS's Ao."""
+    if band in ("VR", "Gb", "Gr"):
+        return {"VR": 0.0, "Gb": -0.2, "Gr": 0.8}[band]
+    return _TO_V.get(band[:1] if band[:1] in "BVRI" else band[-1:], np.nan)
+
+
 def absolute_magnitude(observations: Observations, arc: Arc, outcome: Outcome) -> float:
     """Return the median H for G = 0.15, good to about half a magnitude; NaN for a comet, or with no data."""
-    visual = observations.magnitude + np.array([_TO_V.get(band[-1:], np.nan) for band in observations.band])
+    visual = observations.magnitude + np.array([_to_visual(band) for band in observations.band])
     rows, steps = np.flatnonzero(np.isfinite(visual) & outcome.used), arc.times - arc.times[outcome.anchor]
-    if not len(rows):
+    if not len(rows) or is_comet(observations.name[:1]).any():
         return np.nan
     rows = rows[np.argsort(abs(steps[rows]))[:_COUNT]]
     r = rough_positions(outcome.orbit.unknowns[:6], steps[rows])
