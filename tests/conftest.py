@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -19,6 +20,10 @@ def pytest_configure(config):
         os.environ["JORBIT_TEST_CACHE"] = folder.name
     os.environ["JORBIT_CACHE"] = os.environ["JORBIT_TEST_CACHE"]
     jorbit.use_cache()
+    # This halves the time that jax 0.10 spends compiling. Any run with slow tests keeps the compiler that users get.
+    if config.option.markexpr == "not slow" and jax.__version_info__ < (0, 11):
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    gc.set_threshold(100_000, 20, 100)  # tracing makes millions of objects, and little garbage
 
 
 @pytest.fixture(scope="session")
@@ -35,7 +40,7 @@ def shared():
 
 @pytest.fixture(scope="module")
 def unoptimised():
-    """Compile a third faster, for tests that spend their time compiling."""
+    """Compile a third faster, for tests that spend their time compiling programs which no other module shares."""
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)

@@ -18,7 +18,7 @@ _SMALLEST_BLOCK = 8
 # A large catalogue at a few times goes in pieces of this many blocks, which hides the cost of a call.
 _BLOCKS_AT_ONCE, _FEW_TIMES = 16, 32
 
-_integrate = stored(integrate, static=("directions", "width"), serial=True)
+_integrate = {one: stored(integrate, static=("directions", "width"), serial=True, narrow=one) for one in (False, True)}
 
 
 def _padded_times(m: int, width: int) -> int:
@@ -45,7 +45,9 @@ def deal(setting: Setting, batch: Batch, directions: Directions | None, width: i
     with np.errstate(all="ignore"):
         order = like_with_like(batch)
     settings = [setting] if len(devices) == 1 else [jax.device_put(setting, device) for device in devices]
-    program = functools.partial(_integrate if len(devices) == 1 else integrate, directions=directions, width=width)
+    program = functools.partial(
+        _integrate[width == 1] if len(devices) == 1 else integrate, directions=directions, width=width
+    )
 
     def run(piece: int) -> None:
         rows = order[piece * size : (piece + 1) * size]

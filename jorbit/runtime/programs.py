@@ -25,10 +25,10 @@ from jorbit.runtime.identity import ForeignError, identify
 from jorbit.runtime.shelves import Shelf
 from jorbit.runtime.unofficial import program_from_parts, program_to_parts
 
-# These save a third of the compiler's time on jax 0.12, and four fifths on 0.10. The code runs half as fast.
-_QUICK = {"xla_backend_optimization_level": 0} | (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-)
+# The older code generator of jax 0.10 takes half the time, and loses only on loops long enough to vectorise.
+_NARROW = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# This saves a further third or more of the compiler's time. The code runs half as fast.
+_QUICK = _NARROW | {"xla_backend_optimization_level": 0}
 _SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _shelf: Shelf | None = None
 # Tracing holds the interpreter and compiling does not. Taking turns lets the first program compile sooner.
@@ -119,17 +119,20 @@ def _is_routine(leaves: list) -> bool:
     return all(leaf.devices() == home for leaf in leaves if isinstance(leaf, jax.Array))
 
 
-def stored(*functions: Callable, static: tuple[str, ...] = (), brief: bool = False, serial: bool = False) -> Callable:
+def stored(
+    *functions: Callable, static: tuple[str, ...] = (), brief: bool = False, serial: bool = False, narrow: bool = False
+) -> Callable:
     """Return `jax.jit(function)`, such that no program is built twice. `static` names keyword arguments.
 
     Several functions are the stages of one, and compile side by side. Each after the first takes the result of
     the one before, and then the same arguments.
 
     A `brief` program runs for less time than it compiles, so it is compiled quickly, for slower code.
+    A `narrow` one works on too few numbers at a time to gain from vector instructions.
     A `serial` one keeps to one thread, since its loops are short and its callers fill the cores.
     A call that involves a user's own function or class is left to JAX, since a name does not say what those do.
     """
-    options = (_QUICK if brief else {}) | (_SERIAL if serial else {})
+    options = (_QUICK if brief else {}) | (_NARROW if narrow else {}) | (_SERIAL if serial else {})
 
     def whole(*args: Any, **kwargs: Any) -> Any:
         return _in_turn([lambda before, _, f=f: f(*before, *args, **kwargs) for f in functions], None)

@@ -9,7 +9,7 @@ from jorbit.errors import InputError
 
 
 @pytest.fixture
-def run(capfd, tmp_path, monkeypatch, unoptimised):
+def run(capfd, tmp_path, monkeypatch):
     """Run a command in this process and an empty folder. Return its standard output and standard error."""
     monkeypatch.chdir(tmp_path)
 
