@@ -86,7 +86,7 @@ def solve(sigma: Array, p: Array, beta: Array, tau: Array, *, bound: bool = Fals
 
     Differentiate this with `variation`. `bound` is as in `guess_anomaly`.
     """
-    inverse_k = once(1 / jnp.sqrt(jnp.maximum(abs(beta), jnp.finfo(beta.dtype).eps ** 2)))
+    inverse_k = once(1 / once(jnp.sqrt(jnp.maximum(abs(beta), jnp.finfo(beta.dtype).eps ** 2))))
     tau = within_half_period(tau, beta, inverse_k)
     s = guess_anomaly(sigma, p, beta, tau, inverse_k, bound=bound)
     a, b, time = evaluate(s, sigma, p, beta, inverse_k, bound)

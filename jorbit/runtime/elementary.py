@@ -34,6 +34,7 @@ def once(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """Return x unchanged. Wrap in this a quotient, root or exponential that is used more than once.
 
     jax 0.10 breaks a loop, and those around it, at any costly operation with several users. This gives it one.
+    Wrap a root that divides, too: XLA would fuse the two into `rsqrt`, which without AVX-512 stops vectorisation.
     """
     info = jnp.finfo(x.dtype)
     return lax.reduce_precision(x, info.nexp, info.nmant)
