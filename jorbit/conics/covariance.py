@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from jorbit.errors import InputError
 from jorbit.runtime.arguments import with_rank
 from jorbit.runtime.compilation import is_traced, isolated
+from jorbit.runtime.components import product
 from jorbit.runtime.elementary import reciprocal
 
 
@@ -39,11 +40,6 @@ def require_covariance(valid: Bool[Array, "..."], name: str = "covariance") -> N
     if not is_traced(valid) and not np.all(valid):
         index = f"[{', '.join(map(str, np.argwhere(~np.asarray(valid))[0]))}]" if valid.ndim else ""
         raise InputError(f"{name}{index} is not a finite, symmetric, positive semi-definite matrix.")
-
-
-def product(left: Array, right: Array) -> Array:
-    """Return left·rightᵀ. Written out, a batch of small products is several times faster than by `@`."""
-    return functools.reduce(jnp.add, (left[..., :, None, k] * right[..., None, :, k] for k in range(left.shape[-1])))
 
 
 @jax.jit

@@ -6,7 +6,6 @@ components. docs/design.md says what keeps XLA to that layout.
 
 import functools
 import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +16,10 @@ from jaxtyping import Array, Float
 from jorbit.conics.anomaly import PARABOLIC_ENERGY
 from jorbit.conics.universal import Invariants, inverse_distance, solve, variation
 from jorbit.runtime.arguments import align
-from jorbit.runtime.compilation import compiled, isolated, rowwise_primitive
+from jorbit.runtime.compilation import compiled, isolated
 from jorbit.runtime.components import combine, dot, join, split
 from jorbit.runtime.elementary import inverse_sqrt, once, reciprocal
-from jorbit.runtime.unofficial import Primitive, custom_vmap
+from jorbit.runtime.primitives import as_one_batch
 
 # From this many states up, a second copy of the solver for batches of ellipses repays its compilation.
 _LARGE_BATCH = 50_000
@@ -38,34 +37,20 @@ def _solve(state: Array, dt: Array, mu: Array, bound: bool = False) -> Array:
     return lax.complex(a, b * unit)
 
 
-def _solve_batch(state: Array, dt: Array, mu: Array) -> list[Array]:
+def _solve_batch(state: Array, dt: Array, mu: Array) -> Array:
     if math.prod(jnp.broadcast_shapes(state.shape[:-1], dt.shape, mu.shape)) < _LARGE_BATCH:
-        return [isolated(_solve, state, dt, mu)]
+        return isolated(_solve, state, dt, mu)
     # Vector code runs every branch for every row, unless the whole batch can skip some.
     # The barrier keeps this loop from sharing, and so storing, values that a derivative also uses.
     components = split(lax.optimization_barrier(state))
     r, v = components[:3], components[3:]
     any_open = jnp.any(dot(v, v) ** 2 * dot(r, r) >= ((2 - PARABOLIC_ENERGY) * mu) ** 2)
-    return [lax.cond(any_open, _solve, functools.partial(_solve, bound=True), state, dt, mu)]
+    return lax.cond(any_open, _solve, functools.partial(_solve, bound=True), state, dt, mu)
 
 
-# As a primitive, the solver sees a whole batch however many `vmap`s build it, and is traced once.
-_batch_p: Primitive = rowwise_primitive(
-    "jorbit_solve",
-    _solve_batch,
-    like=lambda state, dt, mu: [lax.complex(*[state[..., 0] * dt * mu] * 2)],
-    batched=lambda *arrays: _batch_p.bind(*arrays),
+_solve_any = as_one_batch(
+    "jorbit_solve", _solve_batch, like=lambda state, dt, mu: lax.complex(*[state[..., 0] * dt * mu] * 2)
 )
-
-
-@custom_vmap
-def _solve_one(state: Array, dt: Array, mu: Array) -> Array:
-    return _solve_batch(state, dt, mu)[0]
-
-
-@_solve_one.def_vmap
-def _solve_many(size: int, batched: Sequence[bool], *arrays: Array) -> tuple[Array, bool]:
-    return _batch_p.bind(*(x if has_axis else x[None] for x, has_axis in zip(arrays, batched, strict=True)))[0], True
 
 
 def describe(state: Array, mu: Array) -> tuple[Invariants, Array, list[Array]]:
@@ -80,7 +65,7 @@ def describe(state: Array, mu: Array) -> tuple[Invariants, Array, list[Array]]:
 @jax.custom_jvp
 def advance(state: Array, dt: Array, mu: Array) -> tuple[Array, Array]:
     """Return Levi-Civita's a and b after dt, with b in the caller's unit of time."""
-    pair = _batch_p.bind(state, dt, mu)[0] if dt.ndim else _solve_one(state, dt, mu)
+    pair = _solve_any(state, dt, mu)
     return pair.real, pair.imag
 
 

@@ -9,11 +9,10 @@ import optax
 from jax import tree
 from jaxtyping import Array, Bool, Float, Int
 
-from jorbit.conics.covariance import product
 from jorbit.fitting.levenberg_marquardt import is_damped, levenberg_marquardt
 from jorbit.fitting.problem import Data, Model, fitted_rows
 from jorbit.runtime.compilation import isolated
-from jorbit.runtime.components import dot
+from jorbit.runtime.components import dot, product
 from jorbit.runtime.elimination import inverse, inverse_cholesky, triangular_factor
 from jorbit.runtime.queue import run_until_done, select
 

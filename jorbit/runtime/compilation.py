@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jorbit.runtime.arguments import require_float64
-from jorbit.runtime.unofficial import Primitive, Tracer, new_primitive
+from jorbit.runtime.unofficial import Tracer
 from jorbit.units import consistent
 
 Parameters = ParamSpec("Parameters")
@@ -108,18 +108,3 @@ def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
         return wide(*map(_aligned, args), **{key: _aligned(value) for key, value in kwargs.items()})
 
     return call
-
-
-def rowwise_primitive(name: str, function: Callable, *, like: Callable, batched: Callable) -> Primitive:
-    """Return a primitive for a function that maps arrays with leading batch axes to a list of such arrays.
-
-    The function is traced only when it is compiled, at its final shapes. `like` is a cheap one with results
-    of the same types. `vmap` calls `batched`, with one more leading axis on every array.
-    """
-
-    def batch(arrays: Sequence[jax.Array], axes: Sequence[int | None]) -> list[jax.Array]:
-        pairs = zip(arrays, axes, strict=True)
-        return batched(*(x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs))
-
-    types = functools.lru_cache(lambda *types: jax.make_jaxpr(like)(*types).out_avals)
-    return new_primitive(name, function, types, batch)

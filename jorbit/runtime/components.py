@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jorbit.runtime.compilation import rowwise_primitive
 from jorbit.runtime.elementary import inverse_sqrt
+from jorbit.runtime.primitives import rowwise_primitive
 from jorbit.runtime.unofficial import Primitive, declare_linear
 
 Vector = Sequence[Array]
@@ -47,6 +47,11 @@ def cross(x: Vector, y: Vector) -> list[Array]:
 def combine(a: Array | float, x: Vector, b: Array | float, y: Vector) -> list[Array]:
     """Return a·x + b·y."""
     return [a * xi + b * yi for xi, yi in zip(x, y, strict=True)]
+
+
+def product(left: Array, right: Array) -> Array:
+    """Return left·rightᵀ. Written out, a batch of small products is several times faster than by `@`."""
+    return functools.reduce(jnp.add, (left[..., :, None, k] * right[..., None, :, k] for k in range(left.shape[-1])))
 
 
 def _slices(vectors: Array) -> list[Array]:
