@@ -82,7 +82,7 @@ class Orbits(Columns):
         if isinstance(self.law, str | list) and not isinstance(self.law, Law):
             laws = [self.law] * len(self) if isinstance(self.law, str) else self.law
             object.__setattr__(self, "law", np.fromiter(laws, object))
-        if isinstance(self.covariance, list) or np.ndim(self.covariance) == 2:
+        if self.covariance is not None and (isinstance(self.covariance, list) or np.ndim(self.covariance) == 2):
             matrices = np.asarray(self.covariance, float)
             object.__setattr__(self, "covariance", np.broadcast_to(matrices, (len(self), *matrices.shape[-2:])).copy())
 

@@ -66,8 +66,8 @@ def as_one_set(files: Sequence[Sequence[Sightings]], logs: Sequence[Log]) -> Obs
 
     count = sum(len(part.designations) for file in files for part in file)
     (optical, seen), (radar, heard) = joined("optical", names[:count]), joined("radar", names[count:])
-    for k, total in enumerate(np.bincount(np.concatenate([seen, heard]))):
+    for k, total in enumerate(np.bincount(np.concatenate([seen, heard])).tolist()):
         if total:
             logs[k].note(f"{counted(total, 'observation')} that an earlier file gives too counted once.")
-    optical = optical or Observations(names[:0], *np.zeros((3, 0)), names[:0], source=source)
+    optical = optical or Observations(names[:0], np.zeros(0), np.zeros(0), np.zeros(0), names[:0], source=source)
     return dataclasses.replace(optical, radar=radar)

@@ -1,7 +1,4 @@
-"""Columns of orbital elements to states.
-
-The conics are imported where they are used, so that no other reader depends on them.
-"""
+"""Columns of orbital elements to states."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
@@ -60,20 +57,14 @@ def _convert(keplerian: bool, chosen: Bool[np.ndarray, " n"], columns: list) -> 
     indices = np.flatnonzero(chosen)
     if not len(indices):
         return states
-    from jorbit.conics.elements import Cometary, Keplerian
+    from jorbit.formats.orbits.kernels import few_states, many_states
 
-    size = _SMALL_PIECE if len(indices) <= _LARGE_PIECE else _LARGE_PIECE
-    zero = np.zeros(size)
+    size, convert = (_SMALL_PIECE, few_states) if len(indices) <= _LARGE_PIECE else (_LARGE_PIECE, many_states)
     for start in range(0, len(indices), size):
         piece = indices[start : start + size]
         padded = np.pad(piece, (0, size - len(piece)), mode="edge")
-        length, e, i, node, peri, phase, mu = (np.broadcast_to(column, chosen.shape)[padded] for column in columns)
-        # Times are counted from the epoch or from periapsis, so no Julian date takes up the digits.
-        if keplerian:
-            state = Keplerian(length, e, i, node, peri, phase, zero).to_state(zero, mu)
-        else:
-            state = Cometary(length, e, i, node, peri, zero).to_state(phase, mu)
-        states[piece] = np.asarray(state)[: len(piece)]
+        values = np.array([np.broadcast_to(column, chosen.shape)[padded] for column in columns])
+        states[piece] = np.asarray(convert(values, keplerian=keplerian))[: len(piece)]
     return states
 
 

@@ -44,7 +44,7 @@ class _Row(NamedTuple):
 
 
 def _rows(orbits: Orbits, decimals: int) -> Iterator[_Row]:
-    from jorbit.conics.elements import Cometary
+    from jorbit.formats.orbits.kernels import cometary_elements
 
     if not isinstance(orbits, Orbits):
         raise InputError(f"Give the path and then Orbits, such as fit.orbits, not {type(orbits).__name__}.")
@@ -59,7 +59,7 @@ def _rows(orbits: Orbits, decimals: int) -> Iterator[_Row]:
     m1, k1 = (nothing if orbits.comet_magnitude is None else orbits.comet_magnitude).T
     for start in range(0, len(orbits), _PIECE):
         piece = np.resize(states[start : start + _PIECE], (_PIECE, 6))
-        elements = np.stack([*Cometary.from_state(piece, np.zeros(_PIECE), np.full(_PIECE, GM_SUN))], axis=-1)
+        elements = np.stack(cometary_elements(piece), axis=-1)
         for row, (q, e, i, node, peri, tp) in zip(range(start, len(orbits)), elements.tolist(), strict=False):
             name, epoch = visible(str(orbits.name[row])), float(orbits.epoch[row])
             if not (math.isfinite(q + e + tp) and _FIRST_GREGORIAN_JD <= epoch < _YEAR_10000_JD):

@@ -167,7 +167,8 @@ def _vectors(block: _Block) -> Positions:
     velocities = block.numbers("VX", "VY", "VZ") @ rotation.T * (au / day) if block.has("VX", "VY", "VZ") else None
     if (centre := chosen_centre(log, origin, 1)) is not None:
         motion = motion_of(positions, velocities) if velocities is not None else chord_motion(times, positions)
-        mu = float(np.sum(find_units(log, centre, 1, "au", "day", dated=True, motion=motion).mu))
+        given = find_units(log, centre, 1, "au", "day", dated=True, motion=motion).mu
+        mu = mu if given is None else float(given[0])
     return Positions(
         np.full(len(times), block.answer.target),
         times,

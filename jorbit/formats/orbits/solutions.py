@@ -1,12 +1,11 @@
 """Fitted orbits as their makers publish them: six elements of some kind, further parameters, and a covariance."""
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from jorbit.constants import GM_SUN
 from jorbit.errors import InputError
@@ -43,27 +42,30 @@ class Solution(NamedTuple):
     """The parameters that follow the elements in the covariance."""
 
 
-def _keplerian(values: np.ndarray | Array) -> list:
+def _keplerian(values: Float[np.ndarray, "6 ..."]) -> Float[np.ndarray, "6 ..."]:
     """Return equinoctial elements as Keplerian ones."""
-    xp = values.__array_namespace__()
     a, h, k, p, q, longitude = values
-    node, periapsis = xp.arctan2(p, q), xp.arctan2(h, k)
-    return [a, xp.hypot(h, k), 2 * xp.arctan(xp.hypot(p, q)), node, periapsis - node, longitude - periapsis]
+    node, periapsis = np.arctan2(p, q), np.arctan2(h, k)
+    return np.array([a, np.hypot(h, k), 2 * np.arctan(np.hypot(p, q)), node, periapsis - node, longitude - periapsis])
 
 
-@functools.cache
-def _jacobian(kind: Kind) -> Callable[[np.ndarray], Array]:
-    import jax
+def _jacobian(kind: Kind, values: Float[np.ndarray, " 6"]) -> Float[np.ndarray, "6 6"]:
+    """Return the state's derivatives in the elements."""
+    if kind == "cartesian":
+        return np.eye(6)
+    from jorbit.formats.orbits.kernels import state_jacobian
 
-    from jorbit.conics.elements import Cometary, Keplerian
-
-    def state(values: Array) -> Array:
-        if kind == "cometary":
-            return Cometary(*values).to_state(0.0, GM_SUN)
-        a, e, i, node, peri, anomaly = _keplerian(values) if kind == "equinoctial" else values
-        return Keplerian(a, e, i, node, peri, anomaly, 0.0).to_state(0.0, GM_SUN)
-
-    return jax.jit(jax.jacfwd(state))
+    if kind == "equinoctial":
+        _, h, k, p, q, _ = values
+        e, half, unit = np.hypot(h, k), np.hypot(p, q), np.eye(6)
+        with np.errstate(all="ignore"):  # an exact circle, or no inclination, gives no covariance
+            node, periapsis = (q * unit[3] - p * unit[4]) / half**2, (k * unit[1] - h * unit[2]) / e**2
+            size, tilt = (h * unit[1] + k * unit[2]) / e, 2 * (p * unit[3] + q * unit[4]) / (half * (1 + half**2))
+            chain = np.array([unit[0], size, tilt, node, periapsis - node, unit[5] - periapsis])
+            return _jacobian("keplerian", _keplerian(values)) @ chain
+    # The kernel counts the time since periapsis.
+    sign = np.array([1] * 5 + [1 if kind == "keplerian" else -1])
+    return np.asarray(state_jacobian(np.append(values * sign, GM_SUN), keplerian=kind == "keplerian"))[:, :6] * sign
 
 
 def symmetric(triangle: Sequence[float], size: int, *, lower: bool = False) -> Float[np.ndarray, "k k"]:
@@ -92,7 +94,7 @@ def state_covariance(
     mapping = np.zeros((max(9, max(modelled) + 1) if modelled else 6, len(matrix)))
     mapping[list(modelled), list(modelled.values())] = 1
     scale = _TO_RADIANS[kind]
-    mapping[:6, :6] = np.eye(6) if kind == "cartesian" else np.asarray(_jacobian(kind)(elements * scale)) * scale
+    mapping[:6, :6] = _jacobian(kind, elements * scale) * scale
     with np.errstate(invalid="ignore", over="ignore"):
         covariance = mapping @ matrix @ mapping.T
         return (covariance + covariance.T) / 2

@@ -123,7 +123,7 @@ def renamed(header: Sequence[str], renames: Mapping[str, str]) -> dict[int, tupl
         numbered = [int(name) - 1] if re.fullmatch(r"[0-9]{1,4}", name) and 0 < int(name) <= len(header) else []
         return exact or numbered or [index for index, text in enumerate(header) if text.lower() == name.lower()]
 
-    found = {}
+    found: dict[int, tuple[str, str]] = {}
     for name, meaning in renames.items():
         # Written the other way round, it can still mean only one thing.
         turned = not places(name) and _read_heading(name) is not None

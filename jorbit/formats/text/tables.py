@@ -65,6 +65,9 @@ class Table(Rows):
     def _join(self, key: str, joined: Joined | None) -> None:
         if joined is not None:
             whole, self.columns[joined[0].index], self._parts[joined[0].index] = joined
+            if {"jd", "mjd"} & {*joined[2][0].units}:
+                clock = listed([one.text for one in joined[2][1:]])
+                self.log.note(f"{clock} was read as the time of day of {shown(joined[2][0].text)}.")
             self.headings[key] = [whole, *(one for one in self.headings[key] if one not in joined[2])]
 
     def __contains__(self, key: str) -> bool:

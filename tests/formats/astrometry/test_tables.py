@@ -45,7 +45,7 @@ def read(save, text, **keywords):
 def test_times(save, header, row):
     table, messages = read(save, f"name,{header},ra,dec,stn\na,{row},{RA},{DEC},500\n")
     assert abs(table.jd_utc[0] - JD) * 86400 < 2e-4
-    assert not messages
+    assert ["time of day of 'mjd'" in text for text in messages] == [True] * (header == "mjd,utc")
 
 
 @pytest.mark.parametrize(
