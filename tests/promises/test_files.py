@@ -69,7 +69,8 @@ def keys(value, path=""):
 @pytest.mark.slow
 @pytest.mark.parametrize("command", record.FITS, ids=lambda command: command.split()[-1])
 def test_a_fit_keeps_its_keys_and_its_orbit(command, rerun):
-    paths = rerun(command)
+    # The default epoch is promised only to lie within the arc.
+    paths = rerun(command.replace("--out", f"--epoch {READ_BACK[command.split()[-1]]['epoch'][0]!r} --out"))
     if paths[0].suffix == ".json":
         released, today = (json.loads(path.read_text(encoding="utf-8")) for path in paths)
         assert keys(released) - keys(today) == set() and released["version"] == today["version"]
