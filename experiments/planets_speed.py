@@ -1,11 +1,9 @@
-"""Time main-belt orbits under the planets against ASSIST, in one run, and compare the positions.
+"""Time main-belt orbits under the planets, in one run: against ASSIST, and each way of calling against the others.
 
-Both use every core. ASSIST also includes 16 asteroids, the Sun's oblateness and fuller relativity, so it
-does more for each step, and the positions differ by those forces.
+Both programs use every core, and have the same 16 asteroids.
 """
 
 import os
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +15,7 @@ from adam_core.coordinates import CartesianCoordinates, Origin
 from adam_core.orbits import Orbits
 from adam_core.time import Timestamp
 
-from experiments.harness import read_settings
+from experiments.harness import print_machine, print_table, race, read_settings
 from jorbit.constants import AU_KM, GM_SUN, MJD_ZERO
 from jorbit.dynamics.planets import Planets
 
@@ -43,36 +41,33 @@ def assist_runner(states: np.ndarray, epoch: float, stop: float) -> Callable[[],
     return lambda: propagator.propagate_orbits(orbits, times, max_processes=os.cpu_count()).coordinates.values
 
 
-def timed(run: Callable[[], np.ndarray]) -> tuple[float, float, np.ndarray]:
-    """Return the wall and CPU seconds of a call, and its result."""
-    wall, cpu = time.perf_counter(), time.process_time()
-    result = run()
-    return time.perf_counter() - wall, time.process_time() - cpu, result
-
-
 def main() -> None:
     settings = read_settings(__file__)
-    states, epoch = draw_states(settings), settings["epoch"]
-    stop = epoch + settings["days"]
-    planets = Planets(epoch, stop)
+    states, epoch, days = draw_states(settings), settings["epoch"], settings["days"]
+    stop, spread = epoch + days, epoch + np.random.default_rng(1).uniform(0, settings["spread_days"], len(states))
+    planets, bare = Planets(epoch, stop), Planets(epoch, stop, asteroids=False)
+
+    def mapped(states: jax.Array, planets: Planets) -> jax.Array:
+        return jax.vmap(lambda state: planets(state, epoch, days))(states)
+
+    batch, gradient = jax.jit(mapped), jax.jit(jax.grad(lambda *arguments: (mapped(*arguments) ** 2).sum()))
     runners = {
-        "jorbit": lambda: planets.propagate(states, epoch, [stop])[0][:, 0],
+        "Planets.propagate": lambda: planets.propagate(states, epoch, [stop])[0][:, 0],
+        "with asteroids=False": lambda: bare.propagate(states, epoch, [stop]),
+        f"with epochs spread over {settings['spread_days']} days": lambda: planets.propagate(states, spread, [stop]),
+        "jit(vmap(planets))": lambda: batch(states, planets),
+        "its gradient": lambda: gradient(states, planets),
         "ASSIST": assist_runner(states, epoch, stop),
     }
-    first = {name: timed(run) for name, run in runners.items()}
-    # In turn, so that a busy spell of the machine falls on both.
-    rounds = [[timed(run)[:2] for run in runners.values()] for _ in range(settings["repeats"])]
-    best = np.min(rounds, axis=0)
-
-    print(f"{len(states)} orbits over {settings['days']} days; {os.cpu_count()} cores; jax {jax.__version__}")
-    print(f"{'':8}{'first call, s':>15}{'ms an orbit':>14}{'CPU ms an orbit':>18}")
-    for name, (wall, cpu) in zip(runners, 1000 * best / len(states), strict=True):
-        print(f"{name:8}{first[name][0]:15.2f}{wall:14.3f}{cpu:18.3f}")
-    print("jorbit is {:.1f} times as fast by the clock, and {:.1f} by CPU time".format(*best[1] / best[0]))
-
+    best = race(runners, settings["repeats"])
+    print_machine()
+    print_table(
+        [f"{len(states)} orbits over {days} days", "ms an orbit", "ratio"],
+        [(name, f"{1e3 * s / len(states):.3f}", f"{s / best['Planets.propagate']:.2f}") for name, s in best.items()],
+    )
     exact = Planets(epoch, stop, tolerance=1e-15).propagate(states, epoch, [stop])[0][:, 0]
-    for label, other in (("ASSIST", first["ASSIST"][2]), ("jorbit at a tolerance of 1e-15", exact)):
-        km = AU_KM * np.linalg.norm((first["jorbit"][2] - other)[:, :3], axis=1)
+    for label, other in (("ASSIST", runners["ASSIST"]()), ("jorbit at a tolerance of 1e-15", exact)):
+        km = AU_KM * np.linalg.norm((runners["Planets.propagate"]() - other)[:, :3], axis=1)
         print(f"distance from {label}: median {np.median(km):.3g} km, largest {km.max():.3g} km")
 
 

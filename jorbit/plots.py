@@ -76,7 +76,8 @@ def _from_above(axes: Axes, reach: float, unit: str, *, planets: bool, date: flo
             axes.plot(*path[:, :2].T, color="0.75", linewidth=0.7, zorder=0)
             if radius - labelled > reach / 9:  # the height of a label, at the usual size of a panel
                 place, labelled = tuple(path[np.argmin(path[:, 1]), :2]), radius
-                axes.annotate(body.title(), place, color="0.5", fontsize=7, ha="center", va="top")
+                style: dict[str, Any] = {"color": "0.5", "fontsize": 7, "ha": "center", "va": "top"}
+                axes.annotate(body.title(), place, (0, -3), textcoords="offset points", **style)
     if planets and date is not None and de440.covers(date) and reach < 25:
         earth = de440.body_state("earth", date)
         axes.plot(*earth[:2], "o", color="C2", markersize=5, zorder=4, label=f"Earth on {day_of(date)}")

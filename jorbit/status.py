@@ -16,6 +16,7 @@ class Status(enum.IntEnum):
     IMPACT = 7
     STEP_LIMIT = 8
     OUT_OF_RANGE = 9
+    EARTH_SATELLITE = 10
 
     def __str__(self) -> str:
         return self.name
@@ -43,4 +44,5 @@ _MESSAGES = {
     Status.IMPACT: "The path hits a body, and ends there.",
     Status.STEP_LIMIT: "The integrator ran out of steps, as on a tight orbit. Ask for a shorter span.",
     Status.OUT_OF_RANGE: "The path leaves the dates for which the planets were loaded. Load a wider span.",
+    Status.EARTH_SATELLITE: "The object seems to orbit the Earth, so elements about the Sun do not describe it.",
 }

@@ -17,7 +17,7 @@ _EPOCH, _MARS_YEAR = 2_460_000.5, 686.98  # 2023 February 25; days
 _DRAWS, _AHEAD = 1_000_000, 3652.5
 # A made-up interstellar object, seen from three real observatories on ten nights.
 _VISITOR = jorbit.Cometary(q=1.3, e=2.6, i=0.9, node=1.2, peri=0.35, tp=_EPOCH - 10)
-_SITES, _NIGHTS, _NOISE = ("G96", "703", "I41"), np.arange(0, 40, 4), 0.4 * ARCSEC
+_SITES, _NIGHTS, _NOISE = ("G96", "703", "I41"), np.arange(0, 40, 4), 0.2 * ARCSEC
 # A made-up asteroid, found on 2026 October 1, whose state was chosen so that it hits the Earth in 2030.
 _DISCOVERY, _FOLLOW_UP, _BELT = 2_461_314.5, np.arange(0, 64, 4), 2000
 _IMPACTOR = [
@@ -72,6 +72,7 @@ def _mars(folder: Path) -> None:
     axes["b"].set_title("Residuals: the pull of the planets", pad=22)
     axes["c"].hist2d(offsets[:, 0], offsets[:, 1], bins=150, cmin=1, norm="log")
     axes["c"].set(xlabel="Δx (km)", ylabel="Δy (km)", title="A million draws, ten years on")
+    axes["c"].locator_params(nbins=5)
     plots.save(figure, folder / "jorbit-demo.png")
     say(f"  Plot: {folder / 'jorbit-demo.png'}")
 

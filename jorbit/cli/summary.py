@@ -95,7 +95,7 @@ def _say_one(record: Record, angles: bool) -> None:
     say(f"{record['name']}: {record['status'].replace('_', ' ')}")
     if status != Status.CONVERGED:
         say(f"  {status.message}")
-    if record["state"] is None:
+    if record["state"] is None or status == Status.EARTH_SATELLITE:
         return
     frame = "" if record["frame"] == "input" else f", {record['frame']} J2000"
     centre = "" if record["origin"] == "input" else f", centre {record['origin']}"

@@ -73,11 +73,12 @@ def separations(places: Float[Array, "bodies 3 ..."], position: Float[Array, "3 
 
 
 @jax.custom_jvp
-def _inverse_root(square: Array) -> Array:
-    return jnp.sqrt(square) / square  # XLA would turn 1/√ into its own, which in float64 is four times slower
+def inverse_root(square: Array) -> Array:
+    """Return 1/√square. Written so, XLA would put in its own, which keeps a loop from being vectorised."""
+    return jnp.sqrt(square) / square
 
 
-_inverse_root.defjvps(lambda change, root, _: -0.5 * root**3 * change)
+inverse_root.defjvps(lambda change, root, _: -0.5 * root**3 * change)
 
 
 def _total(terms: Iterable[Array]) -> Array:
@@ -85,7 +86,7 @@ def _total(terms: Iterable[Array]) -> Array:
 
 
 def _point_masses(softening: float, gm: Float[Array, "bodies 1 #n"], places: Array, position: Array) -> Array:
-    strengths = gm * _inverse_root(separations(places, position) + softening**2) ** 3
+    strengths = gm * inverse_root(separations(places, position) + softening**2) ** 3
     return _total(strengths[k, None] * (places[k] - position) for k in range(len(places)))
 
 
@@ -95,7 +96,7 @@ def _point_masses_jvp(softening: float, primals: tuple[Array, ...], tangents: tu
         tangents = tuple(jnp.zeros(x.shape) if isinstance(x, SymbolicZero) else x for x in tangents)
         return jax.jvp(functools.partial(_point_masses, softening), primals, tangents)
     # The tidal tensor sums over the bodies once, for all the directions of a Jacobian.
-    inverse, apart = _inverse_root(separations(places, position) + softening**2), places - position[None]
+    inverse, apart = inverse_root(separations(places, position) + softening**2), places - position[None]
     strengths, unit = gm * inverse**3, np.eye(3)[:, :, None, None]
     tides = materialised(
         _total(
@@ -123,7 +124,7 @@ def _relativity(share: Array, vectors: Array, position: Array, velocity: Array) 
     u, a = (share * vectors[rates].swapaxes(0, 1) for rates in (chebyshev.VELOCITIES, chebyshev.ACCELERATIONS))
     r = position[:, None] - jnp.stack([vectors[SUN + body] for body in RELATIVISTIC], 1)
     v = (velocity - (1 - share) * vectors[chebyshev.SUN_VELOCITY])[:, None]
-    gm, inverse = jnp.where(RELATIVISTIC == 0, 1, share) * GM[RELATIVISTIC], _inverse_root(dot(r, r))
+    gm, inverse = jnp.where(RELATIVISTIC == 0, 1, share) * GM[RELATIVISTIC], inverse_root(dot(r, r))
     depths = gm[None, :, None, None] * inverse
     here = _total(depths[:, k, None] for k in range(len(RELATIVISTIC)))
     there = share * vectors[chebyshev.POTENTIALS].reshape(1, 6, -1, 1)[:, : len(RELATIVISTIC)]
@@ -136,14 +137,14 @@ def _relativity(share: Array, vectors: Array, position: Array, velocity: Array) 
 
 def _oblateness(r: Array, pole: Array) -> Array:
     """Return the pull of the Earth's equatorial bulge at the position r from it."""
-    height, inverse = dot(r, pole), _inverse_root(dot(r, r))
+    height, inverse = dot(r, pole), inverse_root(dot(r, r))
     size = 1.5 * EARTH_J2 * GM[EARTH - SUN] * RADIUS[EARTH - SUN] ** 2 * inverse**5
     return size * ((5 * (height * inverse) ** 2 - 1) * r - 2 * height * pole)
 
 
 def _outgassing(forces: Forces, r: Array, v: Array) -> Array:
     """Return g(r) times A1 away from the Sun, A2 across that in the sense of motion, and A3 along r × v."""
-    values, inverse_r = {name: x[None, None] for name, x in forces.parameters.items()}, _inverse_root(dot(r, r))
+    values, inverse_r = {name: x[None, None] for name, x in forces.parameters.items()}, inverse_root(dot(r, r))
     distance = dot(r, r) * inverse_r
     if "DT" in values:  # the earlier distance is that on the osculating conic
         earlier = propagate(jnp.moveaxis(jnp.concatenate([r, v]), 0, -1), -values["DT"][0], GM_SUN)
@@ -151,7 +152,7 @@ def _outgassing(forces: Forces, r: Array, v: Array) -> Array:
     g, rate = forces.law(distance), dot(r, v) * inverse_r**2
     across = v - rate * r
     # The floor gives motion along a line through the Sun no transverse direction, instead of NaN.
-    scale = g * _inverse_root(dot(across, across) + 1e-30)
+    scale = g * inverse_root(dot(across, across) + 1e-30)
     normal = materialised(jnp.cross(r, across, axis=0))
     return values["A1"] * g * inverse_r * r + scale * (values["A2"] * across + values["A3"] * inverse_r * normal)
 

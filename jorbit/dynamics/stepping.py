@@ -10,7 +10,17 @@ from jaxtyping import Array, Bool, Float
 from jorbit.constants import GM_SUN
 from jorbit.dynamics.chebyshev import POSITIONS, SUN
 from jorbit.dynamics.collocation import NODES, TO_LEGENDRE, Step, sampling, weigh_nodes
-from jorbit.dynamics.forces import RADIUS, Forces, Surroundings, dot, perturbation, refinement, separations, sunward
+from jorbit.dynamics.forces import (
+    RADIUS,
+    Forces,
+    Surroundings,
+    dot,
+    inverse_root,
+    perturbation,
+    refinement,
+    separations,
+    sunward,
+)
 
 # The acceleration's last Legendre terms may change the velocity by this many tolerances. The terms left out are
 # smaller again, and integrate to nearly nothing. Set so that a path read within a step errs by about the tolerance.
@@ -52,7 +62,7 @@ def solve_step(
     is found again only between rounds of those: twice in all, and its faint part once, unless a planet is near.
     """
     # The circular speed keeps the scale from vanishing where a body comes to rest.
-    speed = dot(state[3:], state[3:]) + GM_SUN / jnp.sqrt(dot(state[:3], state[:3]))
+    speed = dot(state[3:], state[3:]) + GM_SUN * inverse_root(dot(state[:3], state[:3]))
 
     def effect(acceleration: Float[Array, "3 n"]) -> Float[Array, " n"]:
         """Return the relative change of velocity that an acceleration makes over the step."""

@@ -54,18 +54,23 @@ def about_the_sun(orbits: Orbits) -> Orbits:
     """Return the orbits heliocentric and ecliptic, if their frame is known and they do orbit the Sun."""
     if orbits.frame == "input":
         return orbits
-    orbits = on_ecliptic(orbits)
+    given = on_ecliptic(orbits)
+    if not given.dated or None in (given.length_unit, given.time_unit):
+        return given
+    orbits = given.in_units("au", "day")
     if not orbits_the_sun(orbits.origin, orbits.mu, orbits.epoch, orbits.state[:, :3]):
-        return orbits
+        return given
     state = orbits.state + de440.body_state(orbits.origin, orbits.epoch)
     return dataclasses.replace(orbits, state=state, mu=np.full(len(orbits), GM_SUN), origin="sun")
 
 
 def heliocentric_states(orbits: Orbits) -> Float[np.ndarray, "n 6"]:
     """Return the states from the Sun, for a dynamics that knows no other centre."""
-    if orbits.frame != "ecliptic" or not de440.is_body(orbits.origin):
-        raise InputError("The planets need orbits in the solar system, but these have a frame or centre of their own.")
-    states, known = orbits.state.astype(float), de440.covers(orbits.epoch)
+    if orbits.frame != "ecliptic" or not de440.is_body(orbits.origin) or not orbits.dated:
+        raise InputError(
+            "The planets need orbits in the solar system, but these have their own frame, centre or clock."
+        )
+    states, known = orbits.in_units("au", "day").state.astype(float), de440.covers(orbits.epoch)
     if orbits.origin != "sun":
         states[known] += de440.body_state(orbits.origin, orbits.epoch[known])
     return states

@@ -280,7 +280,7 @@ def test_a_satellite_is_named_and_ends_no_run(run, shared):
     out, err = run("fit", shared / "cases/inputs/satellite_among_asteroids.obs", "--json")
     records = {record["name"]: record for record in json.loads(out)["orbits"]}
     assert records["GATE20"]["elements"]["a"] == pytest.approx(3.05, abs=0.02)
-    assert "LOWSAT1" in records and re.search("LOWSAT1 .*orbits? the Earth", err)
+    assert records["LOWSAT1"]["status"] == "earth_satellite" and re.search("LOWSAT1 .*orbits? the Earth", err)
     assert re.search("NAVSAT1 .*orbits? the Earth", run("fit", shared / "cases/inputs/earth_satellite.obs").err)
 
 

@@ -4,48 +4,45 @@ import contextlib
 
 import numpy as np
 
-from jorbit import de440
-from jorbit.constants import ARCSEC, AU_KM
+from jorbit.constants import ARCSEC
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.fit import fit_astrometry
 from jorbit.fitting.astrometry.result import AstrometryFit
+from jorbit.fitting.astrometry.satellites import SLOWEST_RATE, geocentric_axis_km, typical_rate
 from jorbit.sky.error_model import is_comet
 from jorbit.status import Status
 
-# A satellite at the Moon's distance moves 0.5° an hour, and one in a navigation orbit 30°. An asteroid keeps up
-# this rate for some hours only, and then has an ordinary fit.
-_SATELLITE_RATE = np.radians(5) * 24
 _SHORTEST_ARC = 20.0  # days; over less, no known comet's push shows
-# An orbit that lacks a force can pass as good by rejecting the ends of its arc. Real data lose a few per cent.
-_MANY_REJECTED = 0.15
+# An orbit that lacks a force can pass as good by rejecting the ends of its arc. Real data lose a few per cent,
+# and a comet is under suspicion sooner.
+_MANY_REJECTED, _MANY_FOR_A_COMET = 0.15, 0.05
 _CURES = ("A2",), ("A1", "A2"), ("A1", "A2", "A3")
+_SIGMAS = 5.0  # from zero, that a term must be to count as a cure
 
 
 def is_troubled(fit: AstrometryFit) -> bool:
     """Return whether a fit is poor, failed, or good only by rejecting much."""
-    rejecting = fit.status == Status.CONVERGED and len(fit.used) and np.mean(fit.outliers) > _MANY_REJECTED
-    return bool(rejecting) or fit.status not in (Status.CONVERGED, Status.UNDETERMINED)
+    if fit.status != Status.CONVERGED or not len(fit.used):
+        return fit.status not in (Status.CONVERGED, Status.UNDETERMINED)
+    share = np.mean(fit.outliers)
+    return bool(share > _MANY_REJECTED or (share > _MANY_FOR_A_COMET and is_comet(np.array([fit.name]))[0]))
 
 
 def about_the_earth(fit: AstrometryFit) -> str | None:
     """Return a sentence, if the object seems to be a satellite of the Earth."""
-    seen, gm = fit.observations, de440.BODIES["earth"].gm
-    if fit.status == Status.CONVERGED and np.linalg.norm(fit.state[:3]) < 1.03:
-        r, v = np.linalg.norm((fit.state - de440.body_state("earth", fit.epoch)).reshape(2, 3), axis=1)
-        if (binding := 2 / r - v * v / gm) > 100:  # within the Hill sphere of 0.01 au
-            return f"{fit.name} orbits the Earth, with a semi-major axis of {AU_KM / binding:,.0f} km."
-    if len(seen) < 3 or not is_troubled(fit):
-        return None
-    cosines = np.sin(seen.dec[1:]) * np.sin(seen.dec[:-1])
-    cosines += np.cos(seen.dec[1:]) * np.cos(seen.dec[:-1]) * np.cos(np.diff(seen.ra))
-    days = np.diff(seen.jd_utc)
-    pairs = (days > 0) & (seen.site[1:] == seen.site[:-1])
-    if not pairs.any() or (rate := np.median(np.arccos(cosines.clip(-1, 1))[pairs] / days[pairs])) < _SATELLITE_RATE:
-        return None
-    return (
-        f"{fit.name} moves {np.degrees(rate) / 24:.0f}° an hour, and seems to orbit the Earth. "
-        "jorbit finds orbits about the Sun from astrometry, and about the Earth only from positions."
-    )
+    if fit.status == Status.EARTH_SATELLITE:
+        axis = geocentric_axis_km(np.asarray(fit.state), float(fit.epoch))
+        return f"{fit.name} seems to orbit the Earth, with a semi-major axis of about {round(axis, -2):,.0f} km."
+    if is_troubled(fit) and (rate := typical_rate(fit.observations)) > SLOWEST_RATE:
+        return (
+            f"{fit.name} moves {np.degrees(rate) / 24:.0f}° an hour, and seems to orbit the Earth. "
+            "jorbit finds orbits about the Sun from astrometry, and about the Earth only from positions."
+        )
+    return None
+
+
+def _is_significant(fit: AstrometryFit) -> bool:
+    return bool(np.any(np.square(list(fit.parameters.values())) > _SIGMAS**2 * np.diag(fit.full_covariance)[6:]))
 
 
 def nongravitational_cure(fit: AstrometryFit, **options: object) -> tuple[AstrometryFit, str] | None:
@@ -64,11 +61,11 @@ def nongravitational_cure(fit: AstrometryFit, **options: object) -> tuple[Astrom
             with contextlib.suppress(InputError):
                 given = options | {"nongravitational": free, "law": law, "guess": fit, "report": lambda _: None}
                 trials += fit_astrometry(fit.observations, **given)  # type: ignore[arg-type]
-        if mended := [trial for trial in trials if trial.status == Status.CONVERGED and not is_troubled(trial)]:
+        good = [trial for trial in trials if trial.status == Status.CONVERGED and _is_significant(trial)]
+        if mended := [trial for trial in good if np.mean(trial.outliers) <= _MANY_REJECTED]:
             best = min(mended, key=lambda trial: (-trial.used.sum(), trial.chi_square))
             flags = f"--nongravitational {','.join(free)} --law {best.force_model.law}"
             figures = [f"{one.rms / ARCSEC:.2f}″ with {one.outliers.sum()} rejected" for one in (best, fit)]
-            return best, f"Non-gravitational terms cure the fit of {fit.name}: {flags} gives an rms of " + (
-                ", against ".join(figures) + "."
-            )
+            gain = f"gives an rms of {figures[0]}, against {figures[1]}"
+            return best, f"{fit.name} fits better with non-gravitational terms: {flags} {gain}."
     return None

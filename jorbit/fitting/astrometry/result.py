@@ -15,6 +15,7 @@ from jorbit.fitting.astrometry.engine import Engine
 from jorbit.fitting.astrometry.motion import move
 from jorbit.fitting.astrometry.photometry import absolute_magnitude
 from jorbit.fitting.astrometry.procedure import Outcome
+from jorbit.fitting.astrometry.satellites import LARGEST_AXIS_KM, geocentric_axis_km
 from jorbit.fitting.result import Fit, status_of
 from jorbit.records.forces import PARAMETERS, ForceModel
 from jorbit.records.observations import Observations, Radar
@@ -211,6 +212,9 @@ def conclude(engine: Engine, subject: Subject, arc: Arc, outcome: Outcome | None
     # A tracklet that misses its own tiny sigmas by a little is still, above all, undetermined.
     close = ~determined and np.all(abs(residuals[:count][used]) < 2 * ARCSEC) & used.any()
     seen = (arc.take(slice(count)), outcome._replace(used=used)) if count < len(arc.row) else (arc, outcome)
+    status = status_of(np.True_, converged, good | close, determined)
+    if determined and good and geocentric_axis_km(orbit.unknowns[:6], anchor) < LARGEST_AXIS_KM:
+        status = np.int32(Status.EARTH_SATELLITE)
     fields: dict[str, Any] = {
         "state": state,
         "epoch": np.float64(anchor if epoch is None else epoch),
@@ -226,7 +230,7 @@ def conclude(engine: Engine, subject: Subject, arc: Arc, outcome: Outcome | None
         "converged": converged,
         "good": good,
         "determined": determined,
-        "status": labelled(status_of(np.True_, converged, good | close, determined), Status),
+        "status": labelled(status, Status),
     }
     return AstrometryFit(
         **fields,
