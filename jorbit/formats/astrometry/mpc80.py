@@ -33,6 +33,7 @@ RECORD = re.compile(
 )
 
 _NO_RECORD = re.compile(r"\s*(#|$|(COD|CON|OBS|MEA|TEL|NET|BND|COM|NUM|ACK|AC2)(\s|$)|</?\w+>)")
+_TAG = re.compile(r"</?[a-zA-Z]+>")  # what copying from a web page leaves around the first and the last line
 _SITE_COMMENT = re.compile(r"(?i)\s*COM\s+Long(\.|itude\b)")
 _DATE = re.compile(r"(\d{4}) ([ \d]\d) ([ \d]\d)(\.\d*)? *")
 _SEXAGESIMAL = re.compile(r"([ \d-]\d)(?: ([ \d]\d))?(?: ([ \d]\d))?(\.\d*)? *")
@@ -65,11 +66,11 @@ class _Record(NamedTuple):
 def _lines(text: Text, prose: bool) -> Iterator[tuple[int, str]]:
     """Yield the lines that are records, and those that give a site."""
     for number, raw in enumerate(str(text).split("\n"), 1):
-        line = _aligned(raw)
+        line = _aligned(_TAG.sub("", raw) if "</" in raw or raw.startswith("<") else raw)
         dated = _DATE.fullmatch(line[15:32])
         if _SITE_COMMENT.match(line):
             yield number, line
-        elif line.startswith("#") or (not dated and (_NO_RECORD.match(raw) or (prose and not RECORD.match(line)))):
+        elif line.startswith("#") or (not dated and (_NO_RECORD.match(line) or (prose and not RECORD.match(line)))):
             continue
         elif len(line) == 160 and _DATE.fullmatch(line[95:112]):  # the MPC's database joins a record's two lines
             yield from ((number, line[:80]), (number, line[80:]))

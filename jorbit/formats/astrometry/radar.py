@@ -30,7 +30,7 @@ def named(designations: Designations) -> Record:
 
 
 def _station(code: object) -> str:
-    if not re.fullmatch(r"-[0-9]{1,4}", text := str(code).strip()):
+    if not re.fullmatch(r"-[0-9]{1,4}", text := str(code).strip().removesuffix(".0")):
         return text
     if int(text[1:]) not in _STATIONS:
         raise InputError(f"JPL's station {text} is not known. Put the site's MPC code in its place.")

@@ -60,7 +60,7 @@ _SIGNS: dict[Topic, _Signs] = {
     ),
     "equinox": _Signs(r"equinox|radesys", _like(r"^(b?1950|fk4|apparent|of date|true|ecl|galac)"), "equinox"),
     "centre": _Signs(
-        r"cent(er|re|ral)|origin|primary|parent|attractor|gm|mu|bary.*|helio.*",
+        r"cent(er|re|ral)|origin|primary|parent|attractor|format|gm|mu|bary.*|helio.*",
         _like(
             r"^(sun|ssb|solar.s|helio|bary|geocen|earth|moon|mercury|venus|mars|jupiter|saturn|uranus|neptune|pluto"
             r"|500@|b(cart|kep|com)(_eq)?$|39860\d([.,]|$))"

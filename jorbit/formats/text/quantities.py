@@ -207,7 +207,8 @@ def stated_label(table: Table, key: str, quantities: tuple[str, ...]) -> str | N
     sources: dict[str, str] = {}
     for heading in (table.heading(one) for one in quantities if one in table):
         sources |= {label: heading.text for label in heading.labels if (label in FRAMES) == (key == "frame")}
-    if "format" in table and matches(as_text(table.columns[table.heading("format").index]), _FORMAT).any():
+    given = as_text(table.columns[table.heading("format").index]) if "format" in table else None
+    if given is not None and ((table.dialect and table.dialect.mjd) or matches(given, _FORMAT).any()):
         kinds = pc.utf8_upper(table.text("format"))
         table.reject(
             ~matches(kinds, _FORMAT),

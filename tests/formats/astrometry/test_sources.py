@@ -78,6 +78,7 @@ XML = "<ades><optical>" + "".join(f"<{key}>{value or ''}</{key}>" for key, value
         json.dumps([{"OBS80": record(), "XML": None}, 200]),
         json.dumps([{"OBS_DF": [{"obs80": record().rstrip("\n")}]}]),
         json.dumps([{"ADES_DF": [ADES], "OBS80": None}]),
+        f"<b>{record().rstrip()}</b>\n",
         json.dumps({"XML": XML}),
         made_up.CIRCULAR,
         made_up.CIRCULAR.partition("</head><body><pre>")[2].replace('<a href="#site">E12</a>', "E12"),

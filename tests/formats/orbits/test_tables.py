@@ -195,6 +195,7 @@ def test_a_table_with_its_own_mu_and_no_units_keeps_its_clock_and_centre(save):
         ("t,x,y,z,vx,vy,vz\n0,1,0,0,0,1,0", "-1", "positive"),
         (horizons(VECTORS), "earth", "centre is 'sun'"),
         (f"FORMAT,x,y,z,xdot,ydot,zdot,mjd\nCART,{STATE},1\nBCART,{STATE},1", None, "disagree in their origin"),
+        (f"FORMAT,x,y,z,xdot,ydot,zdot,mjd\nGCART,{STATE},1", None, "FORMAT is 'GCART'"),
         (f"x (ECEF),y,z,vx,vy,vz,mjd\n{STATE},1", None, "cannot be used"),
     ],
 )
