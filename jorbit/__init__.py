@@ -46,6 +46,7 @@ if TYPE_CHECKING:
     from jorbit.formats.readers import read_orbits as read_orbits
     from jorbit.formats.readers import read_positions as read_positions
     from jorbit.records.forces import ForceModel as ForceModel
+    from jorbit.records.forces import Law as Law
     from jorbit.records.observations import Observations as Observations
     from jorbit.records.orbits import Orbits as Orbits
     from jorbit.risk.assessment import impact_risk as impact_risk
@@ -71,6 +72,7 @@ _LAZY = {
     "InputError": "errors",
     "Keplerian": "conics.elements",
     "Kind": "conics.geometry",
+    "Law": "records.forces",
     "Observations": "records.observations",
     "Orbits": "records.orbits",
     "Planets": "dynamics.planets",

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from experiments import reference_page
 from tests.manual import blocks, commands, run_commands, run_python
 
 ROOT = Path(__file__).parents[1]
@@ -58,3 +59,7 @@ def test_command_examples(page, folder_for, environment):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_page_is_that_of_the_docstrings():
+    assert reference_page.PAGE.read_text(encoding="utf-8") == reference_page.page()
