@@ -45,14 +45,15 @@ def _in_usual_units(orbit: Orbits) -> Orbits:
 
 
 def _with_cloud(fit: AstrometryFit, orbit: Orbits, count: int, report: Report) -> Orbits:
-    cloud = fit.cloud(count)
-    weights = np.full(len(cloud), 1 / max(len(cloud), 1))
-    if len(cloud) and (share := watch.share_that_hits(fit, cloud, weights)) > 0.5:
+    drawn = fit.with_cloud(count)
+    if drawn.cloud is None or drawn.cloud_weights is None:
+        return orbit
+    if (share := watch.share_that_hits(fit, drawn.cloud[0], drawn.cloud_weights[0])) > 0.5:
         report(
             f"IMPACT likely: {share:.0%} of the orbits that fit {fit.name} hit a body within "
             f"{watch.WATCH_DAYS:.0f} days. `jorbit risk` says where and when."
         )
-    return dataclasses.replace(orbit, cloud=np.fromiter([cloud], object), cloud_weights=np.fromiter([weights], object))
+    return dataclasses.replace(orbit, cloud=drawn.cloud, cloud_weights=drawn.cloud_weights)
 
 
 def _record(fit: Fit, orbit: Orbits, figures: Record) -> Record:

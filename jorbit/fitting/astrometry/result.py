@@ -10,7 +10,7 @@ from jorbit.constants import ARCSEC, GM_SUN
 from jorbit.dynamics.two_body import Dynamics
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.arc import Arc
-from jorbit.fitting.astrometry.cloud import draw_cloud
+from jorbit.fitting.astrometry.cloud import Cloud, draw_cloud
 from jorbit.fitting.astrometry.engine import Engine
 from jorbit.fitting.astrometry.motion import move
 from jorbit.fitting.astrometry.photometry import absolute_magnitude
@@ -22,7 +22,6 @@ from jorbit.records.observations import Observations, Radar
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.labels import labelled
-from jorbit.runtime.scheduler import run_together
 from jorbit.status import Status
 
 
@@ -115,16 +114,30 @@ class AstrometryFit(Fit):
         return columns
 
     def cloud(self, count: int = 100, *, seed: int = 0) -> Float[np.ndarray, "n 6"]:
-        """Return up to `count` states at the epoch that all fit. Use them if the orbit is not determined."""
+        """Return up to `count` states at the epoch that all fit. `with_cloud` gives their weights too."""
+        return self._cloud(count, seed).states
+
+    def with_cloud(self, count: int = 100, *, seed: int = 0) -> Orbits:
+        """Return `orbits` with a `cloud` and its `cloud_weights`. Use them if the orbit is not determined.
+
+        The weights are probabilities, as even as they can be. Their prior is uniform in the distance and the radial
+        velocity, over bound orbits.
+        """
+        if not len((cloud := self._cloud(count, seed)).states):
+            return self.orbits
+        states, weights = (np.fromiter([column], object) for column in cloud)
+        return dataclasses.replace(self.orbits, cloud=states, cloud_weights=weights)
+
+    def _cloud(self, count: int, seed: int) -> Cloud:
         require_float64()
         if count < 1:
             raise InputError(f"A cloud needs a count of at least 1, not {count}.")
         if self._outcome is None:
-            return np.zeros((0, 6))
-        steps = draw_cloud(self._engine.table, self._outcome, count, np.random.default_rng(seed))
-        [states] = run_together([steps], self._engine)
+            return Cloud(np.zeros((0, 6)), np.zeros(0))
+        states, weights = draw_cloud(self._engine, self._outcome, count, np.random.default_rng(seed))
         states = self._at_epoch(states)
-        return states[np.isfinite(states).all(1)]
+        reached = np.isfinite(states).all(1)
+        return Cloud(states[reached], weights[reached] / weights[reached].sum())
 
     def _at_epoch(self, states: Float[np.ndarray, "n 6"]) -> Float[np.ndarray, "n 6"]:
         """Carry states from the anchor to the epoch, with the fitted constants."""
