@@ -10,6 +10,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jorbit import de440
@@ -23,6 +24,7 @@ from jorbit.records.columns import day_of
 
 if TYPE_CHECKING:
     from jorbit.fitting.astrometry.result import AstrometryFit
+    from jorbit.risk.result import Assessment
 
 _PERIODS = {"venus": 225, "earth": 366, "mars": 687, "jupiter": 4333, "neptune": 60_190}  # days
 _SITE_COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6", "C8", "C9")  # red marks rejection, and grey the other sites
@@ -238,4 +240,35 @@ def population_figure(
     if np.max(elements.q) > 50 * np.min(elements.q) > 0:
         axes["b"].set_xscale("log")
     figure.colorbar(points, label="inclination (°)")
+    return figure
+
+
+def target_plane_figure(assessment: "Assessment", index: int | None = None) -> Figure:
+    """Return the draws in the target plane of one of an assessment's risks, by default the likeliest.
+
+    With no risk, it is the plane of their nearest pass by the Earth. This flies the plain draws again.
+    """
+    from jorbit.formats import format_date
+    from jorbit.risk.search import draws_in_plane
+
+    if assessment.refusal:
+        raise InputError(str(assessment))
+    risks = assessment.risks
+    risk = max(risks, key=lambda risk: risk.probability, default=None) if index is None else risks[index]
+    body, jd = (risk.body, risk.jd_tdb) if risk else ("earth", assessment.nearest_jd)
+    places, hits = draws_in_plane(assessment, body, jd)
+    when = f"nearest pass on {format_date(jd)[:10]}" if np.isfinite(jd) else "no draw comes within 0.2 au of the Earth"
+    figure, axes = new_figure(f"{assessment.name}: {risk or f'no impact found; {when}'}", "ab", (10, 5.4))
+    for panel, title in zip(axes.values(), ("The whole region", f"Near the {body.title()}"), strict=True):
+        panel.add_patch(Circle((0, 0), 1, color="C0", alpha=0.3, label=f"the {body.title()}, with its pull"))
+        panel.plot(0, 0, "+", color="C0")
+        panel.scatter(*places[~hits].T, s=5, color="0.3", linewidths=0, label="plain draws")
+        panel.set(title=title, xlabel="ξ (capture radii)", ylabel="ζ (capture radii)")
+    if risk:
+        axes["b"].scatter(*risk.places[~risk.hits].T, s=3, color="C1", linewidths=0, label="aimed draws")
+    for panel in axes.values():
+        panel.scatter(*(risk.places[risk.hits] if risk else places[hits]).T, s=5, c="crimson", lw=0, label="impacts")
+    axes["a"].set_aspect("equal", "datalim")
+    axes["b"].set(xlim=(-3, 3), ylim=(-3, 3), aspect="equal")
+    figure.legend(*axes["b"].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure

@@ -1,0 +1,1 @@
+"""Virtual impactors, and their probabilities."""

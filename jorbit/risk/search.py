@@ -1,0 +1,181 @@
+"""One object's risks: from the region of its covariance, or from the weighted cloud of a short arc."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from jorbit.dynamics.encounters import approaches_of, covariance_of
+from jorbit.dynamics.target_plane import excess_squared
+from jorbit.records.orbits import Orbits
+from jorbit.risk.flights import MISSED, TARGETS, Flights, Members, Passes
+from jorbit.risk.impactors import Aims, find_impactors
+from jorbit.risk.region import Region
+from jorbit.risk.result import Assessment, Risk
+from jorbit.risk.sampling import Proposal, Sample, estimate
+from jorbit.risk.scan import scan_line, seeds_among_draws
+from jorbit.runtime.lanes import concatenate
+
+Progress = Callable[[float], None]
+
+PLAIN_DRAWS = 512
+# The limits on the work: passes that are followed, and encounters that are sampled.
+MOST_SEEDS, MOST_ENCOUNTERS = 4096, 100
+_GAP = 20.0  # days without an impact that end one encounter
+_WORTH_SAMPLING = 0.03  # of the completeness
+# By default the largest probability is found to this relative error, which grows slowly below `_LIKELY`.
+_PRECISION, _LIKELY = 0.015, 1e-3
+_ROUGHEST = 0.15  # the relative error allowed to a risk that is far below the largest
+
+
+def _encounters(dates: np.ndarray) -> Iterator[tuple[float, float]]:
+    """Yield the span of each group of dates."""
+    dates = np.sort(dates)
+    for group in np.split(dates, np.flatnonzero(np.diff(dates) > _GAP) + 1) if len(dates) else ():
+        yield group[0] - _GAP / 2, group[-1] + _GAP / 2
+
+
+def _nearest_date(passes: Passes) -> float:
+    distances = np.linalg.norm(passes.misses(0), axis=1)
+    return float(passes.jd[np.nanargmin(distances)]) if len(distances) else math.nan
+
+
+def _risk(orbit: Orbits, target: int, members: Members, passes: Passes, weights: np.ndarray, sigma: float) -> Risk:
+    """Return the risk of the draws at one encounter, given each one's share of its probability."""
+    jd = np.average(passes.jd, weights=weights)
+    scatter = math.sqrt(np.average((passes.jd - jd) ** 2, weights=weights))
+    excess = np.average(excess_squared(TARGETS[target], passes.relative(target)[0])[:, 0], weights=weights)
+    places = passes.misses(target)
+    # The most central impact is the one that another integration will surely repeat.
+    chosen = members[np.argmin(np.where(weights > 0, np.linalg.norm(places, axis=1), np.inf))]
+    forces = dataclasses.replace(orbit.force_model(), nongravitational=tuple(chosen[6:9]), delay=chosen[9])
+    impactor = dataclasses.replace(orbit, state=chosen[None, :6], covariance=None, cloud=None, cloud_weights=None)
+    impactor = impactor.with_force_models([dataclasses.replace(forces, dynamics="planets")])
+    figures = float(jd), min(float(weights.sum()), 1.0), sigma, scatter, math.sqrt(excess) if excess > 0 else math.nan
+    return Risk(str(orbit.name[0]), TARGETS[target], *figures, None, impactor, places, weights > 0)
+
+
+def _with_entry(risk: Risk, orbit: Orbits, stop: float) -> Risk:
+    if risk.body != "earth" or risk.probability < 0.5:
+        return risk
+    last = min(risk.jd_tdb + _GAP / 2, stop)
+    entries = [approach.entry for approach in approaches_of(orbit, last, last, 1e-9) if approach.entry]
+    return dataclasses.replace(risk, entry=entries[0] if entries else None)
+
+
+def _proposals(found: list[Aims], least: float) -> list[Proposal]:
+    """Return a proposal for each distinct virtual impactor, the likeliest first."""
+    distinct: list[Proposal] = []
+    for aim in found:
+        if (new := Proposal.of(aim)) and new.probability > least and not any(old.covers(new) for old in distinct):
+            distinct.append(new)
+    return sorted(distinct, key=lambda proposal: -proposal.probability)
+
+
+def plain_members(orbit: Orbits, stop: float, seed: int) -> tuple[Flights, Members]:
+    """Return the members of an orbit's cloud, or else plain draws from its covariance."""
+    if (covariance := covariance_of(orbit)).size:
+        region = Region.of(orbit, covariance, stop)
+        return region.flights, region.members(np.random.default_rng(seed).normal(size=(PLAIN_DRAWS, region.size)))
+    flights, [cloud] = Flights.of(orbit, stop), orbit.cloud  # type: ignore[misc]
+    return flights, np.hstack([cloud, np.tile(flights.nominal[6:], (len(cloud), 1))])
+
+
+def _lost_note(share: float) -> str:
+    return f"The search was cut short: a share of {share:.1g} of the orbits could not be followed to the end."
+
+
+def assess_region(
+    orbit: Orbits, stop: float, *, seed: int, precision: float | None, completeness: float, progress: Progress
+) -> Assessment:
+    """Scan the region, follow each promising pass to its virtual impactor, and sample round those."""
+    region, rng = Region.of(orbit, covariance_of(orbit), stop), np.random.default_rng(seed)
+    points = rng.normal(size=(PLAIN_DRAWS, region.size))
+    line = scan_line(region, completeness, lambda share: progress(0.3 * share))
+    passes, _, lost = region.flights.survey(region.members(points), lambda share: progress(0.3 + 0.1 * share))
+    unseen, notes = max(completeness, line.unseen), []
+    if line.unseen > completeness:
+        notes.append("The search was cut short: the orbits spread too far to scan finely. Try an earlier date.")
+    if share := max(line.lost, lost.mean()):
+        unseen = max(unseen, share)
+        notes.append(_lost_note(share))
+
+    seeds = concatenate([line.seeds, seeds_among_draws(points, passes, line.reach)])
+    seeds = seeds.take(np.argsort(-seeds.promise))
+    if len(seeds.jd) > MOST_SEEDS and (dropped := seeds.promise[MOST_SEEDS]) > completeness:
+        unseen = max(unseen, dropped)
+        notes.append(f"The search was cut short: {MOST_SEEDS:,} of {len(seeds.jd):,} passes were followed.")
+    found = find_impactors(
+        region, seeds.take(np.arange(len(seeds.jd))[:MOST_SEEDS]), lambda x: progress(0.4 + 0.35 * x)
+    )
+    proposals = _proposals(found, _WORTH_SAMPLING * completeness)
+
+    encounters = []
+    for target in range(len(TARGETS)):
+        aimed, hits = [one for one in proposals if one.target == target], passes.jd[passes.hit == target]
+        for first, last in _encounters(np.append(hits, [one.jd for one in aimed])):
+            own = [one for one in aimed if first < one.jd < last]
+            expected = max(sum(one.probability for one in own), np.sum((first < hits) & (hits < last)) / PLAIN_DRAWS)
+            if first < stop and last > region.flights.epoch:
+                encounters.append((min(expected, 1), target, (first, last), own))
+    encounters.sort(key=lambda encounter: -encounter[0])
+    if len(encounters) > MOST_ENCOUNTERS:
+        unseen = max(unseen, encounters[MOST_ENCOUNTERS][0])
+        notes.append(f"The search was cut short: the likeliest {MOST_ENCOUNTERS} of {len(encounters)} were sampled.")
+
+    risks, rough, largest = [], 0, encounters[0][0] if encounters else 1.0
+    precision = precision or min(_PRECISION * max(_LIKELY / largest, 1) ** 0.25, _ROUGHEST)
+    for done, (expected, target, dates, own) in enumerate(encounters[:MOST_ENCOUNTERS]):
+        progress(0.75 + 0.25 * done / min(len(encounters), MOST_ENCOUNTERS))
+        near = passes.take((dates[0] < passes.jd) & (passes.jd < dates[1]))
+        plain = Sample(points[near.member], np.zeros_like(near.member), near)
+        wanted = max(min(precision * math.sqrt(largest / expected), _ROUGHEST), precision)
+        sample, weights, sigma, settled = estimate(region, target, dates, own, (plain, PLAIN_DRAWS), wanted, rng)
+        if weights.any():
+            rows = np.flatnonzero((sample.source > 0) | (weights > 0))
+            risk = _risk(
+                orbit, target, region.members(sample.point[rows]), sample.passes.take(rows), weights[rows], sigma
+            )
+            risks.append(_with_entry(risk, orbit, stop))
+            rough += not settled and risk.probability > completeness
+    if rough:
+        notes.append(f"The sampling was cut short: {rough} of the probabilities are less precise than was asked.")
+    ordered = tuple(sorted(risks, key=lambda risk: risk.jd_tdb))
+    details = {"orbit": orbit, "nearest_jd": _nearest_date(passes), "seed": seed}
+    return Assessment(str(orbit.name[0]), stop, ordered, float(unseen), bool(notes), tuple(notes), **details)  # type: ignore[arg-type]
+
+
+def assess_cloud(orbit: Orbits, weights: Float[np.ndarray, " n"], stop: float, progress: Progress) -> Assessment:
+    """Add up the weights of the members of a cloud that hit."""
+    flights, members = plain_members(orbit, stop, 0)
+    weights, (passes, _, lost) = weights / weights.sum(), flights.survey(members, progress)
+    risks, grain = [], float(weights @ weights)
+    for target in range(len(TARGETS)):
+        for first, last in _encounters(passes.jd[(passes.hit == target) & (weights[passes.member] > 0)]):
+            near = passes.take((first < passes.jd) & (passes.jd < last) & np.isin(passes.hit, (target, MISSED)))
+            shares = weights[near.member] * (near.hit == target)
+            hit = np.isin(np.arange(len(weights)), near.member[near.hit == target])
+            sigma = max(float(np.linalg.norm(weights * (hit - shares.sum()))), grain * shares.sum())
+            risks.append(_risk(orbit, target, members[near.member], near, shares, sigma))
+    notes = [
+        f"The orbit is not determined. This rests on a weighted cloud of {len(weights):,} orbits, and on its prior: "
+        "any distance and radial velocity of a bound orbit is as likely as any other."
+    ]
+    if share := weights[lost].sum():
+        notes.append(_lost_note(share))
+    # Of n draws, none hits once in twenty times if the probability is 3/n.
+    unseen, ordered = min(max(3 * grain, float(share)), 1.0), tuple(sorted(risks, key=lambda risk: risk.jd_tdb))
+    return Assessment(
+        str(orbit.name[0]), stop, ordered, unseen, bool(share), tuple(notes), None, orbit, _nearest_date(passes)
+    )
+
+
+def draws_in_plane(assessment: Assessment, body: str, jd: float) -> tuple[Float[np.ndarray, "n 2"], np.ndarray]:
+    """Fly an assessment's plain draws past a body near a date. Return ξ and ζ in capture radii, and which hit."""
+    if assessment.orbit is None or math.isnan(jd):
+        return np.zeros((0, 2)), np.zeros(0, bool)
+    flights, members = plain_members(assessment.orbit, assessment.stop, assessment.seed)
+    passes, target = flights.visit(members, jd - _GAP, jd + _GAP), TARGETS.index(body)
+    return passes.misses(target), passes.hit == target
