@@ -119,7 +119,7 @@ __all__ = list(_LAZY)
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("formats", "plots"):
+    if name in ("constants", "formats", "frames", "plots", "timescales"):
         return importlib.import_module(f"jorbit.{name}")
     if name not in _LAZY:
         raise AttributeError(f"module 'jorbit' has no attribute {name!r}")

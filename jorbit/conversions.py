@@ -102,7 +102,7 @@ def in_unit(value: Any, unit: str, name: str) -> Any:
         except (ValueError, TypeError):
             raise InputError(f"{name} is in '{given}', which cannot be converted to {wanted}.") from None
     if isinstance(value, datetime.timedelta):
-        seconds = np.float64(value.total_seconds())
+        seconds = np.asarray(value.total_seconds())
     elif getattr(getattr(value, "dtype", None), "kind", "") == "m":
         try:
             seconds = np.asarray(value) / np.timedelta64(1, "s")

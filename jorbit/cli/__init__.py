@@ -5,7 +5,6 @@ Nothing slow is imported until `main` has taken charge of Ctrl-C, and then only 
 
 import gc
 import importlib
-import importlib.util
 import os
 import sys
 from collections.abc import Sequence
@@ -56,8 +55,7 @@ def application(names: Sequence[str] = tuple(COMMANDS)) -> "typer.Typer":
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(start)
     for name in names:
-        if importlib.util.find_spec(f"jorbit.cli.{COMMANDS[name]}"):
-            app.command()(getattr(importlib.import_module(f"jorbit.cli.{COMMANDS[name]}"), name))
+        app.command()(getattr(importlib.import_module(f"jorbit.cli.{COMMANDS[name]}"), name))
     return app
 
 

@@ -71,7 +71,9 @@ def _aligned(value: Any) -> Any:
 def _without_units(function: Callable, args: tuple, kwargs: dict) -> tuple[tuple, dict]:
     """Return the arguments as arrays in consistent units. The fields of a dataclass count as arguments."""
     bound = _signature(function).bind(*args, **kwargs)
-    records = {name: value for name, value in bound.arguments.items() if dataclasses.is_dataclass(value)}
+    records: dict[str, Any] = {
+        name: value for name, value in bound.arguments.items() if dataclasses.is_dataclass(value)
+    }
     fields = {name: value for record in records.values() for name, value in vars(record).items()}
     plain = {name: _as_array(value) for name, value in consistent(fields | bound.arguments).items()}
     for name in bound.arguments:

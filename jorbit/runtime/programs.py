@@ -32,7 +32,7 @@ _QUICK = _NARROW | {"xla_backend_optimization_level": 0}
 _SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _shelf: Shelf | None = None
 # Tracing holds the interpreter and compiling does not. Taking turns lets the first program compile sooner.
-_tracing = threading.Lock()
+_tracing = threading.RLock()
 _thread = threading.local()
 
 

@@ -77,7 +77,9 @@ def _gather(measure: problem.Measure, context: Any, mask: Any, **arguments: Any)
         )
     given = {key: x for key, x in (arguments | {"times": times, "values": values}).items() if x is not None}
     xp = jnp if is_traced((given, context, mask)) or np.size(values) > 3 * MOST_ROWS or is_tracing() else np
-    arrays = {key: x if isinstance(x, int | float | jax.Array) else xp.asarray(x) for key, x in given.items()}
+    arrays: dict[str, Any] = {
+        key: x if isinstance(x, int | float | jax.Array) else xp.asarray(x) for key, x in given.items()
+    }
     dtype = float_type(arrays.values())
     context, mask = tree.map(xp.asarray, context), None if mask is None else xp.asarray(mask)
     arrays = {key: xp.asarray(x).astype(dtype).astype(np.float64) for key, x in arrays.items()}
@@ -169,7 +171,7 @@ def _fit(
         epochs = padding.drop_problems(jobs.epoch) if padding else jobs.epoch
         guess = type(elements)(*map(fields.get, vars(elements))).to_state(epochs.reshape(shape), inputs.mu)
         guess = guess.reshape(-1, 6).astype(jnp.float64)
-        jobs = jobs._replace(guess=padding.add_problems(guess) if padding else guess)
+        jobs = jobs._replace(guess=jax.device_put(padding.add_problems(guess)) if padding else guess)
     elif guess is None and jobs.data.prior is not None:
         jobs = jobs._replace(guess=jobs.data.prior.mean[:, :6])
 
