@@ -34,7 +34,7 @@ def _mars(folder: Path) -> None:
     from jorbit import plots
 
     times = _EPOCH + np.linspace(0, 1, 100) * _MARS_YEAR
-    positions = jorbit.body_state("mars", times)[:, :3]
+    positions = np.asarray(jorbit.body_state("mars", times))[:, :3]
     fit = jorbit.fit_positions(times, positions, GM_SUN, epoch=_EPOCH)
     osculating = jorbit.Cometary.from_state(jorbit.body_state("mars", _EPOCH), _EPOCH, GM_SUN)
 
@@ -109,7 +109,7 @@ def _files_to_try(folder: Path) -> None:
     )
     dates = (_DISCOVERY + 0.3 + _FOLLOW_UP[:, None] + np.array([0, 0.02, 0.04])).ravel().round(5)
     epochs = dates + 69.2 / DAY_S  # TDB; from each, two bodies serve for the light's time
-    states = jorbit.Planets(_DISCOVERY, dates[-1]).propagate([_IMPACTOR], _DISCOVERY, epochs)[0][0]
+    states = jorbit.Planets(_DISCOVERY, dates[-1]).propagate(np.array([_IMPACTOR]), _DISCOVERY, epochs)[0][0]
     seen = simulate("SIMUL02", states, epochs, np.repeat(np.resize(_SITES, len(_FOLLOW_UP)), 3), dates, _NOISE, rng)
     formats.write_mpc80(asteroid, seen)
 

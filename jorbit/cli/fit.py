@@ -75,7 +75,7 @@ def _chosen(table: Table, name: str | None, start: str | None, stop: str | None,
     if not (mine := objects[my_share(len(objects))]):
         raise typer.Exit
     keep &= np.isin(names, mine)
-    radar = {"radar": parts[1][keep[len(table) :]] or None} if len(parts) > 1 else {}
+    radar: dict[str, Any] = {"radar": parts[1][keep[len(table) :]] or None} if len(parts) > 1 else {}
     return dataclasses.replace(table[keep[: len(table)]], **radar)
 
 
@@ -202,8 +202,12 @@ def fit(
         observations = formats.read_observations(files, strict=strict, report=note, columns=column, site=site)
         compile_figures()
         planets, free = dynamics != DynamicsName.TWO_BODY, nongravitational.upper().replace(",", " ").split()
-        options = {"asteroids": not no_asteroids, "error_model": errors.value if errors else "calibrated"}
-        options |= {"parabolic": parabolic, "epoch": None if epoch is None else read_date(epoch, "--epoch", "tdb")}
+        options: dict[str, Any] = {
+            "asteroids": not no_asteroids,
+            "error_model": errors.value if errors else "calibrated",
+            "parabolic": parabolic,
+            "epoch": None if epoch is None else read_date(epoch, "--epoch", "tdb"),
+        }
         fits = _fit_sky(
             _chosen(observations, name, start, stop, exclude),
             strict,

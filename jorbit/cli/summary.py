@@ -69,7 +69,7 @@ def _arc(record: Record) -> str:
 
 
 def _element_rows(record: Record) -> list[tuple[str, ...]]:
-    values, sigmas, rows = dict(record["elements"]), dict(record["sigmas"] or {}), []
+    values, sigmas, rows = dict(record["elements"]), dict(record["sigmas"] or {}), list[tuple[str, ...]]()
     clock, on_a_line = record["time_unit"] or "", record["kind"].startswith("rectilinear")
     units = dict.fromkeys("aq", record["length_unit"] or "") | {"tp": "" if record["dated"] else clock, "period": clock}
     if on_a_line and values["tp"] < record["epoch"] and math.isfinite(values["period"]):

@@ -228,7 +228,8 @@ def integrate_block(
 
     # A scan, so that the program holds the integrator once.
     blank = jnp.zeros((len(dt), *stack.shape)).at[:, 0].set(jnp.nan)
-    found, (ends, reached) = lax.scan(one_way, blank, jnp.array([1.0, -1.0]))
+    found, outcome = lax.scan(one_way, blank, jnp.array([1.0, -1.0]))
+    ends, reached = outcome
     found = jnp.take_along_axis(found.transpose(3, 0, 2, 1), back.T[:, :, None, None], 1, mode="promise_in_bounds")
 
     asked = jnp.where(loaded(dt).all(0), Status.CONVERGED, Status.OUT_OF_RANGE)

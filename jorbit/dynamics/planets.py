@@ -33,10 +33,10 @@ TOLERANCE = 1e-12
 # while a trial orbit trapped round the Sun or a planet is soon stopped.
 FREE_STEPS, STEPS_PER_DAY = 600, 1
 
-_FIELDS = ("series", "control", "values", "terms", "law", "forces")
+_FIELDS = ("series", "control", "parameters", "terms", "law", "forces")
 
 
-def _as_pytree(function: Callable) -> Callable:
+def _as_pytree(function: Callable | Law) -> Any:
     if isinstance(function, Law):
         return Law(*map(_number, function))
     return Partial(function) if [id(leaf) for leaf in jax.tree.leaves(function)] == [id(function)] else function
@@ -77,8 +77,8 @@ class Planets:
 
     series: chebyshev.Series
     control: Control
-    values: dict[str, Any]
-    """Those of `Forces.parameters`."""
+    parameters: dict[str, Any]
+    """A1, A2 and A3; and DT, if the law is delayed."""
     terms: dict[str, Any]
     law: Callable[[Array], Array]
     forces: tuple[Force, ...]
@@ -115,7 +115,7 @@ class Planets:
         # A delay costs a two-body propagation in every force, so it is there only if asked for.
         if isinstance(delay := in_unit(delay, "day", "delay"), jax.Array) or np.any(delay):
             parameters["DT"] = delay
-        self.values, self.terms = {name: _number(value) for name, value in parameters.items()}, _switches(model)
+        self.parameters, self.terms = {name: _number(value) for name, value in parameters.items()}, _switches(model)
         named = LAWS[law] if isinstance(law, str) else law
         plain = isinstance(law, str) and law == "inverse-square"
         self.law, self.forces = _as_pytree(inverse_square if plain else named), tuple(map(_as_pytree, forces))
@@ -141,7 +141,7 @@ class Planets:
             law = next((name for name, known in LAWS.items() if known == law), law)
         elif isinstance(law, Partial) and law.func is inverse_square:
             law = "inverse-square"
-        *pushes, delay = map(float, self.parameters.values())
+        *pushes, delay = (float(self.parameters.get(name, 0)) for name in PARAMETERS)
         terms = tuple(name for name in TERMS if self.terms[name])
         return ForceModel("planets", terms, tuple(pushes), law, delay, self.forces)
 
@@ -150,19 +150,14 @@ class Planets:
         """The Sun's gravitational parameter, for osculating elements."""
         return GM_SUN
 
-    @property
-    def parameters(self) -> dict[str, Any]:
-        """What a fit may free: A1, A2, A3 and DT."""
-        return {name: self.values.get(name, np.float64(0)) for name in PARAMETERS}
-
     def replace(self, **parameters: ArrayLike) -> Self:
         """Return a copy with other values of A1, A2, A3 or DT: each one number, or one for each orbit of a batch."""
         if unknown := sorted(parameters.keys() - set(PARAMETERS)):
             raise InputError(f"Planets has no parameter {unknown[0]!r}. Choose from {', '.join(PARAMETERS)}.")
-        changed, planets = self.values.copy(), copy.copy(self)
+        changed, planets = self.parameters.copy(), copy.copy(self)
         for name, value in parameters.items():
             changed[name] = _number(in_unit(value, "day" if name == "DT" else "au/day2", name))
-        planets.values = changed
+        planets.parameters = changed
         return planets
 
     def tree_flatten(self) -> tuple[list[Any], int | None]:
@@ -208,7 +203,7 @@ class Planets:
             return full.astype(float).reshape(math.prod(full.shape[: full.ndim - len(core)]), *core)
 
         steps = dt.reshape(*dt.shape[: dt.ndim - len(times)], math.prod(times))
-        parameters = {name: rows(name, jnp.asarray(value)) for name, value in self.values.items()}
+        parameters = {name: rows(name, jnp.asarray(value)) for name, value in self.parameters.items()}
         batch = Batch(rows("state", state, 6), rows("epoch", epoch), rows("dt", steps, steps.shape[-1]), parameters)
         if not state.size * dt.size:
             return jnp.zeros((*lead, *times, 6), state.dtype)
@@ -254,7 +249,7 @@ class Planets:
             raise InputError(f"states must have the shape (n, 6), but has {start.shape}.")
         if derivatives not in (0, 6, 9, 10) or (block_size is not None and block_size < 1):
             raise InputError("derivatives must be 0, 6, 9 or 10, and block_size at least 1.")
-        n, parameters = len(start), dict(self.parameters if derivatives == 10 else self.values)
+        n, parameters = len(start), ({"DT": np.float64(0)} if derivatives == 10 else {}) | self.parameters
         _fits("epochs", epoch.shape, n)
         _fits("times", dates.shape, n, dates.shape[-1])
         if nongravitational is not None:

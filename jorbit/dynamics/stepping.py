@@ -95,7 +95,7 @@ def solve_step(
         return pull, rest, change, again | unsettled, count + 1, faint
 
     rest = jnp.repeat(guess[:, None], NODES, 1)
-    first = rest, rest, jnp.zeros(wanted.shape), jnp.ones_like(wanted), jnp.int32(0), rest
+    first: tuple[Array, ...] = rest, rest, jnp.zeros(wanted.shape), jnp.ones_like(wanted), jnp.int32(0), rest
     pull, rest, _, failed, *_ = lax.while_loop(lambda c: c[3].any() & (c[4] < _MOST_ROUNDS), one_round, first)
 
     # One term can vanish by symmetry, so the one before it counts too, at about the rate that they fall.

@@ -56,7 +56,8 @@ class Directions:
         for index, shape in self.leaves:
             leaves[index] = leaves[index] + nudge[start : start + math.prod(shape)].reshape(shape)
             start += math.prod(shape)
-        return Constants(Forces(parameters, *jax.tree.unflatten(structure, leaves), forces.terms), **shifts)
+        law, extra = jax.tree.unflatten(structure, leaves)
+        return Constants(Forces(parameters, law, extra, forces.terms), **shifts)
 
     def slopes(self, function: Callable[[Constants], Array], constants: Constants) -> Float[Array, "k ..."]:
         """Return the derivative of a function of the constants alone, for every column. The first six are zero."""

@@ -61,7 +61,7 @@ def _record(fit: Fit, orbit: Orbits, figures: Record) -> Record:
     for key in ("elements", "sigmas"):
         if figures[key]:
             figures[key]["period"] *= seconds
-    record = dict.fromkeys(_FIRST_KEYS) | known | figures
+    record: Record = dict.fromkeys(_FIRST_KEYS) | known | figures
     with np.errstate(all="ignore"):  # a failed fit has no rms
         record["rms"] = fit.rms / (ARCSEC if isinstance(fit, AstrometryFit) else 1)
     record |= {"used": np.sum(fit.used), "rejected": np.sum(fit.outliers)}

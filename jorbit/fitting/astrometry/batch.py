@@ -37,7 +37,7 @@ class Fitter:
 
     @property
     def _constants(self) -> np.ndarray:
-        return np.array([self.dynamics.parameters[name] for name in self.free], float)
+        return np.array([self.dynamics.parameters.get(name, 0) for name in self.free], float)
 
     def __call__(self, observations: Observations, subjects: Sequence[Subject]) -> list[AstrometryFit]:
         """Fit the subjects, whose observations follow one another in the table, as do their radar's."""

@@ -9,7 +9,7 @@ import threading
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -174,6 +174,11 @@ def fit_astrometry(
     found = [fits[name] for name in objects]
     if not link:
         return found
-    same = {"dynamics": dynamics, "nongravitational": nongravitational, "law": law, "asteroids": asteroids}
+    same: dict[str, Any] = {
+        "dynamics": dynamics,
+        "nongravitational": nongravitational,
+        "law": law,
+        "asteroids": asteroids,
+    }
     same |= {"parabolic": parabolic, "error_model": errors, "epoch": epoch, "optimizer": optimizer, "report": report}
-    return linked(table, found, functools.partial(fit_astrometry, **same), report)  # type: ignore[arg-type]
+    return linked(table, found, functools.partial(fit_astrometry, **same), report)

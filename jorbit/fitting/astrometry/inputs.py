@@ -88,7 +88,7 @@ def choose_dynamics(dynamics: str | Dynamics, dates: np.ndarray, forces: ForceMo
 def freed(names: Sequence[str], dynamics: Dynamics) -> tuple[str, ...]:
     """Return the constants to fit, in the order of a covariance."""
     chosen = {names} if isinstance(names, str) else set(names)
-    if not chosen <= set(PARAMETERS) & set(dynamics.parameters):
+    if not (chosen <= set(PARAMETERS) and (not chosen or "A1" in dynamics.parameters)):
         raise InputError(
             f"Cannot fit {', '.join(sorted(map(str, chosen)))}: only A1, A2, A3 and DT can be fitted, "
             "and only with the planets."

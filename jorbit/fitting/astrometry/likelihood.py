@@ -64,7 +64,7 @@ class Likelihood:
         """
         state = as_floats(state)[0].astype(float)
         check_trailing("state", state, 6)
-        if unknown := parameters.keys() - (self.dynamics.parameters.keys() - {"mu"}):
+        if unknown := parameters.keys() - set(PARAMETERS if "A1" in self.dynamics.parameters else ()):
             raise InputError(f"This dynamics has no parameter {min(unknown)!r}. The planets have A1, A2, A3 and DT.")
         return _residuals(self, state, {name: jnp.asarray(value, float) for name, value in parameters.items()})
 

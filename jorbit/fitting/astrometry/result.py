@@ -227,7 +227,7 @@ def conclude(engine: Engine, subject: Subject, arc: Arc, outcome: Outcome | None
     seen = (arc.take(slice(count)), outcome._replace(used=used)) if count < len(arc.row) else (arc, outcome)
     status = status_of(np.True_, converged, good | close, determined)
     if determined and good and geocentric_axis_km(orbit.unknowns[:6], anchor) < LARGEST_AXIS_KM:
-        status = np.int32(Status.EARTH_SATELLITE)
+        status = np.full_like(status, Status.EARTH_SATELLITE)  # type: ignore[assignment]
     fields: dict[str, Any] = {
         "state": state,
         "epoch": np.float64(anchor if epoch is None else epoch),

@@ -48,7 +48,10 @@ def impacts(fit: "AstrometryFit") -> list[Approach]:
 def share_that_hits(fit: "AstrometryFit", cloud: Float[np.ndarray, "k 6"], weights: Float[np.ndarray, " k"]) -> float:
     """Return the weight of the members of a cloud that hit within `WATCH_DAYS`; zero if most are far away."""
     last = np.full(len(cloud), _last_seen(fit))
-    if not hasattr(fit.dynamics, "paths") or weights[_distances(cloud, fit.epoch, last) <= NEARBY].sum() < 0.5:
+    if (
+        not hasattr(fit.dynamics, "paths")
+        or weights[_distances(cloud, np.asarray(fit.epoch), last) <= NEARBY].sum() < 0.5
+    ):
         return 0.0
     members = dataclasses.replace(fit.orbits[np.zeros(len(cloud), int)], state=cloud)
     status = planet_paths(members, np.minimum(last[:1] + WATCH_DAYS, de440.LAST_JD))[2]

@@ -50,7 +50,7 @@ class TableFit(Fit):
         rows, unit = self.positions, f"_{self.positions.length_unit}" * bool(self.positions.length_unit)
         columns = {"name": rows.name, "line": rows.line, "jd_tdb" if rows.dated else "t": rows.times, "used": self.used}
         sigmas = np.full(rows.positions.shape, np.nan) if rows.sigma is None else rows.sigma
-        for word, values in {"residual": self.residuals, "sigma": sigmas}.items():
+        for word, values in {"residual": np.asarray(self.residuals), "sigma": sigmas}.items():
             columns |= {f"{axis}_{word}{unit}": column for axis, column in zip("xyz", values.T, strict=True)}
         return {key: np.asarray(column) for key, column in columns.items()}
 
