@@ -20,9 +20,12 @@ def pytest_configure(config):
         os.environ["JORBIT_TEST_CACHE"] = folder.name
     os.environ["JORBIT_CACHE"] = os.environ["JORBIT_TEST_CACHE"]
     jorbit.use_cache()
-    # This halves the time that jax 0.10 spends compiling. Any run with slow tests keeps the compiler that users get.
-    if config.option.markexpr == "not slow" and jax.__version_info__ < (0, 11):
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # The quick tests mostly compile, and this more than halves that. Any other run has the compiler that users get.
+    if config.option.markexpr == "not slow":
+        jax.config.update("jax_disable_most_optimizations", True)
+        if jax.__version_info__ < (0, 11):
+            os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("NUMBA_DISABLE_JIT", "1")  # lamberthub would compile for longer than it runs
     gc.set_threshold(100_000, 20, 100)  # tracing makes millions of objects, and little garbage
 
 
@@ -40,10 +43,11 @@ def shared():
 
 @pytest.fixture(scope="module")
 def unoptimised():
-    """Compile a third faster, for tests that spend their time compiling programs which no other module shares."""
+    """Compile a third faster, for slow tests that spend their time compiling. Stored programs are not affected."""
+    before = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", True)
     yield
-    jax.config.update("jax_disable_most_optimizations", False)
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture(scope="session")

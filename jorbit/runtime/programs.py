@@ -25,10 +25,12 @@ from jorbit.runtime.identity import ForeignError, identify
 from jorbit.runtime.shelves import Shelf
 from jorbit.runtime.unofficial import program_from_parts, program_to_parts
 
+# XLA's defaults, stated so that a program that is kept does not depend on `jax_disable_most_optimizations`.
+_THOROUGH = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
 # The older code generator of jax 0.10 takes half the time, and loses only on loops long enough to vectorise.
 _NARROW = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 # This saves a further third or more of the compiler's time. The code runs half as fast.
-_QUICK = _NARROW | {"xla_backend_optimization_level": 0}
+_QUICK = _NARROW | {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 _SERIAL = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _shelf: Shelf | None = None
 # Tracing holds the interpreter and compiling does not. Taking turns lets the first program compile sooner.
@@ -132,7 +134,7 @@ def stored(
     A `serial` one keeps to one thread, since its loops are short and its callers fill the cores.
     A call that involves a user's own function or class is left to JAX, since a name does not say what those do.
     """
-    options = (_QUICK if brief else {}) | (_NARROW if narrow else {}) | (_SERIAL if serial else {})
+    options = (_QUICK if brief else _THOROUGH) | (_NARROW if narrow else {}) | (_SERIAL if serial else {})
 
     def whole(*args: Any, **kwargs: Any) -> Any:
         return _in_turn([lambda before, _, f=f: f(*before, *args, **kwargs) for f in functions], None)
@@ -152,8 +154,7 @@ def stored(
             args, kwargs = jax.tree.unflatten(structure, leaves)
             return function(*before, *args, **kwargs, **fixed)
 
-        settings = jax.config.jax_enable_x64, jax.config.read("jax_disable_most_optimizations")
-        key = structure, tuple(map(jax.typeof, leaves)), tuple(fixed.items()), settings
+        key = structure, tuple(map(jax.typeof, leaves)), tuple(fixed.items()), jax.config.jax_enable_x64
         with locks.setdefault(key, threading.Lock()):
             if key not in programs:
                 try:

@@ -6,7 +6,6 @@ from astropy.time import Time
 
 import jorbit
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 DAYS = np.linspace(0, 300, 64)
 STATE = np.array([1.5, 0.2, 0.1, -0.002, 0.014, 0.001])
 
