@@ -21,7 +21,7 @@ def test_against_lamberthub_and_by_propagating_back(revolutions, branch):
         np.testing.assert_allclose(found.departure, start[:, 3:], rtol=1e-8, atol=1e-9)
     for k in range(100):
         peer = gooding1990(
-            1.0, start[k, :3], end[k, :3], dt[k], revolutions, prograde[k], branch == "low", 100, 1e-13, 1e-13
+            1.0, start[k, :3], end[k, :3], dt[k], revolutions, bool(prograde[k]), branch == "low", 100, 1e-13, 1e-13
         )
         np.testing.assert_allclose(
             [np.asarray(found.departure)[k], np.asarray(found.arrival)[k]], peer[:2], rtol=1e-8, atol=1e-9

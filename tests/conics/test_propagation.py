@@ -63,6 +63,7 @@ def test_reference_transition_matrices(cases, mode):
     assert np.median(errors) <= 1e-13
 
 
+@pytest.mark.slow
 def test_extremes_against_mpmath():
     """Axis-aligned input has less rounding noise to hide in than the tilted reference cases."""
     rng, rows = np.random.default_rng(0), []
