@@ -8,10 +8,9 @@ from jaxtyping import Bool, Float
 from jorbit.constants import AU_KM, AU_PER, DAYS_PER
 from jorbit.formats.orbits.elements import Column, cometary_states, keplerian_states, orbits_from_rows
 from jorbit.formats.orbits.parameters import K1_PER_SLOPE, MODELLED, PUSHES, is_comet
-from jorbit.formats.orbits.position_tables import is_state_table, own_times
-from jorbit.formats.orbits.units import SOLAR, Centre, Units, find_units, gm_factor, motion_of, table_centre
-from jorbit.formats.text.cells import as_text, matches, missing, to_numbers
-from jorbit.formats.text.dates import MIN_BARE_JD
+from jorbit.formats.orbits.position_tables import is_state_table, like_julian_dates, own_times
+from jorbit.formats.orbits.units import LARGEST_AU, SOLAR, Centre, Units, find_units, gm_factor, motion_of, table_centre
+from jorbit.formats.text.cells import as_text, matches, to_numbers
 from jorbit.formats.text.headings import TIME_SCALES
 from jorbit.formats.text.quantities import (
     GM,
@@ -26,7 +25,7 @@ from jorbit.formats.text.quantities import (
 from jorbit.formats.text.reporting import shown
 from jorbit.formats.text.tables import Table
 from jorbit.formats.text.times import julian_dates
-from jorbit.records.forces import DYNAMICS
+from jorbit.records.forces import DYNAMICS, Law
 from jorbit.records.orbits import Orbits
 
 _STATE = ("x", "y", "z", "vx", "vy", "vz")
@@ -54,10 +53,11 @@ def table_orbits(table: Table) -> Orbits:
         log.fail(f"no mu is known for the origin {shown(origin)}. Give --mu, or add a column mu.")
     dated = _is_dated(table, centre.mu is not None or (centre.body or origin or "sun") not in SOLAR)
     epoch, state, units = (_states if by_state else _elements)(table, centre, origin, dated)
-    usual = {"frame": "ecliptic", "origin": "sun"} if units.solar else {"frame": "input", "origin": "input"}
-    labels = {"frame": frame or usual["frame"], "origin": origin or centre.body or usual["origin"]}
-    if origin in GM and centre.body is None and centre.mu is None:
-        labels["frame"] = frame or ("ecliptic" if units.length == "au" else "input")
+    solar_axes = units.solar or (origin in GM and (origin in SOLAR or units.length == "au"))
+    labels = {
+        "frame": frame or ("ecliptic" if solar_axes else "input"),
+        "origin": origin or centre.body or ("sun" if units.solar else "input"),
+    }
     if frame is None:
         table.assume("frame", f"it was taken as {labels['frame']!r}")
     if origin is None and centre.body is None:
@@ -94,7 +94,12 @@ def table_orbits(table: Table) -> Orbits:
 def _parameters(table: Table) -> dict[str, Column]:
     pushed = any(key in table for key in PUSHES)
     keys = (*(MODELLED if pushed else ("h", "g", "m1", "k1")), "amrat", "yarkovsky", "srp")
-    parameters = {key: table.numbers(key, required=False) for key in keys if key in table}
+    strict = ("h", "g", *PUSHES, "dt", *Law._fields)
+    parameters = {
+        key: table.numbers(key, required=False) if key in strict else to_numbers(table.cells(key), table.decimal_comma)
+        for key in keys
+        if key in table
+    }
     if "cometslope" in table:
         parameters["k1"] = K1_PER_SLOPE * table.numbers("cometslope", required=False)
     for key in PUSHES:
@@ -133,18 +138,18 @@ def _covariance(table: Table) -> Float[np.ndarray, "n k k"] | None:
 def _is_dated(table: Table, own_centre: bool) -> bool:
     """Return whether the times are dates. With a centre of its own, a table may have a clock of its own too."""
     heading = table.heading("time" if "time" in table else "tp")
-    cells = as_text(table.columns[heading.index])
-    if {"jd", "mjd", "cal", *TIME_SCALES} & {*heading.units} or (table.dialect and table.dialect.mjd):
+    values = to_numbers(table.columns[heading.index], table.decimal_comma)
+    values = values[np.isfinite(values)]
+    if not len(values) or (table.dialect and table.dialect.mjd):
         return True
-    values = to_numbers(cells, table.decimal_comma)[~missing(cells)]
-    if not np.isfinite(values).any():
+    # Our own tables call their times jd_tdb, whatever their clock.
+    if {"jd", "mjd", "cal", *TIME_SCALES} & {*heading.units} and not (is_state_table(table) and "mu" in table):
         return True
     if {*heading.units} & {*DAYS_PER} - {"day"}:
         if not own_centre:
             table.log.fail(f"{shown(heading.text)} is no date, and the centre is not known. Give --mu, such as earth.")
         return False
-    values = values[np.isfinite(values)]
-    return not own_centre or bool(((values >= 2 * MIN_BARE_JD) & (values < 3 * MIN_BARE_JD)).all())
+    return not own_centre or like_julian_dates(values)
 
 
 def _dates(table: Table, key: str, dated: bool, *, required: bool) -> Float[np.ndarray, "2 n"]:
@@ -172,7 +177,7 @@ def _settle(
     if written is None:
         table.assume("unit", "the lengths were taken to have the usual one")
     silent = centre.body is None and centre.mu is None
-    if silent and dated and ((origin or "sun") in SOLAR or written or size < 1):
+    if silent and dated and ((origin or "sun") in SOLAR or written or size < LARGEST_AU):
         # The solar system's own units, about whichever centre.
         if written not in (None, *AU_PER):
             odd = next(
@@ -220,8 +225,9 @@ def _states(
     epoch = _dates(table, "time", dated, required=True).sum(axis=0)
     written = next(filter(None, (length_unit(table, key) for key in _STATE)), None)
     per = next(filter(None, (time_unit(table, key) for key in _STATE[3:])), None)
-    if length_unit(table, "x") is None and written not in (None, "au") and centre.body is None and centre.mu is None:
-        table.log.fail(f"the unit of {shown(table.heading('x').text)} is unclear. Name the column like x_km or x_au.")
+    heliocentric = centre.body is None and centre.mu is None and dated and (origin or "sun") in SOLAR
+    if heliocentric and length_unit(table, "x") is None and _size(table.numbers("x")) < 10 * LARGEST_AU:
+        written = "au" if written in AU_PER else written  # as in au beside km/s
     state = np.stack([table.numbers(key) * length_factor(table, key, written, written) for key in _STATE], axis=-1)
     for index, key in enumerate(_STATE[3:], 3):
         state[:, index] *= DAYS_PER[per or "day"] / DAYS_PER[time_unit(table, key) or per or "day"]

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jorbit.constants import AU_PER, DAYS_PER
-from jorbit.formats.orbits.units import SOLAR, chord_motion, find_units, gm_factor, table_centre
+from jorbit.formats.orbits.units import SOLAR, chord_motion, find_units, gm_factor, suited_units, table_centre
 from jorbit.formats.text.cells import missing, to_numbers
 from jorbit.formats.text.headings import TIME_SCALES
 from jorbit.formats.text.quantities import GM, length_factor, length_unit, row_names, stated_label, time_unit
@@ -25,6 +25,11 @@ def is_state_table(table: Table) -> bool:
     return set(STATE_COLUMNS) <= {text.strip().lower() for text in table.header}
 
 
+def like_julian_dates(times: Float[np.ndarray, " n"]) -> bool:
+    """Return whether plain numbers could all be Julian dates of the years 763 to 3501."""
+    return bool(((times >= 2e6) & (times < 3e6)).all())
+
+
 def table_positions(table: Table) -> Positions:
     """Read positions from a table."""
     log = table.log
@@ -37,10 +42,12 @@ def table_positions(table: Table) -> Positions:
         table.assume("frame", "the axes were kept as they are")
     if origin is None and centre.body is None:
         table.assume("centre", "none was taken from the file")
-    own &= centre.body in (None, "sun") and (centre.mu is None or "mu" in table)
+    own &= centre.body in (None, "sun") and (
+        centre.mu is None or "frame" in table or bool((centre.mu < 2 * GM["sun"]).all())
+    )
     frame, origin = frame or ("ecliptic" if own else "input"), origin or centre.body or ("sun" if own else "input")
     written = next(filter(None, (length_unit(table, axis) for axis in _AXES)), None)
-    if own and "input" not in (frame, origin) and (centre.mu is None or "frame" in table):
+    if own and "input" not in (frame, origin):
         written = written or "au"
     if written is None or clock is None:
         table.assume("unit", "the numbers were kept as they are")
@@ -55,17 +62,15 @@ def table_positions(table: Table) -> Positions:
         table.reject(centre.mu != centre.mu[:1].sum(), "mu differs from the first row's. Use a file for each mu.")
     positions = lengths(_AXES, written)
     log.check(int(table.good.sum()), "times and positions")
-    if (
-        centre.body is None
-        and centre.mu is None
-        and origin in GM
-        and origin not in SOLAR
-        and (written is None or clock != "day")
-    ):
-        centre = centre._replace(body=origin)
     first = names == names[0]
     motion, size = chord_motion(times[first], positions[first]), float(abs(positions).max())
-    written, clock, given, solar = find_units(log, centre, 1, written, clock, dated=dated, motion=motion, size=size)
+    silent = centre.body is None and centre.mu is None
+    if silent and origin in GM.keys() - SOLAR and (written is None or clock != "day"):
+        centre = centre._replace(body=origin if suited_units(origin, written, clock, motion, size) else None)
+    if is_state_table(table) and "mu" in table and not like_julian_dates(times):
+        given, solar = centre.mu, False  # our own tables call their times jd_tdb, whatever their clock
+    else:
+        written, clock, given, solar = find_units(log, centre, 1, written, clock, dated=dated, motion=motion, size=size)
     # Times in days mark a solar-system table. One in seconds is left alone, since its mu will be too.
     unit = "au" if clock == "day" and written in AU_PER and (given is None or solar) else written
     mu = GM.get(origin) if (unit, clock) == ("au", "day") else None

@@ -26,7 +26,7 @@ _AU_DAY = ("au", "day")
 _USUAL = (("km", "s"), ("m", "s"), _AU_DAY)
 # How far v²r may be from mu in a reading that is believed, and must be in one that is overruled.
 _LIKELY, _ABSURD = 1e3, 1e5
-_LARGEST_AU = 100  # about a planet, a larger distance with no unit is in km
+LARGEST_AU = 100  # about a planet, a larger distance with no unit is in km
 
 
 class Centre(NamedTuple):
@@ -108,26 +108,17 @@ def _written(pair: Pair) -> str:
     return f"{pair[0]}³/{pair[1]}²"
 
 
-def _units_about(log: Log, body: str, length: str | None, time: str | None, motion: float | None, size: float) -> Pair:
-    """Return the units of a table about a named body."""
+def suited_units(body: str, length: str | None, time: str | None, motion: float | None, size: float) -> Pair | None:
+    """Return the units in which a table is of a motion about a body, if any usual ones are."""
     if length is not None and length not in AU_PER:
-        log.fail(f"the unit {shown(length)} is unknown. Use au, km or m.")
+        return None
     pairs = [(length or one, time or other) for one, other in (*_USUAL, ("km", "day"))]
     if length and time:
         return pairs[0]
     if motion is not None:
-        likely = [pair for pair in pairs if _within(motion, GM[body] * gm_factor(_AU_DAY, pair), _LIKELY)]
-    else:
-        small = length == "au" if length else size < _LARGEST_AU * (1e3 if body in SOLAR else 1)
-        likely = [pairs[2] if small else pairs[0]]
-    if not likely:
-        log.fail(
-            f"in no usual units is this a motion about {shown(body)}. Put the units in the headings, as in t_s and "
-            "x_km, or give them with --column."
-        )
-    if motion is not None or length is None:
-        log.note(f"units were taken as {' and '.join(likely[0])}, which suit an orbit about {shown(body)}.")
-    return likely[0]
+        return next((pair for pair in pairs if _within(motion, GM[body] * gm_factor(_AU_DAY, pair), _LIKELY)), None)
+    small = length == "au" if length else size < LARGEST_AU * (1e3 if body in SOLAR else 1)
+    return pairs[2] if small else pairs[0]
 
 
 def _matching_body(mu: float, pair: Pair) -> str | None:
@@ -153,7 +144,13 @@ def find_units(
         size: the usual distance, which serves if there is no `motion`.
     """
     if centre.body is not None:
-        pair = _units_about(log, centre.body, length, time, motion, size)
+        if (pair := suited_units(centre.body, length, time, motion, size)) is None:
+            log.fail(
+                f"in no usual units is this a motion about {shown(centre.body)}. Put au, km or m and the unit of time "
+                "in the headings, as in t_s and x_km, or give them with --column."
+            )
+        if length is None or (time is None and motion is not None):
+            log.note(f"units were taken as {' and '.join(pair)}, which suit an orbit about {shown(centre.body)}.")
         return Units(*pair, np.full(count, GM[centre.body] * gm_factor(_AU_DAY, pair)), centre.body in SOLAR)
     if centre.mu is None or np.isnan(centre.mu).all():
         return Units(length, time, centre.mu)
@@ -170,6 +167,8 @@ def find_units(
     # Light pressure may take most of the Sun's pull from dust.
     elif length in (None, "au") and time in (None, "day") and 0.01 < mu / GM_SUN < 2:
         return Units(*_AU_DAY, centre.mu, True)
+    elif length is None and time in (None, "day") and _matching_body(mu, _AU_DAY):
+        length, time = _AU_DAY
     if length not in AU_PER or (time is None and not dated):
         return Units(length, time or ("day" if dated else None), centre.mu)
     own = (length, "s" if dated and length != "au" else time or "day")

@@ -156,6 +156,11 @@ def read_headings(header: Sequence[str], renames: Mapping[str, str] | None = Non
     lacking = [key for key in ("node", "peri") if key not in found]
     if len(omegas) == len(lacking) and len({heading.text[0].islower() for heading in omegas}) == len(omegas):
         found.update({key: [heading] for key, heading in zip(lacking, omegas, strict=True)})
+    # A year dates nothing by itself, and beside elements it is that of the discovery.
+    if {one.word for one in found.get("time", [])} >= {"year"} and not any(
+        "month" in one.units for one in found["time"]
+    ):
+        found["time"] = [one for one in found["time"] if one.word != "year" or not one.rank[0]]
     # A comet's T is its time of perihelion.
     passages = [one for one in found.get("time", []) if one.word == "t" and one.text[0] == "T"]
     if passages and "e" in found and not found.keys() & {"tp", "ma", "x"}:

@@ -63,7 +63,8 @@ def _clock(
             return pc.if_else(matches(text, r"^$"), "?", pc.utf8_ltrim(text, "T")), [heading]
     parts = {unit: found for unit in _SECONDS if (found := _with_unit(headings, unit))}
     # Seconds alone may as well count from the start of a run.
-    if "h" not in parts or ("s" in parts and "min" not in parts):
+    of_day = [*parts] == ["s"] and bool({"day", *TIME_SCALES} & {*parts["s"].units})
+    if not of_day and ("h" not in parts or ("s" in parts and "min" not in parts)):
         return None
     with np.errstate(over="ignore"):
         seconds = np.sum([to_numbers(columns[one.index], comma) * _SECONDS[unit] for unit, one in parts.items()], 0)

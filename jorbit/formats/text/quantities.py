@@ -98,6 +98,10 @@ def directions(table: Table, key: str) -> tuple[Float[np.ndarray, " n"], Float[n
         return np.full(len(table), np.nan), np.full(len(table), np.nan)
     cells, unit = table.cells(key), angle_unit(table, key)
     text = as_text(cells)
+    if {"hms", "dms"} & {*table.heading(key).units}:
+        cells = text = pc.replace_substring_regex(text, r"^([+-]?\d\d)(\d\d)(\d\d([.,]\d*)?)$", r"\1:\2:\3")
+        heading = table.heading(key).text
+        table.reject(matches(text, r"^[+-]?[\d.,]+$"), f"{heading} is one number, not three. Write it like 03:01:01.5.")
     values, digits = to_numbers(cells, table.decimal_comma), last_digit(text)
     scale = np.full(len(table), RADIANS_PER[unit or "deg"])
     worded = np.isnan(values) & filled(text) & ~matches(text, r"^[+-]?[\d.,]*$")

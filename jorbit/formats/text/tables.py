@@ -22,7 +22,7 @@ BLOCK_LINES = 50_000  # bounds the memory taken by columns that are split off an
 SAMPLE_ROWS = 200  # of a column that is not read, to see what it may hold
 _MAX_QUOTED_LINES = 20  # past this, an open quote is a stray one and not a cell with line breaks
 _STARTS_WITH_ERROR = r"^#(N/A|[A-Z/0]+[!?]|#+)[,;\t].*\d"  # a spreadsheet's #REF! is not a comment
-_OPEN = {"time", "scale", "frame", "origin", "format", "equinox", "sigma", "rmsra", "rmsdec", "ra", "dec", "decsign"}
+_OPEN = {"time", "scale", "frame", "origin", "format", "equinox", "sigma", "rmsra", "rmsdec", "decsign"}
 IGNORED = "ignored"
 
 
@@ -49,6 +49,7 @@ class Table(Rows):
         self._assumed: dict[Topic, str] = {}
         self._parts: dict[int, list[Heading]] = {}
         self._read: set[int] = set()
+        self._named: set[str] = set()
         chosen = renamed(header, log.choices.columns)
         log.choices.applied.update(name for name, _ in chosen.values())
         meant = self.dialect.meanings if self.dialect else {}
@@ -149,16 +150,21 @@ class Table(Rows):
         # A column of a known quantity gives no other, though one letter may mean anything.
         settled = {one.index for key in self.headings.keys() - _OPEN for one in self.headings[key] if len(one.text) > 1}
         samples = {index: self.sample(index) for index in unread if index not in settled} if self._assumed else {}
-        for topic, what in self._assumed.items():
+        # Almost any column could name an object, so that is the last thing to suspect of one.
+        for topic, what in sorted(
+            self._assumed.items(), key=lambda pair: (pair[0] != "time of day") + (pair[0] == "object")
+        ):
             doubts = [
                 self.header[index] or str(index + 1)
                 for index, cells in samples.items()
-                if could_supply(topic, self.header[index], cells)
+                if self.header[index] not in self._named
+                and could_supply(topic, self.header[index], cells)
                 and not (
                     topic == "object" and (not self.header[index] or (grouped and len({*cells}) == len(cells) > 1))
                 )
             ]
             if doubts:
+                self._named.update(doubts)
                 subject = f"column {listed(doubts)} was" if len(doubts) == 1 else f"columns {listed(doubts)} were"
                 self.log.note(f"the {subject} not read, and may give the {topic}; {what}. {advice(topic, doubts[0])}")
         for key, (best, *others) in self.headings.items():
@@ -178,6 +184,7 @@ class Table(Rows):
 
     def name_rival(self, chosen: Heading, other: Heading, key: str) -> None:
         """Say that two columns of one quantity disagree."""
+        self._named.add(other.text)
         self.log.note(
             f"the columns {shown(chosen.text)} and {shown(other.text)} disagree, and the first was read as "
             f"{DESCRIPTIONS.get(key, key)}. For the second, give --column '{chosen.text}=ignore'."

@@ -41,6 +41,11 @@ def _read(
     if "mjd" in heading.units:
         rows.reject(values > MIN_BARE_JD, f"{heading.text} holds a full Julian date. Name the column with jd, not mjd.")
         parts[0] += MJD_ZERO
+    elif "jd" in heading.units and len(values) and ((values > 15_000) & (values < 100_000)).all():
+        rows.log.note(
+            f"{shown(heading.text)} was read as Julian dates, before 4400 BC. If they are modified ones, give "
+            f"--column '{heading.text}=mjd'."
+        )
     if "jd" in heading.units or "mjd" in heading.units:
         written_out = np.isnan(values)
     else:

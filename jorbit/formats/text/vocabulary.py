@@ -28,8 +28,10 @@ UNITS = _inverted(
         "tt": "tt tdt",
         "utc": "utc ut ut1 gmt",
         "cal": "cal iso isot date calendar gregorian yyyy",
+        "hms": "hms hh hhmmss",
+        "dms": "dms ddmmss",
         "": "per in 1 decimal",  # as in km_per_s and km s-1
-        **{unit: unit for unit in ("jd", "mjd", "tai", "gps", "arcmin", "mas", "mag", "pc", "cm", "hms", "dms")},
+        **{unit: unit for unit in ("jd", "mjd", "tai", "gps", "arcmin", "mas", "mag", "pc", "cm")},
     }
 )
 
@@ -114,8 +116,8 @@ SPELLINGS = {
     "dayofperihelion perihelionday monthofperihelion perihelionmonth yearofperihelion perihelionyear",
     "h": "h absolutemagnitude mpch",
     "g": "g slope phaseslope mpcg",
-    "ra": "ra rightascension α",
-    "dec": "dec decl declination de δ",
+    "ra": "ra rightascension α objctra",
+    "dec": "dec decl declination de δ objctdec",
     "decsign": "decsign",
     "rmsra": _SKY_SIGMAS.replace("#", "ra"),
     "rmsdec": _SKY_SIGMAS.replace("#", "dec"),
@@ -193,5 +195,10 @@ DIALECTS = (
     Dialect("Sorcha's or layup's orbits", ("format argperi", "format xdot"), {"t0": "epoch"}, mjd=True),
     Dialect("the MPC's comets", ("yearofperihelion",), {"h": "M1", "g": "comet slope"}),
     Dialect("the MPC's orbits", ("periheliondatejd",), {"origin": "ignore"}),
+    Dialect(
+        "a VizieR table",
+        ("rah ram dem",),
+        {"rah": "ra_h", "ram": "ra_m", "ras": "ra_s", "de": "dec_sign", "ded": "dec_d", "dem": "dec_m", "des": "dec_s"},
+    ),
     Dialect("SBDB's orbits", ("fullname om w", "pdes om w", "spkid om w"), {"gm": "ignore"}),
 )

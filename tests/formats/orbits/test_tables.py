@@ -202,3 +202,26 @@ def test_a_table_with_its_own_mu_and_no_units_keeps_its_clock_and_centre(save):
 def test_refusals(save, text, mu, cause):
     with pytest.raises(InputError, match=cause):
         read_orbits(save(text), mu=mu)
+
+
+def test_our_own_table_may_call_its_clock_jd_tdb(save):
+    path = save("name,jd_tdb,x,y,z,vx,vy,vz,mu,frame,origin\na,600,7000,0,0,0,8,0,398600.4,input,input")
+    orbits = read_orbits(path)
+    assert (orbits.dated, orbits.epoch[0], orbits.state[0, 4], orbits.mu[0]) == (False, 600, 8, 398600.4)
+    assert read_positions(path).mu == 398600.4
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "origin", "speed"),
+    [
+        ("vx,vy,vz,origin", "0,0.01,0,earth", "earth", 0.01),
+        ("vx,vy,vz,origin,mu", "0,0.01,0,earth,8.8877e-10", "earth", 0.01),
+        ("vx_km_s,vy_km_s,vz_km_s,year", "0,30,0,1999", "sun", 30 * 86400 / AU_KM),
+    ],
+)
+def test_an_asteroids_state_is_in_au_from_any_centre(save, messages, header, row, origin, speed):
+    path = save(f"name,jd,x,y,z,{header}\na,{EPOCH},1.2,0,0,{row}\na,{EPOCH + 1},1.2,0.01,0,{row}")
+    orbits = read_orbits(path, report=messages.append)
+    assert (orbits.origin, orbits.frame, orbits.length_unit, orbits.time_unit) == (origin, "ecliptic", "au", "day")
+    np.testing.assert_allclose(orbits.state[0], [1.2, 0, 0, 0, speed, 0])
+    assert read_positions(path, report=messages.append).positions[0, 0] == 1.2
