@@ -95,10 +95,25 @@ def inspect(
 
     A file of no known format is an `InputError`. Any later fault is the result's `error`. Keywords are the readers'.
     """
+    found = _inspect(path, Choices(as_renames(columns), mu, site), None)
+    table = found.table
+    if isinstance(table, Positions) and table.velocities is not None:
+        _, counts = np.unique(table.name, return_counts=True)
+        if counts.max() >= 3:
+            return found
+    elif table is not None or found.content != "positions":
+        return found
+    # States that are too few for a fit are meant as orbits.
+    orbits = _inspect(path, Choices(as_renames(columns), mu, site), "orbits")
+    return found if orbits.error else orbits
+
+
+def _inspect(path: Source, choices: Choices, wanted: Content | None) -> Inspection:
     notes: list[str] = []
-    log = log_for(path, Choices(as_renames(columns), mu, site), report=notes.append)
-    found = detect(path, log)
-    content, *others = found.readers
+    log = log_for(path, choices, report=notes.append)
+    found = detect(path, log, hold=wanted is None)
+    content = wanted or next(iter(found.readers))
+    others = [one for one in found.readers if one not in (content, "positions")]
     table, error = None, None
     try:
         log.strict = content == "positions"
@@ -106,7 +121,7 @@ def inspect(
     except InputError as fault:
         error = str(fault)
     notes = [note.removeprefix(log.source).lstrip(":, ") for note in notes]
-    if others and not (others == ["orbits"] and isinstance(table, Positions) and table.velocities is None):
+    if others and table is not None and not (others == ["orbits"] and getattr(table, "velocities", 0) is None):
         notes.append(f"it can be read as {' or '.join(others)} too.")
     read = {
         text: how for text, how in log.columns.items() if how != IGNORED and (found.table or found.format == "ADES XML")

@@ -106,3 +106,11 @@ def test_inspect(save):
         assert fact in str(found)
     failed = formats.inspect(path)
     assert (failed.table, "--site" in failed.error, "Date" in failed.columns) == (None, True, True)
+
+
+def test_a_few_states_are_inspected_as_orbits(save):
+    rows = [f"a,{2462897.5 + k},1,0,0,0,0.02,0\n" for k in range(3)]
+    contents = [
+        formats.inspect(save("name,jd_tdb,x,y,z,vx,vy,vz\n" + "".join(rows[:count]))).content for count in (1, 3)
+    ]
+    assert contents == ["orbits", "positions"]

@@ -15,7 +15,7 @@ from jorbit.errors import InputError
 from jorbit.formats.astrometry import radar
 from jorbit.formats.astrometry.codes import TECHNIQUES
 from jorbit.formats.astrometry.sightings import Sightings
-from jorbit.formats.astrometry.sites import NOWHERE, UNLISTED, Vector, commented_site, given_site
+from jorbit.formats.astrometry.sites import NOWHERE, UNLISTED, Vector, apply_site, commented_site
 from jorbit.formats.astrometry.tables import table_sightings
 from jorbit.formats.designations import Designations, pack, unpack
 from jorbit.formats.text.cells import Rows
@@ -114,7 +114,7 @@ def read_mpc80(text: Text, *, prose: bool = False) -> list[Sightings]:
             log.bad(number, str(error))
             continue
         if record.site == UNLISTED and not second:
-            record = _placed(record, place, log)
+            record = record._replace(geodetic=place)
         records.append(record)
         if line[32] == "-":
             # Not in the standard, but what a program prints if it takes the floor of an angle below 0.
@@ -127,15 +127,6 @@ def read_mpc80(text: Text, *, prose: bool = False) -> list[Sightings]:
     if echoes:
         parts.append(table_sightings(record_table([one for _, one in echoes], log, [line for line, _ in echoes])))
     return parts
-
-
-def _placed(record: _Record, commented: Vector, log: Log) -> _Record:
-    """Return a record from a site with no code, with the place that a comment above it gives, or else the caller."""
-    if math.isnan(commented[0]) and log.choices.site is not None:
-        log.choices.applied.add("site")
-        site, place = given_site(log.choices.site)
-        return record._replace(site=site, geodetic=place)
-    return record._replace(geodetic=commented)
 
 
 def _aligned(raw: str) -> str:
@@ -233,6 +224,7 @@ def _assemble(records: list[_Record], log: Log) -> Sightings:
     ra, dec = arrays.pop("direction").T
     rows = Rows(log, arrays["line"])
     rows.reject(np.isnan(jd), "the date does not exist. Correct its month and day.")
+    apply_site(log, arrays["site"], arrays["offset"], arrays["geodetic"], rows.good)
     if (arrays["catalog"] == "").all():
         del arrays["catalog"]
     observations = Observations(np.array(""), jd, ra, dec, **arrays)  # type: ignore[arg-type]

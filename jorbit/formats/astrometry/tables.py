@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from jaxtyping import Float
 
 from jorbit.constants import ARCSEC, DAYS_PER
@@ -131,12 +132,20 @@ def _optical(table: Table, jd: Float[np.ndarray, " n"]) -> Observations:
         "rounding": np.stack(rounding, axis=-1),
         "offset": offset,
         "geodetic": geodetic,
-        # A position is not lost for the sake of its magnitude.
-        "magnitude": to_numbers(table.cells("mag"), table.decimal_comma),
-        "band": table.words("band"),
+        **_brightness(table),
         "line": table.line,
     } | {key: one for key, one in optional.items() if (one > 0 if one.dtype.kind == "f" else one.astype(bool)).any()}
     return Observations(np.array(""), **{key: column[table.good] for key, column in columns.items()})  # type: ignore[arg-type]
+
+
+def _brightness(table: Table) -> dict[str, np.ndarray]:
+    """Return the magnitude and the band, which may follow it in its cell. No position is lost for their sake."""
+    magnitude, band = to_numbers(table.cells("mag"), table.decimal_comma), table.words("band")
+    if "mag" in table and "band" not in table:
+        parts = pc.extract_regex(table.text("mag"), r"^(?P<value>-?[\d.]+) ?(?P<band>[A-Za-z]{1,2})$")
+        magnitude = np.where(np.isnan(magnitude), to_numbers(as_text(parts.field(0))), magnitude)
+        band = table.names(as_text(parts.field(1)))
+    return {"magnitude": magnitude, "band": band}
 
 
 def _doubt_degrees(table: Table, ra: Float[np.ndarray, " n"]) -> None:

@@ -4,6 +4,7 @@ A heading is split into words. One run of them must spell a quantity, and each o
 a frame, a centre or a filler. A heading with any other word outside brackets is not read at all.
 """
 
+import collections
 import dataclasses
 import functools
 import re
@@ -135,13 +136,14 @@ def read_headings(header: Sequence[str], renames: Mapping[str, str] | None = Non
     """Return the columns of each known quantity. `renames` is the caller's word on some of them."""
     found: Headings = {}
     chosen, dialect = renamed(header, renames or {}), dialect_of(header)
+    counts = collections.Counter(text for index, text in enumerate(header) if index not in chosen)
     for index, text in enumerate(header):
         meaning = (
             chosen[index][1] if index in chosen else dialect.meanings.get(squeezed(text), text) if dialect else text
         )
         if known := _read_heading(meaning):
             key, heading = known
-            twice = index not in chosen and sum(one == text and k not in chosen for k, one in enumerate(header)) > 1
+            twice = index not in chosen and counts[text] > 1
             rank = (0, *heading.rank[1:]) if index in chosen else heading.rank
             found.setdefault(key, []).append(
                 dataclasses.replace(heading, index=index, text=text, rank=rank, twice=twice)

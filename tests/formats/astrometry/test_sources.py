@@ -69,6 +69,7 @@ def test_horizons_observer_table(save):
 
 
 ADES = {"provid": "2031 AB", "obstime": "2031-01-02T06:00:00Z", "ra": "45", "dec": "-0.5", "stn": "E12", "sys": None}
+ADES |= {"mag": "19.5", "band": "V"}
 XML = "<ades><optical>" + "".join(f"<{key}>{value or ''}</{key}>" for key, value in ADES.items()) + "</optical></ades>"
 
 
@@ -88,6 +89,7 @@ XML = "<ades><optical>" + "".join(f"<{key}>{value or ''}</{key}>" for key, value
 def test_the_mpcs_services_and_pages(save, messages, text):
     table = read_observations(save(text), strict=True, report=messages.append)
     assert (table.jd_utc[0], table.site[0], messages) == (2462868.75, "E12", [])
+    assert (table.magnitude[0], table.band[0]) == (19.5, "V")
     assert table.name[0] in ("2031 AB", "(7) Made Up")
     np.testing.assert_allclose(np.degrees([table.ra[0], table.dec[0]]), [45, -0.5])
 
@@ -115,6 +117,8 @@ def test_sites_in_comments(save):
     degrees = read_observations(save(text), strict=True).geodetic * [180 / np.pi, 180 / np.pi, 1]
     np.testing.assert_allclose(degrees, [[-70.75, -30.25, 2650], [np.nan] * 3, [20.5, 45.25, 100]])
     assert read_observations(save(record(site="XXX")), site="G96").site[0] == "G96"
+    with pytest.warns(UserWarning, match="--site stands for 'Z9X'"):
+        assert read_observations(save(record(site="Z9X") + record()), site="10,20,30").site.tolist() == ["247", "E12"]
 
 
 def test_several_files_are_one_set(save, messages):
