@@ -67,6 +67,12 @@ class Columns:
 
     name: np.ndarray
 
+    def __new__(cls, *columns: object, **named: object) -> Self:
+        if len(columns) == 1 and not named:
+            reader = f"jorbit.read_{cls.__name__.lower().replace('radar', 'observations')}"
+            raise InputError(f"{cls.__name__} takes one argument for each column. For a file or a table, use {reader}.")
+        return super().__new__(cls)
+
     def _settle(self, forms: Mapping[str, Form]) -> None:
         """Turn lists, quantities and dates into arrays, and repeat a single value in every row."""
         given = {key: getattr(self, key) for key in forms if getattr(self, key) is not None}

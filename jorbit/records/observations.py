@@ -102,6 +102,8 @@ class Observations(Columns):
 
     def __post_init__(self) -> None:
         numbered = np.ndim(self.line) > 0
+        if np.asarray(self.site).dtype.kind in "iu":
+            object.__setattr__(self, "site", np.strings.zfill(np.asarray(self.site).astype(str), 3))
         self._settle(_FORMS)
         object.__setattr__(self, "line", self.line.astype(int, copy=False) if numbered else np.arange(1, len(self) + 1))
         if type(self.dec) is not np.ndarray:

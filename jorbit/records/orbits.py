@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -11,6 +11,8 @@ from jorbit.constants import AU_PER, DAYS_PER, GM_SUN
 from jorbit.errors import InputError
 from jorbit.records.columns import Columns, Form, blank, span_of, with_unit
 from jorbit.records.forces import LAWS, ForceModel, Law
+
+_ELEMENTS = ("elements", "a", "q", "e", "i", "node", "peri", "tp", "period", "mean_anomaly")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -93,6 +95,12 @@ class Orbits(Columns):
             f"<Orbits: {len(self):,} ({self._listed_names()}) at {span_of(np.asarray(self.epoch), self.dated)}; "
             f"origin {self.origin!r}, frame {self.frame!r}, in {units}{'; with ' * bool(held)}{', '.join(held)}>"
         )
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, key):
+            cure = " For elements, use jorbit.Cometary.from_state(orbits.state, orbits.epoch, orbits.mu)."
+            raise AttributeError(f"Orbits has no column {key!r}." + cure * (key in _ELEMENTS))
 
     def in_units(self, length: str, time: str) -> Self:
         """Return the table in other units: "au", "km" or "m", and "day", "s", "min", "h" or "yr". Dates stay."""

@@ -25,7 +25,10 @@ def test_records_of_a_few_lists():
     )
     assert (seen.sigma.tolist(), np.isnan(seen.offset).all(), len(seen[1:])) == ([[1e-6] * 2] * 2, True, 1)
     assert repr(pickle.loads(pickle.dumps(seen))) == "<Observations: 2 of 'a', 2031-01-02 to 2031-01-03, from 'G96'>"
+    assert Observations("a", 2462868.75, 1, 0, [46, 703]).site.tolist() == ["046", "703"]
     orbits = Orbits("a", "2031-01-31", STATE)
+    with pytest.raises(AttributeError, match=r"Cometary\.from_state"):
+        _ = orbits.q
     assert (orbits.epoch.tolist(), orbits.state.tolist(), orbits.mu.tolist()) == ([2462897.5], [STATE], [GM_SUN])
     assert repr(orbits) == "<Orbits: 1 ('a') at 2031-01-31; origin 'sun', frame 'ecliptic', in au and day>"
 
@@ -36,6 +39,7 @@ def test_records_of_a_few_lists():
         (lambda: Observations("a", 2462868.75, 45.0, 1.0, "500"), r"np.radians\(ra\)"),
         (lambda: Observations("a", [2462868.75] * 3, [1, 1], 0, "500"), "ra must have the shape .*jd_utc has 3"),
         (lambda: Observations("a", 2462868.75, "03:00:00", 0, "500"), "ra is a date or text"),
+        (lambda: Observations("night.csv"), "jorbit.read_observations"),
         (lambda: Orbits("a", 2462897.5, [1, 2, 3]), "six numbers"),
         (lambda: Orbits("a", 2462897.5, STATE)["state"], "table.state"),
         (lambda: Orbits("a", 0, STATE, length_unit=None).in_units("km", "s"), "no stated length"),

@@ -5,7 +5,7 @@ import pytest
 
 from jorbit.constants import GM_SUN
 from jorbit.errors import InputError
-from jorbit.formats import format_date, inspect, read_observations, read_orbits
+from jorbit.formats import format_date, inspect, read_observations, read_orbits, write_comet_els, write_mpcorb
 
 
 @pytest.fixture
@@ -90,3 +90,15 @@ def test_neoccs_apophis_has_its_stated_sigmas(shared):
     gradient = 2 * a**2 * np.concatenate([r / np.linalg.norm(r) ** 3, v / GM_SUN])
     variances = gradient @ orbits.covariance[0, :6, :6] @ gradient, orbits.covariance[0, 7, 7]
     np.testing.assert_allclose(np.sqrt(variances), [1.36838e-10, 2.32321e-16], rtol=1e-5)
+
+
+def test_the_mpcs_own_lines_are_written_again(shared, tmp_path):
+    for name, write, fields in (
+        ("mpcorb_nea_2019.dat", write_mpcorb, [slice(0, 7), slice(20, 79), slice(92, 103)]),
+        ("CometEls.txt", write_comet_els, [slice(0, 79), slice(90, 158)]),
+    ):
+        write(tmp_path / name, read_orbits(shared / "data/catalogs" / name))
+        given, written = ((folder / name).read_text().splitlines() for folder in (shared / "data/catalogs", tmp_path))
+        for theirs, ours in zip(given, written, strict=True):
+            if theirs[78] != " ":  # a poor orbit has fewer decimals
+                assert [ours[field] for field in fields] == [theirs[field] for field in fields]

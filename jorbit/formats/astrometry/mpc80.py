@@ -233,6 +233,8 @@ def _assemble(records: list[_Record], log: Log) -> Sightings:
 
 def write_mpc80(path: PathLike, observations: Observations) -> None:
     """Write optical records at the format's finest: 1e-6 day, 0.001 s and 0.01″. It has no room for sigmas."""
+    if not isinstance(observations, Observations):
+        raise InputError(f"Give the path and then Observations, not {type(observations).__name__}.")
     lines = [line for row in range(len(observations)) for line in _record_lines(observations, row)]
     with atomic_write(path) as temporary:
         temporary.write_bytes("".join(line + "\n" for line in lines).encode())
