@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NoReturn, Self
 
 import numpy as np
 from jaxtyping import Float, Shaped
@@ -98,7 +98,7 @@ class Orbits(Columns):
 
     if not TYPE_CHECKING:
 
-        def __getattr__(self, key):
+        def __getattr__(self, key: str) -> NoReturn:
             cure = " For elements, use jorbit.Cometary.from_state(orbits.state, orbits.epoch, orbits.mu)."
             raise AttributeError(f"Orbits has no column {key!r}." + cure * (key in _ELEMENTS))
 
