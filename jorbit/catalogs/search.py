@@ -31,10 +31,10 @@ from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.processes import my_part, my_share
 from jorbit.sky.appearance import Columns
-from jorbit.sky.ephemerides import PAIRS, as_orbits, ephemeris, in_the_sky
+from jorbit.sky.ephemerides import as_orbits, ephemeris, in_the_sky
 from jorbit.sky.horizon import separation, unit_vectors
 from jorbit.sky.observers import Site
-from jorbit.sky.pairs import Index, look, over_pairs
+from jorbit.sky.pairs import MANY, Index, look, over_pairs
 
 _SEEN = ("ra", "dec", "ra_rate", "dec_rate", "magnitude", "distance")
 # For each orbit of a chunk: the bytes for a night's states and their padding, and for each pair that passes the sieve.
@@ -87,7 +87,7 @@ class _Search:
             yield over_pairs(seen, len(rows)) | {"row": rows, "field": fields}
 
     def _in_full(self, part: Orbits, night: Night, rough: np.ndarray) -> Iterator[Columns]:
-        fields, group = self.fields[night.fields], max(PAIRS // len(night.fields), 1)
+        fields, group = self.fields[night.fields], max(MANY // len(night.fields), 1)
         for rows in (rough[first : first + group] for first in range(0, len(rough), group)):
             site = {"offset": fields.offset, "geodetic": fields.geodetic}
             table = ephemeris(part[rows], fields.site, fields.jd_utc, dynamics=self.dynamics, **site)

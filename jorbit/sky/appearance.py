@@ -1,21 +1,26 @@
 """How an object appears from a site: its place and motion on the sky, its brightness, and its error."""
 
+from typing import TypeVar
+
 import erfa
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.frames import to_ecliptic
-from jorbit.records.orbits import Orbits
 from jorbit.runtime.compilation import isolated
 from jorbit.runtime.components import combine, cross, dot, length, split
 from jorbit.runtime.elementary import inverse_sqrt, reciprocal
+from jorbit.runtime.fusion import materialised
 from jorbit.sky.astrometry import Components, angle, direction, on_equator, sight_from
 
 DEFAULT_SLOPE = 0.15  # the G that the MPC assumes
+ELLIPSE = ("sigma_major", "sigma_minor", "position_angle")
 
 Columns = dict[str, np.ndarray]
+Values = TypeVar("Values", np.ndarray, Array)
 
 
 def _between(a: Components, b: Components) -> Array:
@@ -36,8 +41,10 @@ def _sight_rate(state: Components, velocity: Components, sun_velocity: Component
     return combine(1, relative, -delay_rate, barycentric)
 
 
-def appearance(states: Float[Array, "n 6"], observer: Float[Array, "9 n"]) -> dict[str, Float[Array, " n"]]:
-    """Return the columns of an ephemeris that follow from a state, given the vectors of its own `Observer`."""
+def appearance(
+    states: Float[Array, "n 6"], observer: Float[Array, "9 n"], h: Float[Array, " n"], g: Float[Array, " n"]
+) -> dict[str, Float[Array, " n"]]:
+    """Return the columns of an ephemeris but the error ellipse, given the vectors of each state's own `Observer`."""
     # Only loops that read each component from an array of its own are vectorised.
     state, (site, velocity, sun_velocity) = isolated(split, states), map(list, observer.reshape(3, 3, -1))
     sight = isolated(sight_from, state, site, sun_velocity)
@@ -48,7 +55,11 @@ def appearance(states: Float[Array, "n 6"], observer: Float[Array, "9 n"]) -> di
 
     (x, y, z), (dx, dy, dz) = on_equator(sight), on_equator(rate)
     inverse, inverse_across = inverse_sqrt(dot(sight, sight)), inverse_sqrt(x * x + y * y)
-    ra, dec = direction([x, y, z])
+    (ra, dec), sun_distance = direction([x, y, z]), length(from_sun)
+    # The tangent of half the phase angle, in a form that keeps its digits at both ends.
+    sunward, earthward = [distance * c for c in from_sun], [sun_distance * c for c in sight]
+    apart, together = (combine(1, sunward, sign, earthward) for sign in (-1, 1))
+    tangent = materialised(jnp.sqrt(dot(apart, apart) / dot(together, together)))
     return {
         "ra": ra,
         "dec": dec,
@@ -56,10 +67,18 @@ def appearance(states: Float[Array, "n 6"], observer: Float[Array, "9 n"]) -> di
         "dec_rate": ((x * x + y * y) * dz - z * (x * dx + y * dy)) * inverse_across * inverse**2,
         "distance": distance,
         "distance_rate": dot(sight, rate) * inverse,
-        "sun_distance": length(from_sun),
+        "sun_distance": sun_distance,
         "elongation": _between([-component for component in site], sight),
-        "phase": _between(from_sun, sight),
+        "phase": 2 * angle(tangent, jnp.ones_like(tangent)),
+        "magnitude": _hg_magnitude(h, g, sun_distance * distance, tangent),
     }
+
+
+def _hg_magnitude(h: ArrayLike, g: ArrayLike, distances: Values, tangent: Values) -> Values:
+    xp = tangent.__array_namespace__()
+    log_tangent = xp.log(tangent)
+    broad, narrow = (xp.exp(-a * xp.exp(b * log_tangent)) for a, b in ((3.33, 0.63), (1.87, 1.22)))
+    return h - 2.5 / np.log(10) * xp.log((broad + g * (narrow - broad)) / distances**2)
 
 
 def magnitude(
@@ -67,28 +86,19 @@ def magnitude(
 ) -> np.ndarray:
     """Return V in the IAU's H, G system, which was fitted to phase angles below 120°."""
     with np.errstate(all="ignore"):  # an object between us and the Sun is unlit, and infinitely faint
-        log_tangent = np.log(np.tan(phase / 2))
-        broad, narrow = (np.exp(-a * np.exp(b * log_tangent)) for a, b in ((3.33, 0.63), (1.87, 1.22)))
-        return h - 2.5 / np.log(10) * np.log((broad + g * (narrow - broad)) / (sun_distance * distance) ** 2)
+        return _hg_magnitude(h, g, sun_distance * distance, np.tan(phase / 2))
 
 
-def brightness(orbits: Orbits, rows: np.ndarray, seen: Columns) -> np.ndarray:
-    """Return the magnitude of these rows of a table: the brighter of the bare body's and a comet's total, or NaN."""
-    sun_distance, distance, found = seen["sun_distance"], seen["distance"], np.full(len(rows), np.nan)
-    if orbits.absolute_magnitude is not None:
-        g = DEFAULT_SLOPE if orbits.slope is None else np.nan_to_num(orbits.slope[rows], nan=DEFAULT_SLOPE)
-        found = magnitude(orbits.absolute_magnitude[rows], g, sun_distance, distance, seen["phase"])
-    if orbits.comet_magnitude is not None:
-        m1, k1 = orbits.comet_magnitude[rows].T
-        found = np.fmin(found, m1 + 5 * np.log10(distance) + k1 * np.log10(sun_distance))
-    return found
+def comet_magnitude(law: Float[np.ndarray, "n 2"], sun_distance: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """Return a comet's total magnitude, from its M1 and K1."""
+    return law[:, 0] + 5 * np.log10(distance) + law[:, 1] * np.log10(sun_distance)
 
 
 def error_ellipse(
     seen: Columns,
-    velocity: Float[np.ndarray, "n m 3"],
-    jacobian: Float[np.ndarray, "n m 6 k"],
-    covariance: Float[np.ndarray, "n k k"],
+    velocity: Float[np.ndarray, "n 3"],
+    jacobian: Float[np.ndarray, "n 6 k"],
+    covariance: Float[np.ndarray, "n j j"],
 ) -> Columns:
     """Return the 1-sigma ellipse on the sky, given the barycentric velocity and the derivatives of the state."""
     ra, dec, distance = seen["ra"], seen["dec"], seen["distance"][..., None, None]
@@ -98,10 +108,10 @@ def error_ellipse(
     # A body that is farther away is seen at an earlier time.
     across = across - (across @ velocity[..., None]) * along / (SPEED_OF_LIGHT + along @ velocity[..., None])
     to_sky = across @ (jacobian[..., :3, :] / distance - jacobian[..., 3:, :] / SPEED_OF_LIGHT)
-    (east, both), (_, north) = np.moveaxis(to_sky @ covariance[:, None] @ to_sky.swapaxes(-1, -2), (-2, -1), (0, 1))
+    # A row that has no covariance for A1, A2 and A3 still has one for its state.
+    usable = np.nan_to_num(covariance[:, : jacobian.shape[-1], : jacobian.shape[-1]])
+    usable[:, :6, :6] = covariance[:, :6, :6]
+    (east, both), (_, north) = np.moveaxis(to_sky @ usable @ to_sky.swapaxes(-1, -2), (-2, -1), (0, 1))
     mean, half_difference = (east + north) / 2, np.hypot((north - east) / 2, both)
-    return {
-        "sigma_major": np.sqrt(np.maximum(mean + half_difference, 0)),
-        "sigma_minor": np.sqrt(np.maximum(mean - half_difference, 0)),
-        "position_angle": np.arctan2(2 * both, north - east) / 2 % np.pi,
-    }
+    major, minor = (np.sqrt(np.maximum(mean + sign * half_difference, 0)) for sign in (1, -1))
+    return dict(zip(ELLIPSE, (major, minor, np.arctan2(2 * both, north - east) / 2 % np.pi), strict=True))

@@ -12,20 +12,21 @@ from numpy.typing import ArrayLike
 from jorbit import de440
 from jorbit.conics.propagation import propagate
 from jorbit.conversions import julian_dates
+from jorbit.dynamics.planets import Planets
 from jorbit.dynamics.tables import about_the_sun, choose_dynamics, on_ecliptic, planet_paths
 from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.programs import stored
-from jorbit.sky.appearance import Columns, error_ellipse
+from jorbit.sky.appearance import ELLIPSE, Columns, error_ellipse
 from jorbit.sky.astrometry import as_pytree
 from jorbit.sky.horizon import Horizon, separation, unit_vectors
 from jorbit.sky.observers import Observer, Site, as_site
 from jorbit.sky.pairs import MANY, Index, look, on_conics, over_pairs
 from jorbit.status import Status
 
-# Orbits whose paths are kept are taken in groups of about this many pairs, which bounds the memory for Jacobians.
-PAIRS = 1 << 18
+# Orbits go through the planets in groups whose states and Jacobians hold about this many numbers, which is 64 MB.
+_PATH_NUMBERS = 1 << 23
 # On a large grid, each orbit goes with a strip of its times. That is four times as fast as lone pairs, since
 # the times fill the vector registers, but it is another program to compile.
 _STRIP = 8
@@ -154,61 +155,65 @@ def _custom(dynamics: Callable, state: Array, epoch: Array, dt: Array, order: in
     return jax.vmap(jax.jacfwd(move) if order else move)(state, epoch, dt)
 
 
-def _motion(orbits: Orbits, dynamics: str | Callable, jd_tdb: np.ndarray, strip: int) -> Callable[..., np.ndarray]:
-    """Return a function from rows and times to heliocentric states, or with `order` 1 to their derivatives."""
+Motion = Callable[[Index, Index, int], np.ndarray]
+"""From rows, times and an order to heliocentric states (order 0), or to their derivatives (1)."""
+
+
+def _motion(orbits: Orbits, dynamics: str | Callable, jd_tdb: np.ndarray, strip: int) -> Motion:
     state, epoch, mu = (np.asarray(column, float) for column in (orbits.state, orbits.epoch, orbits.mu))
     centre = None if orbits.origin == "sun" else de440.body_state(orbits.origin, jd_tdb)
 
-    def move(rows: Index, times: Index, order: int = 0) -> np.ndarray:
+    def move(rows: Index, times: Index, order: int) -> np.ndarray:
         dt, rows = jd_tdb[times] - epoch[rows], rows[::strip]
-        start = state.take(rows, axis=0)
         if isinstance(dynamics, str):
-            moved = _CONIC[order](start, dt, mu[rows])
+            moved = _CONIC[order](state.take(rows, axis=0), dt, mu[rows])
         else:
-            moved = _custom(dynamics, start, epoch[rows], dt, order)
+            moved = _custom(dynamics, state.take(rows, axis=0), epoch[rows], dt, order)
         return moved if order or centre is None else np.asarray(moved) + centre[times]
 
     return move
 
 
-def _is_planets(dynamics: str | Callable) -> bool:
-    return dynamics == "planets" if isinstance(dynamics, str) else hasattr(dynamics, "paths")
+def _width(orbits: Orbits) -> int:
+    """Return how many variables the covariance has, or 0 if no row has one."""
+    return 0 if orbits.covariance is None or np.isnan(orbits.covariance[:, 0, 0]).all() else orbits.covariance.shape[-1]
 
 
-def _columns(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> Columns:
-    n, m, jd_tdb, covariance = len(orbits), len(observer.jd_tdb), np.asarray(observer.jd_tdb), orbits.covariance
-    width = 0 if covariance is None or np.isnan(covariance[:, 0, 0]).all() else covariance.shape[-1]
-    strip = _STRIP if dynamics == "two-body" and not width and n * m >= MANY and m >= _STRIP else 1
+def _columns(orbits: Orbits, move: Motion, observer: Observer, strip: int = 1) -> Columns:
+    n, m, covariance = len(orbits), len(observer.jd_tdb), orbits.covariance if _width(orbits) else None
     padded = m + -m % strip
-    if planets := _is_planets(dynamics):
-        given = None if isinstance(dynamics, str) else dynamics
-        states, jacobian, status = planet_paths(orbits, jd_tdb, derivatives=width, planets=given)  # type: ignore[arg-type]
-    else:
-        move = _motion(orbits, dynamics, jd_tdb, strip)
 
     def seen(pairs: Index) -> Columns:
         rows = pairs // padded
         times = np.minimum(pairs - padded * rows, m - 1)
-        if planets:
-            return look(orbits, rows, states[rows, times], observer, times)
-        moved = move(rows, times)
-        return look(orbits, rows, moved, observer, times) | (
-            {"state": moved, "jacobian": move(rows, times, 1)} if width else {}
-        )
+        states = move(rows, times, 0)
+        found = look(orbits, rows, states, observer, times)
+        if covariance is None:
+            return found | dict.fromkeys(ELLIPSE, np.broadcast_to(np.nan, pairs.shape))
+        velocity = np.asarray(states)[:, 3:] + observer.sun_velocity[times]
+        return found | error_ellipse(found, velocity, np.asarray(move(rows, times, 1)), covariance[rows])
 
-    flat = over_pairs(seen, n * padded)
-    columns = {name: column.reshape(n, padded, *column.shape[1:])[:, :m] for name, column in flat.items()}
-    if not planets:
-        status = np.where(np.isfinite(columns["distance"]).all(axis=1), Status.CONVERGED, Status.INVALID_INPUT)
-    if covariance is not None and width:
-        if not planets:
-            states, jacobian = columns.pop("state"), columns.pop("jacobian")
-        # A row that has no covariance for A1, A2 and A3 still has one for its state.
-        k = jacobian.shape[-1]
-        usable = np.nan_to_num(covariance[:, :k, :k])
-        usable[:, :6, :6] = covariance[:, :6, :6]
-        columns |= error_ellipse(columns, states[..., 3:] + observer.sun_velocity, jacobian, usable)
-    return columns | {"status": status}
+    return {name: column.reshape(n, padded)[:, :m] for name, column in over_pairs(seen, n * padded).items()}
+
+
+def _among_planets(orbits: Orbits, planets: Planets | None, observer: Observer) -> Columns:
+    *paths, status = planet_paths(orbits, np.asarray(observer.jd_tdb), derivatives=_width(orbits), planets=planets)
+    return _columns(orbits, lambda rows, times, order: paths[order][rows, times], observer) | {"status": status}
+
+
+def _table(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> Columns:
+    n, m = len(orbits), len(observer.jd_tdb)
+    if not n * m:
+        return {name: np.zeros((n, m)) for name in _Table._fields} | {"status": np.zeros(n, int)}
+    if isinstance(dynamics, Planets) or dynamics == "planets":
+        group = max(_PATH_NUMBERS // (6 * m * (1 + _width(orbits))), 1)
+        planets = dynamics if isinstance(dynamics, Planets) else None
+        parts = [_among_planets(orbits[first : first + group], planets, observer) for first in range(0, n, group)]
+        return {name: np.concatenate([part.pop(name) for part in parts]) for name in _Table._fields}
+    strip = _STRIP if dynamics == "two-body" and not _width(orbits) and n * m >= MANY and m >= _STRIP else 1
+    columns = _columns(orbits, _motion(orbits, dynamics, np.asarray(observer.jd_tdb), strip), observer, strip)
+    reached = np.isfinite(columns["distance"]).all(axis=1)
+    return columns | {"status": np.where(reached, Status.CONVERGED, Status.INVALID_INPUT)}
 
 
 def ephemeris(
@@ -234,21 +239,6 @@ def ephemeris(
         raise InputError(f"The sites and dates must form one list, but have the shape {observer.jd_tdb.shape}.")
     named = dynamics is None or isinstance(dynamics, str)
     law = choose_dynamics(dynamics, table) if named else as_pytree(dynamics)  # type: ignore[arg-type]
-
-    n, m = len(table), len(observer.jd_tdb)
-    columns: Columns = {}
-    group = max(PAIRS // max(m, 1), 1) if _is_planets(law) or table.covariance is not None else max(n, 1)
-    for first in range(0, n if m else 0, group):
-        for name, part in _columns(table[first : first + group], law, observer).items():
-            if len(part) == n:
-                columns[name] = part
-                continue
-            if name not in columns:
-                columns[name] = np.full((n, *part.shape[1:]), 0 if name == "status" else np.nan)
-            columns[name][first : first + group] = part
-    status = columns.pop("status", np.zeros(n, int))
-    result = Ephemeris(
-        *(columns[name] if name in columns else np.full((n, m), np.nan) for name in _Table._fields[:-1]), status
-    )
-    result._viewpoint = place, np.broadcast_to(dates, m), observer
+    result = Ephemeris(**_table(table, law, observer))
+    result._viewpoint = place, np.broadcast_to(dates, observer.jd_tdb.shape), observer
     return result

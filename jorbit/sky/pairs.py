@@ -1,6 +1,7 @@
 """Any list of (orbit, time) pairs, run through the same few programs on every core."""
 
 import functools
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,7 +13,7 @@ from jorbit.conics.propagation import propagate
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.lanes import cores
 from jorbit.runtime.programs import stored
-from jorbit.sky.appearance import Columns, appearance, brightness
+from jorbit.sky.appearance import DEFAULT_SLOPE, Columns, appearance, comet_magnitude
 from jorbit.sky.observers import Observer
 
 # Each pair is one lane of a call. A narrow call takes a millisecond or so. A wide one hides the cost of making it,
@@ -34,22 +35,21 @@ def on_conics(
 
 def over_pairs(function: Callable[[Index], Columns], count: int) -> Columns:
     """Return the columns that `function` gives for the numbers below `count`. It gets one of two lengths."""
-    lanes = _WIDE if count >= MANY else _NARROW
+    lanes, lock = _WIDE if count >= MANY else _NARROW, threading.Lock()
+    table: Columns = {}
 
-    def run(start: int) -> Columns:
+    def run(start: int) -> None:
         with jax.enable_x64(True):  # a thread does not inherit a setting that the caller made in a `with` block
-            return function(np.minimum(np.arange(start, start + lanes), count - 1))
-
-    def keep(start: int, part: Columns) -> None:
+            part = function(np.minimum(np.arange(start, start + lanes), count - 1))
         for name, column in part.items():
+            with lock:
+                if name not in table:
+                    table[name] = np.empty((count, *column.shape[1:]))
             table[name][start : start + lanes] = np.asarray(column)[: count - start]
 
-    first = run(0)
-    table = {name: np.empty((count, *column.shape[1:])) for name, column in first.items()}
-    keep(0, first)
     pool = ThreadPoolExecutor(cores())
     try:
-        list(pool.map(lambda start: keep(start, run(start)), range(lanes, count, lanes)))
+        list((map if count <= lanes else pool.map)(run, range(0, count, lanes)))
     finally:
         pool.shutdown(cancel_futures=True)
     return table
@@ -59,6 +59,12 @@ def look(
     orbits: Orbits, rows: Index, states: Float[np.ndarray | Array, "lanes 6"], observer: Observer, times: Index
 ) -> Columns:
     """Return how these rows of a table appear, in these states, to the observer at these of its times."""
-    found = _appearance(states, np.hstack(observer[1:]).T.take(times, axis=1))
+    h, g = (np.full(len(rows), np.nan) if x is None else x[rows] for x in (orbits.absolute_magnitude, orbits.slope))
+    span = slice(times.min(), times.max() + 1)
+    vectors = np.vstack([column[span].T for column in observer[1:]]).take(times - span.start, axis=1)
+    found = _appearance(states, vectors, np.asarray(h, float), np.where(np.isnan(g), DEFAULT_SLOPE, g).astype(float))
     seen = {name: np.asarray(column) for name, column in found.items()}
-    return seen | {"magnitude": brightness(orbits, rows, seen)}
+    if orbits.comet_magnitude is not None:
+        total = comet_magnitude(orbits.comet_magnitude[rows], seen["sun_distance"], seen["distance"])
+        seen["magnitude"] = np.fmin(seen["magnitude"], total)
+    return seen
