@@ -157,7 +157,8 @@ def propagate(
             table = orbits_at(table, epoch, dynamics=dynamics, asteroids=not no_asteroids, report=note)
         _write_lines(table, form, out)
         return
-    times = read_times(at, start, stop, step, "tdb" if dated else None, "day" if dated else table.time_unit)
+    unit = None if table.dated else table.time_unit
+    times = read_times(at, start, stop, step, "tdb" if dated else None, "day" if dated else unit)
     with progress_bar("Propagating", shown=out is not None or not sys.stdout.isatty()) as progress:
         propagate_catalog(
             table,

@@ -3,18 +3,25 @@
 from typing import TypeVar
 
 import erfa
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.frames import to_ecliptic
-from jorbit.runtime.compilation import isolated
-from jorbit.runtime.components import combine, cross, dot, length, split
-from jorbit.runtime.elementary import inverse_sqrt, reciprocal
-from jorbit.runtime.fusion import materialised
-from jorbit.sky.astrometry import Components, angle, direction, on_equator, sight_from
+from jorbit.runtime.components import combine, cross
+from jorbit.sky.arithmetic import (
+    Components,
+    angle,
+    dot,
+    inverse_sqrt,
+    isolated,
+    length,
+    materialised,
+    reciprocal,
+    split,
+)
+from jorbit.sky.astrometry import direction, on_equator, sight_from
 
 DEFAULT_SLOPE = 0.15  # the G that the MPC assumes
 ELLIPSE = ("sigma_major", "sigma_minor", "position_angle")
@@ -44,7 +51,11 @@ def _sight_rate(state: Components, velocity: Components, sun_velocity: Component
 def appearance(
     states: Float[Array, "n 6"], observer: Float[Array, "9 n"], h: Float[Array, " n"], g: Float[Array, " n"]
 ) -> dict[str, Float[Array, " n"]]:
-    """Return the columns of an ephemeris but the error ellipse, given the vectors of each state's own `Observer`."""
+    """Return the columns of an ephemeris but the error ellipse, given the vectors of each state's own `Observer`.
+
+    NumPy's arrays give NumPy's, with no compiling.
+    """
+    xp = states.__array_namespace__()
     # Only loops that read each component from an array of its own are vectorised.
     state, (site, velocity, sun_velocity) = isolated(split, states), map(list, observer.reshape(3, 3, -1))
     sight = isolated(sight_from, state, site, sun_velocity)
@@ -59,7 +70,7 @@ def appearance(
     # The tangent of half the phase angle, in a form that keeps its digits at both ends.
     sunward, earthward = [distance * c for c in from_sun], [sun_distance * c for c in sight]
     apart, together = (combine(1, sunward, sign, earthward) for sign in (-1, 1))
-    tangent = materialised(jnp.sqrt(dot(apart, apart) / dot(together, together)))
+    tangent = materialised(xp.sqrt(dot(apart, apart) / dot(together, together)))
     return {
         "ra": ra,
         "dec": dec,
@@ -69,7 +80,7 @@ def appearance(
         "distance_rate": dot(sight, rate) * inverse,
         "sun_distance": sun_distance,
         "elongation": _between([-component for component in site], sight),
-        "phase": 2 * angle(tangent, jnp.ones_like(tangent)),
+        "phase": 2 * angle(tangent, xp.ones_like(tangent)),
         "magnitude": _hg_magnitude(h, g, sun_distance * distance, tangent),
     }
 

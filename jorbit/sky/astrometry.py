@@ -20,15 +20,11 @@ from jorbit.errors import InputError
 from jorbit.frames import to_equatorial
 from jorbit.runtime.arguments import as_floats, batch_shape, check_trailing, with_rank
 from jorbit.runtime.compilation import compiled
-from jorbit.runtime.components import combine, dot, length
-from jorbit.runtime.elementary import arctan2, inverse_sqrt, reciprocal
+from jorbit.runtime.components import combine
+from jorbit.sky.arithmetic import Components, angle, dot, inverse_sqrt, length, reciprocal
 
 if TYPE_CHECKING:
     from jorbit.sky.observers import Observer
-
-# Vectors here are lists of components. XLA then fuses the whole measurement into one loop over the
-# batch, which sums over an axis of three would break up.
-Components = list[Array]
 
 
 def _components(vectors: ArrayLike, shape: tuple[int, ...]) -> Components:
@@ -75,18 +71,6 @@ def line_of_sight(state: Float[ArrayLike, "... 6"], observer: "Observer") -> Flo
     return to_equatorial(jnp.stack(sight_components(state, observer), axis=-1))
 
 
-@jax.custom_jvp
-def angle(y: Array, x: Array) -> Array:
-    """Return the angle of the point (x, y), in arithmetic that stays vectorised."""
-    return arctan2(y, x)
-
-
-@angle.defjvp
-def _angle_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (y, x), (dy, dx) = primals, tangents
-    return angle(y, x), (x * dy - y * dx) * reciprocal(x * x + y * y)
-
-
 def on_equator(vector: Components) -> Components:
     """Turn components from the ecliptic to the ICRF equator."""
     (x, y, z), cos, sin = vector, math.cos(OBLIQUITY), math.sin(OBLIQUITY)
@@ -97,7 +81,7 @@ def direction(sight: Components) -> tuple[Array, Array]:
     """Return the right ascension, from 0 to 2π, and the declination of an ICRF vector."""
     x, y, z = sight
     ra = angle(y, x)
-    return jnp.where(ra < 0, ra + 2 * jnp.pi, ra), angle(z, length([x, y]))
+    return ra + 2 * math.pi * (ra < 0).astype(ra.dtype), angle(z, length([x, y]))
 
 
 def radec(state: Float[ArrayLike, "... 6"], observer: "Observer") -> tuple[Float[Array, "..."], Float[Array, "..."]]:

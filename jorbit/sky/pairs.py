@@ -17,7 +17,7 @@ from jorbit.sky.appearance import DEFAULT_SLOPE, Columns, appearance, comet_magn
 from jorbit.sky.observers import Observer
 
 # Each pair is one lane of a call. A narrow call takes a millisecond or so. A wide one hides the cost of making it,
-# and from `MANY` pairs up repays its compilation.
+# and from `MANY` pairs up repays its compilation. Below that, only two-body motion is compiled at all.
 _NARROW, _WIDE, MANY = 4096, 65_536, 200_000
 
 Index = Int[np.ndarray, " lanes"]
@@ -62,7 +62,9 @@ def look(
     h, g = (np.full(len(rows), np.nan) if x is None else x[rows] for x in (orbits.absolute_magnitude, orbits.slope))
     span = slice(times.min(), times.max() + 1)
     vectors = np.vstack([column[span].T for column in observer[1:]]).take(times - span.start, axis=1)
-    found = _appearance(states, vectors, np.asarray(h, float), np.where(np.isnan(g), DEFAULT_SLOPE, g).astype(float))
+    rest = vectors, np.asarray(h, float), np.where(np.isnan(g), DEFAULT_SLOPE, g).astype(float)
+    with np.errstate(all="ignore"):
+        found = _appearance(states, *rest) if len(rows) == _WIDE else appearance(np.asarray(states), *rest)
     seen = {name: np.asarray(column) for name, column in found.items()}
     if orbits.comet_magnitude is not None:
         total = comet_magnitude(orbits.comet_magnitude[rows], seen["sun_distance"], seen["distance"])

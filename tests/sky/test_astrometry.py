@@ -6,7 +6,8 @@ import spiceypy
 import jorbit
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.frames import to_equatorial
-from jorbit.sky.astrometry import angle, line_of_sight, radec
+from jorbit.sky.arithmetic import angle
+from jorbit.sky.astrometry import line_of_sight, radec
 from jorbit.sky.observers import Observer, locate
 from tests.sky import horizons
 from tests.sky.horizons import MAS

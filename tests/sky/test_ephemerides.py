@@ -15,6 +15,7 @@ from jorbit.records.forces import ForceModel
 from jorbit.records.orbits import Orbits
 from jorbit.sky.ephemerides import ephemeris
 from jorbit.status import Status
+from jorbit.timescales import utc_to_tdb
 from tests.dynamics.cases import EPOCH, MAIN_BELT
 from tests.sky import horizons
 
@@ -197,3 +198,15 @@ def test_each_row_moves_under_its_own_forces():
             row, ephemeris(table_of([MAIN_BELT]), "X05", DATES, dynamics=planets).ra[0], rtol=1e-13
         )
     assert np.diff(np.sort(found[:, 1])).min() > 1e-11
+
+
+def test_a_satellite_in_km_and_seconds_is_seen_where_it_is():
+    state = np.array([42_164.0, 0, 0, 0, 3.0747, 0])
+    own = {"frame": "equatorial", "origin": "earth", "length_unit": "km", "time_unit": "s"}
+    found = ephemeris(
+        Orbits(["sat"], utc_to_tdb(EPOCH), state, 398_600.4418, **own), "500", EPOCH + np.array([0, 0.125])
+    )
+    x, y, _ = np.asarray(jorbit.propagate(state, np.array([0, 10_800.0]), 398_600.4418))[:, :3].T
+    # The light time turns an astrometric place by the speed over that of light.
+    np.testing.assert_allclose(np.exp(1j * found.ra[0]), np.exp(1j * np.arctan2(y, x)), rtol=0, atol=25 * ARCSEC)
+    np.testing.assert_allclose(found.distance[0] * AU_KM, np.hypot(x, y), rtol=1.2e-4)
