@@ -142,5 +142,5 @@ def observe(
     check_trailing("state", state, 6)
     batch_shape(state=state.shape[:-1], epoch=epoch.shape)
     if dynamics is None or (isinstance(dynamics, str) and dynamics == "two-body"):
-        return _on_conics(state, epoch, where.jd_tdb, where)
+        return _on_conics(state, epoch, jnp.asarray(where.jd_tdb), where)
     return _under(as_pytree(dynamics), state, epoch, where)

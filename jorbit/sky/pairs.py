@@ -64,7 +64,7 @@ def look(
     vectors = np.vstack([column[span].T for column in observer[1:]]).take(times - span.start, axis=1)
     rest = vectors, np.asarray(h, float), np.where(np.isnan(g), DEFAULT_SLOPE, g).astype(float)
     with np.errstate(all="ignore"):
-        found = _appearance(states, *rest) if len(rows) == _WIDE else appearance(np.asarray(states), *rest)
+        found = _appearance(states, *rest) if len(rows) == _WIDE else appearance(np.asarray(states), *rest)  # type: ignore[arg-type]
     seen = {name: np.asarray(column) for name, column in found.items()}
     if orbits.comet_magnitude is not None:
         total = comet_magnitude(orbits.comet_magnitude[rows], seen["sun_distance"], seen["distance"])
