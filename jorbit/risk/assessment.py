@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from jorbit.constants import GM_SUN
 from jorbit.conversions import julian_dates
 from jorbit.de440 import require_covered
 from jorbit.dynamics.encounters import covariance_of
@@ -46,13 +47,13 @@ def _assess(
     if status not in (None, "converged", "undetermined"):
         known = Status.__members__.get(str(status).upper())
         raise InputError(f"its fit has the status {str(status)!r}.{'' if known is None else ' ' + known.message}")
-    orbit = about_the_sun(orbit)
+    states = heliocentric_states(orbit := about_the_sun(orbit))
+    orbit = orbit.in_units("au", "day")
     require_covered(orbit.epoch)
     if not stop > orbit.epoch[0]:
         raise InputError(f"the search must end after its epoch, {format_date(orbit.epoch[0])[:19]}. Give a later date.")
-    states = heliocentric_states(orbit)
     if orbit.origin != "sun":
-        orbit = dataclasses.replace(orbit, state=states, origin="sun", cloud=None)
+        orbit = dataclasses.replace(orbit, state=states, mu=np.array([GM_SUN]), origin="sun", cloud=None)
 
     if covariance_of(orbit).size:
         found = assess_region(orbit, stop, seed=seed, precision=precision, completeness=completeness, progress=tell)

@@ -19,7 +19,8 @@ from jorbit.risk.region import Points, Region
 from jorbit.runtime.lanes import concatenate
 
 _FREEDOM = 5  # of Student's distribution: tails that forgive a wrong model, at a tenth more variance
-_MARGIN = 1.1  # capture radii at which the draws are aimed
+_MARGIN = 1.05  # capture radii within which a miss is near
+_NODES, _NEGLIGIBLE = 64, 1e-15
 _FARTHEST = 9.0  # sigmas
 _PILOT = 128
 # The most draws, as a multiple of the inverse square of the precision. A good proposal needs a half.
@@ -28,11 +29,19 @@ _BENT = 0.3  # capture radii: a model that errs by more is corrected
 _FEWEST_HITS = 20  # below this, the scatter of the weights says little about the error
 
 
-def _midpoints(low: np.ndarray, high: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _midpoints(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return nodes between two limits along a new last axis, and the normal probability that each stands for."""
     low, high = low.clip(-_FARTHEST, _FARTHEST)[..., None], high.clip(-_FARTHEST, _FARTHEST)[..., None]
-    nodes = low + (high - low) * (np.arange(count) + 0.5) / count
-    return nodes, np.exp(-(nodes**2) / 2) / math.sqrt(2 * math.pi) * (high - low) / count
+    nodes = low + (high - low) * (np.arange(_NODES) + 0.5) / _NODES
+    return nodes, np.exp(-(nodes**2) / 2) / math.sqrt(2 * math.pi) * (high - low) / _NODES
+
+
+def _impacts(offset: np.ndarray, sizes: np.ndarray, radius: float) -> tuple[Float[np.ndarray, "2 n"], np.ndarray]:
+    """Return nodes z that fill |offset + sizes·z| < radius, and the normal probability that each stands for."""
+    across, mass = _midpoints(*((side - offset[1]) / sizes[1] for side in (-radius, radius)))
+    chord = np.sqrt(np.maximum(radius**2 - (offset[1] + sizes[1] * across) ** 2, 0))
+    along, weights = _midpoints(*((side - offset[0]) / sizes[0] for side in (-chord, chord)))
+    return np.array([along.ravel(), across.repeat(_NODES)]), (weights * mass[:, None]).ravel()
 
 
 def _quadratic(z: Points) -> np.ndarray:
@@ -53,7 +62,7 @@ class Proposal:
     target: int
     jd: float
     probability: float
-    """By the linear model, for a slightly larger target."""
+    """By the linear model."""
     axes: Float[np.ndarray, "k k"]
     plane: Float[np.ndarray, "2 2"]
     offset: Float[np.ndarray, " 2"]
@@ -68,11 +77,11 @@ class Proposal:
         plane, sizes, axes = np.linalg.svd(aim.slope)
         sizes = sizes + 1e-30
         offset = plane.T @ (aim.miss - aim.slope @ aim.point)
-        across, mass = _midpoints(*((side - offset[1]) / sizes[1] for side in (-_MARGIN, _MARGIN)), 64)
-        chord = np.sqrt(np.maximum(_MARGIN**2 - (offset[1] + sizes[1] * across) ** 2, 0))
-        along, weights = _midpoints(*((side - offset[0]) / sizes[0] for side in (-chord, chord)), 64)
-        weights, nodes = (weights * mass[:, None]).ravel(), np.array([along.ravel(), across.repeat(64)])
-        if not (total := weights.sum()) > 1e-300:
+        nodes, weights = _impacts(offset, sizes, 1.0)
+        # The model can be a little wrong, so a near miss is tried too.
+        if not weights.sum() > _NEGLIGIBLE:
+            nodes, weights = _impacts(offset, sizes, _MARGIN)
+        if not (total := weights.sum()) > _NEGLIGIBLE:
             return None
         centre = nodes @ weights / total
         covariance = np.cov(nodes, aweights=weights / total, ddof=0)

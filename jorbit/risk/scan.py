@@ -19,8 +19,9 @@ from jorbit.runtime.lanes import concatenate
 
 # In au, the targets' capture radii are less than these for speeds at infinity above 5 km/s.
 _RADII = 16_000 / AU_KM, 2_000 / AU_KM
-# A crossing is seen if the neighbours on both sides of it lie in the window. Else at most this share of the gap hits.
-_UNSEEN_SHARE = 2 * _RADII[0] / WINDOW
+# A crossing is seen if a chord across it is short enough to be straight: a third of the window, for the slow passes of
+# Apophis. If the chord is longer, at most this share of its gap hits.
+_UNSEEN_SHARE = 2 * _RADII[0] / (WINDOW / 3)
 _FIRST_POINTS, _MOST_POINTS, _MOST_PARTS = 128, 32_768, 16
 # Neighbours that are never further apart than this, in au, have no pass between them that both lack.
 _RESOLVED = WINDOW / 2
@@ -28,7 +29,7 @@ _SAME_RETURN = 45.0  # days between the passes of neighbours
 # How near to a target the thread must come, in au, besides some of its own sigmas and a share of the chord that stands
 # for it. The first allows for the two days of motion by which a pass is extrapolated.
 _REACH, _WIDTHS, _SAG = 6e-4, 6.0, 0.1
-_WORTH_FOLLOWING = 0.03  # of the completeness
+_WORTH_FOLLOWING = 0.1  # of the completeness
 _SEEDS_AMONG_HITS = 4  # for each target in each season
 
 

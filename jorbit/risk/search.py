@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -12,7 +13,7 @@ from jorbit.dynamics.target_plane import excess_squared
 from jorbit.records.orbits import Orbits
 from jorbit.risk.flights import MISSED, TARGETS, Flights, Members, Passes
 from jorbit.risk.impactors import Aims, find_impactors
-from jorbit.risk.region import Region
+from jorbit.risk.region import Points, Region
 from jorbit.risk.result import Assessment, Risk
 from jorbit.risk.sampling import Proposal, Sample, estimate
 from jorbit.risk.scan import scan_line, seeds_among_draws
@@ -23,6 +24,7 @@ Progress = Callable[[float], None]
 PLAIN_DRAWS = 512
 # The limits on the work: passes that are followed, and encounters that are sampled.
 MOST_SEEDS, MOST_ENCOUNTERS = 4096, 100
+_LOST = "some orbits could not be followed to the end."
 _GAP = 20.0  # days without an impact that end one encounter
 _WORTH_SAMPLING = 0.03  # of the completeness
 # By default the largest probability is found to this relative error, which grows slowly below `_LIKELY`.
@@ -30,16 +32,21 @@ _PRECISION, _LIKELY = 0.015, 1e-3
 _ROUGHEST = 0.15  # the relative error allowed to a risk that is far below the largest
 
 
-def _encounters(dates: np.ndarray) -> Iterator[tuple[float, float]]:
+class _Encounter(NamedTuple):
+    """A span of dates in which a target may be hit."""
+
+    expected: float
+    target: int
+    first: float
+    last: float
+    proposals: list[Proposal]
+
+
+def _spans(dates: np.ndarray) -> Iterator[tuple[float, float]]:
     """Yield the span of each group of dates."""
     dates = np.sort(dates)
     for group in np.split(dates, np.flatnonzero(np.diff(dates) > _GAP) + 1) if len(dates) else ():
         yield group[0] - _GAP / 2, group[-1] + _GAP / 2
-
-
-def _nearest_date(passes: Passes) -> float:
-    distances = np.linalg.norm(passes.misses(0), axis=1)
-    return float(passes.jd[np.nanargmin(distances)]) if len(distances) else math.nan
 
 
 def _risk(orbit: Orbits, target: int, members: Members, passes: Passes, weights: np.ndarray, sigma: float) -> Risk:
@@ -83,8 +90,56 @@ def plain_members(orbit: Orbits, stop: float, seed: int) -> tuple[Flights, Membe
     return flights, np.hstack([cloud, np.tile(flights.nominal[6:], (len(cloud), 1))])
 
 
-def _lost_note(share: float) -> str:
-    return f"The search was cut short: a share of {share:.1g} of the orbits could not be followed to the end."
+def _conclude(
+    orbit: Orbits, stop: float, risks: list[Risk], unseen: float, limits: dict[str, float], plain: Passes, seed: int
+) -> Assessment:
+    distances = np.nan_to_num(np.linalg.norm(plain.misses(0), axis=1), nan=np.inf)
+    return Assessment(
+        name=str(orbit.name[0]),
+        stop=stop,
+        risks=tuple(sorted(risks, key=lambda risk: risk.jd_tdb)),
+        completeness=min(max([unseen, *limits.values()]), 1.0),
+        cut_short=bool(limits),
+        notes=tuple(f"The search was cut short: {reason}" for reason in limits),
+        orbit=orbit,
+        nearest_jd=float(plain.jd[distances.argmin()]) if len(distances) else math.nan,
+        seed=seed,
+    )
+
+
+def _gather(proposals: list[Proposal], plain: Passes) -> list[_Encounter]:
+    """Return the encounters at which a virtual impactor or a plain draw hits, the likeliest first."""
+    encounters = []
+    for target in range(len(TARGETS)):
+        aimed, hits = [one for one in proposals if one.target == target], plain.jd[plain.hit == target]
+        for first, last in _spans(np.append(hits, [one.jd for one in aimed])):
+            own = [one for one in aimed if first < one.jd < last]
+            expected = max(sum(one.probability for one in own), np.sum((first < hits) & (hits < last)) / PLAIN_DRAWS)
+            encounters.append(_Encounter(min(expected, 1), target, first, last, own))
+    return sorted(encounters, key=lambda encounter: -encounter.expected)
+
+
+def _search(
+    region: Region, points: Points, completeness: float, progress: Progress
+) -> tuple[list[_Encounter], Passes, dict[str, float]]:
+    """Return the encounters, the passes of the plain draws, and for each limit reached what it may have hidden."""
+    line = scan_line(region, completeness, lambda share: progress(0.4 * share))
+    passes, _, lost = region.flights.survey(region.members(points), lambda share: progress(0.4 + 0.1 * share))
+    seeds = concatenate([line.seeds, seeds_among_draws(points, passes, line.reach)])
+    order = np.argsort(-seeds.promise)
+    found = find_impactors(region, seeds.take(order[:MOST_SEEDS]), lambda share: progress(0.5 + 0.5 * share))
+    encounters = _gather(_proposals(found, _WORTH_SAMPLING * completeness), passes)
+    encounters = [one for one in encounters if one.first < region.flights.stop and one.last > region.flights.epoch]
+    hidden = {
+        "the orbits spread too far to scan finely. Try an earlier date.": line.unseen,
+        _LOST: max(line.lost, lost.mean()),
+        f"{MOST_SEEDS:,} of {len(order):,} passes were followed.": seeds.promise[order[MOST_SEEDS:]].max(initial=0),
+        f"the likeliest {MOST_ENCOUNTERS} of {len(encounters)} encounters were sampled.": max(
+            (one.expected for one in encounters[MOST_ENCOUNTERS:]), default=0
+        ),
+    }
+    limits = {reason: float(share) for reason, share in hidden.items() if share > completeness}
+    return encounters[:MOST_ENCOUNTERS], passes, limits
 
 
 def assess_region(
@@ -93,58 +148,25 @@ def assess_region(
     """Scan the region, follow each promising pass to its virtual impactor, and sample round those."""
     region, rng = Region.of(orbit, covariance_of(orbit), stop), np.random.default_rng(seed)
     points = rng.normal(size=(PLAIN_DRAWS, region.size))
-    line = scan_line(region, completeness, lambda share: progress(0.3 * share))
-    passes, _, lost = region.flights.survey(region.members(points), lambda share: progress(0.3 + 0.1 * share))
-    unseen, notes = max(completeness, line.unseen), []
-    if line.unseen > completeness:
-        notes.append("The search was cut short: the orbits spread too far to scan finely. Try an earlier date.")
-    if share := max(line.lost, lost.mean()):
-        unseen = max(unseen, share)
-        notes.append(_lost_note(share))
+    encounters, passes, limits = _search(region, points, completeness, lambda share: progress(0.75 * share))
 
-    seeds = concatenate([line.seeds, seeds_among_draws(points, passes, line.reach)])
-    seeds = seeds.take(np.argsort(-seeds.promise))
-    if len(seeds.jd) > MOST_SEEDS and (dropped := seeds.promise[MOST_SEEDS]) > completeness:
-        unseen = max(unseen, dropped)
-        notes.append(f"The search was cut short: {MOST_SEEDS:,} of {len(seeds.jd):,} passes were followed.")
-    found = find_impactors(
-        region, seeds.take(np.arange(len(seeds.jd))[:MOST_SEEDS]), lambda x: progress(0.4 + 0.35 * x)
-    )
-    proposals = _proposals(found, _WORTH_SAMPLING * completeness)
-
-    encounters = []
-    for target in range(len(TARGETS)):
-        aimed, hits = [one for one in proposals if one.target == target], passes.jd[passes.hit == target]
-        for first, last in _encounters(np.append(hits, [one.jd for one in aimed])):
-            own = [one for one in aimed if first < one.jd < last]
-            expected = max(sum(one.probability for one in own), np.sum((first < hits) & (hits < last)) / PLAIN_DRAWS)
-            if first < stop and last > region.flights.epoch:
-                encounters.append((min(expected, 1), target, (first, last), own))
-    encounters.sort(key=lambda encounter: -encounter[0])
-    if len(encounters) > MOST_ENCOUNTERS:
-        unseen = max(unseen, encounters[MOST_ENCOUNTERS][0])
-        notes.append(f"The search was cut short: the likeliest {MOST_ENCOUNTERS} of {len(encounters)} were sampled.")
-
-    risks, rough, largest = [], 0, encounters[0][0] if encounters else 1.0
+    risks, largest = [], encounters[0].expected if encounters else 1.0
     precision = precision or min(_PRECISION * max(_LIKELY / largest, 1) ** 0.25, _ROUGHEST)
-    for done, (expected, target, dates, own) in enumerate(encounters[:MOST_ENCOUNTERS]):
-        progress(0.75 + 0.25 * done / min(len(encounters), MOST_ENCOUNTERS))
-        near = passes.take((dates[0] < passes.jd) & (passes.jd < dates[1]))
-        plain = Sample(points[near.member], np.zeros_like(near.member), near)
+    for done, (expected, target, first, last, own) in enumerate(encounters):
+        progress(0.75 + 0.25 * done / len(encounters))
+        near = passes.take((first < passes.jd) & (passes.jd < last))
+        plain = Sample(points[near.member], np.zeros_like(near.member), near), PLAIN_DRAWS
         wanted = max(min(precision * math.sqrt(largest / expected), _ROUGHEST), precision)
-        sample, weights, sigma, settled = estimate(region, target, dates, own, (plain, PLAIN_DRAWS), wanted, rng)
+        sample, weights, sigma, settled = estimate(region, target, (first, last), own, plain, wanted, rng)
         if weights.any():
             rows = np.flatnonzero((sample.source > 0) | (weights > 0))
-            risk = _risk(
-                orbit, target, region.members(sample.point[rows]), sample.passes.take(rows), weights[rows], sigma
+            members = region.members(sample.point[rows])
+            risks.append(
+                _with_entry(_risk(orbit, target, members, sample.passes.take(rows), weights[rows], sigma), orbit, stop)
             )
-            risks.append(_with_entry(risk, orbit, stop))
-            rough += not settled and risk.probability > completeness
-    if rough:
-        notes.append(f"The sampling was cut short: {rough} of the probabilities are less precise than was asked.")
-    ordered = tuple(sorted(risks, key=lambda risk: risk.jd_tdb))
-    details = {"orbit": orbit, "nearest_jd": _nearest_date(passes), "seed": seed}
-    return Assessment(str(orbit.name[0]), stop, ordered, float(unseen), bool(notes), tuple(notes), **details)  # type: ignore[arg-type]
+        if not settled and weights.sum() > completeness:
+            limits["some probabilities are less precise than was asked."] = completeness
+    return _conclude(orbit, stop, risks, completeness, limits, passes, seed)
 
 
 def assess_cloud(orbit: Orbits, weights: Float[np.ndarray, " n"], stop: float, progress: Progress) -> Assessment:
@@ -153,23 +175,20 @@ def assess_cloud(orbit: Orbits, weights: Float[np.ndarray, " n"], stop: float, p
     weights, (passes, _, lost) = weights / weights.sum(), flights.survey(members, progress)
     risks, grain = [], float(weights @ weights)
     for target in range(len(TARGETS)):
-        for first, last in _encounters(passes.jd[(passes.hit == target) & (weights[passes.member] > 0)]):
+        for first, last in _spans(passes.jd[(passes.hit == target) & (weights[passes.member] > 0)]):
             near = passes.take((first < passes.jd) & (passes.jd < last) & np.isin(passes.hit, (target, MISSED)))
             shares = weights[near.member] * (near.hit == target)
             hit = np.isin(np.arange(len(weights)), near.member[near.hit == target])
             sigma = max(float(np.linalg.norm(weights * (hit - shares.sum()))), grain * shares.sum())
             risks.append(_risk(orbit, target, members[near.member], near, shares, sigma))
-    notes = [
+    # Of n draws, none hits once in twenty times if the probability is 3/n.
+    limits = {_LOST: float(weights[lost].sum())} if lost.any() else {}
+    found = _conclude(orbit, stop, risks, 3 * grain, limits, passes, 0)
+    prior = (
         f"The orbit is not determined. This rests on a weighted cloud of {len(weights):,} orbits, and on its prior: "
         "any distance and radial velocity of a bound orbit is as likely as any other."
-    ]
-    if share := weights[lost].sum():
-        notes.append(_lost_note(share))
-    # Of n draws, none hits once in twenty times if the probability is 3/n.
-    unseen, ordered = min(max(3 * grain, float(share)), 1.0), tuple(sorted(risks, key=lambda risk: risk.jd_tdb))
-    return Assessment(
-        str(orbit.name[0]), stop, ordered, unseen, bool(share), tuple(notes), None, orbit, _nearest_date(passes)
     )
+    return dataclasses.replace(found, notes=(prior, *found.notes))
 
 
 def draws_in_plane(assessment: Assessment, body: str, jd: float) -> tuple[Float[np.ndarray, "n 2"], np.ndarray]:
