@@ -1,5 +1,8 @@
 """The cost of `observe` and `ephemeris` on a two-body grid of simulated orbits, in units of `propagate`."""
 
+import time
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,16 +23,27 @@ orbits = jorbit.Orbits(
 )
 where, column, steps = jorbit.observer("X05", dates), jnp.asarray(states[:, None]), jnp.asarray(dates - epoch)
 
+calls = {
+    "propagate": lambda: jorbit.propagate(column, steps, jorbit.GM_SUN),
+    "observe": lambda: jorbit.observe(states, epoch, where),
+    "ephemeris": lambda: jorbit.ephemeris(orbits, "X05", dates),
+}
+
 print_machine()
-times = race(
-    {
-        "propagate": lambda: jorbit.propagate(column, steps, jorbit.GM_SUN),
-        "observe": lambda: jorbit.observe(states, epoch, where),
-        "ephemeris": lambda: jorbit.ephemeris(orbits, "X05", dates),
-    },
-    settings["repeats"],
-)
+clock, cpu = race(calls, settings["repeats"]), dict.fromkeys(calls, 0.0)
+for name in [*calls] * settings["repeats"]:
+    cpu[name] -= time.process_time()
+    jax.block_until_ready(calls[name]())
+    cpu[name] += time.process_time()
 print_table(
-    ["call", "ns a pair", "in units of propagate"],
-    ([name, f"{1e9 * t / count / len(dates):.0f}", f"{t / times['propagate']:.2f}"] for name, t in times.items()),
+    ["call", "ns a pair", "in units of propagate", "the same in CPU time"],
+    (
+        [
+            name,
+            f"{1e9 * t / count / len(dates):.0f}",
+            f"{t / clock['propagate']:.2f}",
+            f"{cpu[name] / cpu['propagate']:.2f}",
+        ]
+        for name, t in clock.items()
+    ),
 )

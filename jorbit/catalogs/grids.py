@@ -145,7 +145,8 @@ def orbits_at(
 def _state_headings(orbits: Orbits) -> list[str]:
     """Return the headings of the time and the state. They name any units but the solar system's."""
     length, time = orbits.length_unit, orbits.time_unit
-    clock = "jd_tdb" if orbits.dated else f"t_{time}" if time else "t"
+    # Programs know the time of a fitted orbit that names no unit as jd_tdb, whatever its clock.
+    clock = "jd_tdb" if orbits.dated or (orbits.dynamics and not time) else f"t_{time}" if time else "t"
     if length is None or (orbits.dated and (length, time) == ("au", "day")):
         return [clock, "x", "y", "z", "vx", "vy", "vz"]
     speed = f"_{length}_{time}" if time else ""
