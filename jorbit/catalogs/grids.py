@@ -147,6 +147,7 @@ def _state_headings(orbits: Orbits) -> list[str]:
     length, time = orbits.length_unit, orbits.time_unit
     # Programs know the time of a fitted orbit that names no unit as jd_tdb, whatever its clock.
     clock = "jd_tdb" if orbits.dated or (orbits.dynamics and not time) else f"t_{time}" if time else "t"
+    clock = orbits.clock_heading or clock
     if length is None or (orbits.dated and (length, time) == ("au", "day")):
         return [clock, "x", "y", "z", "vx", "vy", "vz"]
     speed = f"_{length}_{time}" if time else ""

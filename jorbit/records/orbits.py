@@ -60,6 +60,8 @@ class Orbits(Columns):
     """Whether the epochs are TDB Julian dates, and not times on the table's own clock."""
     status: Shaped[np.ndarray, " n"] | None = None
     """Of the fit that gave each orbit, as the orbit file names it, such as "poor_fit"; else None."""
+    clock_heading: str | None = None
+    """What a table calls the times on its own clock, if results must call them the same."""
 
     def __post_init__(self) -> None:
         length, time = self.length_unit or "", self.time_unit or ""

@@ -123,6 +123,7 @@ def test_control_characters_are_shown_as_text(run, on_terminal, command):
     ("header", "start", "options", "written"),
     [
         ("t,x,y,z,vx,vy,vz,mu", 0, ["--at", 600], "t,x,y,z,vx,vy,vz"),
+        ("jd_tdb,x,y,z,vx,vy,vz,mu", 0, ["--at", 600], "jd_tdb,x,y,z,vx,vy,vz"),
         (
             "t_s,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,mu",
             0,

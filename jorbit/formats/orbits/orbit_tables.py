@@ -87,6 +87,7 @@ def table_orbits(table: Table) -> Orbits:
         length_unit=units.length,
         time_unit=units.time,
         dated=dated,
+        clock_heading="jd_tdb" if is_state_table(table) and not dated else None,
         dynamics=dynamics,
     )
 
