@@ -31,6 +31,8 @@ OUTLIER = 14.0  # the fit's own limit
 # The oldest catalogues' errors have long tails, and the orbits absorb a part of them, so the most likely value leaves
 # 12% of those apparitions outside the 95% ellipsoid. This factor on it was chosen on the main-belt objects.
 OLD_CATALOG_MARGIN = 1.25
+# Small sites differ by a factor of two either way, and too small a sigma costs more than too large a one.
+UNKNOWN_SITE_MARGIN = 1.4
 CREDIT = (
     "Sigmas in arcseconds, from each year on, fitted by experiments/error_constants.py to the residuals of astrometry "
     "by the observers, distributed by the Minor Planet Center."
@@ -38,7 +40,7 @@ CREDIT = (
 START = ErrorModel(
     eras_arcsec={1800: 10.0, 1890: 4.0, 1950: 2.0, 1990: 0.7, 2000: 0.5, 2010: 0.35},
     catalog_arcsec={1990: 0.25, 2010: 0.1, 2015: 0.06, 2019: 0.02},
-    **{"night": 0.5, "season": 0.35, "stated_sharing": 0.6, "time_s": 0.3, "clock_s": 0.5, "coma_arcsec": 1.0},
+    **{"night": 0.5, "season": 0.35, "stated_sharing": 0.6, "time_s": 0.3, "clock_s": 0.5, "coma_arcsec": 2.0},
 )
 
 
@@ -136,7 +138,10 @@ def fit_constants(data: Linear, passes: int) -> ErrorModel:
         model = maximise(model, data, shared) if done < passes - 1 else model
     catalogs = dict(model.catalog_arcsec)
     catalogs[FIRST_YEAR] = round(OLD_CATALOG_MARGIN * catalogs[FIRST_YEAR], 2)
-    return dataclasses.replace(model, catalog_arcsec=catalogs)
+    eras = {
+        year: round(sigma * UNKNOWN_SITE_MARGIN ** (year >= FIRST_YEAR), 2) for year, sigma in model.eras_arcsec.items()
+    }
+    return dataclasses.replace(model, catalog_arcsec=catalogs, eras_arcsec=eras)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """How far each observation is trusted, and which errors it shares with others.
 
 experiments/error_constants.py fits to real residuals the sigmas of the sites (site_sigmas.json) and of the eras since
-1990, `night`, `season`, `stated_sharing`, `catalog_arcsec`, `coma_arcsec`, `time_s` and `clock_s`. Those data cannot
+1990, `night`, `season`, `stated_sharing`, `catalog_arcsec`, `time_s` and `clock_s`. Those data cannot
 tell the other constants, which are round values.
 """
 
@@ -39,6 +39,7 @@ _ROUND_SIGMAS: dict[str, float | ByYear] = {
 }
 # By ADES's `mode`: round values, after those of Vereš et al. (2017).
 _TECHNIQUES = {"PHO": 1.5, "MIC": 2.0, "MER": 0.5, "ENC": 0.75, "PMT": 0.2, "OCC": 0.05}
+_FAINT = 20.5, 21.5  # the magnitudes between which an object becomes faint
 _MODERN = 1950  # before this year the era alone sets a sigma
 
 # A file's errors are taken as they stand for occultations, for Gaia, and where they form an ellipse as thin as only
@@ -64,7 +65,7 @@ def _in_year(values: float | ByYear, year: np.ndarray) -> np.ndarray:
 
 
 def _column(values: np.ndarray | None, count: int, blank: float | str | bool) -> np.ndarray:
-    return np.full(count, blank) if values is None else values
+    return np.full(count, blank) if values is None else np.asarray(values)
 
 
 def is_comet(name: Shaped[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
@@ -82,7 +83,7 @@ class ErrorModel:
     """
 
     eras_arcsec: float | ByYear = dataclasses.field(
-        default_factory=lambda: {1800: 10.0, 1890: 4.0, 1950: 2.0, 1990: 0.76, 2000: 0.41, 2010: 0.26}
+        default_factory=lambda: {1800: 10.0, 1890: 4.0, 1950: 2.0, 1990: 1.06, 2000: 0.57, 2010: 0.36}
     )
     """The sigma of an observation that gives none, if nothing is known of its site."""
     sites_arcsec: Mapping[str, float | ByYear] = dataclasses.field(default_factory=dict)
@@ -91,6 +92,8 @@ class ErrorModel:
     """Whether the other sites have the sigmas that were fitted to their residuals, or those of their era."""
     techniques_arcsec: Mapping[str, float] = dataclasses.field(default_factory=_TECHNIQUES.copy)
     """Sigmas for techniques other than electronic imaging, since 1950."""
+    faint_arcsec: float = 0.1
+    """Added in quadrature to those for a faint object, as the Dark Energy Survey's and Pan-STARRS's residuals ask."""
     floor_arcsec: float = 0.05
     """Added in quadrature to a file's own sigmas."""
     comet_arcsec: float = 0.3
@@ -109,8 +112,8 @@ class ErrorModel:
     """The most that is left of it after debiasing."""
     gaia_arcsec: float = 0.01
     """The same for a catalogue tied to Gaia."""
-    coma_arcsec: float = 0.7
-    """How far a comet's light is from its nucleus, as all sites see it."""
+    coma_arcsec: float = 1.5
+    """How far a comet's light is from its nucleus, as all sites see it. Two very bright comets give nearly 3."""
     fading_days: float = 30.0
     """The time over which the errors of a catalogue and of a coma change."""
     time_s: float = 0.39
@@ -141,7 +144,7 @@ class ErrorModel:
         return cls(time_rounding=False, **zeros)  # type: ignore[arg-type]
 
     def default_sigma(self, observations: Observations) -> Float[np.ndarray, " n"]:
-        """Return the sigma, in radians, for each observation's site, era and technique."""
+        """Return the sigma, in radians, for each observation's site, era, technique and magnitude."""
         year, technique = 2000 + (observations.jd_utc - J2000) / 365.25, observations.technique
         sigma = _in_year(self.eras_arcsec, year)
         sites, which = np.unique(observations.site, return_inverse=True)
@@ -155,6 +158,7 @@ class ErrorModel:
         by_site(_ROUND_SIGMAS | (_fitted_sites() if self.fitted_sites else {}))
         for name, value in self.techniques_arcsec.items() if technique is not None else ():
             sigma[(technique == name) & (year >= _MODERN)] = value
+        sigma[:] = np.hypot(sigma, self.faint_arcsec * np.nan_to_num(np.interp(observations.magnitude, _FAINT, (0, 1))))
         by_site(self.sites_arcsec)
         return sigma * ARCSEC
 

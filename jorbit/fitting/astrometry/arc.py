@@ -20,7 +20,7 @@ from jorbit.sky.whitening import Errors, Shared, inverse_root
 Table = TypeVar("Table")
 
 # Two bodies describe any orbit well enough to start from over this many days; a slow one, over the longer span.
-_WINDOW, _LONG_WINDOW = 61.0, 400.0
+_WINDOW, LONG_WINDOW = 61.0, 400.0
 # More nights than this make a window no better to start from.
 _ENOUGH_NIGHTS = 12
 # An object that keeps within this angle, and under this many radians a day, is beyond Saturn. Two bodies then
@@ -138,7 +138,7 @@ def windows(arc: Arc) -> Iterator[Int[np.ndarray, " w"]]:
     span, everywhere = times[-1] - times[0], np.ones(len(times), bool)
     if slow := span > _WINDOW and _is_slow(arc):
         yield np.arange(len(times))
-    for days in _WINDOW, _LONG_WINDOW, span:
+    for days in _WINDOW, LONG_WINDOW, span:
         rows, nights = _best_window(arc, days, everywhere)
         if nights >= 4 or days >= span:
             break
@@ -152,7 +152,7 @@ def windows(arc: Arc) -> Iterator[Int[np.ndarray, " w"]]:
         (days, elsewhere),
         (days / 2, later),
         (days / 10, everywhere),
-        (_LONG_WINDOW, everywhere),
+        (LONG_WINDOW, everywhere),
     ):
         rows, _ = _best_window(arc, length, allowed)
         if len(rows) >= 3 and times[rows[-1]] > times[rows[0]] and (rows[0], rows[-1]) not in seen:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jorbit.constants import GM_SUN
 from jorbit.fitting import outliers
-from jorbit.fitting.astrometry.arc import Arc, nearest, take, thin, windows
+from jorbit.fitting.astrometry.arc import LONG_WINDOW, Arc, nearest, take, thin, windows
 from jorbit.fitting.astrometry.model import Estimate, Start
 from jorbit.fitting.astrometry.ranging import BANDS, GRID_SIZE, Sample
 from jorbit.fitting.result import DETERMINED_FRACTION, POOR_FIT_SIGMAS
@@ -25,6 +25,8 @@ _RIVAL = 22.5
 # The ellipsoid is trusted if, three sigmas out, the fit departs from linear by less than this chi-square.
 # That puts about one truth in 200 outside it in the worst case that passes.
 _CURVATURE = 16.0
+# It is probed at its centre, then either way along three directions in the plane of its two longest axes.
+_PROBES = np.kron([[0], [1], [-1]], [[1, 0], [0.5**0.5, 0.5**0.5], [0.5**0.5, -(0.5**0.5)]])[2:]
 # Real sigmas omit star catalogue and clock errors, so a fit is not called poor within twice them.
 _LENIENCY = 4.0
 # A long arc is started again elsewhere only if it misses by this chi-square per residual: it has lost its way.
@@ -288,38 +290,30 @@ def _is_linear(arc: Arc, outcome: Outcome) -> Steps[bool]:
     # Against its own speed, an absurdly fast orbit that only the speed limit holds would look well known.
     speed = np.sqrt(2 * GM_SUN / np.linalg.norm(state[:3]))
     scale = np.repeat([np.linalg.norm(state[:3] - observer), speed], 3)
-    axes, sizes, _ = np.linalg.svd(outcome.spread[:6] / scale[:, None])
+    _, sizes, turns = np.linalg.svd(outcome.spread[:6] / scale[:, None])
     if sizes[0] > DETERMINED_FRACTION:
         return False
     if (3 * sizes[0]) ** 2 < sizes[-1] / 3:  # no second-order term can reach even the thinnest axis
         return True
+    moves = _PROBES @ (3 * turns[:2]) @ outcome.spread.T
+    rows = np.flatnonzero(outcome.used | (np.arange(len(outcome.used)) == outcome.anchor))
     # Two bodies bend the valley as the planets do, and what they get wrong cancels in a second difference.
-    long, second = 3 * sizes[:2, None] * axes.T[:2] * scale
-    shifts = np.array([long, (long + second) / np.sqrt(2), (long - second) / np.sqrt(2)])
-    sample = sample_of(
-        arc, np.flatnonzero(outcome.used | (np.arange(len(outcome.used)) == outcome.anchor)), outcome.anchor
-    )
-    if not len(sample):
-        return False
+    rough = bool(arc.echo[-1] < 0)
+    sample, unknowns = sample_of(arc, rows, outcome.anchor) if rough else rows, outcome.orbit.unknowns + moves
     probes = yield from refine(
-        arc,
-        state + np.concatenate([np.zeros((1, 6)), shifts, -shifts]),
-        outcome.anchor,
-        sample,
-        rough=True,
-        max_steps=1,
+        arc, unknowns[:, :6] if rough else unknowns, outcome.anchor, sample, rough=rough, max_steps=1
     )
     bend = (probes.residuals[1:4] + probes.residuals[4:]) / 2 - probes.residuals[0]
     return bool(np.sum(bend**2, (1, 2)).max() * outcome.used.sum() / len(sample) < _CURVATURE * outcome.inflation)
 
 
-def _is_settled(best: Outcome, attempt: int, *, short: bool) -> bool:
+def _is_settled(best: Outcome, *, short: bool, strict: bool) -> bool:
     """Return whether no other window need be tried. A `short` arc lies whole in its first one."""
     if not short:
         return best.misfit < _LOST and best.complete
     # A short arc is cheap and has false minima, so its first answer must agree with the sigmas, not just be good.
     dof = max(2 * len(best.used) - 6, 1)
-    return best.good and (attempt > 0 or best.misfit * dof <= outliers.chi_square_limit(dof, 3.5))
+    return best.good and (not strict or best.misfit * dof <= outliers.chi_square_limit(dof, 3.5))
 
 
 def _middle(arc: Arc, window: np.ndarray) -> int:
@@ -348,7 +342,7 @@ def _fit_optical(arc: Arc, constants: np.ndarray, guess: np.ndarray) -> Steps[Ou
         outcome = (yield from _grow(arc, unknowns, anchor, window)) if len(states) else None
         if outcome and (not best or outcome.misfit < best.misfit):
             best = outcome
-        if best and _is_settled(best, attempt, short=short):
+        if best and _is_settled(best, short=short, strict=attempt == 0 and arc.times[-1] - arc.times[0] <= LONG_WINDOW):
             break
     return best
 

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import pickle
 
 import numpy as np
 import optax
@@ -12,11 +13,6 @@ from jorbit.constants import ARCSEC
 from jorbit.frames import to_ecliptic
 from jorbit.sky.observers import locate
 from jorbit.sky.simulation import simulate
-
-
-@pytest.fixture(scope="module")
-def read(shared):
-    return lambda name: jorbit.read_observations(shared / "data" / "astrometry" / name, report=lambda _: None)
 
 
 @pytest.fixture(scope="module")
@@ -213,3 +209,36 @@ def test_oumuamua_accelerates_outward(read):
     [plain], [pushed] = (jorbit.fit_astrometry(table, epoch=epoch, nongravitational=free) for free in ((), ["A1"]))
     assert pushed.parameters["A1"] > 5 * np.sqrt(pushed.full_covariance[6, 6])
     assert abs(shape(epoch, pushed.state)[1] - 1.2011) < abs(shape(epoch, plain.state)[1] - 1.2011)
+
+
+@pytest.mark.slow
+def test_a_comets_law_travels_with_its_orbit(read):
+    [fit] = jorbit.fit_astrometry(read("C1998P1_williams.obs"), nongravitational=["A1", "A2", "A3"], law="water-ice")
+    assert (fit.status, fit.force_model.law) == (Status.CONVERGED, "water-ice")
+    dates = fit.observations.jd_utc[[0, -1]]
+    own, given = (jorbit.ephemeris(fit.orbits, "500", dates, dynamics=one) for one in (None, fit.dynamics))
+    assert max(abs(own.ra - given.ra).max(), abs(own.dec - given.dec).max()) < 1e-3 * ARCSEC
+    [updated] = jorbit.fit_astrometry(fit.observations, guess=pickle.loads(pickle.dumps(fit)), nongravitational="A1")
+    assert updated.force_model.law == "water-ice"
+    assert updated.force_model.nongravitational == pytest.approx(fit.force_model.nongravitational, rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_comets_delay_is_recovered():
+    epoch, push = 2_460_000.5, (2e-8, 4e-9, 0.0)
+    state = np.asarray(jorbit.Cometary(1.2, 0.6, 0.3, 2.5, 0.3, epoch).to_state(epoch, GM_SUN))
+    dates = epoch + np.linspace(-400, 400, 600)
+    planets = jorbit.Planets(epoch - 500, epoch + 500, nongravitational=push, law="water-ice", delay=35.0)
+    tdb = locate("G96", dates).jd_tdb
+    path = np.concatenate(
+        [planets.paths(state[None], epoch, half, derivatives=10).states[0] for half in np.split(tdb, 2)]
+    )
+    seen = simulate("simulated", path, tdb, "G96", dates, 0.1 * ARCSEC, np.random.default_rng(0))
+    free = ["A1", "A2", "DT"]
+    [fit] = jorbit.fit_astrometry(seen, nongravitational=free, law="water-ice", error_model="independent")
+    sigmas = np.sqrt(np.diag(fit.full_covariance))[6:]
+    assert fit.status == Status.CONVERGED
+    assert sigmas[2] < 5
+    assert np.all(abs(np.array(list(fit.parameters.values())) - [*push[:2], 35]) < 4 * sigmas)
+    assert fit.orbits.covariance[0, 9, 9] == fit.full_covariance[8, 8]
+    assert fit.orbits.force_model().delay == fit.parameters["DT"]
