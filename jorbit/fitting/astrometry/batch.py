@@ -11,6 +11,7 @@ from jorbit.dynamics.two_body import Dynamics
 from jorbit.fitting.astrometry.arc import Arc, errors_of, prepare, with_errors, with_radar
 from jorbit.fitting.astrometry.engine import Engine
 from jorbit.fitting.astrometry.motion import move
+from jorbit.fitting.astrometry.photometry import absolute_magnitudes
 from jorbit.fitting.astrometry.procedure import Outcome, first_anchor, fit_again, fit_arc
 from jorbit.fitting.astrometry.result import AstrometryFit, Subject, conclude, failure
 from jorbit.records.observations import Observations
@@ -99,7 +100,8 @@ class Fitter:
                 again, run_together([fit_again(arcs[k], again[k]) for k in again], engine), strict=True
             ):
                 outcomes[k] = outcome
-        return [conclude(engine, *one, self.epoch) for one in zip(subjects, arcs, outcomes, strict=True)]
+        magnitudes = absolute_magnitudes(observations, engine.table, arcs, outcomes)
+        return [conclude(engine, *one, self.epoch) for one in zip(subjects, arcs, outcomes, magnitudes, strict=True)]
 
     def _guesses(self, subjects: Sequence[Subject], arcs: Sequence[Arc]) -> list[np.ndarray]:
         """Return for each subject its guess at its first anchor, as an array of one state or of none."""

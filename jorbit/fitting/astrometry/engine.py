@@ -32,7 +32,7 @@ _TOLERANCE, _ROUGH_TOLERANCE = 1e-6, 1e-2
 _MOST_ROWS = 1 << 16  # of the problems that are solved together, which bounds the memory
 _IMAGINARY_STEP = 1e-30
 
-_trial_orbits = {brief: stored(jax.vmap(trial_orbits), brief=brief) for brief in (False, True)}
+_trial_orbits = {brief: stored(jax.vmap(trial_orbits), brief=brief, serial=True) for brief in (False, True)}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +70,8 @@ class Engine:
         if rough or (is_conic(self.dynamics) and not radar.any()):
             states, dt = np.repeat(unknowns, size, 0), (times - epochs[:, None]).ravel()
             return linear_offsets(self.table, rows.ravel(), states, dt).reshape(7, 2, count, size).transpose(2, 0, 1, 3)
+        # Rows that only pad an arc repeat its last one. With no time, they cost the integrator nothing.
+        times[:, 1:][rows[:, 1:] == rows[:, :-1]] = np.nan
         states, jacobian, _ = move(self.dynamics, self.free, unknowns, epochs, times, shared=self.many)
         local = linear_offsets(self.table, rows.ravel(), states.reshape(-1, 6), np.zeros(rows.size))
         local = local.T.reshape(count, size, 2, 7)

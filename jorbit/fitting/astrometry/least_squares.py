@@ -13,8 +13,8 @@ from jaxtyping import Bool, Float, Int
 _STALLED_TOLERANCE, _STALLED_STEPS = 1e-2, 4
 _RIDGE = 1e-13  # keeps a singular Jacobian invertible, three digits above its rounding
 _LONGEST_STEP = 1.0
-# A step needs no further evaluation if its second-order terms come to less than this many sigmas.
-_BEND = 2e-3
+# A step needs no further evaluation if a generous bound on its second-order terms is under this many sigmas.
+_BEND = 1e-2
 
 
 class Point(NamedTuple):

@@ -64,7 +64,7 @@ def _with_gradients(states: Array, observer: Observer, axes: Array) -> Float[Arr
     return jnp.stack([*values, *gradients, dot(sight, unit) / SPEED_OF_LIGHT])
 
 
-@stored
+@functools.partial(stored, serial=True)
 def _linear_offsets(states: Array, dt: Array, observer: Observer, axes: Array) -> Float[Array, "7 2 m"]:
     moved, pull_back = jax.vjp(lambda states: propagate(states, dt, GM_SUN), states)
     parts = isolated(_with_gradients, isolated(lambda x: x, moved), observer, axes)

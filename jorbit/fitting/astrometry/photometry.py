@@ -1,5 +1,8 @@
 """An object's absolute magnitude, from the magnitudes reported with its astrometry."""
 
+import statistics
+from collections.abc import Sequence
+
 import numpy as np
 
 from jorbit.fitting.astrometry.arc import Arc
@@ -34,15 +37,24 @@ def _to_visual(band: str) -> float:
     return _TO_V.get(band[:1] if band[:1] in "BVRI" else band[-1:], np.nan)
 
 
-def absolute_magnitude(observations: Observations, arc: Arc, outcome: Outcome) -> float:
-    """Return the median H for G = 0.15, good to about half a magnitude; NaN for a comet, or with no data."""
-    visual = observations.magnitude + np.array([_to_visual(band) for band in observations.band])
-    rows, steps = np.flatnonzero(np.isfinite(visual) & outcome.used), arc.times - arc.times[outcome.anchor]
-    if not len(rows) or is_comet(observations.name[:1]).any():
-        return np.nan
-    rows = rows[np.argsort(abs(steps[rows]))[:_COUNT]]
-    r = rough_positions(outcome.orbit.unknowns[:6], steps[rows])
-    sight = r - arc.observer.position[rows]
-    sun_distance, distance = np.linalg.norm([r, sight], axis=-1)
-    phase = np.arccos(np.clip(np.sum(r * sight, 1) / (sun_distance * distance), -1, 1))
-    return float(np.median(visual[rows] - magnitude(0, DEFAULT_SLOPE, sun_distance, distance, phase)))
+def absolute_magnitudes(
+    observations: Observations, table: Arc, arcs: Sequence[Arc], outcomes: Sequence[Outcome | None]
+) -> list[float]:
+    """Return each object's median H for G = 0.15, good to about half a magnitude; NaN for a comet, or with no data."""
+    bands, which = np.unique(observations.band, return_inverse=True)
+    visual = np.full(len(table.row), np.nan)
+    visual[: len(observations)] = observations.magnitude + np.array([_to_visual(band) for band in bands])[which]
+    visual[np.flatnonzero(is_comet(observations.name))] = np.nan
+    known, chosen, states, steps = np.isfinite(visual), [], np.zeros((len(visual), 6)), np.zeros(len(visual))
+    for arc, outcome in zip(arcs, outcomes, strict=True):
+        rows = arc.row[known[arc.row] & (outcome.used if outcome else False)]
+        if outcome:
+            states[rows], steps[rows] = outcome.orbit.unknowns[:6], table.times[rows] - arc.times[outcome.anchor]
+        chosen.append(rows[np.argsort(abs(steps[rows]))[:_COUNT]])
+    if len(rows := np.concatenate(chosen)):
+        r = rough_positions(states[rows], steps[rows])
+        sight = r - table.observer.position[rows]
+        sun_distance, distance = np.linalg.norm([r, sight], axis=-1)
+        phase = np.arccos(np.clip(np.sum(r * sight, 1) / (sun_distance * distance), -1, 1))
+        visual[rows] -= magnitude(0, DEFAULT_SLOPE, sun_distance, distance, phase)
+    return [statistics.median(visual[rows].tolist()) if len(rows) else np.nan for rows in chosen]

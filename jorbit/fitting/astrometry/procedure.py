@@ -18,6 +18,7 @@ _FIRST_STEPS, _KEPT_STARTS = 5, 4  # every start gets a few steps, and the best 
 _HOPELESS = 1000.0  # unless their chi-square is still this many times the best
 MAX_STEPS = 40  # of any one minimisation
 _GROWTH = 3.0  # of the arc's span, at each stage
+_SAFE_DRIFT = 1e-3  # or it grows at once to where the orbit is uncertain by this many radians along its path
 _OUTLIER_SCORE = 14.0  # a chi-square that one good observation in a thousand exceeds
 _ROUNDS = outliers.FREE_ROUNDS + 6
 # A second solution is a rival unless it is worse by this chi-square, which is also the 99.9% ellipsoid's edge.
@@ -102,7 +103,7 @@ def refine(
     """
     lanes, count = len(unknowns), len(rows)
     # Arcs are solved together if they are padded to one length.
-    size = max(SAMPLED, 1 << (count - 1).bit_length()) if count <= _LONGEST_PADDED else count
+    size = max(SAMPLED if rough else 2 * SAMPLED, 1 << (count - 1).bit_length()) if count <= _LONGEST_PADDED else count
     row, mask, padded = (
         np.empty((lanes, size), int),
         np.zeros((lanes, size), bool),
@@ -159,11 +160,11 @@ def _distinct(orbits: Estimate, apart: float) -> list[int]:
     merit = orbits.chi_square + 0.5 * unbound(orbits.unknowns)
     order = np.argsort(merit)[: np.isfinite(merit).sum()]
     points, spreads = orbits.unknowns[order], orbits.spread[order]
-    differences = (points[None] - points[:, None]).mT
-    gaps = np.sum(np.linalg.solve(spreads + 1e-100 * np.eye(points.shape[1]), differences) ** 2, 1)
+    steps = np.linalg.solve(spreads + 1e-100 * np.eye(points.shape[1]), (points[None] - points[:, None]).mT)
+    gaps = np.vecdot(steps, steps, axis=1).tolist()
     kept: list[int] = []
     for rank in range(len(order)):
-        if all(gaps[better, rank] > apart for better in kept):
+        if all(gaps[better][rank] > apart for better in kept):
             kept.append(rank)
     return list(order[kept])
 
@@ -191,7 +192,8 @@ def _first_orbits(arc: Arc, rows: np.ndarray, anchor: int) -> Steps[np.ndarray]:
     orbits = yield from refine(arc, starts, anchor, sample, rough=True, max_steps=_FIRST_STEPS)
     orbits = _pick(orbits, _distinct(orbits, 1)[:_KEPT_STARTS])
     orbits = _pick(orbits, orbits.chi_square <= _HOPELESS * max(orbits.chi_square.min(initial=np.inf), len(sample)))
-    if not orbits.converged.all():
+    # Even those that have converged go on, so that all objects ask for the integrator together and fill its blocks.
+    if len(orbits.unknowns):
         orbits = yield from refine(arc, orbits.unknowns, anchor, sample, rough=True)
     return orbits.unknowns[_contenders(orbits, 2 * len(sample) - 6)]
 
@@ -244,7 +246,18 @@ def _extend(
     return (yield from _refit(arc, _pick(seen, 0)._replace(steps=orbit.steps), anchor, wider, used)), used
 
 
-def _grow(arc: Arc, unknowns: np.ndarray, anchor: int, rows: np.ndarray) -> Steps[Outcome | None]:
+def _safe_reach(orbit: Estimate) -> float:
+    """Return the days for which an orbit stays so well known that a fit can start from it."""
+    if len(orbit.unknowns) > 6:  # a push that is hardly known yet rules the drift
+        return 0.0
+    (r, v), (dr, dv) = (np.linalg.norm(x.reshape(2, -1), axis=1) for x in (orbit.unknowns, orbit.spread))
+    # The mean motion errs by three times the speed's relative error.
+    return _SAFE_DRIFT / (3 * (dr / r + dv / v) * v / r)
+
+
+def _grow(
+    arc: Arc, unknowns: np.ndarray, anchor: int, rows: np.ndarray, *, bold: bool = False
+) -> Steps[Outcome | None]:
     """Fit a run of rows from each start, then extend the best fit over the whole arc."""
     times, used = arc.times, np.ones(len(rows), bool)
     orbits = yield from refine(arc, unknowns, anchor, rows, rough=False)
@@ -262,7 +275,8 @@ def _grow(arc: Arc, unknowns: np.ndarray, anchor: int, rows: np.ndarray) -> Step
         orbit, used = yield from _reject(arc, orbit, anchor, rows, used, 2)
         first, last = times[rows[[0, -1]]]
         gap = np.maximum(first - times, times - last)
-        wider = np.flatnonzero(gap <= max((_GROWTH - 1) / 2 * (last - first), 1.2 * np.delete(gap, rows).min()))
+        reach = max((_GROWTH - 1) / 2 * (last - first), 1.2 * np.delete(gap, rows).min(), bold * _safe_reach(orbit))
+        wider = np.flatnonzero(gap <= reach)
         (orbit, used), rows = (yield from _extend(arc, orbit, anchor, rows, used, wider)), wider
     orbit, used = yield from _reject(arc, orbit, anchor, rows, used, _ROUNDS)
     return _conclude(arc, orbit, anchor, used, rivals) if np.isfinite(orbit.chi_square) else None
@@ -339,7 +353,7 @@ def _fit_optical(arc: Arc, constants: np.ndarray, guess: np.ndarray) -> Steps[Ou
         states = yield from _first_orbits(arc, window, anchor)
         states = np.concatenate([guess, states]) if attempt == 0 else states
         unknowns = np.hstack([states, constants[None].repeat(len(states), 0)])
-        outcome = (yield from _grow(arc, unknowns, anchor, window)) if len(states) else None
+        outcome = (yield from _grow(arc, unknowns, anchor, window, bold=attempt == 0)) if len(states) else None
         if outcome and (not best or outcome.misfit < best.misfit):
             best = outcome
         if best and _is_settled(best, short=short, strict=attempt == 0 and arc.times[-1] - arc.times[0] <= LONG_WINDOW):
@@ -364,8 +378,6 @@ def fit_arc(arc: Arc, constants: np.ndarray, guess: np.ndarray) -> Steps[Outcome
 
 def fit_again(arc: Arc, outcome: Outcome) -> Steps[Outcome]:
     """Return the fit of the same observations, whose errors have changed a little."""
-    unknowns, rows = outcome.orbit.unknowns[None], np.arange(len(arc.times))
-    orbit = _pick((yield from refine(arc, unknowns, outcome.anchor, rows, rough=False, used=outcome.used)), 0)
-    orbit = orbit._replace(steps=orbit.steps + outcome.orbit.steps)
+    orbit = yield from _refit(arc, outcome.orbit, outcome.anchor, np.arange(len(arc.times)), outcome.used)
     again = _conclude(arc, orbit, outcome.anchor, outcome.used, outcome.rivals)._replace(linear=outcome.linear)
     return again if np.isfinite(orbit.chi_square) else outcome

@@ -13,7 +13,6 @@ from jorbit.fitting.astrometry.arc import Arc
 from jorbit.fitting.astrometry.cloud import Cloud, draw_cloud
 from jorbit.fitting.astrometry.engine import Engine
 from jorbit.fitting.astrometry.motion import move
-from jorbit.fitting.astrometry.photometry import absolute_magnitude
 from jorbit.fitting.astrometry.procedure import Outcome
 from jorbit.fitting.astrometry.satellites import LARGEST_AXIS_KM, geocentric_axis_km
 from jorbit.fitting.result import Fit, status_of
@@ -205,7 +204,9 @@ def failure(engine: Engine, subject: Subject, arc: Arc, epoch: float | None, sta
     )
 
 
-def conclude(engine: Engine, subject: Subject, arc: Arc, outcome: Outcome | None, epoch: float | None) -> AstrometryFit:
+def conclude(
+    engine: Engine, subject: Subject, arc: Arc, outcome: Outcome | None, magnitude: float, epoch: float | None
+) -> AstrometryFit:
     """Return the fit at `epoch`, or else at its anchor. One whose path ends before the epoch has no state."""
     count, free = len(subject.observations), engine.free
     if not outcome:
@@ -224,7 +225,6 @@ def conclude(engine: Engine, subject: Subject, arc: Arc, outcome: Outcome | None
     converged, good, determined = np.array([orbit.converged, outcome.good, outcome.linear and not outcome.rivals])
     # A tracklet that misses its own tiny sigmas by a little is still, above all, undetermined.
     close = ~determined and np.all(abs(residuals[:count][used]) < 2 * ARCSEC) & used.any()
-    seen = (arc.take(slice(count)), outcome._replace(used=used)) if count < len(arc.row) else (arc, outcome)
     status = status_of(np.True_, converged, good | close, determined)
     if determined and good and geocentric_axis_km(orbit.unknowns[:6], anchor) < LARGEST_AXIS_KM:
         status = np.full_like(status, Status.EARTH_SATELLITE)  # type: ignore[assignment]
@@ -250,7 +250,7 @@ def conclude(engine: Engine, subject: Subject, arc: Arc, outcome: Outcome | None
         name=subject.name,
         observations=subject.observations,
         dynamics=engine.dynamics.replace(**parameters) if free else engine.dynamics,
-        absolute_magnitude=absolute_magnitude(subject.observations, *seen) if determined and count else np.nan,
+        absolute_magnitude=magnitude if determined else np.nan,
         radar_residuals=residuals[count:, 0],
         radar_used=outcome.used[count:],
         _engine=_alone(engine, arc),
