@@ -20,7 +20,8 @@ def bent_direction(sight: list[Array], site: list[Array]) -> list[Array]:
     """
 
     def unit(vector: list[Array]) -> list[Array]:
-        return [inverse_sqrt(dot(vector, vector)) * x for x in vector]
+        inverse = inverse_sqrt(dot(vector, vector))
+        return [inverse * x for x in vector]
 
     p, e, q = unit(sight), unit(site), unit(combine(1, sight, 1, site))
     strength = _SCHWARZSCHILD_RADIUS * inverse_sqrt(dot(site, site))

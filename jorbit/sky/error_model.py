@@ -120,6 +120,8 @@ class ErrorModel:
     """The random error of a time, where the file gives no `rmsTime`."""
     clock_s: float = 0.68
     """The error of a site's clock in one night, where the file gives no `uncTime`."""
+    slip_arcsec: float = 1.0
+    """The most that those two move a position. Beyond it, a wrong clock makes an outlier."""
     time_rounding: bool = True
     """Whether the last written digit of a time adds to its error."""
     debias: bool = True
@@ -134,7 +136,7 @@ class ErrorModel:
                 raise InputError(f"{name} must be a {'positive ' * positive or 'non-negative '}number, not {value!r}.")
 
         for name, value in vars(self).items():
-            check(name, value, name.startswith(("eras", "sites", "techniques", "fading")))
+            check(name, value, name.startswith(("eras", "sites", "techniques", "fading", "slip")))
 
     @classmethod
     def independent(cls) -> Self:
@@ -206,10 +208,12 @@ class ErrorModel:
             _column(column, count, np.nan)
             for column in (observations.time_sigma, observations.clock_sigma, observations.time_rounding)
         )
-        jitter = np.where(jitter >= 0, jitter, usual * self.time_s / DAY_S)
+        assumed = np.linalg.norm(rates, axis=1) * np.hypot(self.time_s, self.clock_s) / DAY_S
+        second = usual / DAY_S / np.maximum(assumed / (self.slip_arcsec * ARCSEC), 1)
+        jitter = np.where(jitter >= 0, jitter, self.time_s * second)
         slip = rates * np.hypot(jitter, usual * self.time_rounding * np.nan_to_num(rounding) / np.sqrt(12))[:, None]
         independent += slip[:, :, None] * slip[:, None]
-        drift = rates * np.where(clock >= 0, clock, usual * self.clock_s / DAY_S)[:, None]
+        drift = rates * np.where(clock >= 0, clock, self.clock_s * second)[:, None]
 
         own = np.eye(2) * (usual[:, None] * np.where(stated, self.stated_sharing, 1) * np.sqrt(variance))[:, None]
         common = usual * np.hypot(self._catalog_sigma(observations, catalog, done), comet * self.coma_arcsec * ARCSEC)

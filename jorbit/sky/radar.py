@@ -32,7 +32,7 @@ class Echoes(NamedTuple):
     receiver: Observer
     transmitter: Float[np.ndarray, "*n terms 6"]
     """Its heliocentric state, in falling powers of 1 + 2t/_LONGEST_TRIP."""
-    earth: Float[np.ndarray, "*n 3"]
+    earth: Float[np.ndarray, "*n 6"]
     doppler: Bool[np.ndarray, "*n"]
     frequency: Float[np.ndarray, "*n"]
     value: Float[np.ndarray, "*n"]
@@ -49,7 +49,7 @@ def echoes(radar: Radar) -> Echoes:
     path = np.linalg.solve(nodes[..., None] ** np.arange(_DEGREE, -1, -1), states)
     earth = de440.barycentric_state("earth", receiver.jd_tdb) - de440.barycentric_state("sun", receiver.jd_tdb)
     frequency = np.where(radar.doppler, radar.frequency, 0.0)
-    return Echoes(receiver, path, earth[:, :3], radar.doppler, frequency, radar.value)
+    return Echoes(receiver, path, earth, radar.doppler, frequency, radar.value)
 
 
 def echo_sigma(radar: Radar) -> Float[np.ndarray, " n"]:
@@ -81,7 +81,7 @@ def _clock_rate(station: Float[Array, "6"]) -> Array:
 
 def predicted_echo(state: Float[Array, "6"], echo: Echoes) -> Float[Array, ""]:
     """Return one delay in seconds, or Doppler shift in Hz, from the body's heliocentric state at the reception."""
-    r, v, from_earth = state[:3], state[3:], state[:3] - echo.earth
+    r, v, from_earth = state[:3], state[3:], state[:3] - echo.earth[:3]
     pull = -GM_SUN / _length(r) ** 3
     acceleration = pull * r - _GM_EARTH / _length(from_earth) ** 3 * from_earth
     jerk = pull * (v - 3 * jnp.sum(r * v) / jnp.sum(r * r) * r)
@@ -106,10 +106,10 @@ def predicted_echo(state: Float[Array, "6"], echo: Echoes) -> Float[Array, ""]:
         up = _flight(transmitter(-down - up)[:3], bounced[:3])
     sent = transmitter(-down - up)
 
-    first, second, clocks = (
-        _stretch(sent, bounced),
-        _stretch(bounced, received),
-        (_clock_rate(sent), _clock_rate(received)),
-    )
-    shift = echo.frequency * (first + second + first * second + clocks[0] - clocks[1])
-    return jnp.where(echo.doppler, shift, (down + up) * DAY_S * (1 + (clocks[0] + clocks[1]) / 2))
+    first, second = _stretch(sent, bounced), _stretch(bounced, received)
+    shift = echo.frequency * (first + second + first * second + _clock_rate(sent) - _clock_rate(received))
+    # Clocks that agree on the Earth do not in the barycentric frame: the one that is ahead along its path lags.
+    earth = barycentric(echo.earth, 0.0)
+    apart = received[:3] - sent[:3] - earth[3:] * (down + up)
+    delay = (down + up) * (1 + _clock_rate(earth)) - jnp.sum(earth[3:] * apart) / SPEED_OF_LIGHT**2
+    return jnp.where(echo.doppler, shift, delay * DAY_S)

@@ -8,6 +8,7 @@ stays inside its group, so the steps follow one another with no matrix ever form
 from typing import NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -71,6 +72,15 @@ class Whitening(NamedTuple):
     def __call__(self, values: Float[Values, "b c 2 m"]) -> Float[Values, "b c 2 m"]:
         """Whiten c columns of errors, which may be NumPy's or JAX's."""
         values = _weigh(self.weight, values)
+        if not isinstance(values, np.ndarray) and self.vectors:  # as a loop, the step is compiled once
+            levels = list(zip(self.vectors, self.groups, strict=True))
+            vectors = jnp.concatenate([level.swapaxes(0, 1)[:, :, None] for level, _ in levels])
+            groups = jnp.stack([group for level, group in levels for _ in range(level.shape[1])])
+
+            def step(values: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
+                return _remove(term[0], _slots(term[1], values.shape[1]), values), None
+
+            return jax.lax.scan(step, values, (vectors, groups))[0]
         for vectors, group in zip(self.vectors, self.groups, strict=True):
             slots = _slots(group, values.shape[1])
             for k in range(vectors.shape[1]):

@@ -20,7 +20,7 @@ from jorbit.errors import InputError
 from jorbit.fitting.astrometry.batch import Fitter
 from jorbit.fitting.astrometry.inputs import Report, Source, choose_dynamics, freed, guesses, read, usable
 from jorbit.fitting.astrometry.linking import linked
-from jorbit.fitting.astrometry.measurement import compile_offsets
+from jorbit.fitting.astrometry.measurement import rough_positions
 from jorbit.fitting.astrometry.motion import move
 from jorbit.fitting.astrometry.result import AstrometryFit, Subject
 from jorbit.records.forces import TERMS, AnyLaw, ForceModel
@@ -85,7 +85,7 @@ def _compile_meanwhile(fitter: Fitter, date: float) -> None:
         with contextlib.suppress(Exception), jax.enable_x64(True):  # the fit meets the same error, and raises it
             job()
 
-    for job in [integrator] * hasattr(fitter.dynamics, "paths") + [compile_offsets]:
+    for job in [integrator] * hasattr(fitter.dynamics, "paths") + [lambda: rough_positions(np.ones(6), np.ones(1))]:
         threading.Thread(target=quietly, args=[job]).start()
 
 

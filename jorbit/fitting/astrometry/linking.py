@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jorbit.fitting.astrometry.arc import prepare
-from jorbit.fitting.astrometry.model import rough_positions
+from jorbit.fitting.astrometry.measurement import rough_positions
 from jorbit.fitting.astrometry.result import AstrometryFit
 from jorbit.records.observations import Observations
 from jorbit.status import Status

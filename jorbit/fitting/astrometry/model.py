@@ -5,10 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jorbit.conics.propagation import propagate
 from jorbit.constants import AU_KM, DAY_S, GM_SUN
-from jorbit.runtime.lanes import in_lanes
-from jorbit.runtime.programs import stored
 
 # Short arcs are often fitted best by absurd speeds. Beyond twice that of the fastest known interstellar
 # object, an orbit is penalised by one sigma for each further _SPEED_SIGMA.
@@ -125,12 +122,3 @@ def pose(
     rates, units = np.vecdot(axes, relative[:, 1:]) / speed, np.tile([UNITS[name] for name in free], (count, 1))
     x = np.hstack([np.tile([0.0, 0.0, 1.0], (count, 1)), rates, unknowns[:, 6:] / units])
     return x, Viewpoint(site, basis, units, rates[:, 2:], pin[:, None])
-
-
-_propagate = stored(propagate, brief=True)
-
-
-def rough_positions(state: Float[Either, "*#n 6"], steps: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n 3"]:
-    """Return two-body positions round the Sun, from one small program whatever the number of steps."""
-    rows = np.broadcast_to(state, (len(steps), 6)), steps
-    return in_lanes(lambda rows, _: _propagate(*rows, GM_SUN), rows, 64)[:, :3]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jorbit.fitting.astrometry.arc import Arc
-from jorbit.fitting.astrometry.model import rough_positions
+from jorbit.fitting.astrometry.measurement import rough_positions
 from jorbit.fitting.astrometry.procedure import Outcome
 from jorbit.records.observations import Observations
 from jorbit.sky.appearance import DEFAULT_SLOPE, magnitude

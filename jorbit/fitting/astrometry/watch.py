@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jorbit import de440
 from jorbit.dynamics.encounters import Approach, approaches_of
 from jorbit.dynamics.tables import planet_paths
-from jorbit.fitting.astrometry.model import rough_positions
+from jorbit.fitting.astrometry.measurement import rough_positions
 from jorbit.status import Status
 
 if TYPE_CHECKING:

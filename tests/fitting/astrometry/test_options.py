@@ -39,7 +39,7 @@ def test_a_fit_tells_of_each_observation_prints_briefly_and_pickles(arc_of):
 def test_a_path_is_read_and_a_repeated_observation_counts_once(arc_of, tmp_path):
     seen = arc_of(name="SIM1")[1]
     write_mpc80(tmp_path / "arc.obs", seen)
-    [read], [twice] = fit(tmp_path / "arc.obs"), fit(jorbit.Observations.join([seen, seen]))
+    [read], [twice] = (fit(one, epoch=EPOCH) for one in (tmp_path / "arc.obs", jorbit.Observations.join([seen, seen])))
     assert len(read.used) == len(twice.used) == len(seen)
     assert mahalanobis(read.state - twice.state, twice.covariance) < 22.5
 
