@@ -83,7 +83,7 @@ class ErrorModel:
     """
 
     eras_arcsec: float | ByYear = dataclasses.field(
-        default_factory=lambda: {1800: 10.0, 1890: 4.0, 1950: 2.0, 1990: 1.06, 2000: 0.57, 2010: 0.36}
+        default_factory=lambda: {1800: 10.0, 1890: 4.0, 1950: 2.0, 1990: 1.06, 2000: 0.56, 2010: 0.38}
     )
     """The sigma of an observation that gives none, if nothing is known of its site."""
     sites_arcsec: Mapping[str, float | ByYear] = dataclasses.field(default_factory=dict)
@@ -100,12 +100,12 @@ class ErrorModel:
     """Added in quadrature to a comet's sigmas."""
     night: float = 0.42
     """The error that one site shares within a night, as a fraction of the sigma."""
-    season: float = 0.41
+    season: float = 0.42
     """The error that one site shares within an apparition, likewise."""
-    stated_sharing: float = 0.29
+    stated_sharing: float = 0.28
     """The factor on those two fractions where the file gives the sigma."""
     catalog_arcsec: float | ByYear = dataclasses.field(
-        default_factory=lambda: {1990: 0.28, 2010: 0.084, 2015: 0.076, 2019: 0.028}
+        default_factory=lambda: {1990: 0.28, 2010: 0.085, 2015: 0.076, 2019: 0.028}
     )
     """The error that all sites share through a star catalogue that is unknown, or has no correction."""
     debiased_arcsec: float = 0.05
@@ -116,9 +116,9 @@ class ErrorModel:
     """How far a comet's light is from its nucleus, as all sites see it. Two very bright comets give nearly 3."""
     fading_days: float = 30.0
     """The time over which the errors of a catalogue and of a coma change."""
-    time_s: float = 0.39
+    time_s: float = 0.42
     """The random error of a time, where the file gives no `rmsTime`."""
-    clock_s: float = 0.68
+    clock_s: float = 0.51
     """The error of a site's clock in one night, where the file gives no `uncTime`."""
     slip_arcsec: float = 1.0
     """The most that those two move a position. Beyond it, a wrong clock makes an outlier."""
