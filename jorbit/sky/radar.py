@@ -109,7 +109,7 @@ def predicted_echo(state: Float[Array, "6"], echo: Echoes) -> Float[Array, ""]:
     first, second = _stretch(sent, bounced), _stretch(bounced, received)
     shift = echo.frequency * (first + second + first * second + _clock_rate(sent) - _clock_rate(received))
     # Clocks that agree on the Earth do not in the barycentric frame: the one that is ahead along its path lags.
-    earth = barycentric(echo.earth, 0.0)
+    earth = barycentric(jnp.asarray(echo.earth), 0.0)
     apart = received[:3] - sent[:3] - earth[3:] * (down + up)
     delay = (down + up) * (1 + _clock_rate(earth)) - jnp.sum(earth[3:] * apart) / SPEED_OF_LIGHT**2
     return jnp.where(echo.doppler, shift, delay * DAY_S)

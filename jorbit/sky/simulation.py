@@ -18,7 +18,9 @@ from jorbit.sky.observers import Observer, locate
 @jax.jit
 def _directions(state: jax.Array, epoch: jax.Array, observer: Observer) -> tuple[jax.Array, jax.Array]:
     sight = sight_components(propagate(state, observer.jd_tdb - epoch, GM_SUN), observer)
-    x, y, z = jnp.unstack(to_equatorial(jnp.stack(bent_direction(sight, split(observer.position)), -1)), axis=-1)
+    x, y, z = jnp.unstack(
+        to_equatorial(jnp.stack(bent_direction(sight, split(jnp.asarray(observer.position))), -1)), axis=-1
+    )
     return jnp.arctan2(y, x), jnp.arctan2(z, jnp.hypot(x, y))
 
 

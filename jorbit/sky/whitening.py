@@ -5,7 +5,7 @@ shift. 1 − vvᵀ/s(1 + s), with s² = 1 + vᵀv, undoes that. While smaller gr
 stays inside its group, so the steps follow one another with no matrix ever formed.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -72,16 +72,16 @@ class Whitening(NamedTuple):
     def __call__(self, values: Float[Values, "b c 2 m"]) -> Float[Values, "b c 2 m"]:
         """Whiten c columns of errors, which may be NumPy's or JAX's."""
         values = _weigh(self.weight, values)
-        if not isinstance(values, np.ndarray) and self.vectors:  # as a loop, the step is compiled once
-            levels = list(zip(self.vectors, self.groups, strict=True))
-            vectors = jnp.concatenate([level.swapaxes(0, 1)[:, :, None] for level, _ in levels])
-            groups = jnp.stack([group for level, group in levels for _ in range(level.shape[1])])
-
-            def step(values: Array, term: tuple[Array, Array]) -> tuple[Array, None]:
-                return _remove(term[0], _slots(term[1], values.shape[1]), values), None
-
-            return jax.lax.scan(step, values, (vectors, groups))[0]
-        for vectors, group in zip(self.vectors, self.groups, strict=True):
+        levels = list(zip(self.vectors, self.groups, strict=True))
+        if not isinstance(values, np.ndarray) and levels:  # as a loop, the step is compiled once
+            terms = jnp.concatenate([vectors.swapaxes(0, 1)[:, :, None] for vectors, _ in levels])
+            labels = jnp.stack(
+                [_slots(group, values.shape[1]) for level, group in levels for _ in range(level.shape[1])]
+            )
+            return jax.lax.scan(
+                lambda values, term: (_remove(term[0], term[1], values), None), values, (terms, labels)
+            )[0]
+        for vectors, group in levels:
             slots = _slots(group, values.shape[1])
             for k in range(vectors.shape[1]):
                 values = _remove(vectors[:, k, None], slots, values)
@@ -98,14 +98,15 @@ def _slots(group: Int[np.ndarray, "b m"], columns: int) -> Int[np.ndarray, "b c 
     return group[:, None] + rows * np.arange(sets * columns).reshape(sets, columns, 1)
 
 
-def _totals(values: Values, slots: np.ndarray) -> Values:
+def _totals(values: Values, slots: np.ndarray | Array) -> Values:
     """Return, in each row, the sum over its group."""
     if isinstance(values, np.ndarray):
         return np.bincount(slots.ravel(), values.ravel()).take(slots)
     return jax.ops.segment_sum(values.ravel(), slots.ravel(), values.size)[slots]
 
 
-def _remove(vector: Float[np.ndarray, "b 1 2 m"], slots: np.ndarray, values: Values) -> Values:
+def _remove(vector: Any, slots: np.ndarray | Array, values: Values) -> Values:
+    """Take one shared error, (b, 1, 2, m), out of the values."""
     overlap = values[:, :, 0] * vector[:, :, 0] + values[:, :, 1] * vector[:, :, 1]
     return values - _totals(overlap, slots)[:, :, None] * vector
 

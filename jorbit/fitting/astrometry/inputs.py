@@ -4,6 +4,7 @@ import dataclasses
 import os
 import re
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from jorbit.records.observations import Observations, Radar, without_repeats
 from jorbit.records.orbits import Orbits
 from jorbit.sky.observers import screen
 
+if TYPE_CHECKING:
+    from jorbit.sky.ephemerides import HoldsOrbits
+
 Source = Observations | str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 """A table of observations, or the path of one file of them, or several."""
 
@@ -26,7 +30,7 @@ def read(source: Source, report: Report) -> Observations:
     """Return the table that an argument stands for."""
     if isinstance(source, Observations):
         return source
-    paths = list(source) if isinstance(source, list | tuple) else [source]
+    paths: list = list(source) if isinstance(source, list | tuple) else [source]
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise InputError(
             f"Astrometry must be Observations or the path of a file, not a {type(source).__name__}. "
@@ -37,7 +41,7 @@ def read(source: Source, report: Report) -> Observations:
     return read_observations(*paths, report=report)
 
 
-def _place(table: Observations | Radar, row: int) -> str:
+def _place(table: Observations | Radar, row: int | np.integer) -> str:
     return f"{table.source if table.file is None else table.file[row]}, line {table.line[row]}"
 
 
@@ -105,12 +109,15 @@ def _aliases(name: str) -> list[str]:
     return found + [part.strip() for part in re.split(r"[()]", name) if part.strip()]
 
 
-def guesses(guess: object, names: Sequence[str], report: Report) -> dict[str, Orbits]:
+def guesses(
+    guess: "Orbits | HoldsOrbits | Sequence[HoldsOrbits]", names: Sequence[str], report: Report
+) -> dict[str, Orbits]:
     """Return a heliocentric ecliptic orbit for each object that has one. A lone orbit suits a lone object."""
     from jorbit.dynamics.tables import heliocentric_states, on_ecliptic
     from jorbit.sky.ephemerides import as_orbits
 
-    tables = [on_ecliptic(as_orbits(one)) for one in (guess if isinstance(guess, list | tuple) else [guess])]
+    given: list = list(guess) if isinstance(guess, list | tuple) else [guess]
+    tables = [on_ecliptic(as_orbits(one)) for one in given]
     tables = [dataclasses.replace(table, state=heliocentric_states(table), origin="sun") for table in tables]
     rows = {name: (table, row) for table in tables for row, name in enumerate(table.name.tolist())}
     if len(rows) == len(names) == 1:

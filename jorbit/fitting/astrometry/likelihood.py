@@ -15,6 +15,7 @@ from jorbit.errors import InputError
 from jorbit.fitting.astrometry.arc import Arc, prepare, take, with_radar
 from jorbit.fitting.astrometry.inputs import Source, choose_dynamics, read, usable
 from jorbit.fitting.astrometry.measurement import echo_offsets, offsets
+from jorbit.records.forces import PARAMETERS
 from jorbit.runtime.arguments import as_floats, check_trailing, require_float64
 from jorbit.sky.error_model import AnyErrorModel
 from jorbit.sky.observers import Observer
@@ -51,9 +52,9 @@ class Misfit(NamedTuple):
 class Likelihood:
     """A function from states to their log-likelihoods. It is a pytree, and so can be an argument of `jit`."""
 
-    epoch: Float[np.ndarray, ""]
+    epoch: np.float64
     dynamics: Dynamics
-    normalisation: Float[np.ndarray, ""]
+    normalisation: np.float64
     """The log-likelihood of residuals that are all zero."""
     misfit: Misfit
 

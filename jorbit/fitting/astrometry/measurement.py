@@ -33,8 +33,9 @@ def _project(states: Array, observer: Observer, axes: Array) -> Float[Array, "9 
     the light time as uniform, and so errs by a part in 10⁵ at 0.1 au from the Sun, and in 10⁸ at 1 au.
     """
     sight, (*across, along) = sight_components(states, observer), (split(axes[:, k]) for k in range(3))
-    inverse, unit = inverse_sqrt(dot(sight, sight)), bent_direction(sight, split(observer.position))
-    velocity = combine(1, split(states)[3:], 1, split(observer.sun_velocity))
+    site, drift = (split(jnp.asarray(x)) for x in (observer.position, observer.sun_velocity))
+    inverse, unit = inverse_sqrt(dot(sight, sight)), bent_direction(sight, site)
+    velocity = combine(1, split(states)[3:], 1, drift)
     scale, lag = 2 * reciprocal(1 + dot(along, unit)), reciprocal(SPEED_OF_LIGHT + dot(unit, velocity))
     values, gradients = [scale * dot(axis, unit) for axis in across], []
     for axis, value in zip(across, values, strict=True):

@@ -46,7 +46,8 @@ def optimise(
     for k, (rows, used) in enumerate(zip(start.rows, start.used, strict=True)):
         arc, blank = engine.table.take(rows), np.zeros((len(rows), 2))
         misfit = Misfit.of(arc, engine.echoes, used, take(whiten, slice(k, k + 1)))
-        data = Data(engine.table.times[start.anchor[k]], take(view, k), arc.times, blank, blank, used, used, {}, misfit)
+        columns: tuple = arc.times, blank, blank, used, used
+        data = Data._make([engine.table.times[start.anchor[k]], take(view, k), *columns, {}, misfit, None])
         best = minimise(model, x[k, None], take(data, None), np.ones(1, bool), limit, settings=settings)
         found.append((best.x, best.converged, best.steps))
     x, converged, steps = map(np.concatenate, zip(*found, strict=True))

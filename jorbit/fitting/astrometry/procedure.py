@@ -145,7 +145,7 @@ def trial_orbits(arc: Arc, rows: np.ndarray, anchor: int) -> Steps[tuple[np.ndar
 
 
 def _pick(orbits: Estimate, index: int | list[int] | np.ndarray) -> Estimate:
-    return Estimate(*(field if field is None else field[index] for field in orbits))
+    return Estimate._make(field if field is None else field[index] for field in orbits)
 
 
 def unbound(states: np.ndarray) -> np.ndarray:
@@ -161,7 +161,7 @@ def _distinct(orbits: Estimate, apart: float) -> list[int]:
     order = np.argsort(merit)[: np.isfinite(merit).sum()]
     points, spreads = orbits.unknowns[order], orbits.spread[order]
     steps = np.linalg.solve(spreads + 1e-100 * np.eye(points.shape[1]), (points[None] - points[:, None]).mT)
-    gaps = np.vecdot(steps, steps, axis=1).tolist()
+    gaps = np.vecdot(steps.mT, steps.mT).tolist()
     kept: list[int] = []
     for rank in range(len(order)):
         if all(gaps[better][rank] > apart for better in kept):

@@ -94,7 +94,8 @@ class AstrometryFit(Fit):
         `kind` is "optical", "delay" or "doppler". A delay is in microseconds and a Doppler shift in Hz.
         """
         optical, radar, sigmas = self.observations, self.radar, self._engine.table.errors.sigmas
-        tables, count = [optical] if radar is None else [optical, radar], len(optical)
+        tables: list[Observations | Radar] = [optical] if radar is None else [optical, radar]
+        count, sky = len(optical), {"residual": np.asarray(self.residuals), "sigma": self.sigmas, "bias": self.bias}
         doppler = np.zeros(0, bool) if radar is None else radar.doppler
         columns = {
             "name": np.full(len(sigmas), self.name),
@@ -105,7 +106,7 @@ class AstrometryFit(Fit):
             "kind": np.append(np.full(count, "optical"), np.where(doppler, "doppler", "delay")),
             "used": np.append(self.used, self.radar_used),
         }
-        for word, values in {"residual": self.residuals, "sigma": self.sigmas, "bias": self.bias}.items():
+        for word, values in sky.items():
             padded = np.pad(values / ARCSEC, [(0, len(doppler)), (0, 0)], constant_values=np.nan)
             columns |= {f"ra_{word}_arcsec": padded[:, 0], f"dec_{word}_arcsec": padded[:, 1]}
         for word, echoes in {"residual": self.radar_residuals, "sigma": sigmas[count:, 0]}.items():
@@ -189,7 +190,7 @@ def failure(engine: Engine, subject: Subject, arc: Arc, epoch: float | None, sta
         "chi_square": np.nan,
         "dof": 0,
         "steps": 0,
-        "status": labelled(np.int32(status), Status),
+        "status": labelled(np.array(status, np.int32), Status),
         "radar_residuals": np.full(len(arc.row) - count, np.nan),
         "radar_used": np.zeros(len(arc.row) - count, bool),
     } | dict.fromkeys(("converged", "good", "determined"), np.False_)

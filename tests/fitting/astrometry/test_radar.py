@@ -130,12 +130,10 @@ def test_apophis_from_optical_and_radar_agrees_with_jpl(shared):
     assert (fit.status, fit.radar_used.sum()) == (Status.CONVERGED, 50)
     assert fit.parameters["A2"] == pytest.approx(-2.902e-14, rel=0.05)
     misses = fit.radar_residuals / fit.radar.sigma
-    print("RADAR", np.sort(abs(misses))[-5:], np.sqrt(np.mean(misses**2)), fit)
     assert np.sqrt(np.mean(misses**2)) < 0.5
     assert abs(misses).max() < 1.5
     passes = jorbit.close_approaches(
         fit.state, fit.epoch, 2_462_230, 2_462_250, nongravitational=fit.force_model.nongravitational
     )
     [flyby] = [one for one in passes if one.body == "earth"]
-    print(flyby.distance * AU_KM)
     assert flyby.distance * AU_KM == pytest.approx(38_011.5, abs=10)
