@@ -8,19 +8,19 @@ import atexit
 import contextlib
 import os
 import signal
-import socket
-import threading
 from collections.abc import Iterator
-from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
+
+if TYPE_CHECKING:  # until the handler is in place, every import is time in which Ctrl-C gives a traceback
+    from pathlib import Path
 
 EXIT_CODE = 128 + signal.SIGINT
 _RESTORE_TERMINAL = b"\r\x1b[2K\x1b[?25h"  # clears a progress bar, and shows the cursor that it hid
-_unfinished: set[Path] = set()
+_unfinished: "set[Path]" = set()
 
 
 @contextlib.contextmanager
-def unfinished(path: Path) -> Iterator[Path]:
+def unfinished(path: "Path") -> "Iterator[Path]":
     """Remove a temporary file, if it is still there, when the block ends or is interrupted."""
     _unfinished.add(path)
     try:
@@ -48,6 +48,9 @@ def exit_on_interrupt() -> None:
     if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         return
     signal.signal(signal.SIGINT, _leave)
+    import socket
+    import threading
+
     heard, told = socket.socketpair()
     told.setblocking(False)
     signal.set_wakeup_fd(told.detach(), warn_on_full_buffer=False)
