@@ -44,9 +44,11 @@ _MONOMIALS = np.array([np.pad(legendre.leg2poly([0] * k + [1]), (0, NODES + 1 - 
 _TO_POWERS = np.stack([_MONOMIALS @ _integral(2), _MONOMIALS @ _integral(1)])
 
 
-def weigh_nodes(matrix: Float[np.ndarray, "rows nodes"], values: Array) -> Float[Array, "... rows n"]:
-    """Return a matrix times the values at the nodes."""
-    return jnp.einsum("ij,...jn->...in", matrix, values)
+def weigh_nodes(matrix: np.ndarray | Array, values: Float[Array, "... nodes n"]) -> Float[Array, "... rows n"]:
+    """Return a matrix (rows, nodes), or one (rows, nodes, n) for each orbit, times the values at the nodes."""
+    # At this size a call to a matrix library costs more than the product, written out, does.
+    matrix = matrix.reshape((1,) * (values.ndim - 2) + matrix.shape[:2] + (-1,))
+    return functools.reduce(jnp.add, (matrix[..., j, :] * values[..., j, None, :] for j in range(NODES)))
 
 
 def _like(x: Array, other: Array) -> Array:
@@ -69,8 +71,7 @@ class Step(NamedTuple):
 
     def opening(self, state: Array, pull: Array) -> tuple[Float[Array, "... 3 1 n"], Float[Array, "... 3 1 n"]]:
         """Return the position and velocity at the start of the step."""
-        terms = (_like(self.before_entry[:, j], pull) * pull[..., j, None, :] for j in range(NODES))
-        moved, gained = jnp.split(materialised(functools.reduce(jnp.add, terms)), 2, -2)
+        moved, gained = jnp.split(materialised(weigh_nodes(self.before_entry, pull)), 2, -2)
         position, velocity = jnp.split(state[..., None, :], 2, -3)
         return position - (moved + _like(self.entry, moved) * (velocity - gained)), velocity - gained
 

@@ -157,15 +157,26 @@ def _outgassing(forces: Forces, r: Array, v: Array) -> Array:
     return values["A1"] * g * inverse_r * r + scale * (values["A2"] * across + values["A3"] * inverse_r * normal)
 
 
-@jax.jit
-def perturbation(forces: Forces, around: Surroundings, position: Array, velocity: Array) -> Array:
+@jax.custom_jvp
+def _any_outgassing(forces: Forces, r: Array, v: Array) -> Array:
+    """Return `_outgassing`, at no cost if no orbit has any. Its derivatives are not zero even then."""
+    pushed = jnp.any(jnp.concatenate([forces.parameters[name] for name in ("A1", "A2", "A3")]) != 0)
+    return lax.cond(pushed, _outgassing, lambda *_: jnp.zeros_like(r), forces, r, v)
+
+
+_any_outgassing.defjvp(lambda primals, tangents: jax.jvp(_outgassing, primals, tangents))
+
+
+def perturbation(
+    forces: Forces, around: Surroundings, position: Array, velocity: Array, outgassing: Callable = _any_outgassing
+) -> Array:
     """Return the pull of the planets as points, the outgassing, and the caller's own forces."""
     planets = around.vectors[POSITIONS][1:]
     r, v = position - around.vectors[SUN], velocity - around.vectors[chebyshev.SUN_VELOCITY]
     total = _attraction(0.0, GM[1:, None, None], planets, position)
     for force in forces.extra:
         total += jax.vmap(jax.vmap(force, (None, 1), 1), (0, 1), 1)(around.jd, jnp.concatenate([r, v]))
-    return total + _outgassing(forces, r, v)
+    return total + outgassing(forces._replace(extra=()), r, v)
 
 
 @jax.jit
@@ -178,5 +189,7 @@ def refinement(terms: dict[str, Array], around: Surroundings, position: Array, v
 
 def acceleration(forces: Forces, around: Surroundings, position: Array, velocity: Array) -> Array:
     """Return the whole acceleration."""
-    small = refinement(forces.terms, around, position, velocity) + perturbation(forces, around, position, velocity)
+    small = refinement(forces.terms, around, position, velocity) + perturbation(
+        forces, around, position, velocity, _outgassing
+    )
     return small + sunward(around.vectors[SUN], position)

@@ -24,7 +24,7 @@ from jorbit.dynamics.forces import (
 
 # The acceleration's last Legendre terms may change the velocity by this many tolerances. The terms left out are
 # smaller again, and integrate to nearly nothing. Set so that a path read within a step errs by about the tolerance.
-_TAIL_ALLOWANCE = 300.0
+_TAIL_ALLOWANCE = 150.0
 _ENTRY_ALLOWANCE = 10.0  # an orbit that enters within a step keeps the error of the velocity there for good
 _LARGEST_TAIL = 1e-5  # beyond this a step could pass a planet unseen
 _SAFETY, _SHRINK, _GROW = 0.9, 0.1, 3.0  # the margin on the next step, and the limits on its ratio to the last
@@ -69,13 +69,20 @@ def solve_step(
         size = lax.stop_gradient(jnp.sqrt(step.h**2 * dot(acceleration, acceleration) / speed))[0]
         return jnp.where(wanted, size, 0.0)
 
-    def relax(pull: Array, rest: Array, enough: Array) -> tuple[Array, Array]:
-        def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            new = rest + sunward(around.vectors[SUN], step.at_nodes(state, carry[0])[0])
-            return new, effect((new - carry[0])[:, -1]) > enough, carry[2] + 1
+    def left_after(change: Array, earlier: Array) -> Array:
+        """The changes fall faster than geometrically, which foretells the next one and saves finding it."""
+        return change * jnp.minimum(2 * change / (earlier + 1e-300), 1)
 
-        first = pull, jnp.ones_like(wanted), jnp.int32(0)
-        return lax.while_loop(lambda carry: carry[1].any() & (carry[2] < _MOST_ITERATIONS), iterate, first)[:2]
+    def relax(pull: Array, rest: Array, earlier: Array, enough: Array) -> tuple[Array, Array]:
+        def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            old, _, earlier, count = carry
+            new = rest + sunward(around.vectors[SUN], step.at_nodes(state, old)[0])
+            change = effect((new - old)[:, -1])
+            return new, left_after(change, earlier) > enough, change, count + 1
+
+        first: tuple[Array, ...] = pull, jnp.ones_like(wanted), earlier, jnp.int32(0)
+        pull, unsettled, *_ = lax.while_loop(lambda c: c[1].any() & (c[3] < _MOST_ITERATIONS), iterate, first)
+        return pull, unsettled
 
     def one_round(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         pull, old, earlier, _, count, faint = carry
@@ -87,11 +94,10 @@ def solve_step(
 
         rest, faint = lax.cond(count > 0, anew, lambda: (old, faint))
         change = effect((rest - old)[:, -1]) + effect((rest - old)[:, NODES // 2])
-        # The changes fall geometrically, which foretells the next one and saves finding it.
-        left = change * jnp.where(count > 1, jnp.minimum(10 * change / (earlier + 1e-300), 1), 1)
-        again = (left > tolerance) | (count == 0)
-        enough = jnp.where(again.any(), jnp.maximum(jnp.where(count > 0, change / 30, 1e-5), tolerance), tolerance)
-        pull, unsettled = relax(pull + (rest - old), rest, enough)
+        again = (left_after(change, earlier) > tolerance / 5) | (count == 0)
+        # What an iteration leaves has the same sign at every step, so it must be far below the tolerance.
+        enough = jnp.maximum(jnp.where(again.any(), jnp.where(count > 0, change / 1000, 1e-7), 0), tolerance / 100)
+        pull, unsettled = relax(pull + (rest - old), rest, change, enough)
         return pull, rest, change, again | unsettled, count + 1, faint
 
     rest = jnp.repeat(guess[:, None], NODES, 1)
