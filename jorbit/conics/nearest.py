@@ -113,7 +113,7 @@ def _moved(xp: ModuleType, shape: Shape, t: Values, ds: Values) -> Values:
 
 def _stride(xp: ModuleType, shape: Shape, reach: Values) -> Values:
     """Return the longest step in s: about a radian, for a point this far from the focus."""
-    return xp.sqrt(reach / (1 + abs(shape.beta) * reach))
+    return xp.sqrt(reach / (1 + xp.abs(shape.beta) * reach))
 
 
 def _newton(xp: ModuleType, slope: Values, curvature: Values, stride: Values) -> Values:
@@ -155,7 +155,7 @@ def _towards(xp: ModuleType, shape: Shape, cos: Values, sin: Values) -> Values:
     """Return t in a direction from the focus. Beyond an asymptote, return a point some way along it."""
     t = xp.sqrt(shape.q / (1 + shape.e) * (1 - cos + 1e-12) / (1 + cos + 1e-12))
     beyond = -shape.beta * t * t > 0.9999
-    return xp.copysign(xp.where(beyond, 0.9 / xp.sqrt(abs(shape.beta) + _TINY), t), sin)
+    return xp.copysign(xp.where(beyond, 0.9 / xp.sqrt(xp.abs(shape.beta) + _TINY), t), sin)
 
 
 def _starts(xp: ModuleType, pair: Pair) -> tuple[Values, Values]:
@@ -177,7 +177,7 @@ def _starts(xp: ModuleType, pair: Pair) -> tuple[Values, Values]:
     reach = xp.sqrt(_dot(point[:2], point[:2]))
     g2 = xp.maximum(reach - second.q, 0) / (second.e + _TINY)
     level_u = xp.copysign(
-        xp.sqrt(g2 / xp.maximum(2 - second.beta * g2, 1e-4 * abs(second.beta) * g2 + _TINY)), point[1]
+        xp.sqrt(g2 / xp.maximum(2 - second.beta * g2, 1e-4 * xp.abs(second.beta) * g2 + _TINY)), point[1]
     )
     radial_u = _towards(xp, second, point[0] / (reach + _TINY), point[1])
     u = xp.where(_separation(pair, t, level_u) < _separation(pair, t, radial_u), level_u, radial_u)
@@ -202,7 +202,7 @@ def nearest_points(xp: ModuleType, loop: Loop, states: Values) -> Nearest:
 
     def settle(pair: Pair, t: Values, u: Values, steps: int) -> tuple[Values, Values, Values]:
         # The stride shrinks, so that a descent cannot leap to and fro over a minimum.
-        t, u = loop(0, steps, lambda k, points: _descend(xp, pair, *points, 1 / (1 + 0.5 * k)), (t, u))
+        t, u = loop(0, steps, lambda k, points: _descend(xp, pair, points[0], points[1], 1 / (1 + 0.5 * k)), (t, u))
         point = _first_curve(pair, t)[0]
         u = _projected(xp, pair.second, point, u, _stride(xp, pair.second, xp.sqrt(_dot(point, point)) + pair.second.q))
         return _separation(pair, t, u), t, u
