@@ -31,7 +31,7 @@ def survey(night: float, count: int) -> dict[str, object]:
         np.radians(rng.uniform(-30, 30, count)),
     )
     x, y, z = to_equatorial(np.stack([np.cos(longitude), np.sin(longitude), np.tan(latitude)], axis=1)).T
-    centres = {"ra": np.arctan2(y, x) % (2 * np.pi), "dec": np.arctan2(z, np.hypot(x, y))}
+    centres = {"ra_rad": np.arctan2(y, x) % (2 * np.pi), "dec_rad": np.arctan2(z, np.hypot(x, y))}
     return centres | {
         "site": "X05",
         "jd_utc": night + np.linspace(0, 10 / 24, count),

@@ -152,7 +152,7 @@ def search_catalog(
 
     Args:
         fields: `Observations`, a file of astrometry, or a file, DataFrame or dict with columns like `field`,
-            `jd_utc`, `site`, `ra_deg`, `dec_deg` and `radius_deg`.
+            `jd_utc`, `site`, `ra_deg`, `dec_deg` and `radius_deg`. As in a file, a bare `ra` is in degrees.
         site: as in `read_observations`, for the rows that name none.
         radius: in radians, for the fields that have none of their own; by default a quarter of a degree.
         magnitude_limit: leaves out fainter objects. Those of unknown brightness stay.
