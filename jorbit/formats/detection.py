@@ -171,16 +171,12 @@ def _page(page: Page) -> Found:
         return found._replace(format=f"{found.format}, in a web page")
     name = {"name": page.title.partition(" = ")[0]} if page.title else {}
     readers: _Readers = {}
-    for (line, header), *rows in page.tables:
-        if all(len(cells) == 2 for _, cells in rows):  # a label and a value in each row
-            records = {line: dict(cells for cells in (header, *(cells for _, cells in rows)) if len(cells) == 2)}
-        else:
-            records = {line: dict(zip(header, cells, strict=True)) for line, cells in rows if len(cells) == len(header)}
-        labels = list(next(iter(records.values()), ()))
+    for records in page.records():
+        labels = list(records[0][1])
         headings = read_headings(labels, log.choices.columns)
         if contents_of(headings):
-            named = [({} if "name" in headings else name) | record for record in records.values()]
-            table = functools.partial(record_table, named, log, [*records])
+            named = [({} if "name" in headings else name) | record for _, record in records]
+            table = functools.partial(record_table, named, log, [line for line, _ in records])
             readers = _table("", labels, table, log).readers | readers
     if not readers:
         log.fail("this is a web page with no astrometry or orbit, perhaps an error page. Download the data as text.")

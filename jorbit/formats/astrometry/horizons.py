@@ -13,7 +13,7 @@ from jorbit.formats.text.reporting import Log, shown
 from jorbit.formats.text.stores import record_table
 
 _ASK_AGAIN = "Ask Horizons for an observer table from the Earth with quantity 1, astrometric RA and Dec, in the ICRF."
-_ASTROMETRIC = re.compile(r"R\.A\._*\((?:ICRF|J2000)[^)]*\)")
+_ASTROMETRIC = re.compile(r"R\.A\._*\((?:ICRF|J2000)(?![^)]*APP)[^)]*\)")
 _DATE = r'[\s"]*(?P<date>\d{4}-\w{3}-\d\d +\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?[\s,;"]*(?P<jd>\d{7}\.\d+)?'
 _DIRECTION = re.compile(r"\D*?(\d\d \d\d \d\d\.\d+|\d{1,3}\.\d+) +([+-]\d\d \d\d \d\d\.\d+|[+-]?\d\d?\.\d+)(?!\S)")
 

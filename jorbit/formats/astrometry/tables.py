@@ -13,6 +13,7 @@ from jorbit.formats.astrometry.sightings import NAMELESS, Sightings
 from jorbit.formats.astrometry.sites import site_code, table_sites
 from jorbit.formats.designations import Designations, object_names, readable
 from jorbit.formats.text.cells import as_text, matches, missing, to_numbers
+from jorbit.formats.text.headings import sighting_times
 from jorbit.formats.text.quantities import (
     RADIANS_PER,
     angle_unit,
@@ -79,6 +80,10 @@ def _designations(table: Table) -> list[Designations]:
 
 
 def _times(table: Table) -> Float[np.ndarray, " n"]:
+    if "time" in table:
+        # A day may stand beside the whole time.
+        times = sighting_times(table.headings) or table.headings["time"]
+        table.headings["time"] = sorted(times, key=lambda one: not has_time_of_day(table.columns[one.index][:200]))
     jd = julian_dates(table, "time", "utc").sum(axis=0)
     if "time" in table and not has_time_of_day(table.cells("time")):
         for other in table.headings["time"][1:]:

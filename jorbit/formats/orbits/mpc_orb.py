@@ -9,11 +9,12 @@ import numpy as np
 from jorbit.constants import MJD_ZERO
 from jorbit.errors import InputError
 from jorbit.formats.orbits.oef import YARKOVSKY_UNIT
-from jorbit.formats.orbits.parameters import note_unmodelled
+from jorbit.formats.orbits.parameters import PUSHES, note_unmodelled
 from jorbit.formats.orbits.solutions import Kind, Solution, check_covariance, solution_orbits, symmetric
 from jorbit.formats.text.cells import MAX_NAME_LENGTH
 from jorbit.formats.text.dates import SCALES, rescale
 from jorbit.formats.text.reporting import Log
+from jorbit.records.forces import LAWS
 from jorbit.records.orbits import Orbits
 
 _KINDS: dict[str, tuple[Kind, str]] = {
@@ -21,7 +22,8 @@ _KINDS: dict[str, tuple[Kind, str]] = {
     "COM": ("cometary", "q e i node argperi peri_time"),
     "KEP": ("keplerian", "a e i node argperi mean_anomaly"),
 }
-_YARKOVSKY = ("yarkovski", "yarkovsky")
+_YARKOVSKY = {"yarkovski": "a2", "yarkovsky": "a2"}
+_OUTGASSING = {key: key for key in PUSHES}
 
 
 def is_mpc_orb(document: object) -> bool:
@@ -59,16 +61,19 @@ def _solution(number: int, document: dict[str, Any], log: Log) -> Solution:
         elements[5] -= float(clock["epoch"])
     names = document.get("designation_data") or {}
     name = str(names.get("permid") or names.get("unpacked_primary_provisional_designation") or f"orbit {number}")
-    # Only the Yarkovsky term has one law and one unit in all of the MPC's orbits.
-    free = ["a2" if label in _YARKOVSKY else "" for label in labels[6:]]
-    note_unmodelled(log, name, [f"the MPC's {label}" for label in labels[6:] if label not in _YARKOVSKY])
+    models = (document.get("non_grav_booleans") or {}).get("non_grav_model") or {}
+    icy = models.get("marsden") or models.get("yc")  # Yeomans and Chodas keep Marsden's law
+    terms = _OUTGASSING if icy else _YARKOVSKY
+    free, unit = [terms.get(label, "") for label in labels[6:]], 1 if icy else YARKOVSKY_UNIT
+    note_unmodelled(log, name, [f"the MPC's {label}" for label in labels[6:] if label not in terms])
     brightness = document.get("magnitude_data") or {}
     parameters = {label.lower(): float(brightness[label]) for label in "HG" if brightness.get(label) is not None}
-    if "a2" in free:
-        parameters["a2"] = values[labels[6 + free.index("a2")]] * YARKOVSKY_UNIT
+    parameters |= {terms[label]: values[label] * unit for label in labels[6:] if label in terms}
+    if any(free):
+        parameters |= LAWS["water-ice" if icy else "inverse-square"]._asdict()
     covariance, entries = None, block.get("covariance") or {}
     if entries.get("cov00") is not None:
-        units = np.array([1] * 6 + [YARKOVSKY_UNIT] * len(free))
+        units = np.array([1] * 6 + [unit] * len(free))
         upper = [float(entries[f"cov{row}{column}"]) for row, column in np.transpose(np.triu_indices(len(units)))]
         covariance = symmetric(upper, len(units)) * np.outer(units, units)
         check_covariance(covariance, len(units))

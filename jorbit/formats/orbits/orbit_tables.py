@@ -270,6 +270,10 @@ def _elements(
     epoch = _dates(table, "time", dated, required="tp" not in table)
     if np.isnan(epoch[0]).all():
         table.assume("epoch", "the time of perihelion stands for it")
+    elif "tp" in table and "obs" in (heading := table.heading("time")).text.lower() and heading.rank[0]:
+        table.log.note(
+            f"{shown(heading.text)} was taken as the epoch. If it is not, give --column '{heading.text}=ignore'."
+        )
     table.reject(np.isnan(a) & np.isnan(q), "both a and q are blank. Give one.")
     table.reject(np.isnan(passage[0]) & np.isnan(anomaly + epoch[0]), "the row needs tp, or M and an epoch. Add it.")
     undated = np.isnan(epoch[0])

@@ -1,12 +1,12 @@
 """The rule that no default silently stands in for what a table may say.
 
 Whenever a reader assumes something, it tells the table. At the end each assumption is held against the columns that
-were not read, by their headings and by their cells, and any column that could have settled it is named.
+were not read, by their headings and by their cells, and against the comments. Whatever could have settled it is named.
 """
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 from jorbit.constants import AU_KM, DAY_S
@@ -14,7 +14,18 @@ from jorbit.formats.text.headings import words_of
 from jorbit.formats.text.parts import CLOCK, DATE
 
 Topic = Literal[
-    "epoch", "time of day", "time scale", "frame", "equinox", "centre", "unit", "object", "site", "uncertainty", "angle"
+    "epoch",
+    "time of day",
+    "time zone",
+    "time scale",
+    "frame",
+    "equinox",
+    "centre",
+    "unit",
+    "object",
+    "site",
+    "uncertainty",
+    "angle",
 ]
 
 
@@ -24,6 +35,8 @@ class _Signs(NamedTuple):
     cells: Callable[[list[str]], bool]
     example: str
     """What such a column would be named."""
+    remark: str = "(?!)"
+    """A pattern for what a comment would say."""
 
 
 def _like(pattern: str) -> Callable[[list[str]], bool]:
@@ -46,10 +59,12 @@ _SIGNS: dict[Topic, _Signs] = {
         _like(CLOCK.removeprefix("(?i)") + "|^[ap]m$"),
         "hour",
     ),
+    "time zone": _Signs(r"local|(time)?zone|tz", _like(r"^\d\d?:\d\d|^[ap]\.?m\.?$"), ""),
     "time scale": _Signs(
         r"time(scale|sys.*|zone)|tz|zone|utc|tai|tdb|tt|tcb|gps",
         _like(r"^(utc?|ut1|gmt|tai|tt|tdt|tdb|tcb|tcg|gps|local|[ecmp][sd]t|ces?t|(utc)?[+-]\d\d:\d\d)$"),
         "time_scale",
+        r"utc? ?[+-] ?\d+|utc?|gmt|tai|tt|tdt|tdb|tcb|gps|local|[ecmp][sd]t|ces?t",
     ),
     "frame": _Signs(
         r"frame|plane|axes|refsys|coords?|coordinates?|equinox",
@@ -57,8 +72,14 @@ _SIGNS: dict[Topic, _Signs] = {
             r"^(ecl|equat|icr[fs]|[jb]?(2000|1950)(\.0)?$|eme|fk[45]|gcr[fs]|itrf|teme|ec[ie]|b?(cart|kep|com)(_eq)?$)"
         ),
         "frame",
+        r"ecliptic|equator(ial)?|icr[fs]|eme2000|b1950|ec[ie]f?|teme",
     ),
-    "equinox": _Signs(r"equinox|radesys", _like(r"^(b?1950|fk4|apparent|of date|true|ecl|galac)"), "equinox"),
+    "equinox": _Signs(
+        r"equinox|radesys",
+        _like(r"^(b?1950|fk4|apparent|of date|true|ecl|galac)"),
+        "equinox",
+        r"b?1950\.0|b1950|fk4|apparent|of date|jnow",
+    ),
     "centre": _Signs(
         r"cent(er|re|ral)|origin|primary|parent|attractor|format|gm|mu|bary.*|helio.*",
         _like(
@@ -66,9 +87,13 @@ _SIGNS: dict[Topic, _Signs] = {
             r"|500@|b(cart|kep|com)(_eq)?$|39860\d([.,]|$))"
         ),
         "origin",
+        r"(bary|geo)cent(ric|er|re)|ssb|earth.cent(er|r)ed",
     ),
     "unit": _Signs(
-        r".*units?", _like(r"^(au|km|met(er|re)s|deg(rees?)?|rad(ians?)?|hours?|sec(onds)?|days?)([-/].*)?$"), ""
+        r".*units?",
+        _like(r"^(au|km|met(er|re)s|deg(rees?)?|rad(ians?)?|hours?|sec(onds)?|days?)([-/].*)?$"),
+        "",
+        r"km|(kilo)?met(er|re)s|rad(ians?)?|(in|decimal) hours|hourangle",
     ),
     "object": _Signs(r".*(id|name)|obj.*|desig.*|target|label|track.*|sat|norad", _like_names, "name"),
     "site": _Signs(r"site|stn|station|observatory|telescope|lat(itude)?|lon(g|gitude)?", _like(r"^[A-Z]\d\d$"), "site"),
@@ -76,19 +101,27 @@ _SIGNS: dict[Topic, _Signs] = {
     "angle": _Signs(r"(ra|dec?)[hdms]?|sign|min.*|sec.*|m|s", _like(r"^[+-]$"), ""),
 }
 _FACTORS = (1, 15, 180 / math.pi, 12 / math.pi, 3600, 1e3, AU_KM, AU_KM * 1e3, AU_KM / DAY_S)
+_SAME = {"utc": ("utc", "ut", "gmt"), "tdb": ("tdb", "tt", "tdt")}
 _NOT_ASTROMETRIC = re.compile(r"mag.*|flux|time|fit|phot.*|exp.*")
 
 
 def could_supply(topic: Topic, heading: str, cells: list[str]) -> bool:
     """Return whether a column, of which `cells` are some that are filled, may hold what was assumed."""
     signs, words = _SIGNS[topic], words_of(heading)
-    if not cells or (topic in ("uncertainty", "time of day") and heading.lower().startswith("exp")):
+    if not cells or (topic in ("uncertainty", "time of day", "time zone") and heading.lower().startswith("exp")):
         return False
     if topic == "uncertainty" and any(map(_NOT_ASTROMETRIC.fullmatch, words)):
         return False
-    if topic == "time of day" and heading in ("h", "m", "s", "t"):
-        return True
+    if topic in ("time of day", "angle") and (heading in ("", "h", "m", "s", "t") or "km" in words):
+        return "km" not in words
     return any(re.fullmatch(signs.words, word) for word in words) or signs.cells(cells)
+
+
+def remarked(topic: Topic, remarks: Sequence[str], assumed: str) -> str | None:
+    """Return a word of the comments that bears on an assumption, and is not what was assumed."""
+    found = re.finditer(rf"(?i)\b({_SIGNS[topic].remark})\b", "\n".join(line[:300] for line in remarks))
+    taken = assumed.rpartition(" ")[2].strip("'").lower()
+    return next((one[0] for one in found if one[0].lower() not in _SAME.get(taken, (taken,))), None)
 
 
 def _size(cell: str) -> float:
@@ -106,6 +139,8 @@ def agree(chosen: list[str], other: list[str]) -> bool:
 
 def advice(topic: Topic, heading: str) -> str:
     """Return how to settle the doubt."""
+    if topic == "time zone":
+        return f"Write the date and the time in UTC, on a 24-hour clock, and give --column '{heading}=ignore'."
     if example := _SIGNS[topic].example:
         return f"Say what it holds, as in --column '{heading}={example}', or give --column '{heading}=ignore'."
     return (

@@ -15,7 +15,7 @@ from typing import Literal
 from jorbit.errors import InputError
 from jorbit.formats.text.choices import IGNORE
 from jorbit.formats.text.reporting import shown
-from jorbit.formats.text.vocabulary import DIALECTS, FILLERS, LABELS, PATTERN_WORDS, SPELLINGS, UNITS, Dialect
+from jorbit.formats.text.vocabulary import DIALECTS, FILLERS, FOREIGN, LABELS, PATTERN_WORDS, SPELLINGS, UNITS, Dialect
 
 Content = Literal["observations", "positions", "orbits"]
 
@@ -29,7 +29,7 @@ _CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})")
 # Words that can be found with neither a separator nor a capital to mark them.
 _GLUED = re.compile(
     r"(m?jd|tdb|tai$|utc|(?<!eclip)j2000|^(?:helio|bary)(?:centric)?(?!cent)|(?:deg|km|obs)$"
-    r"|(?:(?<=jd)|(?<=date)|(?<=time))(?:ut|tt)$)"
+    r"|(?:(?<=jd)|(?<=date)|(?<=time))(?:ut|tt)$|^ra(?=[hms]$)|^dec(?=[dms]$))"
 )
 
 
@@ -51,6 +51,11 @@ class Heading:
     twice: bool = False
     """Whether another column has the same heading."""
 
+    @property
+    def foreign(self) -> str | None:
+        """Why the column cannot be used, if it holds what jorbit does not convert."""
+        return next((FOREIGN[word] for word in self.unread if word in FOREIGN), None)
+
 
 Headings = dict[str, list[Heading]]
 """The columns of each quantity, best first."""
@@ -59,6 +64,7 @@ Headings = dict[str, list[Heading]]
 def words_of(text: str) -> list[str]:
     """Return the words of a heading, in lower case."""
     text = re.sub(r"(?i)(?<![a-z])(utc?|gmt) ?[+-] ?0?[1-9][\d:]*", " zone ", text[:200])
+    text = re.sub(r"^['′](?=[\])])", "arcmin", text)
     spaced = _CAMEL.sub(" ", unicodedata.normalize("NFKC", re.sub('["″]', " arcsec ", text))).lower()
     return [word for piece in re.findall(r"[^\W_]+|°", spaced) for word in _GLUED.split(piece) if word]
 
@@ -82,6 +88,8 @@ def is_unit(text: str) -> bool:
 def _read_heading(text: str) -> tuple[str, Heading] | None:
     outside, *brackets = re.split(r"[\[(]", text, maxsplit=1)
     words, inside = words_of(outside), words_of("".join(brackets))
+    foreign = [word for word in words if word in FOREIGN]
+    words, inside = [word for word in words if word not in FOREIGN], inside + foreign
     for start in range(min(len(words), 4)):
         for stop in range(min(len(words), start + 6), start, -1):
             if (word := "".join(words[start:stop])) not in _KEYS:
@@ -93,9 +101,11 @@ def _read_heading(text: str) -> tuple[str, Heading] | None:
                 continue
             others = words[:start] + words[stop:] + inside
             units = _standard(others, UNITS)
+            if key in ("ra", "dec") and re.fullmatch(r"([hdms])\1+", letters := "".join(others)):
+                units = _standard(letters[0], UNITS)  # hh.hhh, or the mm of an angle in three columns
             if key in ("time", "tp"):
                 own = re.findall(
-                    r"m?jd|tdb|tai|^tt|(?<=jd)tt|utc?$|gmt|day|date$|hour|^min|^sec|month|year",
+                    r"m?jd|tdb|tai|^tt|(?<=jd)tt|utc?$|gmt|day|date$|hour|^min|^sec|^mo$|^mon|year|^yr|^hr",
                     re.sub("julian.*", "jd", word.replace("modifiedjulian", "mjulian")),
                 )
                 units += _standard(own, UNITS)
@@ -105,7 +115,8 @@ def _read_heading(text: str) -> tuple[str, Heading] | None:
                 continue  # TDB-UT is no date, nor is the length of an exposure
             unread = [one for one in inside if not (one in plain or one in UNITS or one in PATTERN_WORDS)]
             filled = any(one not in UNITS for one in words[:start] + words[stop:]) and word != "epoch"
-            order = (1, filled, rank, "cal" in units or "mjd" in units, text not in _USUAL_CASE)
+            unusable = any(one in FOREIGN for one in unread)
+            order = (1, unusable, filled, rank, "cal" in units or "mjd" in units, text not in _USUAL_CASE)
             return key, Heading(0, text, word, tuple(units), tuple(_standard(others, LABELS)), tuple(unread), order)
     return None
 
@@ -159,15 +170,20 @@ def read_headings(header: Sequence[str], renames: Mapping[str, str] | None = Non
     if len(omegas) == len(lacking) and len({heading.text[0].islower() for heading in omegas}) == len(omegas):
         found.update({key: [heading] for key, heading in zip(lacking, omegas, strict=True)})
     # A year dates nothing by itself, and beside elements it is that of the discovery.
-    if {one.word for one in found.get("time", [])} >= {"year"} and not any(
-        "month" in one.units for one in found["time"]
-    ):
-        found["time"] = [one for one in found["time"] if one.word != "year" or not one.rank[0]]
+    if "time" in found and not any("month" in one.units for one in found["time"]):
+        found["time"] = [one for one in found["time"] if one.word not in ("year", "yr") or not one.rank[0]]
     # A comet's T is its time of perihelion.
     passages = [one for one in found.get("time", []) if one.word == "t" and one.text[0] == "T"]
     if passages and "e" in found and not found.keys() & {"tp", "ma", "x"}:
         found["tp"], found["time"] = passages, [one for one in found["time"] if one not in passages]
     return {key: sorted(headings, key=lambda one: one.rank) for key, headings in found.items() if headings}
+
+
+def sighting_times(headings: Headings) -> list[Heading]:
+    """Return the columns that may date a direction, in a table that also gives the object's orbit at an epoch."""
+    times = headings.get("time", [])
+    others = [one for one in times if "epoch" not in words_of(one.text) or not one.rank[0]]
+    return others if len(others) < len(times) and headings.keys() & {"e", "vx"} else []
 
 
 def contents_of(headings: Headings) -> list[Content]:
@@ -178,6 +194,8 @@ def contents_of(headings: Headings) -> list[Content]:
 
     ades = "time" in headings and headings["time"][0].word == "obstime"
     sky: list[Content] = ["observations"] * (count("ra dec") == 2)
+    if sky and sighting_times(headings):
+        return ["observations", "orbits"]
     if count("x y z") == 3 and not (ades and sky):
         # Beside a direction, a vector that names its centre only tells where the object was thought to be.
         return [*sky, "positions", "orbits"] if headings["x"][0].labels else ["positions", "orbits", *sky]

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 
@@ -40,6 +41,8 @@ class Layout:
     decimal_comma: bool
     header_line: str | None
     """None if the columns have no names in the file, and were named by their count."""
+    remarks: Sequence[str] = ()
+    """The lines above the table."""
 
 
 def _words(line: str) -> list[str]:
@@ -114,7 +117,8 @@ def _named_layouts(lines: Sequence[str], log: Log) -> Iterator[tuple[bool, Layou
             start = index + 1
             if rows and (with_units := _with_units(header, rows[0])):
                 header, start = with_units, following[0] + 1
-            layout = Layout(separator, header, start, _uses_decimal_comma(lines, start, separator), line)
+            remarks = [*lines[:index], *lines[index + 1 : following[0] if following else None]]
+            layout = Layout(separator, header, start, _uses_decimal_comma(lines, start, separator), line, remarks)
             yield comment, layout
             break
 
@@ -124,7 +128,12 @@ def _with_units(header: list[str], row: list[str]) -> list[str] | None:
     if any(map(_is_value, row)) or not any(map(is_unit, row)):
         return None
     units = row + [""] * len(header)
-    return [f"{text} [{unit}]" if unit.strip("-") else text for text, unit in zip(header, units, strict=False)]
+    # A spreadsheet writes the heading of merged cells over the first alone.
+    spanning = itertools.accumulate(header, lambda left, text: text or left)
+    return [
+        f"{wide} [{unit}]" if unit.strip("-") else text
+        for text, wide, unit in zip(header, spanning, units, strict=False)
+    ]
 
 
 def _fits(layout: Layout, lines: Sequence[str]) -> bool:
@@ -188,7 +197,7 @@ def _unnamed_layout(lines: Sequence[str], log: Log) -> Layout | None:
                     )
             rows = [cells] + [split_line(lines[row], separator) for row in indices[order + 1 : order + 5]]
             header = _names_by_count(rows, log, index + 1)
-            return Layout(separator, header, start, _uses_decimal_comma(lines, start, separator), None)
+            return Layout(separator, header, start, _uses_decimal_comma(lines, start, separator), None, lines[:start])
     return None
 
 

@@ -20,6 +20,21 @@ class Page(NamedTuple):
     tables: list[list[tuple[int, list[str]]]]
     """The cells of each row, with the line on which it starts."""
 
+    def records(self) -> list[list[tuple[int, dict[str, str]]]]:
+        """Return each table's records, with their lines. Lists of labels are one record until a label repeats."""
+        grids: list[list[tuple[int, dict[str, str]]]] = []
+        lists: list[tuple[int, dict[str, str]]] = []
+        for (line, header), *rows in self.tables:
+            if any(len(cells) > 2 for _, cells in rows):
+                whole = [(at, cells) for at, cells in rows if len(cells) == len(header)]
+                grids.append([(at, dict(zip(header, cells, strict=True))) for at, cells in whole])
+                continue
+            pairs = {cells[0]: cells[1] for cells in (header, *(cells for _, cells in rows)) if len(cells) == 2}
+            if not lists or pairs.keys() & lists[-1][1].keys():
+                lists.append((line, {}))
+            lists[-1][1].update(pairs)
+        return [*filter(None, grids), *([one] for one in lists)]
+
 
 def is_page(text: Text) -> bool:
     """Return whether a text is HTML."""

@@ -57,7 +57,7 @@ def _clock(
     headings: list[Heading], columns: Mapping[int, pa.Array], comma: bool
 ) -> tuple[pa.Array, list[Heading]] | None:
     """Return the times of day as text, and the columns that give them."""
-    for heading in headings:
+    for heading in sorted(headings, key=lambda one: (one.rank[:2], not {*one.units} & {*TIME_SCALES})):
         if mostly(text := as_text(columns[heading.index]), CLOCK):
             text = pc.replace_substring_regex(text, r"^T?(\d\d?)[h ] ?(\d\d)[m ] ?([\d.,]+)s?$", r"\1:\2:\3")
             return pc.if_else(matches(text, r"^$"), "?", pc.utf8_ltrim(text, "T")), [heading]

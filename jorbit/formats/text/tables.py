@@ -11,12 +11,12 @@ from jaxtyping import Float, Int
 
 from jorbit.formats.text.cells import Rows, as_text, matches, missing
 from jorbit.formats.text.decoding import Text
-from jorbit.formats.text.defaults import Topic, advice, agree, could_supply
+from jorbit.formats.text.defaults import Topic, advice, agree, could_supply, remarked
 from jorbit.formats.text.headings import Heading, dialect_of, read_headings, renamed, squeezed
 from jorbit.formats.text.layouts import NO_DATA, WHITESPACE, Layout, split_line
 from jorbit.formats.text.parts import Joined, joined_angle, joined_date
 from jorbit.formats.text.reporting import Log, counted, listed, shown
-from jorbit.formats.text.vocabulary import DESCRIPTIONS, FOREIGN
+from jorbit.formats.text.vocabulary import DESCRIPTIONS
 
 BLOCK_LINES = 50_000  # bounds the memory taken by columns that are split off and then dropped
 SAMPLE_ROWS = 200  # of a column that is not read, to see what it may hold
@@ -69,6 +69,8 @@ class Table(Rows):
             if {"jd", "mjd"} & {*joined[2][0].units}:
                 clock = listed([one.text for one in joined[2][1:]])
                 self.log.note(f"{clock} was read as the time of day of {shown(joined[2][0].text)}.")
+            if key == "time":
+                self.assume("time zone", f"{shown(whole.text)} was read without it")
             self.headings[key] = [whole, *(one for one in self.headings[key] if one not in joined[2])]
 
     def __contains__(self, key: str) -> bool:
@@ -97,8 +99,8 @@ class Table(Rows):
 
     def use(self, heading: Heading, how: str = "") -> pa.Array:
         """Return a column as it is stored, and count it as read. `how` adds to the account of it."""
-        if foreign := [FOREIGN[word] for word in heading.unread if word in FOREIGN]:
-            self.log.fail(f"the column {shown(heading.text)} cannot be used: {foreign[0]}. Convert it.")
+        if heading.foreign:
+            self.log.fail(f"the column {shown(heading.text)} cannot be used: {heading.foreign}. Convert it.")
         for part in self._parts.get(heading.index, [heading]):
             self._read.add(part.index)
             if how and not self.log.columns[part.text].endswith(how):
@@ -150,6 +152,8 @@ class Table(Rows):
         # A column of a known quantity gives no other, though one letter may mean anything.
         settled = {one.index for key in self.headings.keys() - _OPEN for one in self.headings[key] if len(one.text) > 1}
         samples = {index: self.sample(index) for index in unread if index not in settled} if self._assumed else {}
+        # ADES fixes its units and its scale, whatever its context lines say.
+        remarks = self.layout.remarks if self.layout and "obsTime" not in self.header else ()
         # Almost any column could name an object, so that is the last thing to suspect of one.
         for topic, what in sorted(
             self._assumed.items(), key=lambda pair: (pair[0] != "time of day") + (pair[0] == "object")
@@ -167,9 +171,14 @@ class Table(Rows):
                 self._named.update(doubts)
                 subject = f"column {listed(doubts)} was" if len(doubts) == 1 else f"columns {listed(doubts)} were"
                 self.log.note(f"the {subject} not read, and may give the {topic}; {what}. {advice(topic, doubts[0])}")
+            if word := remarked(topic, remarks, what):
+                self.log.note(
+                    f"the text above the table says {shown(word)}, which was not read and may give the {topic}; "
+                    f"{what}. If that is wrong, say so in the headings or with --column."
+                )
         for key, (best, *others) in self.headings.items():
             if best.index in self._read:
-                self._name_doubts(key, best, [one for one in others if one.index not in self._read])
+                self._name_doubts(key, best, [one for one in others if one.index not in self._read and not one.foreign])
 
     def _name_doubts(self, key: str, best: Heading, others: list[Heading]) -> None:
         if best.unread:

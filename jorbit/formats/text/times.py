@@ -133,7 +133,7 @@ def julian_dates(table: Table, key: str, scale: Scale, *, required: bool = True)
     if key not in table:
         return np.full((2, len(table)), np.nan)
     # A reading of some other clock may stand beside the dates.
-    table.headings[key].sort(key=lambda one: (one.rank[0], not is_dated(one, table.columns[one.index])))
+    table.headings[key].sort(key=lambda one: (one.rank[:2], not is_dated(one, table.columns[one.index])))
     heading = _in_its_form(table, key)
     scales, source = _scales(table, heading, scale)
     form = next((f"as {unit.upper()} " for unit in ("mjd", "jd") if unit in heading.units), "")
@@ -146,6 +146,8 @@ def julian_dates(table: Table, key: str, scale: Scale, *, required: bool = True)
     if key == "time" and "nanoseconds" in table:
         parts[1] += table.numbers("nanoseconds") * 1e-9 / DAY_S
     for other in table.headings[key][1:] if heading.rank[0] else ():
+        if other.foreign:
+            continue
         agrees = _agrees(table, other, parts[:, :_COMPARED_ROWS].sum(axis=0), date_digits(first), scale)
         if agrees is False:
             table.name_rival(heading, other, key)

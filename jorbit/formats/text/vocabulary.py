@@ -16,7 +16,7 @@ UNITS = _inverted(
         "s": "s s2 sec secs second seconds",
         "min": "min minute minutes",
         "h": "h hr hrs hour hours",
-        "month": "month",
+        "month": "month mon mo",
         "yr": "yr year years",
         "deg": "deg degs degree degrees ° º",
         "rad": "rad radian radians",
@@ -64,13 +64,31 @@ TIME_WORDS = (
 FILLERS = {
     "time": TIME_WORDS,
     "tp": TIME_WORDS,
-    "ra": "obs observed astrometric coord ast",
-    "dec": "obs observed astrometric coord ast",
+    "ra": "obs observed astrometric coord ast mm ss",
+    "dec": "obs observed astrometric coord ast dd mm ss",
     "stn": "mpc iau code id",
     "mu": "2 3",
 }
 """Words that add nothing to the heading of a quantity."""
-PATTERN_WORDS = {"yy", "mm", "mmm", "dd", "ddd", "hh", "mn", "sc", "ss", "sss", "fff", "sexagesimal", "8601"}
+PATTERN_WORDS = {
+    "yy",
+    "mm",
+    "mmm",
+    "dd",
+    "ddd",
+    "ddddd",
+    "dddd",
+    "hh",
+    "hhh",
+    "hhhh",
+    "mn",
+    "sc",
+    "ss",
+    "sss",
+    "fff",
+    "sexagesimal",
+    "8601",
+}
 
 _AXIS_SIGMAS = "sigma# #sigma sig# #sig s# σ# err# #err error# #error e# unc# #unc std# #std"
 _SKY_SIGMAS = "rms# #rms sigma# #sigma sig# #err err# #error #unc"
@@ -87,13 +105,13 @@ WEAK_NAMES = ("id", "number", "num")
 SPELLINGS = {
     "name": "fullname designationandname name targetname objectname objname object target body objectid objid "
     "designation mpcdesignation unpackedprimaryprovisionaldesignation pdes principaldesig des desig ssobjectid oid "
-    "asteroid comet satellite orbitid id spkid number num",
+    "asteroid comet satellite orbitid id spkid packedprimaryprovisionaldesignation number num",
     "permid": "permid",
     "provid": "provid",
     "trksub": "trksub",
     "time": "obstime jdtdb jd jdtt jdutc jdut juliandate julianday datetimejd mjd mjdtdb mjdutc modifiedjuliandate "
     "epoch t time times date datetime timestamp calendardate midpoint midexposure tdb utc ut tt tai gmt day days "
-    "hour hours minute minutes second seconds sec min year month",
+    "hour hours minute minutes second seconds sec min year month hr yr mon mo",
     "nanoseconds": "nanoseconds nanos",
     "scale": "timescale timesystem timesys scale",
     **{axis: f"{axis} r{axis} pos{axis} {axis}pos position{axis}" for axis in "xyz"},
@@ -108,16 +126,18 @@ SPELLINGS = {
     "q": "q qr periheliondistance periheliondist periapsisdistance",
     "e": "e ec ecc eccentricity",
     "i": "i in inc incl inclination",
-    "node": "node om raan lan ascendingnode longnode longitudeofascendingnode longitudeoftheascendingnode",
-    "peri": "peri w argperi argp ap aop argumentofperihelion argumentofperiapsis argumentofperigee argofpericenter",
+    "node": "node om raan lan ascendingnode longnode longitudeofascendingnode longitudeoftheascendingnode "
+    "lonascnode longascnode ascnode",
+    "peri": "peri w argperi argp ap aop argumentofperihelion argumentofperiapsis argumentofperigee argofpericenter "
+    "argperihelion argofperihelion argperiapsis argperigee",
     "omega": "omega ω",
     "ma": "ma m m0 meananomaly",
     "tp": "tp tperi periheliontime timeofperihelion peritime periheliondate perihelionjd perihelionmjd "
     "dayofperihelion perihelionday monthofperihelion perihelionmonth yearofperihelion perihelionyear",
     "h": "h absolutemagnitude mpch",
     "g": "g slope phaseslope mpcg",
-    "ra": "ra rightascension α objctra",
-    "dec": "dec decl declination de δ objctdec",
+    "ra": "ra rightascension α objctra alphaj2000",
+    "dec": "dec decl declination de δ objctdec deltaj2000",
     "decsign": "decsign",
     "rmsra": _SKY_SIGMAS.replace("#", "ra"),
     "rmsdec": _SKY_SIGMAS.replace("#", "dec"),
@@ -184,12 +204,16 @@ DIALECTS = (
     Dialect(
         "Rubin's sources",
         ("diasourceid", "midpointmjdtai", "midpointtai"),
-        {"raerr": "rmsRA deg", "decerr": "rmsDec deg", "declerr": "rmsDec deg", "radeclcov": "ra_dec_cov"},
+        {"raerr": "rmsRA deg", "decerr": "rmsDec deg", "declerr": "rmsDec deg", "radeclcov": "ra_dec_cov"}
+        | {"x": "ignore", "y": "ignore"},  # pixels
         mjd=True,
         site="X05",
     ),
     Dialect(
-        "Rubin's orbits", ("mpcdesignation", "ssobjectid e", "unpackedprimaryprovisionaldesignation"), {}, mjd=True
+        "Rubin's orbits",
+        ("mpcdesignation", "mpch", "ssobjectid e", "unpackedprimaryprovisionaldesignation"),
+        {},
+        mjd=True,
     ),
     Dialect("Sorcha's detections", ("fieldmjdtai",), {}, site="X05"),
     Dialect("Sorcha's or layup's orbits", ("format argperi", "format xdot"), {"t0": "epoch"}, mjd=True),
