@@ -46,6 +46,8 @@ _MODERN = 1950  # before this year the era alone sets a sigma
 # such methods give.
 _GAIA_SITE, _THIN = "258", 0.99
 _MAX_CORRELATION = 1 - 1e-12
+# Over more observations than this in a night, the field and its stars change, and each spell has errors of its own.
+_LONG_RUN, _SPELL = 8, 20 / 1440
 # A catalogue's error changes along the object's path. It is a sum of this many cosines over an apparition.
 _WAVES = 5
 _COMET = re.compile(r"\d+[PD]\b|\d*[PCDX]/")
@@ -100,6 +102,8 @@ class ErrorModel:
     """Added in quadrature to a comet's sigmas."""
     night: float = 0.42
     """The error that one site shares within a night, as a fraction of the sigma."""
+    wander: float = 1.0
+    """The error that each 20 minutes of a long run share, as a fraction of that of its night and its clock."""
     season: float = 0.42
     """The error that one site shares within an apparition, likewise."""
     stated_sharing: float = 0.28
@@ -120,7 +124,7 @@ class ErrorModel:
     """The random error of a time, where the file gives no `rmsTime`."""
     clock_s: float = 0.51
     """The error of a site's clock in one night, where the file gives no `uncTime`."""
-    slip_arcsec: float = 1.0
+    slip_arcsec: float = 0.6
     """The most that those two move a position. Beyond it, a wrong clock makes an outlier."""
     time_rounding: bool = True
     """Whether the last written digit of a time adds to its error."""
@@ -141,7 +145,7 @@ class ErrorModel:
     @classmethod
     def independent(cls) -> Self:
         """Return the model that takes a file's sigmas as they are, and adds no error of its own to them."""
-        added = "floor_arcsec comet_arcsec night season debiased_arcsec gaia_arcsec coma_arcsec time_s clock_s"
+        added = "floor_arcsec comet_arcsec night wander season debiased_arcsec gaia_arcsec coma_arcsec time_s clock_s"
         zeros = dict.fromkeys([*added.split(), "catalog_arcsec"], 0.0)
         return cls(time_rounding=False, **zeros)  # type: ignore[arg-type]
 
@@ -218,8 +222,11 @@ class ErrorModel:
         own = np.eye(2) * (usual[:, None] * np.where(stated, self.stated_sharing, 1) * np.sqrt(variance))[:, None]
         common = usual * np.hypot(self._catalog_sigma(observations, catalog, done), comet * self.coma_arcsec * ARCSEC)
         waves = (common[:, None] * self._waves(times, apparition))[..., None, None] * np.eye(2)
+        nightly = np.concatenate([self.night * own, drift[:, None]], 1)
+        crowded = (np.bincount(night)[night] > _LONG_RUN) * self.wander
         shared = (
-            Shared(np.concatenate([self.night * own, drift[:, None]], 1), night),
+            Shared(crowded[:, None, None] * nightly, sequences.runs(night, times, _SPELL, _SPELL)),
+            Shared(nightly, night),
             Shared(self.season * own, season),
             Shared(waves.reshape(count, 2 * _WAVES, 2), field),
         )

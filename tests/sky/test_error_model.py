@@ -53,6 +53,11 @@ def test_errors_are_shared_within_a_night_a_season_and_a_catalogue():
     assert next_year == other_object == 0
 
 
+def test_a_long_run_shares_more_within_minutes_than_within_hours():
+    matrix = ErrorModel()(table(np.arange(12) / 96)).matrix()
+    assert matrix[1, 3] > 1.3 * matrix[1, 5] > 0
+
+
 def test_the_sigma_follows_site_era_and_technique():
     days, sites = [0, 0, 0, -45_000, -12_000, 0, 0], ["F51", "703", "Z99", "Z99", "691", "249", "C49"]
     seen = table(days, sites, rate=0, technique=["CCD"] * 4 + ["PHO", "", ""])
