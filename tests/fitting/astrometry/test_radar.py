@@ -131,7 +131,7 @@ def test_apophis_from_optical_and_radar_agrees_with_jpl(shared):
     assert fit.parameters["A2"] == pytest.approx(-2.902e-14, rel=0.05)
     misses = fit.radar_residuals / fit.radar.sigma
     assert np.sqrt(np.mean(misses**2)) < 0.5
-    assert abs(misses).max() < 1.5
+    assert abs(misses).max() < 1
     passes = jorbit.close_approaches(
         fit.state, fit.epoch, 2_462_230, 2_462_250, nongravitational=fit.force_model.nongravitational
     )
