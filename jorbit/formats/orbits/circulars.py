@@ -10,11 +10,12 @@ from jorbit.records.orbits import Orbits
 MARK = re.compile(r"[Mq] +[\d.]+ +\(2000\.0\)")
 
 _DATE = r"(\d{4} +[A-Za-z]+\.? +[\d.]+) TT"
+_PUSH = re.compile(r"\b(A[123]) = +([+-]?\d+\.\d+)(?![\dEe])")  # in 1e-8 au/day²
 _FIELDS = {
     "epoch_tt": rf"^Epoch {_DATE}",
     "tp_tt": rf"^T {_DATE}",
     **{label: rf"^{label} +(\S+)" for label in "Mqae"},
-    **{label: rf" {label}\.? +(\S+)" for label in ("Peri", "Node", "Incl")},
+    **{label: rf"\b{label}\.? +(\S+)" for label in ("Peri", "Node", "Incl")},
     **{label: rf"^P .* {label} +(\S+)" for label in "HG"},
 }
 
@@ -34,7 +35,10 @@ def read_circular(text: Text) -> Orbits:
         ):
             text.log.bad(lines[index][0], "these elements have no date, or are not about the Sun. Remove them.")
             continue
-        name = re.split(r"\s{3,}", lines[start - 1][1].removeprefix("Orbital elements:").strip())[0] if start else ""
-        records[lines[start][0]] = {"name": name} | {key: one and one[1] for key, one in found.items()}
+        above = [line for _, line in lines[max(start - 2, 0) : start] if not line.startswith("Id. ")] or [""]
+        name = re.split(r"\s{3,}| = ", above[-1].removeprefix("Orbital elements:").strip())[0]
+        below = MARK.split(" ".join(line[:200] for _, line in lines[index + 1 : index + 9]))[0]
+        pushes = {key: f"{value}e-8" for key, value in _PUSH.findall(below)}
+        records[lines[start][0]] = {"name": name} | {key: one and one[1] for key, one in found.items()} | pushes
     text.log.check(len(records), "orbits")
     return table_orbits(record_table([*records.values()], text.log, [*records]))

@@ -97,6 +97,8 @@ def _read_heading(text: str) -> tuple[str, Heading] | None:
             key, rank = _KEYS[word]
             plain = {*FILLERS.get(key, "").split(), *(LABELS if key in _LABELLED else ())}
             # A unit comes last: dRA is not RA in days.
+            if foreign and key not in ("time", "ra", "dec"):
+                continue  # x_est is an estimate
             if not plain.issuperset(words[:start]) or not all(one in plain or one in UNITS for one in words[stop:]):
                 continue
             others = words[:start] + words[stop:] + inside
@@ -195,7 +197,7 @@ def contents_of(headings: Headings) -> list[Content]:
     ades = "time" in headings and headings["time"][0].word == "obstime"
     sky: list[Content] = ["observations"] * (count("ra dec") == 2)
     if sky and sighting_times(headings):
-        return ["observations", "orbits"]
+        return ["observations", "positions", "orbits"] if "x" in headings else ["observations", "orbits"]
     if count("x y z") == 3 and not (ades and sky):
         # Beside a direction, a vector that names its centre only tells where the object was thought to be.
         return [*sky, "positions", "orbits"] if headings["x"][0].labels else ["positions", "orbits", *sky]

@@ -129,7 +129,7 @@ def _with_units(header: list[str], row: list[str]) -> list[str] | None:
         return None
     units = row + [""] * len(header)
     # A spreadsheet writes the heading of merged cells over the first alone.
-    spanning = itertools.accumulate(header, lambda left, text: text or left)
+    spanning: Iterator[str] = itertools.accumulate(header, lambda left, text: text or left)
     return [
         f"{wide} [{unit}]" if unit.strip("-") else text
         for text, wide, unit in zip(header, spanning, units, strict=False)

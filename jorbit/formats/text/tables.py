@@ -66,7 +66,7 @@ class Table(Rows):
     def _join(self, key: str, joined: Joined | None) -> None:
         if joined is not None:
             whole, self.columns[joined[0].index], self._parts[joined[0].index] = joined
-            if {"jd", "mjd"} & {*joined[2][0].units}:
+            if {"jd", "mjd"} & {*joined[2][0].units} or (joined[2][0].text.lower() == "epoch" and "e" in self):
                 clock = listed([one.text for one in joined[2][1:]])
                 self.log.note(f"{clock} was read as the time of day of {shown(joined[2][0].text)}.")
             if key == "time":

@@ -19,6 +19,7 @@ from jorbit.formats.text.tables import Table
 
 _NAMES_SCALE = rf"(?i)[\d m]\(?({'|'.join(SCALES)})\)?$|:\d\d([.,]\d+)? ?[+-]\d\d(:?\d\d)?$"
 _COMPARED_ROWS = 5
+_USUAL_JD = (2.2e6, 2.7e6)  # the years 1311 to 2680
 
 
 def _scale_of(heading: Heading) -> GivenScale | None:
@@ -39,7 +40,9 @@ def _read(
     values = to_numbers(cells, rows.decimal_comma)
     parts, scales = split_days(cells, values), scales.astype("U3")
     if "mjd" in heading.units:
-        rows.reject(values > MIN_BARE_JD, f"{heading.text} holds a full Julian date. Name the column with jd, not mjd.")
+        # A distant comet's perihelion may be millions of days away.
+        full = (values > _USUAL_JD[0]) & (values < _USUAL_JD[1])
+        rows.reject(full, f"{heading.text} holds a full Julian date. Name the column with jd, not mjd.")
         parts[0] += MJD_ZERO
     elif "jd" in heading.units and len(values) and ((values > 15_000) & (values < 100_000)).all():
         rows.log.note(

@@ -95,7 +95,7 @@ _SKY_SIGMAS = "rms# #rms sigma# #sigma sig# #err err# #error #unc"
 _AS_WRITTEN = (
     "artsat rmscorr radeccov rmstime unctime prectime precra precdec sys ctr pos1 pos2 pos3 deprecated debiased rastar "
     "obscenter delay doppler rmsdelay rmsdoppler trx rcv frq com format equinox prefix "
-    "dynamics "
+    "dynamics subfrm "
     "a1 a2 a3 dt aln nm nn nk r0 m1 k1 cometslope amrat yarkovsky srp"
 )
 WEAK_NAMES = ("id", "number", "num")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jorbit.errors import InputError
-from jorbit.formats import identify, read_observations, read_orbits
+from jorbit.formats import identify, read_observations, read_orbits, read_positions
 from tests.formats import made_up
 
 JD = 2462868.75 + 90.5 / 86400  # 2031-01-02T06:01:30.5 UTC
@@ -96,3 +96,42 @@ def test_mpc_orb_gives_marsdens_terms(save, messages):
     orbits = read_orbits(save(json.dumps(orbit)), report=messages.append)
     assert (orbits.nongravitational.tolist(), orbits.law[0], messages) == ([[2e-9, 0, 0]], "water-ice", [])
     np.testing.assert_allclose(np.diag(orbits.covariance[0])[6:], [7e-12, 0, 0])
+
+
+def test_columns_of_estimates_are_no_local_times(save, messages):
+    text = "t,x,y,z,x_est,vx_est,vy_est,vz_est,mu_est\n0,1,0,0,5,1,2,3,4\n1,1,2,0,5,1,2,3,4"
+    assert read_positions(save(text), report=messages.append).positions.tolist() == [[1, 0, 0], [1, 2, 0]]
+
+
+def test_a_circulars_comets(save, messages):
+    block = (
+        "T 2031 Feb.  3.00000 TT                                 MPC\n"
+        "q   1.5000000            (2000.0)            P               Q\n"
+        "                   Peri.   20.00000     +0.68279       -0.65611\n"
+        "                   Node    30.00000     +0.69675       +0.45240\n"
+        "e   1.0            Incl.   40.00000     +0.21985       +0.60402\n"
+    )
+    text = (
+        f"M.P.E.C. 2031-A02\n\nC/2031 A1\n{block}\nC/2031 A2 = C/1931 A1\nId. A. Person\n{block}"
+        "From 99 observations.\n     Nongravitational parameters A1 = +1.25, A2 = -0.0500.\n"
+    )
+    orbits = read_orbits(save(text), strict=True, report=messages.append)
+    assert (orbits.name.tolist(), orbits.law[1], messages) == (["C/2031 A1", "C/2031 A2"], "water-ice", [])
+    np.testing.assert_allclose(np.linalg.norm(orbits.state[:, :3], axis=-1), 1.5)
+    np.testing.assert_allclose(orbits.nongravitational, [[np.nan] * 3, [1.25e-8, -5e-10, 0]])
+
+
+def test_a_perihelion_millions_of_days_away(save):
+    text = "ObjID,FORMAT,q,e,inc,node,argPeri,t_p_MJD_TDB,epochMJD_TDB\na,COM,1,1,3,4,5,{},60000"
+    coming, gone = (read_orbits(save(text.format(60000 + days))).state[0, :3] for days in (4e6, -4e6))
+    assert np.linalg.norm(coming) == pytest.approx(np.linalg.norm(gone))
+    with pytest.raises(InputError, match="full Julian date"):
+        read_orbits(save(text.format(2460100.5)))
+
+
+def test_the_frame_of_a_submission_raises_no_doubt(save, messages):
+    text = f"provID,obsTime,ra,dec,stn,subFrm\n2031 AB,2031-01-02T06:01:30.5Z,{RA},{DEC},G96,B1950.0"
+    assert (read_observations(save(text), report=messages.append).ra[0], messages) == (
+        pytest.approx(np.radians(RA)),
+        [],
+    )
