@@ -354,7 +354,8 @@ def _fit_optical(arc: Arc, constants: np.ndarray, guess: np.ndarray) -> Steps[Ou
         states = np.concatenate([guess, states]) if attempt == 0 else states
         unknowns = np.hstack([states, constants[None].repeat(len(states), 0)])
         outcome = (yield from _grow(arc, unknowns, anchor, window, bold=attempt == 0)) if len(states) else None
-        if outcome and (not best or outcome.misfit < best.misfit):
+        # The same orbit found again keeps its first anchor, which is the default epoch.
+        if outcome and (not best or outcome.misfit < 0.99 * best.misfit):
             best = outcome
         if best and _is_settled(best, short=short, strict=attempt == 0 and arc.times[-1] - arc.times[0] <= LONG_WINDOW):
             break
