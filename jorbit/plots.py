@@ -262,12 +262,13 @@ def target_plane_figure(assessment: "Assessment", index: int | None = None) -> F
     for panel, title in zip(axes.values(), ("The whole region", f"Near the {body.title()}"), strict=True):
         panel.add_patch(Circle((0, 0), 1, color="C0", alpha=0.3, label=f"the {body.title()}, with its pull"))
         panel.plot(0, 0, "+", color="C0")
-        panel.scatter(*places[~hits].T, s=5, color="0.3", linewidths=0, label="plain draws")
+        panel.scatter(places[~hits, 0], places[~hits, 1], s=5, color="0.3", linewidths=0, label="plain draws")
         panel.set(title=title, xlabel="ξ (capture radii)", ylabel="ζ (capture radii)")
     if risk:
-        axes["b"].scatter(*risk.places[~risk.hits].T, s=3, color="C1", linewidths=0, label="aimed draws")
+        places, hits = risk.places, risk.hits
+        axes["b"].scatter(places[~hits, 0], places[~hits, 1], s=3, color="C1", linewidths=0, label="aimed draws")
     for panel in axes.values():
-        panel.scatter(*(risk.places[risk.hits] if risk else places[hits]).T, s=5, c="crimson", lw=0, label="impacts")
+        panel.scatter(places[hits, 0], places[hits, 1], s=5, c="crimson", lw=0, label="impacts")
     axes["a"].set_aspect("equal", "datalim")
     axes["b"].set(xlim=(-3, 3), ylim=(-3, 3), aspect="equal")
     figure.legend(*axes["b"].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)

@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from jorbit.conics.nearest import Carry, nearest_points, universal_functions
+from jorbit.conics.nearest import Carry, Values, nearest_points, universal_functions
 from jorbit.conics.plane import safe_sqrt
 from jorbit.runtime.arguments import as_floats, batch_shape, check_trailing
 from jorbit.runtime.compilation import compiled
@@ -94,9 +94,9 @@ def moid_on_host(
 ) -> Float[np.ndarray, " n"]:
     """Return `moid` by the same search in NumPy, which compiles nothing. Each conic has a mu of its own."""
 
-    def loop(first: int, last: int, step: Callable[[int, Carry], Carry], carry: Carry) -> Carry:
+    def loop(first: int, last: int, step: Callable[[Values, Carry], Carry], carry: Carry) -> Carry:
         for k in range(first, last):
-            carry = step(k, carry)
+            carry = step(np.array(k), carry)
         return carry
 
     states = np.stack([state_a, state_b]).astype(float)

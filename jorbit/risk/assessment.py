@@ -34,7 +34,7 @@ _TICKS = 1000  # of progress, for each object
 def _rows(source: Orbits | AstrometryFit | Sequence[AstrometryFit], seed: int) -> Iterator[Orbits]:
     """Yield each object as a table of one row."""
     if isinstance(source, Orbits):
-        yield from (source[[row]] for row in range(len(source)))
+        yield from (source[row] for row in range(len(source)))
         return
     for fit in [source] if isinstance(source, AstrometryFit) else source:
         yield fit.with_cloud(_CLOUD_SIZE, seed=seed) if fit.status == Status.UNDETERMINED else fit.orbits

@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jorbit.de440 import body_state
-from jorbit.dynamics.integration import Paths
 from jorbit.dynamics.planets import Planets
 from jorbit.dynamics.target_plane import miss, plane_axes
 from jorbit.records.forces import PARAMETERS
@@ -36,6 +35,15 @@ _NEAR = 1e-3  # au: an impact that is placed this close to a target is on it
 _TOLERANCE = 1e-15
 
 Members = Float[np.ndarray, "n 10"]
+
+
+class Flown(NamedTuple):
+    """What `Planets.paths` returns, on the host."""
+
+    states: Float[np.ndarray, "n m 6"]
+    jacobian: Float[np.ndarray, "n m 6 k"]
+    status: Int[np.ndarray, " n"]
+    reached: Float[np.ndarray, "n 2"]
 
 
 class Passes(NamedTuple):
@@ -98,7 +106,7 @@ class Flights:
         nominal = np.array([*orbit.state[0], *model.nongravitational, model.delay], float)
         return cls(Planets.of(model, epoch, stop, tolerance=_TOLERANCE), epoch, stop, nominal, PARAMETERS[: size - 6])
 
-    def paths(self, members: Members, epoch: float, dates: np.ndarray, *, derivatives: bool = False) -> Paths:
+    def paths(self, members: Members, epoch: float, dates: np.ndarray, *, derivatives: bool = False) -> Flown:
         """Return the paths of members whose states hold at `epoch`, at dates (m,) or (n, m)."""
         rows = np.resize(np.arange(len(members)), max(len(members), _FEWEST))
         planets = self.planets.replace(**dict(zip(self.free, members[rows, 6:].T, strict=False)))
@@ -106,7 +114,7 @@ class Flights:
         paths = planets.paths(
             members[rows, :6], np.array([epoch]), dates, derivatives=size, block_size=_AIMED if size else None
         )
-        return Paths(*(field[: len(members)] for field in paths))
+        return Flown(*(np.asarray(field)[: len(members)] for field in paths))
 
     def _impacts(self, members: Members, first: float, last: float, ends: np.ndarray) -> Passes:
         """Return what members hit at the dates `ends`. Their states hold at `first`, and `last` is after them all."""
@@ -119,7 +127,7 @@ class Flights:
         passes = Passes(np.arange(len(members)), ends, distances.argmin(0), state, dates[k])
         return passes.take(distances.min(0) < _NEAR)
 
-    def _leg(self, members: Members, epoch: float, dates: np.ndarray, *, last: bool) -> tuple[Passes, Paths]:
+    def _leg(self, members: Members, epoch: float, dates: np.ndarray, *, last: bool) -> tuple[Passes, Flown]:
         """Return the passes between the first date and the last. On the `last` leg, one under way counts too."""
         paths = self.paths(members, epoch, dates)
         relative = paths.states - body_state("earth", dates)

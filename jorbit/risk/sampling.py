@@ -198,4 +198,4 @@ def estimate(
                 proposals, counts = [*proposals, better], np.append(counts, 0)
     # Draws that all hit have no scatter, but prove no more than their number allows.
     sigma = max(sigma, probability / counts.sum())
-    return Estimate(sample, weights, float(sigma), settled)
+    return Estimate(sample, weights, float(sigma), bool(settled))

@@ -113,9 +113,8 @@ def scan_line(region: Region, completeness: float, progress: Callable[[float], N
     sigmas, new = np.zeros(0), np.linspace(-extent, extent, _FIRST_POINTS)
     surveys: list[Survey] = []
     while len(new) and len(sigmas) + len(new) <= _MOST_POINTS:
-        left = 0.5 ** len(surveys)
         survey = region.flights.survey(
-            region.members(np.outer(new, direction)), lambda share, left=left: progress(1 - left * (1 - share / 2))
+            region.members(np.outer(new, direction)), lambda share: progress(1 - (1 - share / 2) / 2 ** len(surveys))
         )
         surveys.append(survey._replace(passes=survey.passes._replace(member=survey.passes.member + len(sigmas))))
         sigmas, (passes, track, lost) = np.append(sigmas, new), concatenate(surveys)

@@ -79,7 +79,7 @@ class _Kernels(NamedTuple):
     centre: Float[np.ndarray, "k 2"]
     factor: Float[np.ndarray, "k 2 2"]
     """Upper triangular, and whitens."""
-    count: Float[np.ndarray, " k"]
+    draws: Float[np.ndarray, " k"]
     """How many draws each is expected to give."""
 
     def density(self, x: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, " n"]:
@@ -87,7 +87,7 @@ class _Kernels(NamedTuple):
         (a, b), (_, c) = self.factor.transpose(1, 2, 0)
         first, second = x[:, :1] - self.centre[:, 0], x[:, 1:] - self.centre[:, 1]
         squares = np.minimum((a * first + b * second) ** 2 + (c * second) ** 2, 200)
-        return np.exp(-squares / 2) @ (self.count * abs(a * c)) / (2 * math.pi)
+        return np.exp(-squares / 2) @ (self.draws * abs(a * c)) / (2 * math.pi)
 
 
 @dataclasses.dataclass(frozen=True)
