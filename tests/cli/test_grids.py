@@ -24,14 +24,18 @@ def states(tmp_path):
     return states
 
 
+def assert_is_the_grid(found, states):
+    """Compare whole vectors, since a component that passes through zero has no digits of its own."""
+    expected = np.reshape(jorbit.propagate(states[:, None], np.arange(11.0), jorbit.GM_SUN), (-1, 3))
+    assert (np.linalg.norm(found.reshape(-1, 3) - expected, axis=1) < 1e-12 * np.linalg.norm(expected, axis=1)).all()
+
+
 @pytest.mark.parametrize("out", ["out.csv", "out.parquet"])
 @pytest.mark.parametrize("memory", [400, 0.2])
 def test_the_grid_is_whole_and_is_valid_input(run, states, out, memory):
     run("propagate", "in.csv", *SPAN, "--out", out, "--memory", memory)
     table = jorbit.read_orbits(out)
-    np.testing.assert_allclose(
-        table.state, jorbit.propagate(states[:, None], np.arange(11.0), jorbit.GM_SUN).reshape(-1, 6), rtol=1e-11
-    )
+    assert_is_the_grid(table.state, states)
     assert list(table.name[[0, 10, 11]]) == ["=cmd()", "=cmd()", "00433"]
     assert sorted(path.name for path in Path().iterdir()) == ["in.csv", out]
     assert out != "out.csv" or "'=cmd()" in Path(out).read_text()
@@ -94,11 +98,7 @@ def test_an_interrupted_run_resumes_and_other_inputs_start_afresh(states, tmp_pa
         assert not out.exists()
         jorbit.propagate_catalog(orbits, times, out, memory_mb=0.2, report=notes.append)
         assert words in notes.pop()
-        np.testing.assert_allclose(
-            pq.read_table(out)["x"],
-            jorbit.propagate(states[:, None], np.arange(11.0), jorbit.GM_SUN)[..., 0].ravel(),
-            rtol=1e-11,
-        )
+        assert_is_the_grid(jorbit.read_orbits(out).state, states)
         out.unlink()
 
 
