@@ -18,8 +18,9 @@ from numpy.polynomial import legendre
 from jorbit.dynamics.chebyshev import powers
 from jorbit.runtime.fusion import materialised
 
-# In the main belt, 8 nodes take twice as many steps, and 16 need more iterations than their longer steps repay.
-NODES = 12
+# Timed in the main belt: from 10 to 14 differ little, and 8 and 16 are slower. With an odd number, the rows of a
+# block's arrays do not compete for one line of the processor's cache.
+NODES = 11
 
 _ROOTS, _WEIGHTS = legendre.leggauss(NODES)  # on u from −1 to 1
 FRACTIONS = (_ROOTS + 1) / 2
@@ -60,20 +61,21 @@ class Step(NamedTuple):
 
     h: Float[Array, ""]
     entry: Float[Array, " n"]
-    before_entry: Float[Array, "2 nodes n"]
-    """The weights of the accelerations in the distance moved, and in the velocity gained, up to then."""
+    to_start: Float[Array, "2 nodes n"]
+    """The weights of the accelerations in going back from there to the position, and the velocity, at the start."""
 
     @classmethod
     def of(cls, h: Array, entry: Array) -> Self:
         since_start = powers(2 * entry / h - 1, NODES + 2) - (-1.0) ** np.arange(NODES + 2)[:, None]
-        weights = weigh_nodes(TO_LEGENDRE.T, jnp.einsum("ikd,kn->idn", _TO_POWERS, since_start))
-        return cls(h, entry, h * jnp.where(np.array([True, False])[:, None, None], h, 1) * weights)
+        moved, gained = weigh_nodes(TO_LEGENDRE.T, jnp.einsum("ikd,kn->idn", _TO_POWERS, since_start))
+        return cls(h, entry, jnp.stack([h * (entry[None] * gained - h * moved), -h * gained]))
 
     def opening(self, state: Array, pull: Array) -> tuple[Float[Array, "... 3 1 n"], Float[Array, "... 3 1 n"]]:
         """Return the position and velocity at the start of the step."""
-        moved, gained = jnp.split(materialised(weigh_nodes(self.before_entry, pull)), 2, -2)
         position, velocity = jnp.split(state[..., None, :], 2, -3)
-        return position - (moved + _like(self.entry, moved) * (velocity - gained)), velocity - gained
+        straight = jnp.concatenate([position - _like(self.entry, velocity) * velocity, velocity], -2)
+        position, velocity = jnp.split(materialised(straight + weigh_nodes(self.to_start, pull)), 2, -2)
+        return position, velocity
 
     def at_nodes(self, state: Array, pull: Array) -> tuple[Array, Array]:
         """Return the positions and the velocities at the nodes."""

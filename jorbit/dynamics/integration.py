@@ -82,8 +82,9 @@ def _read_out(
 ) -> Array:
     """Fill in the heliocentric stacks at those times of the step from `t` that lie between the two rows of `due`."""
     times, window = block.times, min(max(_WINDOW // stack.shape[-1], 1), len(block.times))
-    latest = lax.cummax(jnp.where(jnp.isfinite(times), lax.stop_gradient(times), -jnp.inf).max(1))
-    first, last = jnp.sum(latest < due[0].min()), jnp.sum(times.min(1) <= due[1].max())
+    latest, rows = jnp.where(jnp.isfinite(times), times, -jnp.inf).max(1), jnp.arange(len(times))
+    touched = (latest >= due[0].min()) & (times.min(1) <= due[1].max())
+    first, last = jnp.where(touched, rows, len(times)).min(), jnp.where(touched, rows + 1, 0).max()
 
     def fill(found: Array) -> Array:
         polynomial = step.polynomial(stack, pull)

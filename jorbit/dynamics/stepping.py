@@ -24,7 +24,7 @@ from jorbit.dynamics.forces import (
 
 # The acceleration's last Legendre terms may change the velocity by this many tolerances. The terms left out are
 # smaller again, and integrate to nearly nothing. Set so that a path read within a step errs by about the tolerance.
-_TAIL_ALLOWANCE = 150.0
+_TAIL_ALLOWANCE = 200.0
 _ENTRY_ALLOWANCE = 10.0  # an orbit that enters within a step keeps the error of the velocity there for good
 _LARGEST_TAIL = 1e-5  # beyond this a step could pass a planet unseen
 _SAFETY, _SHRINK, _GROW = 0.9, 0.1, 3.0  # the margin on the next step, and the limits on its ratio to the last

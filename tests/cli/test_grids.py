@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow.csv
-import pyarrow.parquet as pq
 import pytest
 
 import jorbit

@@ -86,7 +86,10 @@ def _compile_meanwhile(fitter: Fitter, date: float) -> None:
             job()
 
     for job in [integrator] * hasattr(fitter.dynamics, "paths") + [lambda: rough_positions(np.ones(6), np.ones(1))]:
-        threading.Thread(target=quietly, args=[job]).start()
+        thread = threading.Thread(target=quietly, args=[job])
+        thread.start()
+        if job is integrator:  # it takes the longest, so it gets a head start to the tracer
+            thread.join(0.3)
 
 
 def fit_astrometry(
