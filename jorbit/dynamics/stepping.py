@@ -89,7 +89,7 @@ def solve_step(
 
         def anew() -> tuple[Array, Array]:
             nodes = step.at_nodes(state, pull)
-            fresh = lax.cond(count == 2, lambda: faint, lambda: refinement(forces.terms, around, *nodes))
+            fresh = lax.cond((count == 2) & guessed, lambda: faint, lambda: refinement(forces.terms, around, *nodes))
             return fresh + perturbation(forces, around, *nodes), fresh
 
         rest, faint = lax.cond(count > 0, anew, lambda: (old, faint))
@@ -100,6 +100,7 @@ def solve_step(
         pull, unsettled = relax(pull + (rest - old), rest, change, enough)
         return pull, rest, change, again | unsettled, count + 1, faint
 
+    guessed = ~jnp.any(wanted & (guess[0] == 0))  # an orbit's first step starts from a poorer path
     rest = jnp.repeat(guess[:, None], NODES, 1)
     first: tuple[Array, ...] = rest, rest, jnp.zeros(wanted.shape), jnp.ones_like(wanted), jnp.int32(0), rest
     pull, rest, _, failed, *_ = lax.while_loop(lambda c: c[3].any() & (c[4] < _MOST_ROUNDS), one_round, first)
