@@ -20,6 +20,7 @@ _LANES = 36
 # In units of the distance and the circular speed: an energy that is zero to rounding, an angular momentum that
 # leaves no plane to speak of, and one that counts as none if it is also within three sigmas of that.
 _NO_ENERGY, _NO_MOMENTUM, _LITTLE_MOMENTUM = 1e-11, 1e-6, 1e-3
+_HELD_ENERGY = 1e-6  # what a parabolic fit of astrometry may keep
 
 
 def _elements(points: Float[np.ndarray, "n 8"]) -> tuple[Float[np.ndarray, "n 6"], Float[np.ndarray, "n 6 7"]]:
@@ -49,7 +50,8 @@ def _figures(fit: Fit, elements: Float[np.ndarray, " 6"], slopes: Float[np.ndarr
     r, speed2 = np.linalg.norm(position), velocity @ velocity
     # From the energy, a keeps its digits on a line through the centre, where q and 1 − e both vanish.
     binding = 2 / r - speed2 / mu
-    conic = Kind.PARABOLA if abs(binding * r) < _NO_ENERGY else Kind.ELLIPSE if binding > 0 else Kind.HYPERBOLA
+    least = _HELD_ENERGY if getattr(fit, "parabolic", False) else _NO_ENERGY
+    conic = Kind.PARABOLA if abs(binding * r) < least else Kind.ELLIPSE if binding > 0 else Kind.HYPERBOLA
     a = math.nan if conic == Kind.PARABOLA else 1 / binding
     in_a = a * a * np.array([*2 * position / r**3, *2 * velocity / mu, -speed2 / mu**2])
     motion, in_log_motion = math.sqrt(mu / abs(a) ** 3), np.eye(7)[6] / (2 * mu) - 1.5 * in_a / a

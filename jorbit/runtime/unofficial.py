@@ -4,6 +4,7 @@ tests/runtime/test_unofficial.py fails if the meaning of one changes, or if anot
 Those that serve only the cache or a cluster are imported when used, so that losing one cannot break anything else.
 """
 
+import copyreg
 import importlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -54,8 +55,12 @@ def declare_linear(primitive: Primitive, transpose: Callable[..., Arrays]) -> No
 
 def program_to_parts(program: jax.stages.Compiled) -> tuple:
     """Return a compiled program in a form that can be pickled."""
+    from jax._src import layout
     from jax.experimental import serialize_executable
 
+    # jax 0.12 would pickle a copy of this constant. The types of a loaded program's results would then equal no others.
+    if kind := getattr(layout, "AutoLayoutSingleton", None):
+        copyreg.pickle(kind, lambda _: "AutoLayout")
     return serialize_executable.serialize(program)
 
 

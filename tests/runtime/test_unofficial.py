@@ -71,9 +71,9 @@ def test_a_symbolic_zero_marks_an_argument_that_is_not_varied():
 
 def test_a_program_survives_pickling():
     program = jax.jit(lambda x: {"next": x + 1}).lower(1.0).compile({"xla_backend_optimization_level": 0})
-    assert unofficial.program_from_parts(pickle.loads(pickle.dumps(unofficial.program_to_parts(program))))(2.0) == {
-        "next": 3
-    }
+    result = unofficial.program_from_parts(pickle.loads(pickle.dumps(unofficial.program_to_parts(program))))(2.0)
+    assert result == {"next": 3}
+    assert jax.typeof(result["next"]) == jax.typeof(program(2.0)["next"])
 
 
 def test_the_processors_features_include_those_that_numpy_found():

@@ -23,6 +23,7 @@ _OUTLIER_SCORE = 14.0  # a chi-square that one good observation in a thousand ex
 _ROUNDS = outliers.FREE_ROUNDS + 6
 # A second solution is a rival unless it is worse by this chi-square, which is also the 99.9% ellipsoid's edge.
 _RIVAL = 22.5
+_ONE_NIGHT = 0.25  # days
 # The ellipsoid is trusted if, three sigmas out, the fit departs from linear by less than this chi-square.
 # That puts about one truth in 200 outside it in the worst case that passes.
 _CURVATURE = 16.0
@@ -305,7 +306,8 @@ def _is_linear(arc: Arc, outcome: Outcome) -> Steps[bool]:
     speed = np.sqrt(2 * GM_SUN / np.linalg.norm(state[:3]))
     scale = np.repeat([np.linalg.norm(state[:3] - observer), speed], 3)
     _, sizes, turns = np.linalg.svd(outcome.spread[:6] / scale[:, None])
-    if sizes[0] > DETERMINED_FRACTION:
+    # Within a night the distance rests on a slight curve of the track, which a site's own errors can mimic.
+    if sizes[0] > DETERMINED_FRACTION / (1 if np.ptp(arc.times) > _ONE_NIGHT else 4):
         return False
     if (3 * sizes[0]) ** 2 < sizes[-1] / 3:  # no second-order term can reach even the thinnest axis
         return True

@@ -58,6 +58,11 @@ class AstrometryFit(Fit):
         return self.observations.radar
 
     @property
+    def parabolic(self) -> bool:
+        """Whether e was held at 1."""
+        return self._engine.parabolic
+
+    @property
     def sigmas(self) -> Float[np.ndarray, "m 2"]:
         """Of each observation's whole error under the error model, like `residuals`."""
         return self._engine.table.errors.sigmas[: len(self.used)]
