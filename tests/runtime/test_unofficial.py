@@ -1,5 +1,6 @@
 """What we take each unofficial name to mean. The cache's hook and the cluster's store are tested with their users."""
 
+import os
 import pickle
 import re
 from pathlib import Path
@@ -70,9 +71,10 @@ def test_a_symbolic_zero_marks_an_argument_that_is_not_varied():
 
 
 def test_a_program_survives_pickling():
-    program = jax.jit(lambda x: {"next": x + 1}).lower(1.0).compile({"xla_backend_optimization_level": 0})
+    step = float(os.getpid())  # a program that came from a cache cannot be saved again
+    program = jax.jit(lambda x: {"next": x + step}).lower(1.0).compile({"xla_backend_optimization_level": 0})
     result = unofficial.program_from_parts(pickle.loads(pickle.dumps(unofficial.program_to_parts(program))))(2.0)
-    assert result == {"next": 3}
+    assert result == {"next": 2 + step}
     assert jax.typeof(result["next"]) == jax.typeof(program(2.0)["next"])
 
 
