@@ -182,7 +182,8 @@ def perturbation(
 @jax.jit
 def refinement(terms: dict[str, Array], around: Surroundings, position: Array, velocity: Array) -> Array:
     """Return what remains: the asteroids, relativity and oblateness. They are faint, except near the Earth."""
-    total = _attraction(_SOFTENING, around.asteroid_gm, around.asteroids, position)
+    pull, masses = functools.partial(_attraction, _SOFTENING), (around.asteroid_gm, around.asteroids)
+    total = lax.cond(terms["asteroids"] != 0, pull, lambda *_: jnp.zeros_like(position), *masses, position)
     total += _relativity(terms["relativity"], around.vectors, position, velocity)
     return total + _oblateness(position - around.vectors[EARTH], around.vectors[chebyshev.EARTH_POLE])
 

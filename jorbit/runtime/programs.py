@@ -20,7 +20,7 @@ from typing import Any
 
 import jax
 
-from jorbit.runtime.compilation import is_traced
+from jorbit.runtime.compilation import WIDE_VECTORS, is_traced
 from jorbit.runtime.identity import ForeignError, identify
 from jorbit.runtime.shelves import Shelf
 from jorbit.runtime.unofficial import program_from_parts, program_to_parts
@@ -134,7 +134,7 @@ def stored(
     A `serial` one keeps to one thread, since its loops are short and its callers fill the cores.
     A call that involves a user's own function or class is left to JAX, since a name does not say what those do.
     """
-    options = (_QUICK if brief else _THOROUGH) | (_NARROW if narrow else {}) | (_SERIAL if serial else {})
+    options = (_QUICK if brief else _THOROUGH) | (_NARROW if narrow else WIDE_VECTORS) | (_SERIAL if serial else {})
 
     def whole(*args: Any, **kwargs: Any) -> Any:
         return _in_turn([lambda before, _, f=f: f(*before, *args, **kwargs) for f in functions], None)
