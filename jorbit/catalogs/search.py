@@ -34,7 +34,7 @@ from jorbit.sky.appearance import Columns
 from jorbit.sky.ephemerides import as_orbits, ephemeris, in_the_sky
 from jorbit.sky.horizon import separation, unit_vectors
 from jorbit.sky.observers import Site
-from jorbit.sky.pairs import MANY, Index, look, over_pairs
+from jorbit.sky.pairs import MANY, Index, look, over_pairs, viewpoints
 
 _SEEN = ("ra", "dec", "ra_rate", "dec_rate", "magnitude", "distance")
 # For each orbit of a chunk: the bytes for a night's states and their padding, and for each pair that passes the sieve.
@@ -81,7 +81,8 @@ class _Search:
 
         def seen(pairs: Index) -> Columns:
             moved = night.interpolate(states[rows[pairs]], place[pairs])
-            return self._measured(look(part, rows[pairs], moved, self.observer, fields[pairs]), fields[pairs])
+            found = look(part, rows[pairs], moved, viewpoints(self.observer, fields[pairs]))
+            return self._measured(found, fields[pairs])
 
         if len(rows):
             yield over_pairs(seen, len(rows)) | {"row": rows, "field": fields}

@@ -18,7 +18,6 @@ from jorbit.sky.arithmetic import (
     isolated,
     length,
     materialised,
-    reciprocal,
     split,
 )
 from jorbit.sky.astrometry import direction, on_equator, sight_from
@@ -34,39 +33,42 @@ def _between(a: Components, b: Components) -> Array:
     return angle(length(cross(a, b)), dot(a, b))
 
 
-def _sight_rate(state: Components, velocity: Components, sun_velocity: Components, sight: Components) -> Components:
-    """Return the rate of the line of sight, on the ecliptic."""
+def _sight_rate(
+    state: Components, velocity: Components, sun_velocity: Components, sight: Components, inverse: Array
+) -> Components:
+    """Return the rate of the line of sight, on the ecliptic, given the inverse of its length."""
     r, v = state[:3], state[3:]
-    inverse, inverse_r = inverse_sqrt(dot(sight, sight)), inverse_sqrt(dot(r, r))
-    delay = dot(sight, sight) * inverse / SPEED_OF_LIGHT
+    delay, inverse_r = dot(sight, sight) * inverse / SPEED_OF_LIGHT, materialised(inverse_sqrt(dot(r, r)))
     # The velocity when the light left, to the square of the light time. For so short a step the Sun's pull is enough.
     pull = GM_SUN * inverse_r**3 * delay
     earlier = combine(1 - pull * delay / 2, v, pull * (1 + 1.5 * dot(r, v) * inverse_r**2 * delay), r)
     relative = combine(1, earlier, -1, velocity)
     barycentric = combine(1, earlier, 1, sun_velocity)
-    delay_rate = inverse * dot(sight, relative) * reciprocal(SPEED_OF_LIGHT + inverse * dot(sight, barycentric))
+    delay_rate = inverse * dot(sight, relative) / (SPEED_OF_LIGHT + inverse * dot(sight, barycentric))
     return combine(1, relative, -delay_rate, barycentric)
 
 
 def appearance(
-    states: Float[Array, "n 6"], observer: Float[Array, "9 n"], h: Float[Array, " n"], g: Float[Array, " n"]
+    states: Float[Array, "n 6"], observer: Components, h: Float[Array, " n"], g: Float[Array, " n"]
 ) -> dict[str, Float[Array, " n"]]:
-    """Return the columns of an ephemeris but the error ellipse, given the vectors of each state's own `Observer`.
+    """Return the columns of an ephemeris but the error ellipse, given the components of each state's own `Observer`.
 
     NumPy's arrays give NumPy's, with no compiling.
     """
     xp = states.__array_namespace__()
     # Only loops that read each component from an array of its own are vectorised.
-    state, (site, velocity, sun_velocity) = isolated(split, states), map(list, observer.reshape(3, 3, -1))
+    state, site, velocity, sun_velocity = isolated(split, states), observer[:3], observer[3:6], observer[6:]
     sight = isolated(sight_from, state, site, sun_velocity)
-    rate, distance = isolated(_sight_rate, state, velocity, sun_velocity, sight), length(sight)
+    # Each column is a loop of its own, which would repeat every root that is not materialised.
+    inverse = materialised(inverse_sqrt(dot(sight, sight)))
+    rate, distance = isolated(_sight_rate, state, velocity, sun_velocity, sight, inverse), dot(sight, sight) * inverse
     # The Sun has moved since its light set out for the object.
     place = combine(1, site, 1, sight)
-    from_sun = combine(1, place, (distance + length(place)) / SPEED_OF_LIGHT, sun_velocity)
+    from_sun = combine(1, place, materialised(distance + length(place)) / SPEED_OF_LIGHT, sun_velocity)
 
     (x, y, z), (dx, dy, dz) = on_equator(sight), on_equator(rate)
-    inverse, inverse_across = inverse_sqrt(dot(sight, sight)), inverse_sqrt(x * x + y * y)
-    (ra, dec), sun_distance = direction([x, y, z]), length(from_sun)
+    inverse_across, sun_distance = materialised(inverse_sqrt(x * x + y * y)), materialised(length(from_sun))
+    ra, dec = direction([x, y, z])
     # The tangent of half the phase angle, in a form that keeps its digits at both ends.
     sunward, earthward = [distance * c for c in from_sun], [sun_distance * c for c in sight]
     apart, together = (combine(1, sunward, sign, earthward) for sign in (-1, 1))
@@ -81,7 +83,7 @@ def appearance(
         "sun_distance": sun_distance,
         "elongation": _between([-component for component in site], sight),
         "phase": 2 * angle(tangent, xp.ones_like(tangent)),
-        "magnitude": _hg_magnitude(h, g, sun_distance * distance, tangent),
+        "magnitude": _hg_magnitude(h, xp.where(xp.isnan(g), DEFAULT_SLOPE, g), sun_distance * distance, tangent),
     }
 
 

@@ -19,10 +19,11 @@ from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.programs import stored
 from jorbit.sky.appearance import ELLIPSE, Columns, error_ellipse
+from jorbit.sky.arithmetic import Components
 from jorbit.sky.astrometry import as_pytree
 from jorbit.sky.horizon import Horizon, separation, unit_vectors
 from jorbit.sky.observers import Observer, Site, as_site
-from jorbit.sky.pairs import MANY, Index, look, on_conics, over_pairs
+from jorbit.sky.pairs import MANY, Index, look, on_conics, over_pairs, viewpoints
 from jorbit.status import Status
 
 # Orbits go through the planets in groups whose states and Jacobians hold about this many numbers, which is 64 MB.
@@ -164,7 +165,7 @@ def _motion(orbits: Orbits, dynamics: str | Callable, jd_tdb: np.ndarray, strip:
     centre = None if orbits.origin == "sun" else de440.body_state(orbits.origin, jd_tdb)
 
     def move(rows: Index, times: Index, order: int) -> np.ndarray:
-        dt, rows = jd_tdb[times] - epoch[rows], rows[::strip]
+        dt, rows = jd_tdb.take(times) - epoch.take(rows), rows[::strip]
         if isinstance(dynamics, str):
             moved = _CONIC[order](state.take(rows, axis=0), dt, mu[rows])
         else:
@@ -183,17 +184,25 @@ def _columns(orbits: Orbits, move: Motion, observer: Observer, strip: int = 1) -
     n, m, covariance = len(orbits), len(observer.jd_tdb), orbits.covariance if _width(orbits) else None
     padded = m + -m % strip
 
+    @functools.lru_cache(1)  # as a rule every call starts at the first time, and so has the same ones
+    def layout(first: int, lanes: int) -> tuple[Index, Index, Components]:
+        rows, times = np.divmod(np.arange(first, first + lanes), padded)
+        times = np.minimum(times, m - 1)
+        return rows, times, viewpoints(observer, times)
+
     def seen(pairs: Index) -> Columns:
-        rows = pairs // padded
-        times = np.minimum(pairs - padded * rows, m - 1)
+        row, first = divmod(int(pairs[0]), padded)
+        rows, times, seen_from = layout(first, len(pairs))
+        rows = np.minimum(row + rows, n - 1)
         states = move(rows, times, 0)
-        found = look(orbits, rows, states, observer, times)
+        found = look(orbits, rows, states, seen_from)
         if covariance is None:
             return found | dict.fromkeys(ELLIPSE, np.broadcast_to(np.nan, pairs.shape))
         velocity = np.asarray(states)[:, 3:] + observer.sun_velocity[times]
         return found | error_ellipse(found, velocity, np.asarray(move(rows, times, 1)), covariance[rows])
 
-    return {name: column.reshape(n, padded)[:, :m] for name, column in over_pairs(seen, n * padded).items()}
+    table = over_pairs(seen, n * padded, padded)
+    return {name: column.reshape(n, padded)[:, :m] for name, column in table.items()}
 
 
 def _among_planets(orbits: Orbits, planets: Planets | None, observer: Observer) -> Columns:

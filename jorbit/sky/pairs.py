@@ -13,7 +13,8 @@ from jorbit.conics.propagation import propagate
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.lanes import cores
 from jorbit.runtime.programs import stored
-from jorbit.sky.appearance import DEFAULT_SLOPE, Columns, appearance, comet_magnitude
+from jorbit.sky.appearance import Columns, appearance, comet_magnitude
+from jorbit.sky.arithmetic import Components
 from jorbit.sky.observers import Observer
 
 # Each pair is one lane of a call. A narrow call takes a millisecond or so. A wide one hides the cost of making it,
@@ -33,9 +34,13 @@ def on_conics(
     return propagate(state[:, None], dt.reshape(len(state), -1), mu[:, None]).reshape(-1, 6)
 
 
-def over_pairs(function: Callable[[Index], Columns], count: int) -> Columns:
-    """Return the columns that `function` gives for the numbers below `count`. It gets one of two lengths."""
+def over_pairs(function: Callable[[Index], Columns], count: int, period: int = 1) -> Columns:
+    """Return the columns that `function` gives for the numbers below `count`. It gets one of two lengths.
+
+    Each run of numbers starts at a multiple of `period`, unless that would leave many lanes idle.
+    """
     lanes, lock = _WIDE if count >= MANY else _NARROW, threading.Lock()
+    stride = lanes - lanes % period if 8 * (lanes % period) <= lanes else lanes
     table: Columns = {}
 
     def run(start: int) -> None:
@@ -45,26 +50,31 @@ def over_pairs(function: Callable[[Index], Columns], count: int) -> Columns:
             with lock:
                 if name not in table:
                     table[name] = np.empty((count, *column.shape[1:]))
-            table[name][start : start + lanes] = np.asarray(column)[: count - start]
+            table[name][start : start + stride] = np.asarray(column)[: min(count - start, stride)]
 
     pool = ThreadPoolExecutor(cores())
     try:
-        list((map if count <= lanes else pool.map)(run, range(0, count, lanes)))
+        list((map if count <= lanes else pool.map)(run, range(0, count, stride)))
     finally:
         pool.shutdown(cancel_futures=True)
     return table
 
 
-def look(
-    orbits: Orbits, rows: Index, states: Float[np.ndarray | Array, "lanes 6"], observer: Observer, times: Index
-) -> Columns:
-    """Return how these rows of a table appear, in these states, to the observer at these of its times."""
-    h, g = (np.full(len(rows), np.nan) if x is None else x[rows] for x in (orbits.absolute_magnitude, orbits.slope))
-    span = slice(times.min(), times.max() + 1)
-    vectors = np.vstack([column[span].T for column in observer[1:]]).take(times - span.start, axis=1)
-    rest = vectors, np.asarray(h, float), np.where(np.isnan(g), DEFAULT_SLOPE, g).astype(float)
+def viewpoints(observer: Observer, times: Index) -> Components:
+    """Return the nine components of an observer's vectors at these of its times, for `look`."""
+    components = [component[times] for vectors in observer[1:] for component in vectors.T]
+    return jax.device_put(components) if len(times) == _WIDE else components
+
+
+def look(orbits: Orbits, rows: Index, states: Float[np.ndarray | Array, "lanes 6"], seen_from: Components) -> Columns:
+    """Return how these rows of a table appear, in these states, from these `viewpoints`."""
+    h, g = (
+        np.full(len(rows), np.nan) if x is None else x.take(rows).astype(float, copy=False)
+        for x in (orbits.absolute_magnitude, orbits.slope)
+    )
+    function, states = (_appearance, states) if len(rows) == _WIDE else (appearance, np.asarray(states))
     with np.errstate(all="ignore"):
-        found = _appearance(states, *rest) if len(rows) == _WIDE else appearance(np.asarray(states), *rest)  # type: ignore[arg-type]
+        found = function(states, seen_from, h, g)  # type: ignore[arg-type]
     seen = {name: np.asarray(column) for name, column in found.items()}
     if orbits.comet_magnitude is not None:
         total = comet_magnitude(orbits.comet_magnitude[rows], seen["sun_distance"], seen["distance"])
