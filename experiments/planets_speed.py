@@ -27,7 +27,7 @@ def draw_states(settings: dict[str, Any]) -> np.ndarray:
     return np.array([spiceypy.conics([*row, 0.0, GM_SUN], 0.0) for row in elements])
 
 
-def assist_runner(states: np.ndarray, epoch: float, stop: float) -> Callable[[], np.ndarray]:
+def assist_runner(states: np.ndarray, epoch: float, stop: float, **options: float) -> Callable[[], np.ndarray]:
     n = len(states)
     coordinates = CartesianCoordinates.from_kwargs(
         **dict(zip(("x", "y", "z", "vx", "vy", "vz"), states.T, strict=True)),
@@ -37,7 +37,7 @@ def assist_runner(states: np.ndarray, epoch: float, stop: float) -> Callable[[],
     )
     # The result comes back sorted by name.
     orbits = Orbits.from_kwargs(orbit_id=[f"{k:09d}" for k in range(n)], coordinates=coordinates)
-    propagator, times = ASSISTPropagator(), Timestamp.from_mjd([stop - MJD_ZERO], scale="tdb")
+    propagator, times = ASSISTPropagator(**options), Timestamp.from_mjd([stop - MJD_ZERO], scale="tdb")
     return lambda: propagator.propagate_orbits(orbits, times, max_processes=os.cpu_count()).coordinates.values
 
 
@@ -66,7 +66,12 @@ def main() -> None:
         [(name, f"{1e3 * s / len(states):.3f}", f"{s / best['Planets.propagate']:.2f}") for name, s in best.items()],
     )
     exact = Planets(epoch, stop, tolerance=1e-15).propagate(states, epoch, [stop])[0][:, 0]
-    for label, other in (("ASSIST", runners["ASSIST"]()), ("jorbit at a tolerance of 1e-15", exact)):
+    others = {
+        "ASSIST": runners["ASSIST"](),
+        "ASSIST at an epsilon of 1e-9": assist_runner(states, epoch, stop, epsilon=1e-9)(),
+        "jorbit at a tolerance of 1e-15": exact,
+    }
+    for label, other in others.items():
         km = AU_KM * np.linalg.norm((runners["Planets.propagate"]() - other)[:, :3], axis=1)
         print(f"distance from {label}: median {np.median(km):.3g} km, largest {km.max():.3g} km")
 

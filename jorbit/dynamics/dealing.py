@@ -1,7 +1,6 @@
 """A batch on the host, dealt out to every core or device in pieces of a few fixed shapes."""
 
 import functools
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ from jax import tree
 from jorbit.dynamics.blocks import Batch, Setting, integrate, like_with_like
 from jorbit.dynamics.integration import Paths
 from jorbit.dynamics.variations import Directions
-from jorbit.runtime.lanes import cores
+from jorbit.runtime.lanes import cores, on_threads
 from jorbit.runtime.programs import stored
 
 # A full block costs about as much as this many orbits alone, so fewer are not worth one.
@@ -53,15 +52,10 @@ def deal(setting: Setting, batch: Batch, directions: Directions | None, width: i
         rows = order[piece * size : (piece + 1) * size]
         part = tree.map(lambda x: x[np.resize(rows, size)] if len(x) > 1 else x, batch)
         part = part._replace(dt=np.pad(part.dt, [(0, 0), (0, padding)], mode="edge"))
-        with jax.enable_x64(True):  # a thread does not inherit a setting that the caller made in a `with` block
-            states, jacobian, status, reached = jax.device_get(program(settings[piece % len(settings)], part))
+        states, jacobian, status, reached = jax.device_get(program(settings[piece % len(settings)], part))
         states, jacobian = states[: len(rows), :m], jacobian[: len(rows), :m]
         paths.states[rows], paths.jacobian[rows] = states, np.where(np.isnan(states[..., None]), np.nan, jacobian)
         paths.status[rows], paths.reached[rows] = status[: len(rows)], reached[: len(rows)]
 
-    pool = ThreadPoolExecutor(workers)
-    try:
-        list(pool.map(run, range(-(-n // size))))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    on_threads(run, range(-(-n // size)), workers)
     return paths

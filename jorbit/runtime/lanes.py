@@ -1,16 +1,36 @@
 """Feeding any number of rows, from the host, to programs that were compiled for a fixed number."""
 
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jax import tree
+
+Result = TypeVar("Result")
 
 
 def cores() -> int:
     """Return how many threads can run such programs at once."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def on_threads(function: Callable[[int], Result], pieces: Sequence[int], workers: int | None = None) -> list[Result]:
+    """Return the function of each piece, by default on every core. It must wait for what it computes."""
+
+    def run(piece: int) -> Result:
+        with jax.enable_x64(True):  # a thread does not inherit a setting that the caller made in a `with` block
+            return function(piece)
+
+    if len(pieces) == 1:
+        return list(map(run, pieces))
+    pool = ThreadPoolExecutor(workers or cores())
+    try:
+        return list(pool.map(run, pieces))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def concatenate(parts: list[Any]) -> Any:

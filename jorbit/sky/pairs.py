@@ -3,7 +3,6 @@
 import functools
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jorbit.conics.propagation import propagate
 from jorbit.records.orbits import Orbits
-from jorbit.runtime.lanes import cores
+from jorbit.runtime.lanes import on_threads
 from jorbit.runtime.programs import stored
 from jorbit.sky.appearance import Columns, appearance, comet_magnitude
 from jorbit.sky.arithmetic import Components
@@ -44,19 +43,13 @@ def over_pairs(function: Callable[[Index], Columns], count: int, period: int = 1
     table: Columns = {}
 
     def run(start: int) -> None:
-        with jax.enable_x64(True):  # a thread does not inherit a setting that the caller made in a `with` block
-            part = function(np.minimum(np.arange(start, start + lanes), count - 1))
-        for name, column in part.items():
+        for name, column in function(np.minimum(np.arange(start, start + lanes), count - 1)).items():
             with lock:
                 if name not in table:
                     table[name] = np.empty((count, *column.shape[1:]))
             table[name][start : start + stride] = np.asarray(column)[: min(count - start, stride)]
 
-    pool = ThreadPoolExecutor(cores())
-    try:
-        list((map if count <= lanes else pool.map)(run, range(0, count, stride)))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    on_threads(run, range(0, count, stride))
     return table
 
 

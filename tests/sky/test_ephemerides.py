@@ -5,6 +5,7 @@ import erfa
 import jax
 import numpy as np
 import pytest
+import spiceypy
 
 import jorbit
 from jorbit.constants import ARCSEC, AU_KM, DAY_S, GM_SUN
@@ -148,6 +149,17 @@ def test_a_large_grid_is_the_small_ones_and_what_observe_gives():
     np.testing.assert_allclose(
         found[:2], jorbit.observe(states, EPOCH, jorbit.observer("X05", dates)), rtol=0, atol=1e-12
     )
+
+
+@pytest.mark.parametrize(("n", "m"), [(4100, 1), (1400, 3), (50, 100), (3, 3000), (2, 4100)])
+def test_every_shape_of_grid_gives_each_pair_its_own_orbit_and_time(n, m):
+    states, dates = MAIN_BELT[None] * np.random.default_rng(0).uniform(0.9, 1.1, (n, 6)), EPOCH + np.arange(m) / 100
+    found, where = ephemeris(table_of(states), "X05", dates), jorbit.observer("X05", dates)
+    for row in 0, n // 2, n - 1:
+        moved = np.array([spiceypy.prop2b(jorbit.GM_SUN, states[row], dt) for dt in where.jd_tdb - EPOCH])
+        # The light time changes the distance by a part in 10⁴.
+        np.testing.assert_allclose(found.distance[row], np.linalg.norm(moved[:, :3] - where.position, axis=1), 2e-4)
+        np.testing.assert_allclose(found.ra[row], ephemeris(table_of(states[[row]]), "X05", dates).ra[0], 1e-12)
 
 
 def test_other_numbers_of_orbits_and_times_compile_nothing(caplog):
