@@ -137,14 +137,14 @@ def test_our_functions_are_told_apart_by_what_they_hold_and_a_users_are_never_ke
 
 SCRIPT = """
 import jax, jorbit, sys
-jorbit.use_cache(sys.argv[1])
+folder = jorbit.use_cache(sys.argv[1])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 jax.monitoring.register_event_listener(lambda event, **_: event.endswith("cache_hits") and print("hit"))
 for _ in range(3):
     jax.clear_caches()
     assert jax.jit(lambda x: x + 1)(1.0).item() == 2
     if not _:
-        for entry in jorbit.use_cache(sys.argv[1]).glob("xla/*"):
+        for entry in folder.glob("xla/*"):
             entry.write_bytes(entry.read_bytes()[:100])
             print("cut")
 """
