@@ -32,6 +32,7 @@ _UNUSED = {"rastar": "occultation", "obscenter": "offset"}
 _DESIGNATIONS = ("permid", "provid", "artsat", "trksub")
 # A date with fewer digits than this, in days, is a round number that somebody chose, and no rounded reading.
 _COARSEST_CLOCK = 1.001e-3
+_ON_THE_HOUR = r"[T ]\d\d?:00(:00([.,]0*)?)?\D*$"
 
 
 def table_sightings(table: Table) -> Sightings:
@@ -92,6 +93,10 @@ def _times(table: Table) -> Float[np.ndarray, " n"]:
                     f"{shown(table.heading('time').text)} has no time of day, and the form of {shown(other.text)} is "
                     f"unclear. Write it like 07:32:09, or give --column '{other.text}=hours' or '{other.text}=ignore'."
                 )
+    if "time" in table and (
+        not has_time_of_day(cells := table.cells("time")) or matches(as_text(cells), _ON_THE_HOUR).all()
+    ):
+        table.assume("rest of the time", f"{shown(table.heading('time').text)} was taken as the whole time")
     return jd
 
 
@@ -102,10 +107,20 @@ def _optical(table: Table, jd: Float[np.ndarray, " n"]) -> Observations:
     for heading in (table.heading("ra"), table.heading("dec")):
         if other := {*heading.labels} & {"ecliptic", "sun", "ssb", "moon"}:
             table.log.fail(f"{shown(heading.text)} is no direction seen by an observer: it names the {min(other)}.")
+    if not (dec < 0).any():
+        table.assume("sign", f"{shown(table.heading('dec').text)} was taken as north")
     table.reject((ra < 0) | (ra > 2 * np.pi), "ra is outside 0 to 360 degrees. Correct it.")
     table.reject(np.abs(dec) > np.pi / 2, "dec is outside -90 to 90 degrees. Correct it.")
     _doubt_degrees(table, ra)
     site, offset, geodetic = table_sites(table, jd)
+    if (
+        "earth" in table.heading("ra").labels
+        and "equatorial" not in table.heading("ra").labels
+        and (site[table.good] != "500").any()
+    ):
+        table.log.note(
+            f"{shown(table.heading('ra').text)} was taken as seen from the site. If it is geocentric, the site is 500."
+        )
     sigma = np.stack([_sigma(table, "rmsra"), _sigma(table, "rmsdec")], axis=-1)
     correlation = table.numbers("rmscorr", required=False)
     if "radeccov" in table and "rmscorr" not in table:

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from jorbit.constants import AU_KM, AU_PER, DAYS_PER
 from jorbit.formats.orbits.elements import Column, cometary_states, keplerian_states, orbits_from_rows
 from jorbit.formats.orbits.parameters import K1_PER_SLOPE, MODELLED, PUSHES, is_comet
+from jorbit.formats.orbits.plausibility import doubt_angles, doubt_au, doubt_phases, doubt_sizes
 from jorbit.formats.orbits.position_tables import is_state_table, like_julian_dates, own_times
 from jorbit.formats.orbits.units import LARGEST_AU, SOLAR, Centre, Units, find_units, gm_factor, motion_of, table_centre
 from jorbit.formats.text.cells import as_text, matches, to_numbers
@@ -58,6 +59,11 @@ def table_orbits(table: Table) -> Orbits:
         "frame": frame or ("ecliptic" if solar_axes else "input"),
         "origin": origin or centre.body or ("sun" if units.solar else "input"),
     }
+    if not by_state and "frame" in table and matches(table.text("frame"), "(?i)^J2000$").any():
+        log.note(
+            f"J2000 in {shown(table.heading('frame').text)} was taken as the equator of J2000, as in SPICE. If the "
+            f"elements are on the ecliptic, give --column '{table.heading('frame').text}=ignore'."
+        )
     if frame is None:
         table.assume("frame", f"it was taken as {labels['frame']!r}")
     if origin is None and centre.body is None:
@@ -67,6 +73,8 @@ def table_orbits(table: Table) -> Orbits:
             f"the states were taken to have the frame {labels['frame']!r} and the origin {labels['origin']!r}. "
             "If they do not, add the columns frame and origin."
         )
+    if units.solar and centre.body is None and centre.mu is None and not is_state_table(table):
+        doubt_au(table, state, _STATE if by_state else ("q", "a"))
     if table.layout and not table.layout.header_line and not log.choices.columns:
         log.note(f"there is no header, so the columns were read as {', '.join(table.header)}. Add one if not.")
     name = row_names(table, grouped=False)
@@ -239,22 +247,11 @@ def _states(
     return epoch, state * _scale(given, kept), kept
 
 
-def _note_rounding(table: Table, orientation: Float[np.ndarray, "3 n"]) -> None:
-    if table.dialect and table.dialect.name.startswith("SBDB") and table.good.any():
-        hundredths = np.degrees(orientation[:, table.good]) * 100
-        if (abs(hundredths - hundredths.round()) < 1e-6).all():
-            table.log.note(
-                "the elements are rounded to three or four digits, as SBDB gives them by default, so positions may be "
-                "millions of km off. Ask SBDB again with full-prec=true."
-            )
-
-
 def _elements(
     table: Table, centre: Centre, origin: str | None, dated: bool
 ) -> tuple[Column, Float[np.ndarray, "n 6"], Units]:
     e = table.numbers("e")
     orientation = np.array([angles(table, key) for key in ("i", "node", "peri")])
-    _note_rounding(table, orientation)
     written = next(filter(None, (length_unit(table, key) for key in "qa" if key in table)), None)
     usual = "au" if centre.body is None and centre.mu is None and written in AU_PER else written
     a, q = (
@@ -266,6 +263,7 @@ def _elements(
     a, q, mu = a * _scale(given, units), q * _scale(given, units), units.mu
     assert mu is not None
     anomaly = angles(table, "ma", required="tp" not in table)
+    doubt_angles(table, dict(zip(("i", "node", "peri", "ma"), (*orientation, anomaly), strict=True)))
     passage = _dates(table, "tp", dated, required="ma" not in table)
     epoch = _dates(table, "time", dated, required="tp" not in table)
     if np.isnan(epoch[0]).all():
@@ -286,6 +284,7 @@ def _elements(
         aphelion = (e < 1) & (np.abs(q - a * (1 + e)) < np.abs(q - a * (1 - e)))
         radial = (e == 1) & (q == 0) & np.isfinite(a)
         q = np.where(aphelion | radial, np.nan, q)
+        doubt_sizes(table, a, q, e)
         # q and tp keep their digits near a parabola, where a and M do not.
         cometary = np.isfinite(q) & np.isfinite(since)
         table.reject(
@@ -293,6 +292,7 @@ def _elements(
         )
         a = np.where(np.isnan(a), q / (1 - e), a)
         motion = np.sqrt(mu / np.abs(a) ** 3)
+        doubt_phases(table, anomaly, since, motion, e)
         anomaly = np.where(np.isnan(anomaly), motion * since, anomaly + motion * ((jd - epoch[0]) - epoch[1]))
     state = cometary_states(table, cometary, q, e, orientation, since, mu)
     if not cometary.all():

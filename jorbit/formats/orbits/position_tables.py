@@ -113,6 +113,8 @@ def _times(table: Table) -> tuple[Float[np.ndarray, " n"], str | None, bool]:
 def own_times(table: Table) -> Float[np.ndarray, " n"]:
     """Return times that are plain numbers on the table's own clock."""
     heading, *others = table.headings["time"]
+    if "plus" in table:
+        table.log.fail(f"{shown(heading.text)} holds no dates, so {shown(table.heading('plus').text)} cannot be added.")
     for other in others if heading.rank[0] else ():
         if table.sample(other.index) not in ([], table.sample(heading.index)):
             table.name_rival(heading, other, "time")

@@ -10,12 +10,14 @@ from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 from jorbit.constants import AU_KM, DAY_S
-from jorbit.formats.text.headings import words_of
+from jorbit.formats.text.headings import squeezed, words_of
 from jorbit.formats.text.parts import CLOCK, DATE
 
 Topic = Literal[
     "epoch",
     "time of day",
+    "minutes or seconds",
+    "rest of the time",
     "time zone",
     "time scale",
     "frame",
@@ -26,12 +28,16 @@ Topic = Literal[
     "site",
     "uncertainty",
     "angle",
+    "sign",
+    "anomaly",
 ]
+
+TIME_TOPICS = ("time of day", "minutes or seconds", "rest of the time")
 
 
 class _Signs(NamedTuple):
     words: str
-    """A pattern for any word of the heading."""
+    """A pattern for any word of the heading, or for all of them run together."""
     cells: Callable[[list[str]], bool]
     example: str
     """What such a column would be named."""
@@ -48,6 +54,7 @@ def _like_names(cells: list[str]) -> bool:
     return _like(r"^(?![+-]?\d*[.,]\d*(e[+-]?\d+)?$|\D$|-\d)")(cells) and not _like(r"^\d{4}-\d\d|^\d+:\d\d")(cells)
 
 
+_CLOCK_PARTS = "mm|min(ute)?s?|ss|sec(ond)?s?"
 _SIGNS: dict[Topic, _Signs] = {
     "epoch": _Signs(
         r".*epoch.*|osc.*|m?jd|t0",
@@ -55,10 +62,13 @@ _SIGNS: dict[Topic, _Signs] = {
         "epoch",
     ),
     "time of day": _Signs(
-        r"time|tod|sod|utc?|clock|hh|hrs?|hours?|mm|min(ute)?s?|ss|sec(ond)?s?|frac.*|hhmm.*|jd2",
+        rf"time|tod|sod|utc?h?|clock|hh|hrs?|hours?|{_CLOCK_PARTS}|.*frac.*|hhmm.*|m?jd2",
         _like(CLOCK.removeprefix("(?i)") + "|^[ap]m$"),
-        "hour",
+        "",
     ),
+    "minutes or seconds": _Signs(_CLOCK_PARTS, lambda _: False, ""),
+    # Nobody measures a direction to the day or the hour, so there any number that a clock could show is suspect.
+    "rest of the time": _Signs("(?!)", _like(r"^\+?\d{0,6}([.,]\d*)?$"), ""),
     "time zone": _Signs(r"local|(time)?zone|tz", _like(r"^\d\d?:\d\d|^[ap]\.?m\.?$"), ""),
     "time scale": _Signs(
         r"time(scale|sys.*|zone)|tz|zone|utc|tai|tdb|tt|tcb|gps",
@@ -99,6 +109,8 @@ _SIGNS: dict[Topic, _Signs] = {
     "site": _Signs(r"site|stn|station|observatory|telescope|lat(itude)?|lon(g|gitude)?", _like(r"^[A-Z]\d\d$"), "site"),
     "uncertainty": _Signs(r"sig(ma)?s?|err(or)?s?|unc(ertainty)?|rms|std|weights?", lambda _: False, ""),
     "angle": _Signs(r"(ra|dec?)[hdms]?|sign|min.*|sec.*|m|s", _like(r"^[+-]$"), ""),
+    "sign": _Signs(r"si?gn|hemi.*", _like(r"^([+-]|[NS]|north|south)$"), "dec_sign"),
+    "anomaly": _Signs(r"nu|f|ta|true.*|.*anom.*|ν|θ|theta", lambda _: False, ""),
 }
 _FACTORS = (1, 15, 180 / math.pi, 12 / math.pi, 3600, 1e3, AU_KM, AU_KM * 1e3, AU_KM / DAY_S)
 _SAME = {"utc": ("utc", "ut", "gmt"), "tdb": ("tdb", "tt", "tdt")}
@@ -108,13 +120,13 @@ _NOT_ASTROMETRIC = re.compile(r"mag.*|flux|time|fit|phot.*|exp.*")
 def could_supply(topic: Topic, heading: str, cells: list[str]) -> bool:
     """Return whether a column, of which `cells` are some that are filled, may hold what was assumed."""
     signs, words = _SIGNS[topic], words_of(heading)
-    if not cells or (topic in ("uncertainty", "time of day", "time zone") and heading.lower().startswith("exp")):
+    if not cells or (topic in (*TIME_TOPICS, "uncertainty", "time zone") and heading.lower().startswith("exp")):
         return False
     if topic == "uncertainty" and any(map(_NOT_ASTROMETRIC.fullmatch, words)):
         return False
-    if topic in ("time of day", "angle") and (heading in ("", "h", "m", "s", "t") or "km" in words):
+    if topic in (*TIME_TOPICS, "angle") and (heading in ("", "h", "m", "s", "t") or "km" in words):
         return "km" not in words
-    return any(re.fullmatch(signs.words, word) for word in words) or signs.cells(cells)
+    return any(re.fullmatch(signs.words, word) for word in (*words, squeezed(heading))) or signs.cells(cells)
 
 
 def remarked(topic: Topic, remarks: Sequence[str], assumed: str) -> str | None:
@@ -137,11 +149,22 @@ def agree(chosen: list[str], other: list[str]) -> bool:
     return other in ([], chosen) or any(all(abs(a * factor - b) <= 1e-3 * b for a, b in pairs) for factor in factors)
 
 
-def advice(topic: Topic, heading: str) -> str:
-    """Return how to settle the doubt."""
+def _clock_part(heading: str, cells: list[str]) -> str:
+    """Return the likeliest name for a column that holds a part of the time."""
+    if _SIGNS["time of day"].cells(cells):
+        return "hour"
+    if named := re.fullmatch(r"(m|mm|min.*)|s|ss|sec.*|sod", squeezed(heading)):
+        return "plus_minutes" if named[1] else "plus_seconds"
+    return "plus_days" if all(re.match(r"0?[.,]", cell) for cell in cells) else "plus_hours"
+
+
+def advice(topic: Topic, heading: str, cells: list[str]) -> str:
+    """Return how to settle the doubt about a column that holds these cells."""
     if topic == "time zone":
         return f"Write the date and the time in UTC, on a 24-hour clock, and give --column '{heading}=ignore'."
-    if example := _SIGNS[topic].example:
+    if topic == "anomaly":
+        return f"If it is not, give the table a mean anomaly or tp. If it is, give --column '{heading}=ignore'."
+    if example := _clock_part(heading, cells) if topic in TIME_TOPICS else _SIGNS[topic].example:
         return f"Say what it holds, as in --column '{heading}={example}', or give --column '{heading}=ignore'."
     return (
         f"Put quantity and unit in each heading, as in x_km, ra_min or rmsRA_mas, or give --column '{heading}=ignore'."

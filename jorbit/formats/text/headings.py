@@ -107,7 +107,7 @@ def _read_heading(text: str) -> tuple[str, Heading] | None:
                 units = _standard(letters[0], UNITS)  # hh.hhh, or the mm of an angle in three columns
             if key in ("time", "tp"):
                 own = re.findall(
-                    r"m?jd|tdb|tai|^tt|(?<=jd)tt|utc?$|gmt|day|date$|hour|^min|^sec|^mo$|^mon|year|^yr|^hr",
+                    r"m?jd|tdb|tai|^tt|(?<=jd)tt|utc?$|gmt|day|^dy|date$|hour|^min|^sec|^mo$|^mon|year|^yr|^hr",
                     re.sub("julian.*", "jd", word.replace("modifiedjulian", "mjulian")),
                 )
                 units += _standard(own, UNITS)
@@ -171,6 +171,9 @@ def read_headings(header: Sequence[str], renames: Mapping[str, str] | None = Non
     lacking = [key for key in ("node", "peri") if key not in found]
     if len(omegas) == len(lacking) and len({heading.text[0].islower() for heading in omegas}) == len(omegas):
         found.update({key: [heading] for key, heading in zip(lacking, omegas, strict=True)})
+    elif not lacking:
+        for heading in omegas:  # a rival to the column that is read
+            found["peri" if heading.text[0].islower() else "node"].append(dataclasses.replace(heading, rank=(2,)))
     # A year dates nothing by itself, and beside elements it is that of the discovery.
     if "time" in found and not any("month" in one.units for one in found["time"]):
         found["time"] = [one for one in found["time"] if one.word not in ("year", "yr") or not one.rank[0]]

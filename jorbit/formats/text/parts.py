@@ -102,14 +102,24 @@ def joined_date(headings: list[Heading], columns: Mapping[int, pa.Array], comma:
     return whole, days, parts
 
 
+def _signed(angles: pa.Array, signs: pa.Array) -> pa.Array:
+    """Put signs before angles. One that is not understood, or that the angle contradicts, spoils its cell."""
+    for pattern, sign in (r"(?i)^(s|south|-1)$", "-"), (r"(?i)^(n|north|\+?1)$", "+"), (r"^[^+-].*", "?"):
+        signs = pc.replace_substring_regex(signs, pattern, sign)
+    return pc.replace_substring_regex(_join([signs, angles], ""), r"^(?:(-)-|(\+)\+)", r"\1\2")
+
+
 def joined_angle(headings: list[Heading], columns: Mapping[int, pa.Array], sign: Heading | None) -> Joined | None:
-    """Join hours or degrees, minutes and seconds. In these headings d is a degree, and m a minute."""
+    """Join a sign, hours or degrees, minutes and seconds. In these headings d is a degree, and m a minute."""
     found = [_with_unit(headings, *units) for units in (("h", "deg", "day"), ("m", "min", "arcmin"), ("s", "arcsec"))]
     parts = list(dict.fromkeys(one for one in found if one))
-    if not (found[0] and found[1] and len(parts) > 1):
+    if found[0] and found[1] and len(parts) > 1:
+        whole = dataclasses.replace(found[0], units=("h",) if "h" in found[0].units else ("deg",))
+    elif headings and sign:
+        whole, parts = headings[0], headings[:1]
+    else:
         return None
     cells = _join([as_text(columns[one.index]) for one in parts], " ")
     if sign is not None:
-        cells, parts = _join([as_text(columns[sign.index]), cells], ""), [*parts, sign]
-    units = ("h",) if "h" in found[0].units else ("deg",)
-    return dataclasses.replace(found[0], text=" and ".join(one.text for one in parts), units=units), cells, parts
+        cells, parts = _signed(cells, as_text(columns[sign.index])), [*parts, sign]
+    return dataclasses.replace(whole, text=" and ".join(one.text for one in parts)), cells, parts

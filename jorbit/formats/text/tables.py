@@ -22,7 +22,7 @@ BLOCK_LINES = 50_000  # bounds the memory taken by columns that are split off an
 SAMPLE_ROWS = 200  # of a column that is not read, to see what it may hold
 _MAX_QUOTED_LINES = 20  # past this, an open quote is a stray one and not a cell with line breaks
 _STARTS_WITH_ERROR = r"^#(N/A|[A-Z/0]+[!?]|#+)[,;\t].*\d"  # a spreadsheet's #REF! is not a comment
-_OPEN = {"time", "scale", "frame", "origin", "format", "equinox", "sigma", "rmsra", "rmsdec", "decsign"}
+_OPEN = {"time", "scale", "frame", "origin", "format", "equinox", "sigma", "rmsra", "rmsdec", "decsign", "dt"}
 IGNORED = "ignored"
 
 
@@ -155,22 +155,22 @@ class Table(Rows):
         # ADES fixes its units and its scale, whatever its context lines say.
         remarks = self.layout.remarks if self.layout and "obsTime" not in self.header else ()
         # Almost any column could name an object, so that is the last thing to suspect of one.
-        for topic, what in sorted(
-            self._assumed.items(), key=lambda pair: (pair[0] != "time of day") + (pair[0] == "object")
-        ):
-            doubts = [
-                self.header[index] or str(index + 1)
+        order = {"time of day": -1, "rest of the time": 1, "object": 2}
+        for topic, what in sorted(self._assumed.items(), key=lambda pair: order.get(pair[0], 0)):
+            doubts = {
+                self.header[index] or str(index + 1): cells
                 for index, cells in samples.items()
                 if self.header[index] not in self._named
                 and could_supply(topic, self.header[index], cells)
                 and not (
                     topic == "object" and (not self.header[index] or (grouped and len({*cells}) == len(cells) > 1))
                 )
-            ]
+            }
             if doubts:
                 self._named.update(doubts)
-                subject = f"column {listed(doubts)} was" if len(doubts) == 1 else f"columns {listed(doubts)} were"
-                self.log.note(f"the {subject} not read, and may give the {topic}; {what}. {advice(topic, doubts[0])}")
+                subject = f"column {listed([*doubts])} was" if len(doubts) == 1 else f"columns {listed([*doubts])} were"
+                cure = advice(topic, *next(iter(doubts.items())))
+                self.log.note(f"the {subject} not read, and may give the {topic}; {what}. {cure}")
             if word := remarked(topic, remarks, what):
                 self.log.note(
                     f"the text above the table says {shown(word)}, which was not read and may give the {topic}; "

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float
 
-from jorbit.constants import DAY_S, MJD_ZERO
+from jorbit.constants import DAY_S, DAYS_PER, MJD_ZERO
 from jorbit.errors import InputError
 from jorbit.formats.text.cells import Rows, as_text, filled, matches, missing, split_days, to_numbers
 from jorbit.formats.text.dates import MIN_BARE_JD, SCALES, GivenScale, Scale, read_date, rescale
@@ -131,6 +131,16 @@ def _agrees(table: Table, other: Heading, jd: np.ndarray, digits: np.ndarray, sc
     return bool((abs(theirs - jd) <= limit)[compared].all()) if compared.any() else None
 
 
+def _added_days(table: Table) -> Float[np.ndarray, " n"] | float:
+    """Return the sum of the columns that are to be added to the dates."""
+    days = table.numbers("nanoseconds") * 1e-9 / DAY_S if "nanoseconds" in table else 0.0
+    for heading in table.headings.get("plus", []):
+        if (unit := next((one for one in heading.units if one in DAYS_PER), None)) is None:
+            table.log.fail(f"{shown(heading.text)} needs a unit of time, as in --column '{heading.text}=plus_seconds'.")
+        days = days + table.parse(table.use(heading, f"in {unit}"), heading.text) * DAYS_PER[unit]
+    return days
+
+
 def julian_dates(table: Table, key: str, scale: Scale, *, required: bool = True) -> Float[np.ndarray, "2 n"]:
     """Return a column of Julian or calendar dates as two parts, whose sum is a Julian date in `scale`."""
     if key not in table:
@@ -146,8 +156,8 @@ def julian_dates(table: Table, key: str, scale: Scale, *, required: bool = True)
         source = "the scale that each cell names"
     table.use(heading, f"{form}in {source or scale.upper() + ' (assumed)'}")
     parts = _read(table, heading, cells, scales, scale, required)
-    if key == "time" and "nanoseconds" in table:
-        parts[1] += table.numbers("nanoseconds") * 1e-9 / DAY_S
+    if key == "time":
+        parts[1] += _added_days(table)
     for other in table.headings[key][1:] if heading.rank[0] else ():
         if other.foreign:
             continue
@@ -159,8 +169,12 @@ def julian_dates(table: Table, key: str, scale: Scale, *, required: bool = True)
             source = source or _scale_of(other)
     if source is None:
         table.assume("time scale", f"{shown(heading.text)} was taken as {scale.upper()}")
-    if key == "time" and "nanoseconds" not in table and not has_time_of_day(cells):
-        table.assume("time of day", f"{shown(heading.text)} was taken as the whole time")
+    if key == "time" and "nanoseconds" not in table:
+        whole = f"{shown(heading.text)} was taken as the whole time"
+        if not has_time_of_day(cells):
+            table.assume("time of day", whole)
+        elif matches(first, ":").any() and not matches(as_text(cells), r":\d\d:[\d.,]*[1-9]").any():
+            table.assume("minutes or seconds", whole)
     if (
         not required
         and (unread := missing(as_text(cells)) & filled(as_text(cells)) & table.good).any()

@@ -12,9 +12,9 @@ UNITS = _inverted(
         "au": "au ua au3",
         "km": "km km3 kilometers kilometres",
         "m": "m m3 meters metres",
-        "day": "d d2 day day2 days",
+        "day": "d d2 day day2 days dy",
         "s": "s s2 sec secs second seconds",
-        "min": "min minute minutes",
+        "min": "min mins minute minutes",
         "h": "h hr hrs hour hours",
         "month": "month mon mo",
         "yr": "yr year years",
@@ -105,14 +105,15 @@ WEAK_NAMES = ("id", "number", "num")
 SPELLINGS = {
     "name": "fullname designationandname name targetname objectname objname object target body objectid objid "
     "designation mpcdesignation unpackedprimaryprovisionaldesignation pdes principaldesig des desig ssobjectid oid "
-    "asteroid comet satellite orbitid id spkid packedprimaryprovisionaldesignation number num",
+    "asteroid comet satellite obj ssnamenr orbitid id spkid packedprimaryprovisionaldesignation number num",
     "permid": "permid",
     "provid": "provid",
     "trksub": "trksub",
     "time": "obstime jdtdb jd jdtt jdutc jdut juliandate julianday datetimejd mjd mjdtdb mjdutc modifiedjuliandate "
     "epoch t time times date datetime timestamp calendardate midpoint midexposure tdb utc ut tt tai gmt day days "
-    "hour hours minute minutes second seconds sec min year month hr yr mon mo",
+    "hour hours minute minutes second seconds sec min year month hr yr mon mo dy hrs mins secs",
     "nanoseconds": "nanoseconds nanos",
+    "plus": "plus",
     "scale": "timescale timesystem timesys scale",
     **{axis: f"{axis} r{axis} pos{axis} {axis}pos position{axis}" for axis in "xyz"},
     **{f"v{axis}": f"v{axis} {axis}dot d{axis}dt vel{axis} velocity{axis}" for axis in "xyz"},
@@ -157,6 +158,7 @@ DESCRIPTIONS = {
     "provid": "the provisional designation",
     "trksub": "the observer's label",
     "time": "the time",
+    "plus": "a part of the time",
     "scale": "the time scale",
     "format": "the kind, frame and centre of the orbit",
     "origin": "the centre",

@@ -1,6 +1,7 @@
 """What a table says beside its best-known columns is read, or named."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -20,6 +21,8 @@ PARTS = "3,1,1.5,-00,30,45"
     [
         (f"date,timestamp,ra,dec\n2031-01-02,2031-01-02T06:01:30.5,{RA},{DEC}", None),
         (f"yr,mo,day,hr,min,sec,ra,dec\n2031,1,2,6,1,30.5,{RA},{DEC}", None),
+        (f"yr,mo,dy,hrs,mins,secs,ra,dec\n2031,1,2,6,1,30.5,{RA},{DEC}", None),
+        (f"jd,RA_geo,Dec_geo\n{JD},{RA},{DEC}", "'RA_geo'"),
         (f"local_time,jd,ra,dec,ra_app\n2031-01-01T23:01:30.5,{JD},{RA},{DEC},46", None),
         (f"Date,Time,UT,ra,dec\n2031-01-02,01:01:30.5,06:01:30.5,{RA},{DEC}", "'Time'"),
         (f"Date,Local Time,Time,ra,dec\n2031-01-02,01:01:30.5,06:01:30.5,{RA},{DEC}", "'Local Time'"),
@@ -49,6 +52,72 @@ def test_the_right_columns_are_read(save, messages, text, named):
     assert seen.jd_utc[0] == pytest.approx(JD, abs=1e-8)
     np.testing.assert_allclose(np.degrees([seen.ra[0], seen.dec[0]]), [RA, DEC], rtol=1e-12)
     assert [named in message for message in messages] == [True] * bool(named)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("jd1,jd2", f"2462868.0,{JD - 2462868}"),
+        ("mjd,dt", f"62868,{JD - 2462868.5}"),
+        ("MJD,SoD", "62868,21690.5"),
+        ("date,dayfrac", f"2031-01-02,{JD - 2462868.5}"),
+        ("date,hora", f"2031-01-02,{(JD - 2462868.5) * 24}"),
+        ("date,Uhrzeit", "2031-01-02,06:01:30.5"),
+        ("date,hour,MM,SS", "2031-01-02,6,01,30.5"),
+        ("date,HH,MM,SS", "2031-01-02,6,01,30.5"),
+        ("date,UT,s", "2031-01-02,06:01,30.5"),
+        ("date,sec", "2031-01-02 06:01,30.5"),
+        ("jd,hemisphere", f"{JD},S"),
+        ("jd,sign", f"{JD},-1"),
+    ],
+)
+def test_a_part_of_the_time_or_a_sign_is_named_and_the_advice_reads_it(save, header, row):
+    dec = -DEC if header.endswith(("hemisphere", "sign")) else DEC
+    path, columns = save(f"{header},ra,dec\n{row},{RA},{dec}"), {}
+    for _ in header.split(","):
+        messages = []
+        seen = read_observations(path, site="G96", columns=columns, report=messages.append)
+        columns |= dict(re.findall(r"as in --column '(\w+)=(\w+)'", "".join(messages[:1])))
+    assert columns and not messages
+    assert (seen.jd_utc[0], np.degrees(seen.dec[0])) == (pytest.approx(JD, abs=1e-8), pytest.approx(DEC))
+
+
+@pytest.mark.parametrize(("sign", "dec"), [("+", "-0.5"), ("2", "0.5"), ("E", "0.5")])
+def test_a_sign_that_makes_no_sense_is_a_bad_row(save, sign, dec):
+    with pytest.raises(InputError, match="dec_sign"):
+        read_observations(save(f"jd,ra,dec_sign,dec\n{JD},{RA},{sign},{dec}"), site="G96")
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "named"),
+    [
+        ("a,e,i,node,peri,M", "2.7,0.2,10.1,80.2,73.3,40.4", None),
+        ("a,e,i,node,peri,M", "2.7,0.2,1.5,0,0,0", None),
+        ("a,q,Q,e,i,node,peri,M,nu,tp", "2.7,2.16,3.24,0.2,10,80,73,40,57,2462620.4", None),
+        ("Q,E,I,NODE,PERI,M", "2.16,0.2,10,80,73,40", None),
+        ("Q,e,i,node,peri,M", "3.24,0.2,10,80,73,40", "apoapsis"),
+        ("a,q,e,i,node,peri,M", "2.7,0.5,0.2,10,80,73,40", "'q' disagrees"),
+        ("a,e,i,node,peri,M,tp", "2.7,0.2,10,80,73,15.2,2462620.4", "'M' disagrees"),
+        ("a,e,i,node,peri,M", "2.7,0.2,0.17,1.39,1.27,0.69", "radians"),
+        ("a,e,i,node,peri,m,nu", "2.7,0.2,10,80,73,1e-12,57", "'nu'"),
+        ("a,e,i,node,Peri,omega,M", "2.7,0.2,10,80,2.16,73,40", "'omega'"),
+        ("a,e,i,node,peri,M,frame", "2.7,0.2,10,80,73,40,J2000", "equator"),
+        ("a,e,i,node,peri,M", "7000,0.01,10,80,73,40", "--mu earth"),
+        ("x,y,z,vx,vy,vz,frame,origin", "1.5e8,0,0,0,30,0,ecliptic,sun", "x_km"),
+        ("x_au,y_au,z_au,vx,vy,vz,frame,origin", "1,0,0,0,6.28,0,ecliptic,sun", "vx_km_s"),
+    ],
+)
+def test_numbers_that_do_not_suit_their_headings_are_named(save, messages, header, row, named):
+    read_orbits(save(f"name,epoch,{header}\nx,2462800.5,{row}"), report=messages.append)
+    assert [named in message for message in messages] == [True] * bool(named)
+
+
+@pytest.mark.parametrize(
+    ("cell", "origin"), [("500@0", "ssb"), ("@10", "sun"), ("399", "earth"), ("Moon (301)", "moon")]
+)
+def test_a_centre_may_be_a_naif_code(save, cell, origin):
+    text = f"epoch,x_au,y_au,z_au,vx_au_d,vy_au_d,vz_au_d,frame,center\n2462800.5,1,0,0,0,0.01,0,ecliptic,{cell}"
+    assert read_orbits(save(text)).origin == origin
 
 
 @pytest.mark.parametrize("heading", ["Time_EDT", "Local Time"])
