@@ -10,7 +10,7 @@ from jorbit.formats.text.headings import TIME_SCALES
 from jorbit.formats.text.quantities import GM, length_factor, length_unit, row_names, stated_label, time_unit
 from jorbit.formats.text.reporting import default_name, shown
 from jorbit.formats.text.tables import Table
-from jorbit.formats.text.times import julian_dates
+from jorbit.formats.text.times import has_time_of_day, julian_dates
 from jorbit.records.positions import Positions
 
 STATE_COLUMNS = ("name", "jd_tdb", "x", "y", "z", "vx", "vy", "vz")
@@ -106,7 +106,10 @@ def _times(table: Table) -> tuple[Float[np.ndarray, " n"], str | None, bool]:
     numeric = np.isfinite([to_numbers(table.columns[heading.index], comma) for comma in (False, True)]).any(axis=0)
     named = {"jd", "mjd"} & {*heading.units} or (unit is None and {"cal", *TIME_SCALES} & {*heading.units})
     if named or 2 * numeric.sum() < len(table) or ("scale" in table and table.heading("scale").word != "scale"):
-        return julian_dates(table, "time", "tdb").sum(axis=0), "day", True
+        jd = julian_dates(table, "time", "tdb").sum(axis=0)
+        if not numeric.any() and not has_time_of_day(table.cells("time")):
+            table.assume("rest of the time", f"{shown(table.heading('time').text)} was taken as the whole time")
+        return jd, "day", True
     return own_times(table), unit, False
 
 

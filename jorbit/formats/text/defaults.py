@@ -25,6 +25,7 @@ Topic = Literal[
     "centre",
     "unit",
     "object",
+    "fragment",
     "site",
     "uncertainty",
     "angle",
@@ -50,8 +51,10 @@ def _like(pattern: str) -> Callable[[list[str]], bool]:
 
 
 def _like_names(cells: list[str]) -> bool:
-    """Return whether cells are words or whole numbers, and are neither dates nor single letters."""
-    return _like(r"^(?![+-]?\d*[.,]\d*(e[+-]?\d+)?$|\D$|-\d)")(cells) and not _like(r"^\d{4}-\d\d|^\d+:\d\d")(cells)
+    """Return whether cells are words or whole numbers, and no dates. Letters, −1 or 1.0 count if they make groups."""
+    grouping = 1 < len({*cells}) <= len(cells) / 2 and _like(r"^(\D|-?\d+([.,]0)?)$")(cells)
+    wordy = _like(r"^(?![+-]?\d*[.,]\d*(e[+-]?\d+)?$|\D$|-\d)")(cells)
+    return grouping or (wordy and not _like(r"^\d{4}-\d\d|^\d+:\d\d")(cells))
 
 
 _CLOCK_PARTS = "mm|min(ute)?s?|ss|sec(ond)?s?"
@@ -67,7 +70,7 @@ _SIGNS: dict[Topic, _Signs] = {
         "",
     ),
     "minutes or seconds": _Signs(_CLOCK_PARTS, lambda _: False, ""),
-    # Nobody measures a direction to the day or the hour, so there any number that a clock could show is suspect.
+    # For measurements that seem to be dated to the day or the hour: any number that a clock could show is suspect.
     "rest of the time": _Signs("(?!)", _like(r"^\+?\d{0,6}([.,]\d*)?$"), ""),
     "time zone": _Signs(r"local|(time)?zone|tz", _like(r"^\d\d?:\d\d|^[ap]\.?m\.?$"), ""),
     "time scale": _Signs(
@@ -106,11 +109,22 @@ _SIGNS: dict[Topic, _Signs] = {
         r"km|(kilo)?met(er|re)s|rad(ians?)?|(in|decimal) hours|hourangle",
     ),
     "object": _Signs(r".*(id|name)|obj.*|desig.*|target|label|track.*|sat|norad", _like_names, "name"),
+    "fragment": _Signs(r"frag(ment)?|comp(onent)?|nucleus", lambda _: False, ""),
     "site": _Signs(r"site|stn|station|observatory|telescope|lat(itude)?|lon(g|gitude)?", _like(r"^[A-Z]\d\d$"), "site"),
-    "uncertainty": _Signs(r"sig(ma)?s?|err(or)?s?|unc(ertainty)?|rms|std|weights?", lambda _: False, ""),
+    "uncertainty": _Signs(
+        r"\d?sig(ma)?s?|err(or)?s?|unc(ertainty)?|rms|std|weights?|var(iance)?|precision|accuracy|[de](ra|dec?)",
+        lambda _: False,
+        "",
+    ),
     "angle": _Signs(r"(ra|dec?)[hdms]?|sign|min.*|sec.*|m|s", _like(r"^[+-]$"), ""),
     "sign": _Signs(r"si?gn|hemi.*", _like(r"^([+-]|[NS]|north|south)$"), "dec_sign"),
     "anomaly": _Signs(r"nu|f|ta|true.*|.*anom.*|ν|θ|theta", lambda _: False, ""),
+}
+# Where no reading of the column would help.
+_CURES: dict[Topic, str] = {
+    "time zone": "Write the date and the time in UTC, on a 24-hour clock, and",
+    "anomaly": "If it is not, give the table a mean anomaly or tp. If it is,",
+    "fragment": "Put any fragment in the name, as in 73P-B, and",
 }
 _FACTORS = (1, 15, 180 / math.pi, 12 / math.pi, 3600, 1e3, AU_KM, AU_KM * 1e3, AU_KM / DAY_S)
 _SAME = {"utc": ("utc", "ut", "gmt"), "tdb": ("tdb", "tt", "tdt")}
@@ -160,10 +174,8 @@ def _clock_part(heading: str, cells: list[str]) -> str:
 
 def advice(topic: Topic, heading: str, cells: list[str]) -> str:
     """Return how to settle the doubt about a column that holds these cells."""
-    if topic == "time zone":
-        return f"Write the date and the time in UTC, on a 24-hour clock, and give --column '{heading}=ignore'."
-    if topic == "anomaly":
-        return f"If it is not, give the table a mean anomaly or tp. If it is, give --column '{heading}=ignore'."
+    if topic in _CURES:
+        return f"{_CURES[topic]} give --column '{heading}=ignore'."
     if example := _clock_part(heading, cells) if topic in TIME_TOPICS else _SIGNS[topic].example:
         return f"Say what it holds, as in --column '{heading}={example}', or give --column '{heading}=ignore'."
     return (

@@ -115,7 +115,8 @@ def _read_heading(text: str) -> tuple[str, Heading] | None:
                 continue
             if len({*units} & {*TIME_SCALES}) > 1 or ("exp" in words and word in ("time", "t", "sec", "seconds")):
                 continue  # TDB-UT is no date, nor is the length of an exposure
-            unread = [one for one in inside if not (one in plain or one in UNITS or one in PATTERN_WORDS)]
+            patterns = PATTERN_WORDS if key in ("time", "tp", "ra", "dec") else ()  # of a length, mm is a unit
+            unread = [one for one in inside if not (one in plain or one in UNITS or one in patterns)]
             filled = any(one not in UNITS for one in words[:start] + words[stop:]) and word != "epoch"
             unusable = any(one in FOREIGN for one in unread)
             order = (1, unusable, filled, rank, "cal" in units or "mjd" in units, text not in _USUAL_CASE)

@@ -121,9 +121,9 @@ def directions(table: Table, key: str) -> tuple[Float[np.ndarray, " n"], Float[n
 def length_unit(table: Table, key: str) -> str | None:
     """Return the unit of length in a column's heading, if there is one."""
     heading = table.heading(key)
-    if any(re.match(r"\d|[mb]illion|thousand", word) for word in heading.unread):
-        return " ".join(heading.unread + heading.units)  # "1e6 km" is not km
     known = [unit for unit in heading.units if unit in AU_PER]
+    if len({*known}) > 1 or any(re.match(r"x?\d|[mb]illion|thousand|mio$|[kg]$", word) for word in heading.unread):
+        return " ".join(heading.unread + heading.units)  # neither "1e6 km" nor "Mkm" is km
     unknown = [unit for unit in heading.units + heading.unread if unit not in DAYS_PER]
     return next(iter(known + unknown), None)
 
@@ -184,6 +184,10 @@ def row_names(table: Table, *, grouped: bool) -> Shaped[np.ndarray, " n"] | None
     if best.twice:
         table.log.fail(f"two columns are named {shown(best.text)}. Rename one, or give --column NUMBER=ignore.")
     table.use(best)
+    if grouped:
+        table.assume("fragment", f"{shown(best.text)} alone tells the objects apart")
+        if 1 < len(names) == len(pc.unique(names)):
+            table.assume("object", f"by {shown(best.text)}, each row is another object")
     for heading, cells in others:
         if not filled(names).all():
             table.use(heading)

@@ -23,6 +23,7 @@ SAMPLE_ROWS = 200  # of a column that is not read, to see what it may hold
 _MAX_QUOTED_LINES = 20  # past this, an open quote is a stray one and not a cell with line breaks
 _STARTS_WITH_ERROR = r"^#(N/A|[A-Z/0]+[!?]|#+)[,;\t].*\d"  # a spreadsheet's #REF! is not a comment
 _OPEN = {"time", "scale", "frame", "origin", "format", "equinox", "sigma", "rmsra", "rmsdec", "decsign", "dt"}
+_CASED = {"a", "q", "e", "i", "peri", "ma", "h", "g"}  # in the other letter case these are other quantities, as Q is
 IGNORED = "ignored"
 
 
@@ -187,8 +188,8 @@ class Table(Rows):
                 f"as {self.log.columns.get(best.text, key)}. If that is wrong, convert it or give --column."
             )
         for other in others if key not in ("time", "tp", "name") and best.rank[0] else ():
-            # In another letter case it is another quantity, as Q is.
-            if other.text.lower() != best.text.lower() and not agree(self.sample(best.index), self.sample(other.index)):
+            another = key in _CASED and other.text.lower() == best.text.lower()
+            if not another and not agree(self.sample(best.index), self.sample(other.index)):
                 self.name_rival(best, other, key)
 
     def name_rival(self, chosen: Heading, other: Heading, key: str) -> None:

@@ -120,6 +120,36 @@ def test_a_centre_may_be_a_naif_code(save, cell, origin):
     assert read_orbits(save(text)).origin == origin
 
 
+@pytest.mark.parametrize(
+    ("columns", "named"),
+    [
+        ({"which": "A A B B"}, "which"),
+        ({"link": "-1 -1 -2 -2"}, "link"),
+        ({"cand": "1.0 2.0 1.0 2.0"}, "cand"),
+        ({"airmass": "1.1 1.1 1.2 1.2"}, None),
+        ({"name": "73P 73P 73P 73P", "fragment": "B B C C"}, "fragment"),
+        ({"name": "a.fits b.fits c.fits d.fits", "tgt": "a1 a1 b1 b1"}, "tgt"),
+        ({"e_RA": ".2 .2 .2 .2"}, "e_RA"),
+        ({"RA": "50.1 50.2 50.3 50.4"}, "RA"),
+    ],
+)
+def test_a_column_that_may_part_or_weigh_the_rows_is_named(messages, columns, named):
+    table = {"jd": JD + np.arange(4), "ra": [RA] * 4, "dec": [DEC] * 4} | {k: v.split() for k, v in columns.items()}
+    read_observations(table, site="G96", report=messages.append)
+    assert [f"'{named}'" in message for message in messages] == [True] * bool(named)
+
+
+@pytest.mark.parametrize("unit", ["Mkm", "Mm", "mm", "Gm", "k km", "x1000 km", "Mio km"])
+def test_a_multiple_of_a_unit_is_not_the_unit(save, unit):
+    with pytest.raises(InputError, match="unit"):
+        read_orbits(save(f"epoch,a ({unit}),e,i,node,peri,M\n2462800.5,400,0.2,10,80,73,40"))
+
+
+def test_positions_dated_to_the_day_name_a_column_that_may_be_their_clock(save, messages):
+    read_positions(save("date,zeit,x,y,z\n2031-01-02,6.5,1,0,0\n2031-01-05,7.25,1,0.1,0"), report=messages.append)
+    assert ["'zeit=plus_hours'" in message for message in messages] == [True]
+
+
 @pytest.mark.parametrize("heading", ["Time_EDT", "Local Time"])
 def test_a_local_clock_is_refused(save, heading):
     with pytest.raises(InputError, match=heading):
