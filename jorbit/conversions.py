@@ -5,6 +5,7 @@ astropy and pandas are optional. Their values are known by their attributes, and
 
 import datetime
 import re
+import warnings
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ from jorbit.errors import InputError
 
 _SECONDS = {"s": 1.0, "day": DAY_S, "yr": 365.25 * DAY_S}
 _FIRST_UTC_YEAR = 1962  # earlier times are UT, whose days all have 86,400 s
+_USUAL_MJD = 15_000, 100_000  # the years 1899 to 2132
 _ISO = re.compile(
     r"(?P<year>[+-]?\d{4})-(?P<month>\d\d?)-(?P<day>\d\d?)"
     r"(?:[T ](?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d*)?))?)?)?"
@@ -122,6 +124,7 @@ def julian_dates(value: Any, scale: Literal["tdb", "utc"], name: str) -> Any:
     as on the command line, unless it ends in a zone, Z, UTC, TAI, TT or TDB.
     """
     if is_plain(value):
+        _doubt_dates(value, name)
         return value
     if (parts := _parts(value)) is not None:
         return _stacked([julian_dates(part, scale, name) for part in parts])
@@ -144,6 +147,22 @@ def julian_dates(value: Any, scale: Literal["tdb", "utc"], name: str) -> Any:
         return _rescaled(_from_datetime64(np.asarray(value, "datetime64[us]")), "utc", scale)
     texts = np.asarray(np.asarray(value).tolist(), str)
     return np.reshape([_from_text(str(text), scale, name) for text in texts.flat], texts.shape)[()]
+
+
+def _doubt_dates(jd: Any, name: str) -> None:
+    """Warn of plain numbers that are unfit for Julian dates. Those on a device are left there."""
+    while type(jd) in (list, tuple) and jd:
+        jd = jd[0]
+    if getattr(jd, "dtype", None) == np.float32:
+        warnings.warn(f"{name} is float32, which holds a Julian date to 6 hours. Make it float64.", stacklevel=4)
+    elif (
+        isinstance(jd, int | float | np.ndarray)
+        and np.size(jd)
+        and _USUAL_MJD[0] < np.asarray(jd).flat[0] < _USUAL_MJD[1]
+    ):
+        warnings.warn(
+            f"{name} is taken as a Julian date before 4400 BC. To a modified one, add {MJD_ZERO}.", stacklevel=4
+        )
 
 
 def _rescaled(jd: np.ndarray, given: str, wanted: str) -> np.ndarray:

@@ -3,6 +3,7 @@
 It is mu that says which units those are: by its own unit, or by being the Sun's or the Earth's in a usual system.
 """
 
+import contextlib
 import warnings
 from typing import Any, NamedTuple
 
@@ -34,6 +35,7 @@ _UNITS = {
 }
 _MOMENTS = "t", "tp", "epoch", "times"
 _STATES = "state", "state_a", "state_b", "guess", "prior_mean"
+_AXES = "x", "y", "z", "vx", "vy", "vz"
 _SOLAR = System("au", "day")
 _GM_EARTH = 398_600.4 * DAY_S**2 / AU_KM**3  # au³/day²
 _IN_KM = AU_KM**3 / DAY_S**2
@@ -91,12 +93,26 @@ def _converted(name: str, value: Any, system: System) -> Any:
     return in_unit(value, _UNITS.get(name, "").format(**system._asdict()), name)
 
 
+def _by_its_headings(value: Any) -> Any:
+    """Return a DataFrame of positions or states with its columns in the order that their names give."""
+    if not hasattr(type(value), "columns"):
+        return value
+    columns = {str(column).lower(): column for column in value.columns}
+    axes = _AXES[: len(value.columns)]
+    return value[[columns[axis] for axis in axes]] if columns.keys() == set(axes) else value
+
+
 def consistent(arguments: dict[str, Any]) -> dict[str, Any]:
     """Return named arguments with every quantity, duration and date as plain numbers in the units of their mu.
 
     A warning says what was assumed wherever mu leaves room for doubt.
     """
+    arguments = {name: _by_its_headings(value) for name, value in arguments.items()}
     carried = {name: value for name, value in arguments.items() if not is_plain(value)}
+    if "i" not in carried and isinstance(i := arguments.get("i"), int | float | list | np.ndarray):
+        with contextlib.suppress(TypeError, ValueError):  # a list may hold anything, which is refused later
+            if (largest := np.abs(np.asarray(i, float)).max()) > 2 * np.pi:
+                _warn(f"An inclination of {largest:g} is taken as radians. For degrees, use np.radians on each angle.")
     if not carried:
         return arguments
     system, own = _system_of(arguments.get("mu", np.nan)), _own_system(carried)

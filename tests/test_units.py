@@ -1,14 +1,19 @@
 import datetime
+import warnings
 
 import astropy.units as u
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from astropy import constants
+from astropy.coordinates import SkyCoord
+from astropy.table import QTable
 from astropy.time import Time
 
 import jorbit
 from jorbit import GM_SUN, InputError
+from jorbit.catalogs.fields import usable_fields
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ASTEROID, SATELLITE, GM_EARTH = np.array([2, 0, 0, 0, 0.012, 0.001]), np.array([7000.0, 0, 0, 0, 7.5, 1]), 398_600.4
@@ -68,3 +73,39 @@ def test_what_cannot_be_converted_is_named():
             jorbit.propagate(ASTEROID, step, mu)
     with pytest.raises(InputError, match="t holds dates"):
         jorbit.Cometary.from_state(SATELLITE, "2020-01-01", GM_EARTH)
+
+
+def test_a_dataframe_is_read_by_its_headings():
+    frame = pd.DataFrame([ASTEROID], columns=["x", "y", "z", "vx", "vy", "vz"])[["x", "vx", "y", "vy", "z", "vz"]]
+    same(jorbit.propagate(frame, 1.0, GM_SUN)[0], jorbit.propagate(ASTEROID, 1.0, GM_SUN))
+
+
+@pytest.mark.parametrize(
+    ("slip", "word"),
+    [
+        (lambda: jorbit.Cometary(1.0, 0.5, 30, 80, 73, 0.0).to_state(1.0, GM_SUN), "inclination of 30"),
+        (lambda: jorbit.observer("G96", np.float32([2_460_310.6])), "float32"),
+        (lambda: jorbit.observe(ASTEROID, 60_310.0, jorbit.observer("G96", [2_460_310.6])), "modified"),
+        (lambda: jorbit.ephemeris(jorbit.Orbits("a", 60_310.0, ASTEROID), "G96", 2_460_310.6), "modified"),
+        (lambda: jorbit.Observations("a", 2_460_310.6, 1.0, 0.5, "G96", sigma=0.2), "arcseconds"),
+        (lambda: usable_fields({"jd": 2_460_310.6, "ra": 99, "dec": 9}, "G96", 1.75, True, warnings.warn), "100°"),
+    ],
+)
+def test_a_plain_number_in_the_wrong_unit_is_doubted(slip, word):
+    with pytest.warns(UserWarning, match=word):
+        slip()
+
+
+def test_a_column_of_sky_coordinates_is_read_if_it_is_astrometric():
+    table = QTable({"jd": [2_460_310.6], "place": SkyCoord([3] * u.hourangle, [-0.5] * u.rad), "site": ["G96"]})
+    seen = jorbit.read_observations(table)
+    same([seen.ra[0], seen.dec[0]], [np.pi / 4, -0.5])
+    table["place"] = table["place"].galactic
+    with pytest.raises(InputError, match="galactic"):
+        jorbit.read_observations(table)
+
+
+def test_a_site_may_be_a_whole_number_but_no_place_in_text():
+    same(jorbit.observer(46, [2_460_310.6]).position, jorbit.observer("046", [2_460_310.6]).position)
+    with pytest.raises(InputError, match="radians and metres"):
+        jorbit.observer("32.4,-110.8,2790", [2_460_310.6])

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jorbit.catalogs.jobs import Report
-from jorbit.conversions import in_unit
+from jorbit.conversions import in_unit, is_plain
 from jorbit.errors import InputError
 from jorbit.formats.detection import Source
 from jorbit.formats.fields import read_fields
@@ -38,6 +38,8 @@ def usable_fields(given: AnyFields, site: Place | None, radius: float | None, st
     spare = DEFAULT_RADIUS if radius is None else float(in_unit(radius, "rad", "radius"))
     if not 0 < spare <= np.pi:
         raise InputError(f"A radius of {np.degrees(spare):g}° is impossible. It must be above 0° and at most 180°.")
+    if is_plain(radius) and spare >= 1 and spare == round(spare, 2):  # no angle in degrees gives such a number
+        report(f"A radius of {spare:g} is taken as radians: {np.degrees(spare):.0f}°. For degrees, use np.radians.")
     lacking = np.isnan(fields.radius)
     if radius is not None and len(fields) and not lacking.any():
         report(f"{fields.source}: every field has a radius of its own, so the one given apart is not used.")

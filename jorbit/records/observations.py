@@ -1,6 +1,7 @@
 """Tables of optical and radar astrometry."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -22,6 +23,7 @@ _FORMS = {
 }
 # Two files give one observation if they agree to their rounding, and to a catalogue's bias that one may have removed.
 _SAME_PLACE, _SAME_TIME = 3 * ARCSEC, 1e-6
+_WIDEST_SIGMA = 0.02  # radians: the naked eye does better
 _MOST_NEIGHBOURS = 32
 
 
@@ -113,6 +115,9 @@ class Observations(Columns):
                 raise InputError(
                     f"{key} is in radians, and cannot be {wrong[0]:g}. For degrees, use np.radians({key})."
                 )
+        if not numbered and (self.sigma > _WIDEST_SIGMA).any():
+            message = f"A sigma of {np.nanmax(self.sigma):g} is taken as radians. For arcseconds, divide by 206,265."
+            warnings.warn(message, stacklevel=3)
 
     def __repr__(self) -> str:
         objects, sites = len(np.unique(self.name)), np.unique(self.site).tolist()

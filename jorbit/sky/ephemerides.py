@@ -138,6 +138,7 @@ def in_the_sky(orbits: Orbits) -> Orbits:
             "These orbits have a frame or a centre of their own, and so no place in the sky. Give their table the "
             "columns `frame` (ecliptic or equatorial) and `origin` (such as sun or earth)."
         )
+    julian_dates(orbits.epoch, "tdb", "epoch")  # for its warnings: two bodies would move from any epoch at all
     return about_the_sun(on_ecliptic(orbits.in_units("au", "day")))
 
 

@@ -165,10 +165,13 @@ def as_site(site: object, offset: ArrayLike | None = None, geodetic: ArrayLike |
     elif _is_place(site):
         latitude, longitude, height = cast("Sequence[ArrayLike]", site)
         place = _geodetic(longitude, latitude, height)
-    elif np.asarray(site).dtype.kind == "f":
-        raise InputError("A site is an MPC code, such as 'G96', or (latitude, longitude, height).")
+    elif (kind := np.asarray(site).dtype.kind) == "f" or (isinstance(site, str) and "," in site):
+        raise InputError(
+            "A site is an MPC code, such as 'G96', or (latitude, longitude, height) in radians and metres."
+        )
     else:
-        return Site(np.asarray(site, dtype=str), in_space, on_ground)
+        codes = np.asarray(site, dtype=str)
+        return Site(np.asarray(np.strings.zfill(codes, 3)) if kind in "iu" else codes, in_space, on_ground)
     if geodetic is not None or not np.isfinite(place).all():
         raise InputError("Give the site's latitude, longitude and height once, as three finite numbers.")
     return Site(np.asarray(ROVING), in_space, place)

@@ -93,10 +93,10 @@ def _times(table: Table) -> Float[np.ndarray, " n"]:
                     f"{shown(table.heading('time').text)} has no time of day, and the form of {shown(other.text)} is "
                     f"unclear. Write it like 07:32:09, or give --column '{other.text}=hours' or '{other.text}=ignore'."
                 )
-    if "time" in table and (
-        not has_time_of_day(cells := table.cells("time")) or matches(as_text(cells), _ON_THE_HOUR).all()
-    ):
-        table.assume("rest of the time", f"{shown(table.heading('time').text)} was taken as the whole time")
+    if "time" in table and table.heading("time").word != "obstime":  # ADES has no other column for the time
+        cells = as_text(table.cells("time"))
+        if not has_time_of_day(cells) or matches(cells, _ON_THE_HOUR).all():
+            table.assume("rest of the time", f"{shown(table.heading('time').text)} was taken as the whole time")
     return jd
 
 

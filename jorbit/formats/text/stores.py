@@ -138,6 +138,15 @@ def _column(name: str, values: Any) -> tuple[str, pa.Array]:
         return name, _texts(list(values))
 
 
+def _parts(name: str, values: Any, log: Log) -> list[tuple[str, Any]]:
+    """Return a column by its name; or an astropy `SkyCoord` as its two angles."""
+    if type(values).__name__ != "SkyCoord":
+        return [(name, values)]
+    if values.frame.name != "icrs":
+        log.fail(f"the column {shown(name)} is in the frame {values.frame.name}. Give astrometric places in the ICRS.")
+    return [("ra", values.ra), ("dec", values.dec)]
+
+
 def memory_table(frame: Frame | Mapping[str, Any], log: Log) -> Table:
     """Make a table of a DataFrame, or of a mapping from headings to columns, in which one value fills a column."""
     log.place = "row"
@@ -146,7 +155,7 @@ def memory_table(frame: Frame | Mapping[str, Any], log: Log) -> Table:
     names = list(frame if isinstance(frame, Mapping) else getattr(frame, "column_names", frame.columns))
     if twice := [name for name in names if names.count(name) > 1]:
         log.fail(f"two columns are named {shown(twice[0])}. Rename or remove one.")
-    pairs = [_column(str(name), frame[name]) for name in names]
+    pairs = [_column(*part) for name in names for part in _parts(str(name), frame[name], log)]
     lengths = {len(cells) for _, cells in pairs}
     if len(lengths - {1}) > 1:
         log.fail(f"the columns differ in length: {', '.join(f'{name} has {len(cells)}' for name, cells in pairs)}.")
