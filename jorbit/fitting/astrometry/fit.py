@@ -138,7 +138,7 @@ def fit_astrometry(
     objects = _objects(table)
     known = {} if guess is None else guesses(guess, list(objects), report)
     for name in [name for name, rows in objects.items() if not len(rows[0]) and name not in known]:
-        message = f"{name} has only radar astrometry, from which no first orbit can be found. Add optical, or a guess."
+        message = f"{name} has only radar astrometry, from which no first orbit can be found. Add optical, or --guess."
         if len(objects) == 1:
             raise InputError(f"{table.source}: {message}")
         report(message)
