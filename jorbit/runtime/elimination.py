@@ -41,10 +41,9 @@ def triangular_factor(columns: Float[Array, "p n"], count: int) -> Float[Array, 
 
     This is modified Gram-Schmidt. Its Q can be far from orthogonal, but its R is as accurate as Householder's.
     """
-    index = jnp.arange(len(columns))
-
-    def project(rest: Array, k: Array) -> tuple[Array, Array]:
-        products = jnp.where(index < k, 0, jnp.sum(rest * rest[k][None], 1))
-        return rest - (products / products[k])[:, None] * rest[k][None], products / jnp.sqrt(products[k])
-
-    return lax.scan(project, columns, index[:count])[1]
+    rest, rows = columns, []
+    for done in range(count):  # unrolled, so that each pass has only the columns that are left
+        products = rest @ rest[0]
+        rows.append(jnp.pad(products / jnp.sqrt(products[0]), (done, 0)))
+        rest = rest[1:] - (products[1:] / products[0])[:, None] * rest[:1]
+    return jnp.stack(rows)
