@@ -153,16 +153,11 @@ def _doubt_dates(jd: Any, name: str) -> None:
     """Warn of plain numbers that are unfit for Julian dates. Those on a device are left there."""
     while type(jd) in (list, tuple) and jd:
         jd = jd[0]
+    first = jd.flat[0] if isinstance(jd, np.ndarray) and jd.size else jd
     if getattr(jd, "dtype", None) == np.float32:
         warnings.warn(f"{name} is float32, which holds a Julian date to 6 hours. Make it float64.", stacklevel=4)
-    elif (
-        isinstance(jd, int | float | np.ndarray)
-        and np.size(jd)
-        and _USUAL_MJD[0] < np.asarray(jd).flat[0] < _USUAL_MJD[1]
-    ):
-        warnings.warn(
-            f"{name} is taken as a Julian date before 4400 BC. To a modified one, add {MJD_ZERO}.", stacklevel=4
-        )
+    elif isinstance(first, int | float | np.integer) and _USUAL_MJD[0] < first < _USUAL_MJD[1]:
+        warnings.warn(f"{name} is a Julian date before 4400 BC. To a modified one, add {MJD_ZERO}.", stacklevel=4)
 
 
 def _rescaled(jd: np.ndarray, given: str, wanted: str) -> np.ndarray:

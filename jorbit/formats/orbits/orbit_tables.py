@@ -73,7 +73,7 @@ def table_orbits(table: Table) -> Orbits:
             f"the states were taken to have the frame {labels['frame']!r} and the origin {labels['origin']!r}. "
             "If they do not, add the columns frame and origin."
         )
-    if units.solar and centre.body is None and centre.mu is None and not is_state_table(table):
+    if units.solar and centre.body is None and centre.mu is None:
         doubt_au(table, state, _STATE if by_state else ("q", "a"))
     if table.layout and not table.layout.header_line and not log.choices.columns:
         log.note(f"there is no header, so the columns were read as {', '.join(table.header)}. Add one if not.")

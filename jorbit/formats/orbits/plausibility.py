@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from jorbit.constants import AU_KM, DAY_S
 from jorbit.formats.orbits.elements import Column
+from jorbit.formats.orbits.position_tables import is_state_table
 from jorbit.formats.text.quantities import angle_unit, length_unit
 from jorbit.formats.text.reporting import listed, shown
 from jorbit.formats.text.tables import Table
@@ -25,7 +26,8 @@ def doubt_au(table: Table, states: Float[np.ndarray, "n 6"], keys: tuple[str, ..
     bare = [table.heading(key).text for key in keys if key in table and length_unit(table, key) is None]
     if bare and len(some := states[table.good][:1000]):
         r, v = np.median(np.hypot.reduce(some.reshape(-1, 2, 3), axis=-1), axis=0).tolist()
-        if r > _FARTHEST or v > _FASTEST:
+        # Our own tables have no units, and hold whatever was propagated.
+        if (all if is_state_table(table) else any)([r > _FARTHEST, v > _FASTEST]):
             table.log.note(
                 f"{listed(bare)} had no unit, and in au and days the orbits lie {r:.3g} au from the Sun and move at "
                 f"{v * AU_KM / DAY_S:.3g} km/s. Name the centre, as in --mu earth or --mu sun, or put units in the "

@@ -128,13 +128,14 @@ _CURES: dict[Topic, str] = {
 }
 _FACTORS = (1, 15, 180 / math.pi, 12 / math.pi, 3600, 1e3, AU_KM, AU_KM * 1e3, AU_KM / DAY_S)
 _SAME = {"utc": ("utc", "ut", "gmt"), "tdb": ("tdb", "tt", "tdt")}
+_EXPOSURE = re.compile(r"(?i)exp(?!.*(start|beg|mid|end))")  # its length, and no moment of it
 _NOT_ASTROMETRIC = re.compile(r"mag.*|flux|time|fit|phot.*|exp.*")
 
 
 def could_supply(topic: Topic, heading: str, cells: list[str]) -> bool:
     """Return whether a column, of which `cells` are some that are filled, may hold what was assumed."""
     signs, words = _SIGNS[topic], words_of(heading)
-    if not cells or (topic in (*TIME_TOPICS, "uncertainty", "time zone") and heading.lower().startswith("exp")):
+    if not cells or (topic in (*TIME_TOPICS, "uncertainty", "time zone") and _EXPOSURE.match(heading)):
         return False
     if topic == "uncertainty" and any(map(_NOT_ASTROMETRIC.fullmatch, words)):
         return False

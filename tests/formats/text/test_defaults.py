@@ -63,6 +63,7 @@ def test_the_right_columns_are_read(save, messages, text, named):
         ("date,dayfrac", f"2031-01-02,{JD - 2462868.5}"),
         ("date,hora", f"2031-01-02,{(JD - 2462868.5) * 24}"),
         ("date,Uhrzeit", "2031-01-02,06:01:30.5"),
+        ("date,ExpStart", "2031-01-02,06:01:30.5"),
         ("date,hour,MM,SS", "2031-01-02,6,01,30.5"),
         ("date,HH,MM,SS", "2031-01-02,6,01,30.5"),
         ("date,UT,s", "2031-01-02,06:01,30.5"),
@@ -110,6 +111,11 @@ def test_a_sign_that_makes_no_sense_is_a_bad_row(save, sign, dec):
 def test_numbers_that_do_not_suit_their_headings_are_named(save, messages, header, row, named):
     read_orbits(save(f"name,epoch,{header}\nx,2462800.5,{row}"), report=messages.append)
     assert [named in message for message in messages] == [True] * bool(named)
+
+
+def test_km_under_our_own_headings_are_doubted(save, messages):
+    read_orbits(save("name,jd_tdb,x,y,z,vx,vy,vz\nx,2462800.5,7000,0,0,0,7.5,0"), report=messages.append)
+    assert ["--mu earth" in message for message in messages] == [True]
 
 
 @pytest.mark.parametrize(
