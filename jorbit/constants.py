@@ -11,6 +11,7 @@ ARCSEC = math.pi / 648_000  # radians
 OBLIQUITY = 84_381.448 * ARCSEC  # JPL's angle between the ICRF equator and the ecliptic of J2000
 J2000 = 2_451_545.0  # Julian date
 MJD_ZERO = 2_400_000.5  # Julian date
+USUAL_MJD = 15_000, 100_000  # the years 1899 to 2132
 
 GM_SUN = 2.9591220828411956e-4  # au³/day²
 GM_SOLAR_SYSTEM = 2.96309274939681e-4  # au³/day²; what Horizons uses for barycentric elements

@@ -10,12 +10,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jorbit.constants import DAY_S, MJD_ZERO
+from jorbit.constants import DAY_S, MJD_ZERO, USUAL_MJD
 from jorbit.errors import InputError
 
 _SECONDS = {"s": 1.0, "day": DAY_S, "yr": 365.25 * DAY_S}
 _FIRST_UTC_YEAR = 1962  # earlier times are UT, whose days all have 86,400 s
-_USUAL_MJD = 15_000, 100_000  # the years 1899 to 2132
 _ISO = re.compile(
     r"(?P<year>[+-]?\d{4})-(?P<month>\d\d?)-(?P<day>\d\d?)"
     r"(?:[T ](?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d*)?))?)?)?"
@@ -124,7 +123,7 @@ def julian_dates(value: Any, scale: Literal["tdb", "utc"], name: str) -> Any:
     as on the command line, unless it ends in a zone, Z, UTC, TAI, TT or TDB.
     """
     if is_plain(value):
-        _doubt_dates(value, name)
+        doubt_dates(value, name)
         return value
     if (parts := _parts(value)) is not None:
         return _stacked([julian_dates(part, scale, name) for part in parts])
@@ -149,14 +148,14 @@ def julian_dates(value: Any, scale: Literal["tdb", "utc"], name: str) -> Any:
     return np.reshape([_from_text(str(text), scale, name) for text in texts.flat], texts.shape)[()]
 
 
-def _doubt_dates(jd: Any, name: str) -> None:
+def doubt_dates(jd: Any, name: str) -> None:
     """Warn of plain numbers that are unfit for Julian dates. Those on a device are left there."""
     while type(jd) in (list, tuple) and jd:
         jd = jd[0]
     first = jd.flat[0] if isinstance(jd, np.ndarray) and jd.size else jd
     if getattr(jd, "dtype", None) == np.float32:
         warnings.warn(f"{name} is float32, which holds a Julian date to 6 hours. Make it float64.", stacklevel=4)
-    elif isinstance(first, int | float | np.integer) and _USUAL_MJD[0] < first < _USUAL_MJD[1]:
+    elif isinstance(first, int | float | np.integer) and USUAL_MJD[0] < first < USUAL_MJD[1]:
         warnings.warn(f"{name} is a Julian date before 4400 BC. To a modified one, add {MJD_ZERO}.", stacklevel=4)
 
 

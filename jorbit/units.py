@@ -35,7 +35,7 @@ _UNITS = {
 }
 _MOMENTS = "t", "tp", "epoch", "times"
 _STATES = "state", "state_a", "state_b", "guess", "prior_mean"
-_AXES = "x", "y", "z", "vx", "vy", "vz"
+_COMPONENTS = "x", "y", "z", "vx", "vy", "vz"
 _SOLAR = System("au", "day")
 _GM_EARTH = 398_600.4 * DAY_S**2 / AU_KM**3  # au³/day²
 _IN_KM = AU_KM**3 / DAY_S**2
@@ -98,7 +98,7 @@ def _by_its_headings(value: Any) -> Any:
     if not hasattr(type(value), "columns"):
         return value
     columns = {str(column).lower(): column for column in value.columns}
-    axes = _AXES[: len(value.columns)]
+    axes = _COMPONENTS[: len(value.columns)]
     return value[[columns[axis] for axis in axes]] if columns.keys() == set(axes) else value
 
 

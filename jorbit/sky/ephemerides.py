@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jorbit import de440
 from jorbit.conics.propagation import propagate
-from jorbit.conversions import julian_dates
+from jorbit.conversions import doubt_dates, julian_dates
 from jorbit.dynamics.planets import Planets
 from jorbit.dynamics.tables import about_the_sun, choose_dynamics, on_ecliptic, planet_paths
 from jorbit.errors import InputError
@@ -138,7 +138,7 @@ def in_the_sky(orbits: Orbits) -> Orbits:
             "These orbits have a frame or a centre of their own, and so no place in the sky. Give their table the "
             "columns `frame` (ecliptic or equatorial) and `origin` (such as sun or earth)."
         )
-    julian_dates(orbits.epoch, "tdb", "epoch")  # for its warnings: two bodies would move from any epoch at all
+    doubt_dates(orbits.epoch, "epoch")  # two bodies would move from any epoch at all
     return about_the_sun(on_ecliptic(orbits.in_units("au", "day")))
 
 

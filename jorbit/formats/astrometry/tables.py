@@ -25,7 +25,7 @@ from jorbit.formats.text.quantities import (
 )
 from jorbit.formats.text.reporting import listed, shown
 from jorbit.formats.text.tables import Table
-from jorbit.formats.text.times import date_digits, has_time_of_day, julian_dates
+from jorbit.formats.text.times import assume_whole_time, date_digits, has_time_of_day, julian_dates
 from jorbit.records.observations import Observations, Radar
 
 _UNUSED = {"rastar": "occultation", "obscenter": "offset"}
@@ -96,7 +96,7 @@ def _times(table: Table) -> Float[np.ndarray, " n"]:
     if "time" in table and table.heading("time").word != "obstime":  # ADES has no other column for the time
         cells = as_text(table.cells("time"))
         if not has_time_of_day(cells) or matches(cells, _ON_THE_HOUR).all():
-            table.assume("rest of the time", f"{shown(table.heading('time').text)} was taken as the whole time")
+            assume_whole_time(table, "rest of the time")
     return jd
 
 

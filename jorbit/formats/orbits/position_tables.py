@@ -10,7 +10,7 @@ from jorbit.formats.text.headings import TIME_SCALES
 from jorbit.formats.text.quantities import GM, length_factor, length_unit, row_names, stated_label, time_unit
 from jorbit.formats.text.reporting import default_name, shown
 from jorbit.formats.text.tables import Table
-from jorbit.formats.text.times import has_time_of_day, julian_dates
+from jorbit.formats.text.times import assume_whole_time, has_time_of_day, julian_dates
 from jorbit.records.positions import Positions
 
 STATE_COLUMNS = ("name", "jd_tdb", "x", "y", "z", "vx", "vy", "vz")
@@ -108,7 +108,7 @@ def _times(table: Table) -> tuple[Float[np.ndarray, " n"], str | None, bool]:
     if named or 2 * numeric.sum() < len(table) or ("scale" in table and table.heading("scale").word != "scale"):
         jd = julian_dates(table, "time", "tdb").sum(axis=0)
         if not numeric.any() and not has_time_of_day(table.cells("time")):
-            table.assume("rest of the time", f"{shown(table.heading('time').text)} was taken as the whole time")
+            assume_whole_time(table, "rest of the time")
         return jd, "day", True
     return own_times(table), unit, False
 
@@ -122,7 +122,7 @@ def own_times(table: Table) -> Float[np.ndarray, " n"]:
         if table.sample(other.index) not in ([], table.sample(heading.index)):
             table.name_rival(heading, other, "time")
     table.cells("time", f"on the table's own clock, in {time_unit(table, 'time') or 'no stated unit'}")
-    table.assume("epoch", f"{shown(heading.text)} was taken as the whole time")
+    assume_whole_time(table, "epoch")
     table.assume("time scale", f"{shown(heading.text)} was not converted")
     return table.numbers("time")
 

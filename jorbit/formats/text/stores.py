@@ -138,7 +138,7 @@ def _column(name: str, values: Any) -> tuple[str, pa.Array]:
         return name, _texts(list(values))
 
 
-def _parts(name: str, values: Any, log: Log) -> list[tuple[str, Any]]:
+def _unpacked(name: str, values: Any, log: Log) -> list[tuple[str, Any]]:
     """Return a column by its name; or an astropy `SkyCoord` as its two angles."""
     if type(values).__name__ != "SkyCoord":
         return [(name, values)]
@@ -155,7 +155,7 @@ def memory_table(frame: Frame | Mapping[str, Any], log: Log) -> Table:
     names = list(frame if isinstance(frame, Mapping) else getattr(frame, "column_names", frame.columns))
     if twice := [name for name in names if names.count(name) > 1]:
         log.fail(f"two columns are named {shown(twice[0])}. Rename or remove one.")
-    pairs = [_column(*part) for name in names for part in _parts(str(name), frame[name], log)]
+    pairs = [_column(*part) for name in names for part in _unpacked(str(name), frame[name], log)]
     lengths = {len(cells) for _, cells in pairs}
     if len(lengths - {1}) > 1:
         log.fail(f"the columns differ in length: {', '.join(f'{name} has {len(cells)}' for name, cells in pairs)}.")

@@ -7,10 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Float
 
-from jorbit.constants import DAY_S, DAYS_PER, MJD_ZERO
+from jorbit.constants import DAY_S, DAYS_PER, MJD_ZERO, USUAL_MJD
 from jorbit.errors import InputError
 from jorbit.formats.text.cells import Rows, as_text, filled, matches, missing, split_days, to_numbers
 from jorbit.formats.text.dates import MIN_BARE_JD, SCALES, GivenScale, Scale, read_date, rescale
+from jorbit.formats.text.defaults import Topic
 from jorbit.formats.text.headings import Heading
 from jorbit.formats.text.parts import is_dated
 from jorbit.formats.text.quantities import last_digit
@@ -44,7 +45,7 @@ def _read(
         full = (values > _USUAL_JD[0]) & (values < _USUAL_JD[1])
         rows.reject(full, f"{heading.text} holds a full Julian date. Name the column with jd, not mjd.")
         parts[0] += MJD_ZERO
-    elif "jd" in heading.units and len(values) and ((values > 15_000) & (values < 100_000)).all():
+    elif "jd" in heading.units and len(values) and ((values > USUAL_MJD[0]) & (values < USUAL_MJD[1])).all():
         rows.log.note(
             f"{shown(heading.text)} was read as Julian dates, before 4400 BC. If they are modified ones, give "
             f"--column '{heading.text}=mjd'."
@@ -170,11 +171,10 @@ def julian_dates(table: Table, key: str, scale: Scale, *, required: bool = True)
     if source is None:
         table.assume("time scale", f"{shown(heading.text)} was taken as {scale.upper()}")
     if key == "time" and "nanoseconds" not in table:
-        whole = f"{shown(heading.text)} was taken as the whole time"
         if not has_time_of_day(cells):
-            table.assume("time of day", whole)
+            assume_whole_time(table, "time of day")
         elif matches(first, ":").any() and not matches(as_text(cells), r":\d\d:[\d.,]*[1-9]").any():
-            table.assume("minutes or seconds", whole)
+            assume_whole_time(table, "minutes or seconds")
     if (
         not required
         and (unread := missing(as_text(cells)) & filled(as_text(cells)) & table.good).any()
@@ -186,6 +186,11 @@ def julian_dates(table: Table, key: str, scale: Scale, *, required: bool = True)
             "epoch the time of perihelion stands for it, which misleads the planets. Fill it in."
         )
     return parts
+
+
+def assume_whole_time(table: Table, lacking: Topic) -> None:
+    """Record that the column of times was read with nothing added to it."""
+    table.assume(lacking, f"{shown(table.heading('time').text)} was taken as the whole time")
 
 
 def has_time_of_day(cells: pa.Array) -> bool:
