@@ -203,9 +203,10 @@ def row_names(table: Table, *, grouped: bool) -> Shaped[np.ndarray, " n"] | None
 
 def _label(key: str, cell: str) -> str:
     plain = " ".join(cell.lower().replace("_", " ").replace("barycenter", "barycentre").split())
-    # A centre may be a NAIF code, alone or as Horizons writes it: 399, 500@399, Earth (399).
-    if key == "origin" and (code := re.fullmatch(r"(?:(?:500)?@|[a-z -]+\()?([0-9]{1,3})\)?", plain)):
-        return ORIGINS.get(int(code[1]), plain)
+    # A centre may be a NAIF code, alone or as Horizons writes it: 399, 500@399, Earth (399). Ceres (1) is not one.
+    if key == "origin" and (code := re.fullmatch(r"(?:(?:500)?@|([a-z -]+?) ?\()?([0-9]{1,3})\)?", plain)):
+        body = ORIGINS.get(int(code[2]), plain)
+        return body if code[1] is None or _label(key, code[1]) == body else plain
     words = [word for word in words_of(plain) if LABELS.get(word) != ""]
     if len(words) == 1 and words[0] in LABELS:
         found = [label for label in LABELS[words[0]].split() if (label in FRAMES) == (key == "frame")]

@@ -126,6 +126,13 @@ def test_a_centre_may_be_a_naif_code(save, cell, origin):
     assert read_orbits(save(text)).origin == origin
 
 
+@pytest.mark.parametrize("cell", ["Ceres (1)", "Vesta (4)", "Mars (399)"])
+def test_a_number_that_its_name_contradicts_is_no_naif_code(save, cell):
+    text = f"epoch,x_au,y_au,z_au,vx_au_d,vy_au_d,vz_au_d,frame,center\n2462800.5,1,0,0,0,0.01,0,ecliptic,{cell}"
+    with pytest.raises(InputError, match="no mu is known"):
+        read_orbits(save(text))
+
+
 @pytest.mark.parametrize(
     ("columns", "named"),
     [
