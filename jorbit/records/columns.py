@@ -2,6 +2,7 @@
 
 import dataclasses
 import datetime
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -49,6 +50,19 @@ def with_unit(label: str, *units: str | None) -> str:
 def blank(value: float | str = np.nan) -> Callable[[], np.ndarray]:
     """Return the default factory of a column that may be left out, and then has this value in every row."""
     return lambda: np.array(value)
+
+
+def codes_of(column: np.ndarray) -> np.ndarray:
+    """Return a number for each row's value, rising in order of first appearance.
+
+    Numbers sort far faster than text. A run of equal values is looked up once.
+    """
+    starts_run = np.ones(len(column), bool)
+    starts_run[1:] = column[1:] != column[:-1]
+    values = column[starts_run].tolist()
+    seen: dict[object, int] = {}
+    codes = np.fromiter(map(seen.setdefault, values, itertools.count()), int, len(values))
+    return codes[np.cumsum(starts_run) - 1]
 
 
 def _array(value: Any, form: Form, label: str) -> np.ndarray:
@@ -117,9 +131,16 @@ class Columns:
         if isinstance(rows, str):
             cure = f"table.{rows}" if hasattr(self, rows) else f"table[table.name == {rows!r}]"
             raise InputError(f"A table is indexed by rows, not by {rows!r}. Use {cure}, or table.to_dataframe().")
-        chosen = np.array([rows]) if isinstance(rows, int | np.integer) else rows
-        columns = {key: value[chosen] for key, value in vars(self).items() if isinstance(value, np.ndarray)}
-        return dataclasses.replace(self, **columns)  # type: ignore[type-var]
+        single = isinstance(rows, int) or getattr(rows, "ndim", None) == 0
+        chosen = np.array([rows]) if single else rows
+        # The rows of a valid table are valid, so the constructor's checks are skipped.
+        table = object.__new__(type(self))
+        fields = vars(table)
+        for key, value in vars(self).items():
+            fields[key] = value[chosen] if isinstance(value, np.ndarray) else value
+        if getattr(table.name, "ndim", 1) != 1:
+            raise InputError("A table is indexed by one row, a slice, a mask or a flat list of rows.")
+        return table
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
@@ -139,6 +160,8 @@ class Columns:
 
     def objects(self, times: np.ndarray) -> list[np.ndarray]:
         """Return the rows of each name in order of time, with the names in order of first appearance."""
-        _, first, which = np.unique(self.name, return_index=True, return_inverse=True)
-        order = np.lexsort([times, first[which]])
-        return np.split(order, np.flatnonzero(np.diff(which[order])) + 1)
+        codes = codes_of(self.name)
+        order = np.lexsort([times, codes])
+        starts = np.flatnonzero(np.diff(codes[order])) + 1
+        bounds = [0, *starts.tolist(), len(order)]
+        return [order[start:stop] for start, stop in itertools.pairwise(bounds)]

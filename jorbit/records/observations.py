@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jorbit.constants import ARCSEC, DAY_S
 from jorbit.errors import InputError
-from jorbit.records.columns import Columns, Form, blank, span_of
+from jorbit.records.columns import Columns, Form, blank, codes_of, span_of
 
 _FORMS = {
     **dict.fromkeys(("name", "site", "band", "catalog", "technique"), Form(None)),
@@ -167,14 +167,19 @@ def repeats(table: Observations | Radar, file: Int[np.ndarray, " n"] | None = No
     else:
         keys, bare = [table.name, table.site], np.isnan(table.sigma[:, 0])
         slack = np.fmax(np.nan if table.time_rounding is None else table.time_rounding, np.full(len(table), _SAME_TIME))
-    order, again = np.lexsort([table.jd_utc, *keys]), np.zeros(len(table), bool)
+    codes = [codes_of(key) for key in keys]
+    order = np.lexsort([table.jd_utc, *codes])
+    group = np.cumsum(np.any([np.diff(code[order], prepend=0) for code in codes], axis=0))
+    times = table.jd_utc[order]
+    limit = np.zeros(len(table)) if file is None else 0.6 * slack[order]
+    again = np.zeros(len(table), bool)
     for step in range(1, min(_MOST_NEIGHBOURS, len(table))):
-        one, other = np.sort([order[:-step], order[step:]], axis=0)
-        limit = 0 if file is None else 0.6 * np.maximum(slack[one], slack[other])
-        same = np.all([key[one] == key[other] for key in keys], axis=0)
-        same &= abs(table.jd_utc[one] - table.jd_utc[other]) <= limit
-        if not same.any():
+        close = times[step:] - times[:-step] <= np.maximum(limit[step:], limit[:-step])
+        pairs = np.flatnonzero(close & (group[step:] == group[:-step]))
+        if not len(pairs):
             break
+        one, other = np.sort([order[pairs], order[pairs + step]], axis=0)
+        same = np.ones(len(pairs), bool)
         if isinstance(table, Observations):
             east = ((table.ra[one] - table.ra[other] + np.pi) % (2 * np.pi) - np.pi) * np.cos(table.dec[one])
             reach = 0 if file is None else _SAME_PLACE + np.nansum(table.rounding[one], axis=-1)
@@ -189,5 +194,8 @@ def repeats(table: Observations | Radar, file: Int[np.ndarray, " n"] | None = No
 
 def without_repeats(observations: Observations) -> Observations:
     """Return the table with each optical or radar observation once."""
-    radar = observations.radar and observations.radar[~repeats(observations.radar)]
-    return dataclasses.replace(observations[~repeats(observations)], radar=radar)
+    again = repeats(observations)
+    if again.any():
+        observations = observations[~again]
+    radar = observations.radar
+    return dataclasses.replace(observations, radar=radar[~repeats(radar)]) if radar else observations
