@@ -186,6 +186,13 @@ def test_every_exported_name_exists():
     assert all(hasattr(jorbit, name) for name in jorbit.__all__)
 
 
+def test_the_conic_is_chosen_by_a_conditional():
+    """`lax.cond` is in the traced program, and is still a branch in what the compiler gets."""
+    traced = jax.jit(jorbit.propagate).trace(np.ones(6), 1.0, 1.0)
+    assert " cond[" in str(traced.jaxpr)
+    assert "stablehlo.case" in traced.lower().as_text()
+
+
 def test_lowers_for_cuda():
     def loss(states, steps):
         return jnp.sum(jorbit.propagate(states, steps, 1.0) ** 2)
