@@ -3,11 +3,12 @@
 import functools
 import math
 from pathlib import Path
+from typing import NamedTuple, Self
 
 import astropy_iers_data
 import erfa
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int, Shaped
 
 from jorbit.constants import ARCSEC, DAY_S, J2000, MJD_ZERO
 from jorbit.timescales import UTC_START, tt_minus_utc
@@ -19,23 +20,56 @@ ROTATION_RATE = 2 * math.pi * 1.00273781191135448  # radians a day
 POLE_SPACING = 0.25
 
 
-def _read_columns(path: str, spans: tuple[tuple[int, int], ...]) -> Float[np.ndarray, "columns rows"]:
-    """Read fixed-width columns, from the lines on which the last of them is filled in."""
-    first, last = spans[-1]
-    lines = [line for line in Path(path).read_bytes().splitlines() if line[:1] != b"#"]
-    lines = [line for line in lines if line[first:last].strip()]
-    return np.array([[float(line[start:stop]) for line in lines] for start, stop in spans])
+class _Table(NamedTuple):
+    """An IERS file: a line of fixed width for each day."""
+
+    lines: Shaped[np.ndarray, "days width"]
+    """Single bytes."""
+    spans: tuple[tuple[int, int], ...]
+    """Where a line has the modified Julian date, the pole's x and y, and UT1 − UTC."""
+
+    @classmethod
+    def read(cls, path: str, spans: tuple[tuple[int, int], ...]) -> Self:
+        """Return the lines on which the last column is filled in. No number is parsed yet."""
+        first, last = spans[-1]
+        lines = np.array(Path(path).read_bytes().splitlines(), f"S{last}")
+        letters = lines.view("S1").reshape(-1, last)
+        filled = (letters[:, first:].view(np.uint8) > ord(" ")).any(axis=1)
+        return cls(letters[filled & (letters[:, 0] != b"#")], spans)
+
+    def columns(self, days: Int[np.ndarray, " n"]) -> Float[np.ndarray, "4 n"]:
+        """Return the numbers on some lines."""
+        lines = self.lines[days]
+        fields = [lines[:, start:stop].view(f"S{stop - start}")[:, 0] for start, stop in self.spans]
+        return np.array([field.astype(float) for field in fields])
+
+    def on(self, mjd: Float[np.ndarray, " n"]) -> Float[np.ndarray, "4 n"]:
+        """Return the numbers for some whole days, or for the nearest that the file has."""
+        first = self.columns(np.array([0]))[0]
+        return self.columns(np.clip(mjd - first, 0, len(self.lines) - 1).astype(int))
 
 
 @functools.cache
-def _iers_table() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the TT date, the pole's x and y in radians, and UT1 − TT in days, from 1962 on."""
-    measured = _read_columns(astropy_iers_data.IERS_B_FILE, ((16, 26), (26, 38), (38, 50), (50, 62)))
-    rapid = _read_columns(astropy_iers_data.IERS_A_FILE, ((7, 15), (18, 27), (37, 46), (58, 68)))
-    mjd, x, y, ut1_minus_utc = np.hstack([measured, rapid[:, rapid[0] > measured[0, -1]]])
+def _iers_tables() -> tuple[_Table, _Table]:
+    """Return the measured values, from 1962 on, and the rapid ones, which end with predictions."""
+    measured = _Table.read(astropy_iers_data.IERS_B_FILE, ((16, 26), (26, 38), (38, 50), (50, 62)))
+    rapid = _Table.read(astropy_iers_data.IERS_A_FILE, ((7, 15), (18, 27), (37, 46), (58, 68)))
+    return measured, rapid
+
+
+def _iers_values(jd_utc: np.ndarray, jd_tt: np.ndarray) -> list[Float[np.ndarray, " n"]]:
+    """Return the pole's x and y in radians, and UT1 − TT in days, at dates given in both scales."""
+    measured, rapid = _iers_tables()
+    day = np.unique(np.floor(np.nan_to_num(jd_utc) - MJD_ZERO))
+    days = np.union1d(day, day + 1)
+    rows = measured.on(days)
+    recent = days > rows[0]
+    rows[:, recent] = rapid.on(days[recent])
+    mjd, x, y, ut1_minus_utc = rows
     # UT1 − UTC jumps at a leap second; UT1 − TT is smooth enough to interpolate.
     to_tt = tt_minus_utc(mjd + MJD_ZERO)
-    return mjd + MJD_ZERO + to_tt, x * ARCSEC, y * ARCSEC, ut1_minus_utc / DAY_S - to_tt
+    columns = x * ARCSEC, y * ARCSEC, ut1_minus_utc / DAY_S - to_tt
+    return [np.interp(jd_tt, mjd + MJD_ZERO + to_tt, column) for column in columns]
 
 
 def _celestial_to_intermediate(jd_tt: np.ndarray) -> Float[np.ndarray, "n 3 3"]:
@@ -53,14 +87,16 @@ def to_celestial(position: Float[np.ndarray, "n 3"], jd_utc: Float[np.ndarray, "
     Past the end of the IERS predictions their last values hold. Before 1962 the date is UT1 itself,
     and polar motion is zero.
     """
-    to_tt = tt_minus_utc(jd_utc)
-    jd_tt = jd_utc + to_tt
-    dates, *columns = _iers_table()
-    x, y, ut1_minus_tt = (np.interp(jd_tt, dates, column) for column in columns)
-    x, y, to_ut1 = np.where(jd_utc < UTC_START, 0.0, [x, y, to_tt + ut1_minus_tt])
+    if not len(jd_utc):
+        return np.zeros((0, 6))
+    dates, which = np.unique(jd_utc, return_inverse=True)
+    to_tt = tt_minus_utc(dates)
+    jd_tt = dates + to_tt
+    x, y, ut1_minus_tt = _iers_values(dates, jd_tt)
+    x, y, to_ut1 = np.where(dates < UTC_START, 0.0, [x, y, to_tt + ut1_minus_tt])
 
-    to_terrestrial = erfa.c2tcio(np.eye(3), erfa.era00(jd_utc, to_ut1), erfa.pom00(x, y, 0.0))
-    intermediate = erfa.trxp(to_terrestrial, position)
-    velocity = np.cross([0.0, 0.0, ROTATION_RATE], intermediate)
-    to_intermediate = _celestial_to_intermediate(jd_tt)
+    to_terrestrial = erfa.rxr(erfa.pom00(x, y, 0.0), erfa.rz(erfa.era00(dates, to_ut1), np.eye(3)))
+    intermediate = erfa.trxp(to_terrestrial[which], position)
+    velocity = erfa.pxp([0.0, 0.0, ROTATION_RATE], intermediate)
+    to_intermediate = _celestial_to_intermediate(jd_tt)[which]
     return np.hstack([erfa.trxp(to_intermediate, intermediate), erfa.trxp(to_intermediate, velocity)])

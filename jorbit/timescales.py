@@ -48,14 +48,24 @@ def _delta_t(jd_ut: np.ndarray) -> np.ndarray:
     return seconds
 
 
+def _tai_minus_utc(midnight: np.ndarray, fraction: float) -> np.ndarray:
+    """Return TAI − UTC in days, at a fraction of each UTC day."""
+    # The bare ufunc returns ERFA's "dubious year" flag, which the wrapper would turn into a warning.
+    whole, part, flag = erfa.ufunc.utctai(midnight, fraction)
+    return np.where(flag < 0, np.nan, (whole - midnight) + (part - fraction))
+
+
 def tt_minus_utc(jd_utc: ArrayLike) -> Float[np.ndarray, "..."]:
     """Return the days to add to a UTC date to get TT. Kept apart from the date, they lose no digits."""
     jd = np.asarray(jd_utc, dtype=float)
     atomic = (jd >= UTC_START) & np.isfinite(jd)
     safe = np.where(atomic, jd, J2000)
-    # The bare ufunc returns ERFA's "dubious year" flag, which the wrapper would turn into a warning.
-    whole, part, flag = erfa.ufunc.utctai(safe, 0.0)
-    days = np.where(flag < 0, np.nan, (whole - safe) + part + TT_MINUS_TAI_S / DAY_S)
+    # The difference is linear within a day, even one with a leap second, and dates share their days.
+    midnight = np.floor(safe - 0.5) + 0.5
+    midnights, which = np.unique(midnight, return_inverse=True)
+    at_midnight = _tai_minus_utc(midnights, 0.0)
+    rate = 2 * (_tai_minus_utc(midnights, 0.5) - at_midnight)
+    days = np.asarray(at_midnight[which] + rate[which] * (safe - midnight) + TT_MINUS_TAI_S / DAY_S)
     if not atomic.all():
         days = np.where(atomic, days, _delta_t(np.where(np.isfinite(jd), jd, np.nan)) / DAY_S)
     return days

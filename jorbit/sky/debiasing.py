@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jorbit.constants import ARCSEC, J2000
 from jorbit.errors import InputError
+from jorbit.sky.sequences import distinct
 
 # The MPC's codes, in the order of the table's columns.
 _COLUMNS = "abcdegijlmnopqrtuvwLNQRSUY"
@@ -43,7 +44,8 @@ def _read_lines(cells: Int[np.ndarray, " k"]) -> list[list[bytes]]:
 
 def is_corrected(catalog: Shaped[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     """Return whether `catalog_bias` has a correction for each catalogue."""
-    return np.isin(catalog, CORRECTED)
+    codes, which = distinct(catalog)
+    return np.isin(codes, CORRECTED)[which]
 
 
 def catalog_bias(

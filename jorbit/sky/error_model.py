@@ -15,6 +15,7 @@ from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
+from numpy.polynomial import chebyshev
 
 from jorbit.constants import ARCSEC, DAY_S, J2000
 from jorbit.errors import InputError
@@ -70,10 +71,20 @@ def _column(values: np.ndarray | None, count: int, blank: float | str | bool) ->
     return np.full(count, blank) if values is None else np.asarray(values)
 
 
+def _diagonal(values: Float[np.ndarray, "... #2 n"]) -> Float[np.ndarray, "... 2 2 n"]:
+    """Return the matrices that have these values east and north on their diagonals."""
+    return np.eye(2)[:, :, None] * values[..., None, :]
+
+
+def _by_row(values: Float[np.ndarray, "k 2 n"]) -> Float[np.ndarray, "n k 2"]:
+    """Return the values with the rows first, as `Errors` has them."""
+    return np.ascontiguousarray(np.moveaxis(values, -1, 0))
+
+
 def is_comet(name: Shaped[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     """Return whether each name is a comet's, such as 67P or C/1998 P1."""
-    names, which = np.unique(name, return_inverse=True)
-    return np.array([bool(_COMET.match(str(one))) for one in names], bool)[which]
+    names, which = sequences.distinct(name)
+    return np.array([bool(_COMET.match(str(one))) for one in names.tolist()], bool)[which]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -153,7 +164,7 @@ class ErrorModel:
         """Return the sigma, in radians, for each observation's site, era, technique and magnitude."""
         year, technique = 2000 + (observations.jd_utc - J2000) / 365.25, observations.technique
         sigma = _in_year(self.eras_arcsec, year)
-        sites, which = np.unique(observations.site, return_inverse=True)
+        sites, which = sequences.distinct(observations.site)
 
         def by_site(known: Mapping[str, float | ByYear]) -> None:
             for index in np.flatnonzero([site in known for site in sites]):
@@ -168,70 +179,86 @@ class ErrorModel:
         by_site(self.sites_arcsec)
         return sigma * ARCSEC
 
-    def _catalog_sigma(self, observations: Observations, catalog: np.ndarray, done: np.ndarray) -> np.ndarray:
-        sigma = _in_year(self.catalog_arcsec, 2000 + (observations.jd_utc - J2000) / 365.25)
-        corrected = done | (is_corrected(catalog) & self.debias)
+    def _catalog_sigma(
+        self, times: np.ndarray, corrected: Bool[np.ndarray, " n"], gaia: Bool[np.ndarray, " n"]
+    ) -> Float[np.ndarray, " n"]:
+        """Return the error that the star catalogue leaves in each position, in radians."""
+        sigma = _in_year(self.catalog_arcsec, 2000 + (times - J2000) / 365.25)
         sigma = np.where(corrected, self.debiased_arcsec, sigma)
-        return np.where(np.isin(catalog, GAIA), self.gaia_arcsec, sigma) * ARCSEC
+        return np.where(gaia, self.gaia_arcsec, sigma) * ARCSEC
 
-    def _waves(self, times: np.ndarray, apparition: np.ndarray) -> Float[np.ndarray, "n waves"]:
+    def _waves(self, times: np.ndarray, apparition: np.ndarray) -> Float[np.ndarray, "waves n"]:
         """Return functions of time whose random sum has unit variance, and fades as exp(−Δt/fading_days)."""
         middle = (np.bincount(apparition, times - J2000) / np.bincount(apparition))[apparition]
-        frequency = np.pi * np.arange(_WAVES) / sequences.LONGEST_APPARITION
-        phase = frequency * (times - J2000 - middle + sequences.LONGEST_APPARITION / 2)[:, None]
-        waves = np.cos(phase) * np.sqrt(np.where(frequency, 2, 1) / (1 + (frequency * self.fading_days) ** 2))
-        return waves / np.linalg.norm(waves, axis=1, keepdims=True)
+        frequency = np.pi * np.arange(_WAVES)[:, None] / sequences.LONGEST_APPARITION
+        phase = frequency[1] * (times - J2000 - middle + sequences.LONGEST_APPARITION / 2)
+        cosines = chebyshev.chebvander(np.cos(phase), _WAVES - 1).T  # of each multiple of the phase
+        power = np.where(frequency, 2, 1) / (1 + (frequency * self.fading_days) ** 2)
+        waves = cosines * np.sqrt(power)
+        return waves / np.linalg.norm(waves, axis=0)
 
     def __call__(self, observations: Observations) -> Errors:
         """Return the errors of these observations: their `sigmas`, their `bias`, and what they share."""
-        count, times = len(observations), observations.jd_utc
-        catalog, done = _column(observations.catalog, count, ""), _column(observations.debiased, count, False)
-        stated, correlation = observations.sigma > 0, np.nan_to_num(observations.correlation)
-        special = (_column(observations.technique, count, "") == "OCC") | (observations.site == _GAIA_SITE)
-        usual = ~(stated.all(1) & (special | (abs(correlation) > _THIN)))
-        comet = is_comet(observations.name) * usual
+        # The rows are the last axis here, since NumPy is slow along an axis of two.
+        count = len(observations)
+        times = observations.jd_utc
+        given = np.ascontiguousarray(observations.sigma.T)
+        stated = given > 0
+        correlation = np.nan_to_num(observations.correlation)
+        occultation = _column(observations.technique, count, "") == "OCC"
+        special = occultation | (observations.site == _GAIA_SITE)
+        usual = ~(stated.all(0) & (special | (abs(correlation) > _THIN)))
+        names, body = sequences.distinct(observations.name)
+        comet = is_comet(names)[body] & usual
 
-        base = np.where(stated, observations.sigma, self.default_sigma(observations)[:, None])
-        variance = base**2 + (stated * usual[:, None] * self.floor_arcsec * ARCSEC) ** 2
-        variance += (comet[:, None] * self.comet_arcsec * ARCSEC) ** 2
-        independent = np.eye(2) * (variance + ~stated * np.nan_to_num(observations.rounding) ** 2 / 12)[:, None]
-        independent += (1 - np.eye(2)) * (correlation.clip(-_MAX_CORRELATION, _MAX_CORRELATION) * base.prod(1))[
-            :, None, None
-        ]
+        base = np.where(stated, given, self.default_sigma(observations))
+        variance = base**2 + (stated * usual * self.floor_arcsec * ARCSEC) ** 2
+        variance += (comet * self.comet_arcsec * ARCSEC) ** 2
+        last_digit = np.nan_to_num(np.ascontiguousarray(observations.rounding.T))
+        independent = _diagonal(variance + ~stated * last_digit**2 / 12)
+        correlation = correlation.clip(-_MAX_CORRELATION, _MAX_CORRELATION)
+        independent[0, 1] = independent[1, 0] = correlation * base.prod(0)
 
-        body = sequences.labels(observations.name)
+        catalog = _column(observations.catalog, count, "")
+        codes, code = sequences.distinct(catalog)
+        gaia = np.isin(codes, GAIA)
         apparition = sequences.runs(body, times, sequences.APPARITION_GAP, sequences.LONGEST_APPARITION)
         # Gaia's releases agree so well that they count as one catalogue.
-        field = sequences.labels(apparition, np.where(np.isin(catalog, GAIA), GAIA[0], catalog))
+        field = sequences.labels(apparition, sequences.labels(np.where(gaia, GAIA[0], codes))[code])
         season = sequences.labels(field, observations.site)
         night = sequences.runs(season, times, sequences.NIGHT_GAP, 1.0)
 
         # An error of the time is one along the motion.
-        rates = sequences.apparent_rates(observations, body, night)
+        rates = np.ascontiguousarray(sequences.apparent_rates(observations, body, night).T)
         jitter, clock, rounding = (
             _column(column, count, np.nan)
             for column in (observations.time_sigma, observations.clock_sigma, observations.time_rounding)
         )
-        assumed = np.linalg.norm(rates, axis=1) * np.hypot(self.time_s, self.clock_s) / DAY_S
+        assumed = np.linalg.norm(rates, axis=0) * np.hypot(self.time_s, self.clock_s) / DAY_S
         second = usual / DAY_S / np.maximum(assumed / (self.slip_arcsec * ARCSEC), 1)
         jitter = np.where(jitter >= 0, jitter, self.time_s * second)
-        slip = rates * np.hypot(jitter, usual * self.time_rounding * np.nan_to_num(rounding) / np.sqrt(12))[:, None]
-        independent += slip[:, :, None] * slip[:, None]
-        drift = rates * np.where(clock >= 0, clock, self.clock_s * second)[:, None]
+        rounding = usual * self.time_rounding * np.nan_to_num(rounding)
+        slip = rates * np.sqrt(jitter**2 + rounding**2 / 12)
+        independent += slip[:, None] * slip
+        drift = rates * np.where(clock >= 0, clock, self.clock_s * second)
 
-        own = np.eye(2) * (usual[:, None] * np.where(stated, self.stated_sharing, 1) * np.sqrt(variance))[:, None]
-        common = usual * np.hypot(self._catalog_sigma(observations, catalog, done), comet * self.coma_arcsec * ARCSEC)
-        waves = (common[:, None] * self._waves(times, apparition))[..., None, None] * np.eye(2)
-        nightly = np.concatenate([self.night * own, drift[:, None]], 1)
+        done = _column(observations.debiased, count, False)
+        corrected = done | (is_corrected(codes)[code] & self.debias)
+        from_catalog = self._catalog_sigma(times, corrected, gaia[code])
+        common = usual * np.hypot(from_catalog, comet * self.coma_arcsec * ARCSEC)
+        waves = _diagonal((common * self._waves(times, apparition))[:, None])
+        own = _diagonal(usual * np.where(stated, self.stated_sharing, 1) * np.sqrt(variance))
+        nightly = np.concatenate([self.night * own, drift[None]])
         crowded = (np.bincount(night)[night] > _LONG_RUN) * self.wander
         shared = (
-            Shared(crowded[:, None, None] * nightly, sequences.runs(night, times, _SPELL, _SPELL)),
-            Shared(nightly, night),
-            Shared(self.season * own, season),
-            Shared(waves.reshape(count, 2 * _WAVES, 2), field),
+            Shared(_by_row(crowded * nightly), sequences.runs(night, times, _SPELL, _SPELL)),
+            Shared(_by_row(nightly), night),
+            Shared(_by_row(self.season * own), season),
+            Shared(_by_row(waves.reshape(2 * _WAVES, 2, count)), field),
         )
         biased = np.where(self.debias & ~done & ~special, catalog, "")
-        return Errors(independent, shared, catalog_bias(biased, observations.ra, observations.dec, times))
+        bias = catalog_bias(biased, observations.ra, observations.dec, times)
+        return Errors(_by_row(independent), shared, bias)
 
 
 AnyErrorModel = str | Callable[[Observations], Errors]
