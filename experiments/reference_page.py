@@ -15,7 +15,7 @@ _SECTIONS = {
     "The sky": ("sky",),
     "Fits": ("fitting", "status"),
     "Catalogues and impacts": ("catalogs", "risk"),
-    "Tables and files": ("records", "formats", "errors"),
+    "Tables and files": ("records", "formats", "errors", "jorbit"),
     "Running": ("runtime",),
 }
 _CONSTANTS = {"AU_KM": "The astronomical unit, in km.", "GM_SUN": "The Sun's gravitational parameter, in au³/day²."}
@@ -37,7 +37,7 @@ def _rows(module: ModuleType, prefix: str) -> list[tuple[str, str]]:
         if prefix and name in jorbit.__all__:
             continue
         summary = _CONSTANTS.get(name) or re.split(r"\n\s*\n", inspect.getdoc(value) or "")[0]
-        layer = "constants" if name in _CONSTANTS else value.__module__.split(".")[1]
+        layer = "constants" if name in _CONSTANTS else value.__module__.removeprefix("jorbit.").split(".")[0]
         rows.append((layer, f"| `{prefix}{name}{_arguments(value)}` | {' '.join(summary.split()).replace('|', '∣')} |"))
     return rows
 

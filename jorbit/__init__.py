@@ -6,6 +6,8 @@ Each name loads its module on first use, so the command line can take charge of 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jorbit.pickles.hooks import prepare as _prepare_pickles
+
 if TYPE_CHECKING:
     from jorbit.catalogs.grids import propagate_catalog as propagate_catalog
     from jorbit.catalogs.search import search_catalog as search_catalog
@@ -45,6 +47,7 @@ if TYPE_CHECKING:
     from jorbit.formats.readers import read_observations as read_observations
     from jorbit.formats.readers import read_orbits as read_orbits
     from jorbit.formats.readers import read_positions as read_positions
+    from jorbit.pickles.kinds import restore as restore
     from jorbit.records.forces import ForceModel as ForceModel
     from jorbit.records.forces import Law as Law
     from jorbit.records.observations import Observations as Observations
@@ -103,6 +106,7 @@ _LAZY = {
     "read_observations": "formats.readers",
     "read_orbits": "formats.readers",
     "read_positions": "formats.readers",
+    "restore": "pickles.kinds",
     "reuse_memory": "runtime.memory",
     "search_catalog": "catalogs.search",
     "shard": "runtime.devices",
@@ -129,3 +133,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(__all__)
+
+
+_prepare_pickles(__name__)

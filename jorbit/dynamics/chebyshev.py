@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -65,9 +64,6 @@ class Series(NamedTuple):
         """Return the Sun's barycentric state."""
         vectors = self.at(epoch, t, count=2)
         return jnp.concatenate([vectors[SUN], vectors[SUN_VELOCITY]])
-
-    def __reduce__(self) -> tuple[Callable[[float, float], "Series"], tuple[float, float]]:
-        return load, (float(self.start) + 1, float(self.stop) - 1)
 
 
 @functools.partial(jax.jit, static_argnames=("interval", "count"))
@@ -179,5 +175,5 @@ def _load_records(start: float, stop: float) -> Series:
     table = table.reshape(len(table), TERMS, -1)
     table[:count] = in_powers(table[:count])
     arrays = np.float64(start), np.float64(stop), table, _asteroid_table()
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):  # a pickle may be opened before float64 is on
         return Series(*jax.device_put(arrays))

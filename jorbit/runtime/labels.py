@@ -35,10 +35,6 @@ class Labelled(np.ndarray):
     def __array_wrap__(self, array: np.ndarray, *_: object) -> np.ndarray:  # type: ignore[override]
         return np.asarray(array)[()]
 
-    def __reduce__(self) -> Any:
-        plain = np.asarray(self)
-        return plain.__reduce__() if self.member is None else (labelled, (plain, type(self.member)))
-
 
 def labelled(codes: Int[Array | np.ndarray, "..."], names: type[enum.IntEnum]) -> Any:
     """Return one known code as an array that prints its name. A batch, or a tracer, is returned as it is."""

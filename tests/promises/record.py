@@ -5,11 +5,13 @@
 CHECKOUT holds the release. What is recorded is never edited afterwards: a later release gets a folder of its own.
 """
 
+import contextlib
 import dataclasses
 import enum
 import importlib
 import inspect
 import json
+import pickle
 import re
 import subprocess
 import sys
@@ -20,11 +22,23 @@ import numpy as np
 
 import jorbit
 from jorbit import formats
+from jorbit.constants import DAY_S, SPEED_OF_LIGHT
+from jorbit.records.observations import Radar
 from jorbit.sky.simulation import simulate
 
 EPOCH = 2_460_000.5
 # What the manual imports, besides the names in the two `__all__`.
-SHOWN = "jorbit.sky.simulation.simulate", "jorbit.frames.to_ecliptic"
+SHOWN = [
+    "jorbit.sky.simulation.simulate",
+    "jorbit.frames.to_ecliptic",
+    "jorbit.plots.save",
+    "jorbit.plots.target_plane_figure",
+]
+# Classes that have no public name, and that callers meet as results.
+RESULTS = [
+    *("Transfer", "Approach", "Ephemeris", "AstrometryFit", "TableFit", "Likelihood", "Observer"),
+    *("Paths", "Assessment", "Risk", "Entry", "TargetPlane", "Matches", "Inspection", "Radar"),
+]
 FITS = [
     "fit asteroid.obs --out planets.json",
     "fit asteroid.obs --nongravitational A2 --law water-ice --out pushed.json",
@@ -33,6 +47,7 @@ FITS = [
     "fit asteroid.obs --dynamics two-body --out fitted.csv",
     "fit vectors.txt --out positions.json",
     "fit scaled.csv --mu 1.1 --fit-mu --out mu.json",
+    "fit asteroid.obs --dynamics two-body --residuals residuals.csv",
 ]
 TABLES = [
     "propagate comets.txt --at 2026-01-01 --at 2026-06-01 --out states.csv",
@@ -41,8 +56,13 @@ TABLES = [
     "propagate pushed.json --at 2024-01-01 --out pushed.csv",
     "ephemeris comets.txt --site 500 --at 2026-06-01 --out sky.csv",
     "ephemeris planets.json --site G96 --at 2023-06-01 --out errors.csv",
+    "search comets.txt --fields night.obs --radius 90 --dynamics two-body --out near.csv",
 ]
 READ = "name", "epoch", "state", "mu", "covariance", "nongravitational", "law", "frame", "origin", "dynamics"
+NO_ORBITS = "sky.csv", "errors.csv", "near.csv", "residuals.csv"
+SAMPLED = 6  # values of each array in a pickle
+# The inner workings of a result, and what it only computes from its other attributes.
+UNREAD = "misfit", "series", "elements", "element_covariance"
 
 
 def signature(function):
@@ -79,6 +99,8 @@ def public(path):
 
 def result_type(name):
     """Return a class that has no public name, and that callers meet as a result."""
+    for path in jorbit.__all__:
+        getattr(jorbit, path)
     modules = [module for key, module in sys.modules.items() if key.startswith("jorbit.")]
     return next(vars(module)[name] for module in modules if isinstance(vars(module).get(name), type))
 
@@ -98,7 +120,7 @@ def commands():
 def interface():
     paths = [f"{module.__name__}.{name}" for module in (jorbit, formats) for name in module.__all__]
     names = {path: describe(public(path)) for path in (*paths, *SHOWN)}
-    results = {name: describe(result_type(name)) for name in ("Transfer", "Approach", "Ephemeris", "AstrometryFit")}
+    results = {name: describe(result_type(name)) for name in RESULTS}
     for result in (*results.values(), names["jorbit.Fit"]):
         del result["parameters"]  # callers do not build these
     return {"names": names, "results": results, "commands": commands()}
@@ -141,6 +163,145 @@ def write_inputs(folder):
     )
 
 
+def with_echoes(observations, orbits):
+    """Add a delay and a Doppler shift. They take both legs as equal, and have sigmas to match."""
+    date, frequency = EPOCH + 10.3, 2.38e9
+    sky = jorbit.ephemeris(orbits, "251", [date])
+    delay = 2 * sky.distance[0, 0] / SPEED_OF_LIGHT * DAY_S
+    shift = -2 * sky.distance_rate[0, 0] / SPEED_OF_LIGHT * frequency
+    radar = Radar(
+        name=observations.name[:2],
+        jd_utc=np.full(2, date),
+        doppler=np.array([False, True]),
+        value=np.array([delay, shift]),
+        sigma=np.array([0.1, 500.0]),
+        frequency=np.full(2, frequency),
+        transmitter=np.full(2, "251"),
+        receiver=np.full(2, "251"),
+        surface=np.zeros(2, bool),
+        line=np.array([1, 2]),
+    )
+    return dataclasses.replace(observations, radar=radar)
+
+
+def astrometry_results(files):
+    """Return fits of astrometry of every sort, and what is made of them."""
+    seen = jorbit.read_observations(files / "asteroid.obs")
+    seen = seen[np.arange(len(seen)) // 3 % 2 == 0]
+    [converged] = jorbit.fit_astrometry(seen)
+    echoed = with_echoes(seen, converged.orbits)
+    comet = jorbit.Cometary(1.1, 1.0, 0.2, 2.5, 0.3, EPOCH).to_state(EPOCH, jorbit.GM_SUN)
+    comet_seen = simulate("SIMUL03", comet, EPOCH, "G96", seen.jd_utc, 2e-6, np.random.default_rng(1))
+    sky = jorbit.ephemeris(converged, "G96", EPOCH + np.arange(2.0))
+    assert np.isfinite(sky.altitude).all()  # which the table then remembers
+    return {
+        "fit-converged": converged,
+        "fit-nongravitational": jorbit.fit_astrometry(seen, nongravitational=["A2"], law="water-ice")[0],
+        "fit-radar": jorbit.fit_astrometry(echoed, epoch=EPOCH)[0],
+        "fit-undetermined": jorbit.fit_astrometry(seen[:3], dynamics="two-body")[0],
+        "fit-two-nights": jorbit.fit_astrometry(seen[:5])[0],
+        "fit-parabolic": jorbit.fit_astrometry(comet_seen, dynamics="two-body", parabolic=True)[0],
+        "fit-failed": jorbit.fit_astrometry(seen[:1], dynamics="two-body")[0],
+        "likelihood": jorbit.astrometry_likelihood(seen, converged.epoch),
+        "likelihood-radar": jorbit.astrometry_likelihood(echoed, converged.epoch, "planets"),
+        "likelihood-independent": jorbit.astrometry_likelihood(seen, converged.epoch, error_model="independent"),
+        "observations": echoed,
+        "errors": jorbit.ErrorModel()(seen),
+        "orbits": converged.orbits,
+        "ephemeris": sky,
+    }
+
+
+def encounter_results():
+    """Return the path, the approaches and the risk of a made-up orbit that hits the Earth."""
+    arrival = EPOCH + 20
+    planets = jorbit.Planets(EPOCH, arrival + 5)
+    near = jorbit.body_state("earth", arrival) + np.array([-6e-4, 5e-4, 0, 0.006, -0.005, 0])
+    paths = planets.paths(near[None], arrival, [EPOCH])
+    state = paths.states[0, 0]
+    covariance = np.diag([1e-14] * 3 + [1e-18] * 3)
+    orbit = jorbit.Orbits(["made up"], EPOCH, state, covariance=covariance)
+    return {
+        "planets": planets,
+        "paths": paths,
+        "approaches": jorbit.close_approaches(state, EPOCH, EPOCH, arrival + 5, covariance=covariance),
+        "assessment": jorbit.impact_risk(orbit, arrival + 5, precision=0.2, completeness=1e-3)[0],
+    }
+
+
+def results(files):
+    """Return one of everything that a public call returns, and that can be pickled."""
+    positions = jorbit.read_positions(files / "vectors.txt")[:8]
+    comets = jorbit.read_orbits(files / "comets.txt")
+    state = comets.state[0]
+    law = jorbit.Law(0.1, 2.0, 5.0, 4.0, 2.5)
+    elements = jorbit.Cometary, jorbit.Keplerian, jorbit.Equinoctial
+    night = jorbit.read_observations(files / "night.obs")
+    return {
+        **astrometry_results(files),
+        **encounter_results(),
+        "positions": positions,
+        "positions-fit": jorbit.fit_positions(positions.times, positions.positions, jorbit.GM_SUN),
+        "table-fit": jorbit.fit_table(positions)[0],
+        "orbits-cloud": jorbit.fit_astrometry(night, dynamics="two-body")[0].with_cloud(4),
+        "orbits-comets": comets,
+        "planets-pushed": jorbit.Planets(
+            EPOCH, EPOCH + 9, asteroids=False, nongravitational=(1e-9, 0, 0), law=law, delay=3.0, max_steps=99
+        ),
+        "force-model": jorbit.ForceModel(nongravitational=(1e-9, 0.0, 0.0), law=law),
+        "elements": [kind.from_state(state, EPOCH, jorbit.GM_SUN) for kind in elements],
+        "error-model": jorbit.ErrorModel(night=0.1, sites_arcsec={"G96": 0.4}),
+        "observer": jorbit.observer("G96", EPOCH + np.arange(2.0)),
+        "transfer": jorbit.lambert(positions.positions[0], positions.positions[5], 25.0, jorbit.GM_SUN),
+        "matches": jorbit.search_catalog(comets, night[:1], radius=np.pi / 2, dynamics="two-body"),
+        "inspection": formats.inspect(files / "night.obs"),
+        "optimiser-state": jorbit.levenberg_marquardt().init(np.ones(2)),
+        "codes": [jorbit.orbit_kind(state, jorbit.GM_SUN), jorbit.Kind.HYPERBOLA, jorbit.Status.CONVERGED],
+        "input-error": jorbit.InputError("made up"),
+    }
+
+
+def contents(value):
+    """Return a result's public attributes by name, or None if it is a mere value."""
+    if isinstance(value, dict):
+        return value
+    if type(value) in (list, tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
+        return dict(enumerate(value))
+    if isinstance(value, enum.Enum | np.ndarray) or not type(value).__module__.startswith("jorbit"):
+        return None
+    names = [name for name in dir(value) if not name.startswith("_") and name not in UNREAD]
+    found = {name: getattr(value, name) for name in names}
+    if callable(found.get("table")):
+        found["table"] = value.table()
+    return {name: inner for name, inner in found.items() if not inspect.isroutine(inner)}
+
+
+def readings(value, path=""):
+    """Return the shape and a few values of every array that a result gives, by the path to it."""
+    if (parts := contents(value)) is not None:
+        return {key: row for name, part in parts.items() for key, row in readings(part, f"{path}/{name}").items()}
+    array = np.asarray(value)
+    if array.dtype == object:
+        return {}
+    chosen = np.linspace(0, array.size - 1, min(array.size, SAMPLED)).astype(int)
+    return {path: [list(array.shape), array.ravel()[chosen].tolist()]}
+
+
+def write_pickles(folder):
+    (folder / "pickles").mkdir(exist_ok=True)
+    with contextlib.chdir(folder / "files"):  # a table remembers its path
+        made = results(Path())
+    for name, value in made.items():
+        (folder / "pickles" / f"{name}.pickle").write_bytes(pickle.dumps(value))
+    expected = {name: readings(value) for name, value in made.items()}
+    state = made["fit-converged"].state
+    for name in made:
+        if name.startswith("likelihood"):
+            expected[name] |= {"/state": state.tolist(), "/value": float(made[name](state))}
+    text = json.dumps(expected, separators=(",", ":"))
+    (folder / "readings.json").write_text(text.replace("},", "},\n") + "\n")
+
+
 def main(folder):
     jax.config.update("jax_enable_x64", True)
     files, checkout = folder / "files", Path(jorbit.__file__).parents[1]
@@ -153,10 +314,11 @@ def main(folder):
     write_inputs(files)
     for command in *FITS, *TABLES:
         subprocess.run([sys.executable, "-m", "jorbit", *command.split()], cwd=files, check=True)
-    outputs = [command.split()[-1] for command in (*FITS, *TABLES) if not command.startswith("ephemeris")]
+    outputs = [command.split()[-1] for command in (*FITS, *TABLES) if not command.endswith(NO_ORBITS)]
     lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(read_back(files / name))}" for name in outputs)
     (folder / "read_back.json").write_text(f"{{\n{lines}\n}}\n")
+    write_pickles(folder)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]).resolve())

@@ -2,15 +2,16 @@
 
 import dataclasses
 import inspect
-import json
-from pathlib import Path
 
 import pytest
 
 import jorbit
+from jorbit.pickles.kinds import KINDS, find
 from tests.promises import record
+from tests.promises.releases import RELEASES, entries, recorded
 
-RELEASED = json.loads((Path(__file__).parent / "0.1.0/interface.json").read_text(encoding="utf-8"))
+# The defaults that have become None, by function and parameter. On a CPU, None chooses the released value.
+BECAME_NONE = {("paths", "block_size"), ("propagate", "block_size")}
 POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 
 
@@ -24,8 +25,8 @@ def check_calls(function, released):
     assert [bound.get(name) for name in positional] == positional
     signature.bind(**{name: name for name, _, default in named if default == "required"})
     for name, _, default in named:
-        # A default of None leaves the choice to the function, whose results the other tests check.
-        assert default == "required" or today.get(name, default) in (default, "None"), name
+        allowed = (default, "None") if (function.__name__, name) in BECAME_NONE else (default,)
+        assert default == "required" or today.get(name, default) in allowed, name
 
 
 def check_class(value, released):
@@ -40,9 +41,9 @@ def check_class(value, released):
         assert list(value._fields) == released["tuple"]
 
 
-@pytest.mark.parametrize("path", RELEASED["names"])
-def test_a_public_name(path):
-    value, released = record.public(path), RELEASED["names"][path]
+@pytest.mark.parametrize(("release", "path", "released"), entries("interface.json", "names"))
+def test_a_public_name(release, path, released):
+    value = record.public(path)
     if "parameters" in released:
         check_calls(value, released["parameters"])
     if "attributes" in released:
@@ -53,25 +54,27 @@ def test_a_public_name(path):
     assert set(released.get("bases", [])) <= set(record.describe(value).get("bases", []))
 
 
-@pytest.mark.parametrize("name", RELEASED["results"])
-def test_a_result(name):
-    assert jorbit.lambert and jorbit.close_approaches and jorbit.ephemeris and jorbit.fit_astrometry
-    check_class(record.result_type(name), RELEASED["results"][name])
+@pytest.mark.parametrize(("release", "name", "released"), entries("interface.json", "results"))
+def test_a_result(release, name, released):
+    check_class(find(KINDS[name]), released)
 
 
-def test_a_star_import_gives_every_name():
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_a_star_import_gives_every_name(release):
+    names = recorded(release, "interface.json")["names"]
     for module in jorbit, jorbit.formats:
         found = {}
         exec(f"from {module.__name__} import *", found)
-        released = {path.rpartition(".")[2] for path in RELEASED["names"] if path.rpartition(".")[0] == module.__name__}
+        released = {path.rpartition(".")[2] for path in names if path.rpartition(".")[0] == module.__name__}
         assert released - set(found) == set()
 
 
-def test_every_command_keeps_its_options():
+@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+def test_every_command_keeps_its_options(release):
     today = record.commands()
     assert [
         (command, flag)
-        for command, options in RELEASED["commands"].items()
+        for command, options in recorded(release, "interface.json")["commands"].items()
         for flag, takes_value in options.items()
         if today[command].get(flag) != takes_value
     ] == []

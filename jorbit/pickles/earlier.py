@@ -1,0 +1,130 @@
+"""What the pickles of release d4cf773 name, and what becomes of it.
+
+They name each class by its module. A path is looked up here only once nothing is defined there. So
+a class that stays at its path must still take the fields that it had, in their order if it is a
+tuple, or have an entry in `MIGRATIONS`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from jorbit.pickles.kinds import INVERSE_SQUARE, KINDS, LABELLED, LOAD_SERIES, Fields
+
+
+class Retired:
+    """The remains of an instance whose class is gone, for a migration to read."""
+
+    names: tuple[str, ...] = ()
+    """Of a named tuple's fields, which a pickle gives in order."""
+
+    def __new__(cls, *values: object) -> "Retired":
+        remains = super().__new__(cls)
+        vars(remains).update(zip(cls.names, values, strict=True))
+        return remains
+
+
+class _Arc(Retired):
+    names = ("observer", "axes", "errors", "weight", "echo", "row")
+
+
+class _Estimate(Retired):
+    names = (
+        "unknowns",
+        "spread",
+        "chi_square",
+        "residuals",
+        "converged",
+        "steps",
+        "linear",
+        "scores",
+    )
+
+
+class _Horizon(Retired):
+    names = ("axes", "velocity", "sun", "moon")
+
+
+class _Outcome(Retired):
+    names = (
+        "orbit",
+        "anchor",
+        "used",
+        "chi_square",
+        "scatter",
+        "dof",
+        "complete",
+        "rivals",
+        "linear",
+    )
+
+
+# From the path in a pickle, which never changes, to today's place or to a stand-in.
+FORMER: dict[str, str | type[Retired]] = {
+    "jorbit.conics.elements.Cometary": KINDS["Cometary"],
+    "jorbit.conics.elements.Equinoctial": KINDS["Equinoctial"],
+    "jorbit.conics.elements.Keplerian": KINDS["Keplerian"],
+    "jorbit.conics.geometry.Kind": KINDS["Kind"],
+    "jorbit.conics.lambert.Transfer": KINDS["Transfer"],
+    "jorbit.dynamics.encounters.Approach": KINDS["Approach"],
+    "jorbit.dynamics.entry.Entry": KINDS["Entry"],
+    "jorbit.dynamics.integration.Paths": KINDS["Paths"],
+    "jorbit.dynamics.planets.Planets": KINDS["Planets"],
+    "jorbit.dynamics.stepping.Control": KINDS["Control"],
+    "jorbit.dynamics.target_plane.TargetPlane": KINDS["TargetPlane"],
+    "jorbit.dynamics.two_body.TwoBody": KINDS["TwoBody"],
+    "jorbit.errors.InputError": KINDS["InputError"],
+    "jorbit.fitting.astrometry.likelihood.Likelihood": KINDS["Likelihood"],
+    "jorbit.fitting.astrometry.likelihood.Misfit": KINDS["Misfit"],
+    "jorbit.fitting.astrometry.result.AstrometryFit": KINDS["AstrometryFit"],
+    "jorbit.fitting.levenberg_marquardt.LevenbergMarquardtState": KINDS["LevenbergMarquardtState"],
+    "jorbit.fitting.levenberg_marquardt._Point": KINDS["LevenbergMarquardtPoint"],
+    "jorbit.fitting.positions.tables.TableFit": KINDS["TableFit"],
+    "jorbit.fitting.result.Fit": KINDS["Fit"],
+    "jorbit.formats.inspection.Inspection": KINDS["Inspection"],
+    "jorbit.records.fields.Matches": KINDS["Matches"],
+    "jorbit.records.forces.ForceModel": KINDS["ForceModel"],
+    "jorbit.records.forces.Law": KINDS["Law"],
+    "jorbit.records.observations.Observations": KINDS["Observations"],
+    "jorbit.records.observations.Radar": KINDS["Radar"],
+    "jorbit.records.orbits.Orbits": KINDS["Orbits"],
+    "jorbit.records.positions.Positions": KINDS["Positions"],
+    "jorbit.risk.result.Assessment": KINDS["Assessment"],
+    "jorbit.risk.result.Risk": KINDS["Risk"],
+    "jorbit.sky.ephemerides.Ephemeris": KINDS["Ephemeris"],
+    "jorbit.sky.error_model.ErrorModel": KINDS["ErrorModel"],
+    "jorbit.sky.observers.Observer": KINDS["Observer"],
+    "jorbit.sky.observers.Site": KINDS["Site"],
+    "jorbit.sky.radar.Echoes": KINDS["Echoes"],
+    "jorbit.sky.whitening.Errors": KINDS["Errors"],
+    "jorbit.sky.whitening.Shared": KINDS["SharedErrors"],
+    "jorbit.sky.whitening.Whitening": KINDS["Whitening"],
+    "jorbit.status.Status": KINDS["Status"],
+    "jorbit.dynamics.chebyshev.load": LOAD_SERIES,
+    "jorbit.dynamics.forces.inverse_square": INVERSE_SQUARE,
+    "jorbit.runtime.labels.labelled": LABELLED,
+    "jorbit.fitting.astrometry.arc.Arc": _Arc,
+    "jorbit.fitting.astrometry.engine.Engine": Retired,
+    "jorbit.fitting.astrometry.model.Estimate": _Estimate,
+    "jorbit.fitting.astrometry.procedure.Outcome": _Outcome,
+    "jorbit.sky.horizon.Horizon": _Horizon,
+}
+
+
+def _ephemeris(fields: Fields) -> Fields:
+    """Drop what the table had cached."""
+    return {name: value for name, value in fields.items() if name not in ("_horizon", "_pointing")}
+
+
+# By kind, from an instance's attributes as they were to today's. Today's pass through unchanged.
+MIGRATIONS: dict[str, Callable[[Fields], Fields]] = {
+    "Ephemeris": _ephemeris,
+}
+
+
+def set_state(kind: str) -> Callable[[Any, Fields], None]:
+    """Return the `__setstate__` through which a changed kind takes an earlier pickle's fields."""
+
+    def migrate(value: Any, fields: Fields) -> None:
+        vars(value).update(MIGRATIONS[kind](fields))
+
+    return migrate
