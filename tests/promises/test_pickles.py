@@ -190,7 +190,7 @@ def test_a_released_fit_draws_a_cloud(name):
         assert cloud.shape == (0, 6)
         return
     assert len(cloud) >= 10 and np.isfinite(cloud).all()
-    if fit.determined:
+    if fit.determined and not fit.parabolic:  # a cloud does not hold e at 1
         assert np.all(abs(cloud - fit.state) < 6 * np.sqrt(np.diag(fit.covariance)))
 
 
