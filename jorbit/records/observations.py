@@ -162,24 +162,24 @@ def repeats(table: Observations | Radar, file: Int[np.ndarray, " n"] | None = No
     Of two such rows the one with sigmas stays, or else the first.
     """
     if isinstance(table, Radar):
-        keys = [table.name, table.receiver, table.transmitter, table.doppler, table.surface]
+        keys = [table.receiver, table.transmitter, table.doppler, table.surface]
         slack, bare = np.full(len(table), 1 / DAY_S), np.zeros(len(table), bool)
     else:
-        keys, bare = [table.name, table.site], np.isnan(table.sigma[:, 0])
+        keys, bare = [table.site], np.isnan(table.sigma[:, 0])
         slack = np.fmax(np.nan if table.time_rounding is None else table.time_rounding, np.full(len(table), _SAME_TIME))
-    codes = [codes_of(key) for key in keys]
-    order = np.lexsort([table.jd_utc, *codes])
-    group = np.cumsum(np.any([np.diff(code[order], prepend=0) for code in codes], axis=0))
+    codes = codes_of(table.name)
+    order = np.lexsort([table.jd_utc, codes])
+    objects = codes[order]
     times = table.jd_utc[order]
     limit = np.zeros(len(table)) if file is None else 0.6 * slack[order]
     again = np.zeros(len(table), bool)
     for step in range(1, min(_MOST_NEIGHBOURS, len(table))):
         close = times[step:] - times[:-step] <= np.maximum(limit[step:], limit[:-step])
-        pairs = np.flatnonzero(close & (group[step:] == group[:-step]))
+        pairs = np.flatnonzero(close & (objects[step:] == objects[:-step]))
         if not len(pairs):
             break
         one, other = np.sort([order[pairs], order[pairs + step]], axis=0)
-        same = np.ones(len(pairs), bool)
+        same = np.all([key[one] == key[other] for key in keys], axis=0)
         if isinstance(table, Observations):
             east = ((table.ra[one] - table.ra[other] + np.pi) % (2 * np.pi) - np.pi) * np.cos(table.dec[one])
             reach = 0 if file is None else _SAME_PLACE + np.nansum(table.rounding[one], axis=-1)
