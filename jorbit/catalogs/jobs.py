@@ -61,7 +61,7 @@ def fingerprint(*parts: object) -> str:
     """Return a digest of a job's inputs, by which an interrupted run is known again."""
     digest = hashlib.sha256(__version__.encode())
     for part in parts:
-        plain = isinstance(part, np.ndarray) and part.dtype.kind in "fU"
+        plain = isinstance(part, np.ndarray) and part.dtype.kind in "fiubU"
         digest.update(np.ascontiguousarray(part).data if plain else repr(np.asarray(part, object).tolist()).encode())
     return digest.hexdigest()[:32]
 

@@ -1,4 +1,4 @@
-"""Writing a long table in pieces, so that an interrupted run leaves nothing that looks whole, and can go on."""
+"""Writing long results in pieces, so that an interrupted run leaves nothing that looks whole, and can go on."""
 
 import contextlib
 import shutil
@@ -6,13 +6,17 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
+from typing import BinaryIO, Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from jorbit.errors import InputError
+from jorbit.formats.orbits.orbit_file import OrbitFileWriter
 from jorbit.formats.text.decoding import PathLike
+from jorbit.formats.text.reporting import visible
 from jorbit.formats.writers import Format, TableWriter, atomic_write, is_stream, require_writable, table_format
+from jorbit.runtime.interrupts import parting_note
 
 Piece = dict[str, np.ndarray | pa.Array]
 Target = PathLike | Callable[[Piece], None] | None
@@ -20,6 +24,14 @@ Target = PathLike | Callable[[Piece], None] | None
 
 # A float takes about 20 characters as text, and 8 bytes in Parquet.
 _BYTES_PER_NUMBER = {"csv": 21, "parquet": 8}
+
+
+class Output(NamedTuple):
+    """One of the results of a job."""
+
+    target: Target
+    form: Format | Literal["orbits", "columns"]
+    """The pieces of an orbit file have the one column `entry`. A function is given "columns"."""
 
 
 def _work_folder(out: PathLike) -> Path:
@@ -53,36 +65,137 @@ def _pieces(out: PathLike, fingerprint: str, report: Callable[[str], object]) ->
         shutil.rmtree(folder)
     folder.mkdir(exist_ok=True)
     marker.touch()
+    (folder / "whole").unlink(missing_ok=True)
     for unfinished in folder.glob(".*.partial"):
         unfinished.unlink()
     yield folder
     shutil.rmtree(folder)
 
 
-def _write_piece(path: Path, columns: Piece, form: Format, header: bool) -> None:
-    """Write a piece as the text that it will be, or in Arrow's own format, which costs no encoding."""
-    with atomic_write(path) as temporary:
-        if form == "csv":
-            with TableWriter(temporary, form, header=header) as writer:
-                writer.write(columns)
-        else:
-            batch = pa.record_batch(columns)
-            with pa.OSFile(str(temporary), "wb") as file, pa.ipc.new_stream(file, batch.schema) as stream:
-                stream.write(batch)
+def _file_of(output: Output) -> PathLike | None:
+    """Return the file of an output; None for a function, a pipe or standard output."""
+    target = output.target
+    return None if target is None or callable(target) or is_stream(Path(target)) else target
 
 
-def _join(pieces: Sequence[Path], out: Path, form: Format) -> None:
-    with out.open("wb") as file:
-        if form == "csv":
-            for piece in pieces:
-                with piece.open("rb") as source:
-                    shutil.copyfileobj(source, file, 1 << 24)
-            return
-        with TableWriter(file, form) as writer:
-            for piece in pieces:
-                with pa.memory_map(str(piece)) as source:
-                    batch = pa.ipc.open_stream(source).read_next_batch()
-                    writer.write(dict(zip(batch.column_names, batch.columns, strict=True)))
+@contextlib.contextmanager
+def _opened(target: PathLike | None) -> Iterator[BinaryIO]:
+    if target is None:
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    with atomic_write(target) as temporary, temporary.open("wb") as file:
+        yield file
+
+
+@contextlib.contextmanager
+def _writer(output: Output) -> Iterator[Callable[[Piece], None]]:
+    """Yield the function that appends a piece to an output."""
+    if callable(output.target):
+        yield output.target
+    elif output.form == "orbits":
+        with _opened(output.target) as file:
+            orbit_file = OrbitFileWriter(file)
+            yield lambda piece: orbit_file.write(piece["entry"].tolist())
+            orbit_file.finish()
+    else:
+        assert output.form != "columns"
+        with _opened(output.target) as file, TableWriter(file, output.form) as table:
+            yield table.write
+
+
+def _save(paths: Sequence[Path], pieces: Sequence[Piece], outputs: Sequence[Output], header: bool) -> None:
+    """Write each output's piece as the CSV that it will be, or in Arrow's own format, which costs no encoding."""
+    for path, columns, output in zip(paths, pieces, outputs, strict=True):
+        with atomic_write(path) as temporary:
+            if output.form == "csv":
+                with TableWriter(temporary, "csv", header=header) as writer:
+                    writer.write(columns)
+            else:
+                batch = pa.record_batch(columns)
+                with pa.OSFile(str(temporary), "wb") as file, pa.ipc.new_stream(file, batch.schema) as stream:
+                    stream.write(batch)
+
+
+def _join(paths: Sequence[Path], output: Output) -> None:
+    """Write an output from its saved pieces."""
+    if output.form == "csv" and not callable(output.target):
+        with _opened(output.target) as file:
+            for path in paths:
+                with path.open("rb") as text:
+                    shutil.copyfileobj(text, file, 1 << 24)
+        return
+    with _writer(output) as write:
+        for path in paths:
+            with pa.memory_map(str(path)) as source:
+                batch = pa.ipc.open_stream(source).read_next_batch()
+                write(dict(zip(batch.column_names, batch.columns, strict=True)))
+
+
+def _deliver(paths: Sequence[Path], output: Output, folder: Path) -> None:
+    """Join an output's pieces. A file is made inside the folder, so that half of one is cleared away with the rest."""
+    file = _file_of(output)
+    if file is None:
+        _join(paths, output)
+        return
+    whole = folder / "whole"
+    _join(paths, output._replace(target=whole))
+    with atomic_write(file) as temporary:
+        shutil.copymode(temporary, whole)
+        shutil.move(whole, temporary)
+
+
+def write_outputs(
+    outputs: Sequence[Output],
+    count: int,
+    compute: Callable[[int], Sequence[Piece]],
+    fingerprint: Callable[[], str],
+    *,
+    report: Callable[[str], object],
+    finished: Callable[[int], None],
+) -> None:
+    """Write `compute(0)` to `compute(count - 1)`, each of which returns a piece of every output.
+
+    If any output is a file, all the pieces are kept beside the first such until the end, and a run with the same
+    `fingerprint` reuses those that an interrupted one finished. Otherwise each piece is passed on at once.
+    """
+    files = [file for file in map(_file_of, outputs) if file is not None]
+    if count == 1 or not files:
+        with contextlib.ExitStack() as stack:
+            writers = [stack.enter_context(_writer(output)) for output in outputs]
+            for index in range(count):
+                for write, piece in zip(writers, compute(index), strict=True):
+                    write(piece)
+                finished(index)
+        return
+
+    for file in files:
+        require_writable(file)
+    with _pieces(files[0], fingerprint(), report) as folder, ThreadPoolExecutor(1) as background:
+        paths = [[folder / f"{index:08}-{which}.piece" for which in range(len(outputs))] for index in range(count)]
+
+        def is_done(index: int) -> bool:
+            return all(path.exists() for path in paths[index])
+
+        def what_is_kept() -> str:
+            kept = f"{sum(map(is_done, range(count)))} of {count} pieces"
+            return visible(f"{files[0]}: interrupted, with {kept} kept. The same command resumes.")
+
+        done = sum(map(is_done, range(count)))
+        if done:
+            report(f"{files[0]}: resuming, with {done} of {count} pieces already done.")
+        with parting_note(what_is_kept):
+            saving: Future[None] = Future()
+            saving.set_result(None)
+            for index in range(count):
+                if not is_done(index):
+                    pieces = compute(index)
+                    saving.result()
+                    saving = background.submit(_save, paths[index], pieces, outputs, index == 0)
+                finished(index)
+            saving.result()
+            for which, output in enumerate(outputs):
+                _deliver([row[which] for row in paths], output, folder)
 
 
 def write_pieces(
@@ -94,40 +207,6 @@ def write_pieces(
     report: Callable[[str], object],
     finished: Callable[[int], None],
 ) -> None:
-    """Write `compute(0)` to `compute(count - 1)` as one table.
-
-    A run with the same `fingerprint` reuses the pieces that an interrupted one finished.
-    """
-    if callable(out):
-        for index in range(count):
-            out(compute(index))
-            finished(index)
-        return
-
-    form = table_format(out)
-    if out is None or count == 1 or is_stream(Path(out)):
-        sink = contextlib.nullcontext(sys.stdout.buffer) if out is None else atomic_write(out)
-        with sink as target, TableWriter(target, form) as writer:
-            for index in range(count):
-                writer.write(compute(index))
-                finished(index)
-        return
-
-    require_writable(out)
-    with _pieces(out, fingerprint(), report) as folder, ThreadPoolExecutor(1) as background:
-        pieces, writing = [folder / f"{index:08}.piece" for index in range(count)], Future()  # type: ignore[var-annotated]
-        writing.set_result(None)
-        if done := sum(piece.exists() for piece in pieces):
-            report(f"{out}: resuming, with {done} of {count} pieces already done.")
-        for index, piece in enumerate(pieces):
-            if not piece.exists():
-                columns = compute(index)
-                writing.result()
-                writing = background.submit(_write_piece, piece, columns, form, index == 0)
-            finished(index)
-        writing.result()
-        # Joined inside the folder, a half-made file is cleared away with the rest.
-        _join(pieces, folder / "whole", form)
-        with atomic_write(out) as temporary:
-            shutil.copymode(temporary, folder / "whole")
-            (folder / "whole").replace(temporary)
+    """Write `compute(0)` to `compute(count - 1)` as one table, by `write_outputs`."""
+    output = Output(out, "columns" if callable(out) else table_format(out))
+    write_outputs([output], count, lambda index: [compute(index)], fingerprint, report=report, finished=finished)

@@ -91,7 +91,7 @@ def _visitor(folder: Path) -> None:
     say(f"The truth is q = {_VISITOR.q} au and e = {_VISITOR.e}, under two-body motion.")
     say()
     fits = jorbit.fit_astrometry(path, dynamics="two-body", report=note)
-    say_records(results_of(fits, note).records, angles=True)
+    say_records(results_of(fits, note).records(), angles=True)
     plots.save(plots.astrometry_figure("A simulated interstellar object", fits[0]), path.with_suffix(".png"))
     say()
     say(f"  Plot: {path.with_suffix('.png')}")

@@ -26,16 +26,18 @@ from jorbit.cli.options import (
     join_if_asked,
 )
 from jorbit.cli.reading import Column, Mu, Site, load_orbits, rows_named
-from jorbit.cli.summary import say_records, tell_impacts
+from jorbit.cli.summary import say_counts, say_records, tell_impacts
 from jorbit.cli.terminal import note, progress_bar, say
 from jorbit.cli.times import read_date
 from jorbit.errors import InputError
+from jorbit.records.columns import codes_of
 from jorbit.records.observations import Observations
 from jorbit.records.positions import Positions
 from jorbit.runtime.processes import my_part, my_share
 from jorbit.status import Status
 
 if TYPE_CHECKING:
+    from jorbit.catalogs.surveys import Summary
     from jorbit.fitting.astrometry.result import AstrometryFit
 
 Table = TypeVar("Table", Observations, Positions)
@@ -54,7 +56,10 @@ def _chosen(table: Table, name: str | None, start: str | None, stop: str | None,
     """Return the rows that were asked for, of this process's share of the objects. With no share, the command ends."""
     from jorbit.formats import exclude
 
-    table = exclude(table, excluded or ())
+    if excluded:
+        table = exclude(table, excluded)
+    if (name, start, stop) == (None, None, None) and jax.process_count() == 1 and len(table):
+        return table  # a survey's table is too large to copy for nothing
     parts: list[Any] = [table, *filter(None, [getattr(table, "radar", None)])]
     names = np.concatenate([part.name for part in parts])
     scale: Literal["tdb", "utc"] = "tdb" if isinstance(table, Positions) else "utc"
@@ -71,10 +76,12 @@ def _chosen(table: Table, name: str | None, start: str | None, stop: str | None,
         raise InputError(
             f"{table.source}: nothing lies between --start and --stop. The times are {times.min()} to {times.max()}."
         )
-    objects = list(dict.fromkeys(names[keep].tolist()))
-    if not (mine := objects[my_share(len(objects))]):
+    codes = codes_of(names[keep])
+    objects = np.unique(codes)
+    mine = objects[my_share(len(objects))]
+    if not len(mine):
         raise typer.Exit
-    keep &= np.isin(names, mine)
+    keep[np.flatnonzero(keep)] = (codes >= mine[0]) & (codes <= mine[-1])
     radar: dict[str, Any] = {"radar": parts[1][keep[len(table) :]] or None} if len(parts) > 1 else {}
     return dataclasses.replace(table[keep[: len(table)]], **radar)
 
@@ -82,18 +89,6 @@ def _chosen(table: Table, name: str | None, start: str | None, stop: str | None,
 def _refuse(file: Path, kind: str, **options: object) -> None:
     for option in filter(options.get, options):
         raise InputError(f"{file}: --{option.replace('_', '-')} does not apply to {kind}.")
-
-
-def _fit_sky(observations: Observations, strict: bool, **options: Any) -> "list[AstrometryFit]":
-    from jorbit.fitting.astrometry.fit import fit_astrometry
-    from jorbit.sky.observers import screen
-
-    if strict:
-        for message in screen(observations)[1]:
-            raise InputError(message)
-    with progress_bar("Fitting") as progress:
-        # A share of many objects can look like the few designations of one.
-        return fit_astrometry(observations, link=jax.process_count() == 1, report=note, progress=progress, **options)
 
 
 def _advice(fits: "Sequence[AstrometryFit]", **options: Any) -> list[str]:
@@ -105,15 +100,21 @@ def _advice(fits: "Sequence[AstrometryFit]", **options: Any) -> list[str]:
     return [*satellites.values(), *(cure[1] for cure in cures if cure)]
 
 
-def _draw(fits: Sequence[Any], records: list[dict[str, Any]], plot: Path) -> None:
+def _draw(summary: "Summary", plot: Path) -> None:
     from jorbit import plots
 
-    fit, record = next(pair for pair in zip(fits, records, strict=True) if pair[1]["state"] is not None)
-    if len(records) > 1:
+    fit = summary.example
+    if fit is None:
+        note(f"{plot}: nothing is drawn, since an earlier run made all the fits. Choose one with --object.")
+        return
+    if summary.counts.total() > 1:
         note(f"{plot}: this shows {fit.name}. Choose another with --object.")
-    title = f"{fit.name} ({record['status'].replace('_', ' ')})"
+    title = f"{fit.name} ({Status(int(fit.status)).name.lower().replace('_', ' ')})"
     if hasattr(fit, "observations"):
-        plots.save(plots.astrometry_figure(title, fit, record.get("cloud", ())), plot)
+        cloud = next((record.get("cloud") for record in summary.records if record["name"] == fit.name), None)
+        if cloud is None:
+            cloud = fit.cloud() if fit.status == Status.UNDETERMINED else ()
+        plots.save(plots.astrometry_figure(title, fit, cloud), plot)
     else:
         rows = fit.positions
         labels = {"solar": rows.origin == "sun", "unit": rows.length_unit, "clock": rows.time_unit, "dated": rows.dated}
@@ -127,7 +128,7 @@ def fit(
     ],
     as_json: Annotated[bool, typer.Option("--json", help="Print the orbit file instead of a table.")] = False,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the orbit file; or for .csv and .parquet, the states.")
+        Path | None, typer.Option(metavar="FILE", help="Write the orbit file; or for .csv and .parquet, a table.")
     ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the orbit and the residuals.")] = None,
     residuals: Annotated[
@@ -171,15 +172,14 @@ def fit(
     processes: Processes = None,
     process_id: ProcessId = None,
 ) -> None:
-    """Find the orbit of each object in some files. No guess is needed.
+    """Find the orbit of each object in some files. No guess is needed. The same command resumes a long run.
 
     \b
     Example:
       jorbit fit demo/simulated-asteroid.obs --out orbit.json --plot fit.png --residuals residuals.csv
     """
     from jorbit import formats
-    from jorbit.fitting.figures import compile_figures
-    from jorbit.fitting.records import results_of, write_residuals, write_results
+    from jorbit.catalogs.surveys import Destinations, fit_survey, write_fits
     from jorbit.formats.writers import require_writable, table_format
 
     outputs = [path for path in (out, residuals, plot) if path is not None]
@@ -196,11 +196,14 @@ def fit(
 
         plots.require_picture(plot)
 
-    first, advice, fits = files[0], [], list[Any]()
-    if len(files) > 1 or formats.identify(first, columns=column) == "observations":
+    first = files[0]
+    destinations = Destinations(out, residuals, printed=as_json)
+    angles = len(files) > 1 or formats.identify(first, columns=column) == "observations"
+    advice = []
+    if angles:
         _refuse(first, "astrometry", mu=mu is not None, fit_mu=fit_mu)
         observations = formats.read_observations(files, strict=strict, report=note, columns=column, site=site)
-        compile_figures()
+        observations = _chosen(observations, name, start, stop, exclude)
         planets, free = dynamics != DynamicsName.TWO_BODY, nongravitational.upper().replace(",", " ").split()
         options: dict[str, Any] = {
             "asteroids": not no_asteroids,
@@ -208,22 +211,26 @@ def fit(
             "parabolic": parabolic,
             "epoch": None if epoch is None else read_date(epoch, "--epoch", "tdb"),
         }
-        fits = _fit_sky(
-            _chosen(observations, name, start, stop, exclude),
-            strict,
-            dynamics="planets" if planets else "two-body",
-            nongravitational=free,
-            law=law.value if law and planets else None,
-            guess=guess and load_orbits(guess, None, strict=strict),
-            **options,
-        )
-        advice = _advice(fits, **options)
+        known = guess and load_orbits(guess, None, strict=strict)
+        with progress_bar("Fitting", shown=not (as_json and sys.stdout.isatty())) as progress:
+            summary = fit_survey(
+                observations,
+                destinations,
+                dynamics="planets" if planets else "two-body",
+                nongravitational=free,
+                law=law.value if law and planets else None,
+                guess=known,
+                strict=strict,
+                report=note,
+                progress=progress,
+                **options,
+            )
+        advice = _advice(summary.fits, **options)
     else:
         from jorbit.fitting.positions.tables import fit_table
 
         _refuse(first, "positions", nongravitational=nongravitational, guess=guess, errors=errors, site=site)
         table = formats.read_positions(first, strict=strict, report=note, columns=column, mu=mu)
-        compile_figures()
         fits = fit_table(
             _chosen(table, name, start, stop, exclude),
             dynamics=(dynamics or DynamicsName.TWO_BODY).value,
@@ -234,21 +241,19 @@ def fit(
             fit_mu=fit_mu,
             report=note,
         )
+        summary = write_fits(fits, destinations, report=note)
 
-    if not any(np.isfinite(one.state).all() for one in fits):
-        raise InputError(f"{first}: no orbit was found. {' '.join(advice) or Status(int(fits[0].status)).message}")
-    with progress_bar("Finishing") as progress:
-        results = results_of(fits, note, progress)
-    if out is not None:
-        write_results(results, out, note)
-    if residuals is not None:
-        write_residuals(fits, residuals)
-    if as_json:
-        sys.stdout.write(formats.orbit_file_text(results.records))
-    else:
-        say_records(results.records, angles=hasattr(fits[0], "observations"))
-    tell_impacts(results.records, note if as_json else say)
+    if not summary.found:
+        status = int(summary.fits[0].status) if summary.fits else Status[summary.counts.most_common()[0][0].upper()]
+        raise InputError(f"{first}: no orbit was found. {' '.join(advice) or Status(status).message}")
+    if summary.records and not as_json:
+        say_records(summary.records, angles=angles)
+    elif not as_json:
+        say_counts(summary.counts)
+        if out is None:
+            note("The orbits were not kept. For a table with a row for each, add --out orbits.csv.")
+    tell_impacts(summary.impacts, note if as_json else say)
     for sentence in advice:
         note(sentence)
     if plot is not None:
-        _draw(fits, results.records, plot)
+        _draw(summary, plot)

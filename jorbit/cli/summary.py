@@ -1,7 +1,7 @@
 """Records of the orbit file as readable text."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from jorbit.cli.approaches import describe_approach
@@ -25,7 +25,6 @@ _ELEMENTS = {
 }
 _ON_A_LINE = ("a", "mean_anomaly_deg", "tp", "period")  # the elements that a body with no plane has
 _PARAMETERS = {"mu": ("", "gravitational parameter"), "DT": ("days", "delay of the outgassing")}
-_DETAILED = 5  # more objects than this get one line each
 _YEAR = 365.25
 
 
@@ -123,7 +122,9 @@ def _say_one(record: Record, angles: bool) -> None:
 
 def say_records(records: Sequence[Record], *, angles: bool) -> None:
     """Print a table of elements for each record, or for many records one line each. `angles` is for astrometry."""
-    if len(records) <= _DETAILED:
+    from jorbit.fitting.records import FEW
+
+    if len(records) <= FEW:
         for index, record in enumerate(records):
             if index:
                 say()
@@ -139,6 +140,19 @@ def say_records(records: Sequence[Record], *, angles: bool) -> None:
         cells = [cell for pair in pairs for cell in pair]
         rows.append((record["name"], record["status"], *cells, _rms(record, angles), str(record["used"])))
     say_table(rows, "<<><><><>>")
+
+
+def say_counts(counts: Mapping[str, int]) -> None:
+    """Print how many objects ended with each status, and what that means."""
+    total = sum(counts.values())
+    say(f"{total:,} objects")
+    rows = []
+    for status in Status:
+        count = counts.get(status.name.lower(), 0)
+        if count:
+            meaning = "" if status == Status.CONVERGED else status.message
+            rows.append((status.name.lower(), f"{count:,}", f"{count / total:.1%}", meaning))
+    say_table(rows, "<>><")
 
 
 def tell_impacts(records: Sequence[Record], tell: Callable[[str], None]) -> None:

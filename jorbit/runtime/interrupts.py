@@ -4,11 +4,12 @@ A KeyboardInterrupt waits until XLA returns, which can take minutes, and is lost
 nothing is raised: a thread hears of the signal, removes the unfinished files, and ends the process.
 """
 
+import _thread
 import atexit
 import contextlib
 import os
 import signal
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NoReturn
 
 if TYPE_CHECKING:  # until the handler is in place, every import is time in which Ctrl-C gives a traceback
@@ -17,6 +18,8 @@ if TYPE_CHECKING:  # until the handler is in place, every import is time in whic
 EXIT_CODE = 128 + signal.SIGINT
 _RESTORE_TERMINAL = b"\r\x1b[2K\x1b[?25h"  # clears a progress bar, and shows the cursor that it hid
 _unfinished: "set[Path]" = set()
+_parting_notes: list[Callable[[], str]] = []
+_leaving = _thread.RLock()  # the handler and the thread both hear the signal, and only one may speak
 
 
 @contextlib.contextmanager
@@ -30,10 +33,24 @@ def unfinished(path: "Path") -> "Iterator[Path]":
         _unfinished.discard(path)
 
 
+@contextlib.contextmanager
+def parting_note(note: Callable[[], str]) -> Iterator[None]:
+    """Write the line that `note` returns to standard error, if Ctrl-C ends the process within the block."""
+    _parting_notes.append(note)
+    try:
+        yield
+    finally:
+        _parting_notes.remove(note)
+
+
 def _leave(*_: object) -> NoReturn:
+    _leaving.acquire()
     try:
         if os.isatty(2):
             os.write(2, _RESTORE_TERMINAL)
+        for note in list(_parting_notes):
+            with contextlib.suppress(OSError):
+                os.write(2, f"{note()}\n".encode(errors="replace"))
         # A thread that is still at work may complain of the files that vanish.
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
         for path in list(_unfinished):
@@ -44,7 +61,7 @@ def _leave(*_: object) -> NoReturn:
 
 
 def exit_on_interrupt() -> None:
-    """Make Ctrl-C end this process at once and quietly, unless it was started with the signal ignored."""
+    """Make Ctrl-C end this process at once, with no traceback, unless it was started with the signal ignored."""
     if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         return
     signal.signal(signal.SIGINT, _leave)

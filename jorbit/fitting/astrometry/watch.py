@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jorbit import de440
+from jorbit.constants import GM_SUN
 from jorbit.dynamics.encounters import Approach, approaches_of
 from jorbit.dynamics.tables import planet_paths
 from jorbit.fitting.astrometry.measurement import rough_positions
@@ -18,24 +19,72 @@ if TYPE_CHECKING:
 
 # An object last seen within this many au of the Earth is followed for so many days more.
 NEARBY, WATCH_DAYS = 0.05, 30.0
+# Two bodies from the epoch say little about where an object is after this many days. It is then followed if its
+# perihelion, in au, is below a limit that leaves room beyond the 1.3 of a near-Earth object.
+_LONG_ARC = 365.0
+_FARTHEST_PERIHELION = 1.5
+# If most of a cloud hits, its best orbit passes within this many au, which is 23 radii of the Earth, without the
+# Earth's pull. The path is taken as straight between so many dates.
+_NEAR_MISS = 0.001
+_WATCH_DATES = 16
 
 
 def _last_seen(fit: "AstrometryFit") -> float:
     return float(fit.observations.jd_utc[-1] if len(fit.observations) else fit.epoch)
 
 
+def _from_earth(states: Float[np.ndarray, "n 6"], epochs: np.ndarray, dates: np.ndarray) -> Float[np.ndarray, "n 3"]:
+    return rough_positions(states, dates - epochs) - de440.body_state("earth", dates)[:, :3]
+
+
 def _distances(states: Float[np.ndarray, "n 6"], epochs: np.ndarray, dates: np.ndarray) -> Float[np.ndarray, " n"]:
-    return np.linalg.norm(rough_positions(states, dates - epochs) - de440.body_state("earth", dates)[:, :3], axis=1)
+    return np.linalg.norm(_from_earth(states, epochs, dates), axis=1)
+
+
+def _perihelia(states: Float[np.ndarray, "n 6"]) -> Float[np.ndarray, " n"]:
+    position = states[:, :3]
+    velocity = states[:, 3:]
+    semi_latus = np.sum(np.cross(position, velocity) ** 2, axis=1) / GM_SUN
+    binding = 2 / np.linalg.norm(position, axis=1) - np.sum(velocity**2, axis=1) / GM_SUN
+    return semi_latus / (1 + np.sqrt(abs(1 - semi_latus * binding)))
+
+
+def _least_distances(states: Float[np.ndarray, "n 6"], epochs: np.ndarray, last: np.ndarray) -> Float[np.ndarray, " n"]:
+    """Return how near the Earth each two-body orbit comes within `WATCH_DAYS` of the date `last`."""
+    dates = np.minimum(last[:, None] + np.linspace(0, WATCH_DAYS, _WATCH_DATES), de440.LAST_JD)
+    places = _from_earth(states.repeat(_WATCH_DATES, 0), epochs.repeat(_WATCH_DATES), dates.ravel())
+    places = places.reshape(*dates.shape, 3)
+    starts = places[:, :-1]
+    chords = np.diff(places, axis=1)
+    with np.errstate(invalid="ignore"):  # a chord has no length where DE440 ends
+        along = np.nan_to_num(-np.vecdot(starts, chords) / np.vecdot(chords, chords)).clip(0, 1)
+    return np.linalg.norm(starts + along[..., None] * chords, axis=-1).min(axis=1)
 
 
 def could_hit(fits: Sequence["AstrometryFit"]) -> Bool[np.ndarray, " n"]:
-    """Return whether each fit is a good one among the planets, of an object that may have been near when last seen."""
-    states, epochs = np.array([fit.state for fit in fits]), np.array([fit.epoch for fit in fits])
-    last = np.array([_last_seen(fit) for fit in fits])
-    # After a long arc, two bodies from the epoch say little about where the object is; then look anyway.
-    inner = np.linalg.norm(states[:, :3], axis=1) <= 5
-    near = np.where(abs(last - epochs) < 365, _distances(states, epochs, last) <= NEARBY, inner)
-    return near & [fit.status == Status.CONVERGED and hasattr(fit.dynamics, "paths") for fit in fits]
+    """Return which fits among the planets deserve a closer look, judging all at once by two bodies.
+
+    One that converged does if it may have been near when last seen. One that is undetermined needs a cloud, which
+    is dear, so its best orbit must also head for the Earth.
+    """
+    status = np.array([int(fit.status) for fit in fits])
+    among_planets = np.array([hasattr(fit.dynamics, "paths") for fit in fits], bool)
+    rows = np.flatnonzero(among_planets & np.isin(status, [Status.CONVERGED, Status.UNDETERMINED]))
+    suspects = np.zeros(len(fits), bool)
+    if not len(rows):
+        return suspects
+    states = np.array([fits[row].state for row in rows])
+    epochs = np.array([fits[row].epoch for row in rows])
+    last = np.array([_last_seen(fits[row]) for row in rows])
+    near = _perihelia(states) < _FARTHEST_PERIHELION
+    recent = near & (abs(last - epochs) < _LONG_ARC)
+    if recent.any():
+        near[recent] = _distances(states[recent], epochs[recent], last[recent]) <= NEARBY
+    vague = near & recent & (status[rows] == Status.UNDETERMINED)
+    if vague.any():
+        near[vague] = _least_distances(states[vague], epochs[vague], last[vague]) <= _NEAR_MISS
+    suspects[rows] = near
+    return suspects
 
 
 def impacts(fit: "AstrometryFit") -> list[Approach]:

@@ -56,7 +56,8 @@ def as_one_set(files: Sequence[Sequence[Sightings]], logs: Sequence[Log]) -> Obs
         if not pairs:
             return None, np.zeros(0, int)
         which = np.repeat([k for k, _ in pairs], [len(one) for _, one in pairs])
-        table = type(pairs[0][1]).join([one for _, one in pairs])
+        first, *others = (one for _, one in pairs)
+        table = type(first).join([first, *others]) if others else first
         file = np.array([log.source for log in logs])[which] if len(files) > 1 else None
         table = dataclasses.replace(table, name=names, source=source, file=file)
         if len(files) == 1:

@@ -1,6 +1,8 @@
 """Astrometry from a table, whether its headings are those of ADES or anyone's own."""
 
+import functools
 import itertools
+from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +26,7 @@ from jorbit.formats.text.quantities import (
     time_unit,
 )
 from jorbit.formats.text.reporting import listed, shown
-from jorbit.formats.text.tables import Table
+from jorbit.formats.text.tables import BLOCK_LINES, Table
 from jorbit.formats.text.times import assume_whole_time, date_digits, has_time_of_day, julian_dates
 from jorbit.records.observations import Observations, Radar
 
@@ -57,6 +59,19 @@ def table_sightings(table: Table) -> Sightings:
     )
 
 
+def _unpacked(permanent: str, provisional: str, satellite: str, own: str) -> Designations:
+    return readable(permanent), readable(provisional) or satellite, own
+
+
+def _shared(columns: list[np.ndarray], designate: Callable[..., Designations]) -> list[Designations]:
+    """Return the designations of each row. Rows that are alike share theirs, or a survey's would fill the memory."""
+    once = functools.cache(designate)
+    rows: list[Designations] = []
+    for start in range(0, len(columns[0]), BLOCK_LINES):
+        rows += map(once, *(column[start : start + BLOCK_LINES].tolist() for column in columns))
+    return rows
+
+
 def _designations(table: Table) -> list[Designations]:
     if not any(key in table for key in _DESIGNATIONS):
         names = row_names(table, grouped=True)
@@ -64,14 +79,9 @@ def _designations(table: Table) -> list[Designations]:
             return [NAMELESS] * len(table)
         if "ssobjectid" in [heading.word for heading in table.headings["name"]]:
             table.skip(np.isin(names, ["", "0"]), "unlinked")
-        rows = [("", "", label) for label in names.tolist()]
+        rows = _shared([names], lambda label: ("", "", label))
     else:
-        columns = [table.words(key).tolist() for key in _DESIGNATIONS]
-        unpacked = {cell: readable(cell) for cell in {*columns[0], *columns[1]}}
-        rows = [
-            (unpacked[permanent], unpacked[provisional] or satellite, own)
-            for permanent, provisional, satellite, own in zip(*columns, strict=True)
-        ]
+        rows = _shared([table.words(key) for key in _DESIGNATIONS], _unpacked)
         if "name" in table:
             best = next(table.heading(key) for key in _DESIGNATIONS if key in table)
             compare_objects(table, best, pa.array(object_names(rows), pa.large_string()), table.heading("name"))
@@ -155,7 +165,8 @@ def _optical(table: Table, jd: Float[np.ndarray, " n"]) -> Observations:
         **_brightness(table),
         "line": table.line,
     } | {key: one for key, one in optional.items() if (one > 0 if one.dtype.kind == "f" else one.astype(bool)).any()}
-    return Observations(np.array(""), **{key: column[table.good] for key, column in columns.items()})  # type: ignore[arg-type]
+    good = slice(None) if table.good.all() else table.good
+    return Observations(np.array(""), **{key: column[good] for key, column in columns.items()})  # type: ignore[arg-type]
 
 
 def _brightness(table: Table) -> dict[str, np.ndarray]:

@@ -5,7 +5,8 @@ import enum
 import itertools
 import json
 import math
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -24,19 +25,24 @@ FORMAT = "jorbit-orbits"
 VERSION = 1
 
 _SHARED = ("frame", "origin", "dynamics", "length_unit", "time_unit", "dated")
+_OPENING = f'{{"format": "{FORMAT}", "version": {VERSION}, "orbits": [\n'
+_BETWEEN = ",\n"
+_CLOSING = "\n]}\n"
 
 
 def _plain(value: Any) -> Any:
     """Return `value` in the types of strict JSON."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
     if isinstance(value, enum.Enum):
         return value.name.lower()
     if hasattr(value, "tolist"):
-        value = value.tolist()
+        return _plain(value.tolist())
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return value
 
 
 def _with_delay_apart(record: dict[str, Any]) -> dict[str, Any]:
@@ -60,31 +66,91 @@ def force_keys(model: ForceModel) -> dict[str, Any]:
     return keys
 
 
+def force_models(orbits: Orbits) -> list[ForceModel]:
+    """Return the forces on each orbit, without their constants. Rows that are alike share one model."""
+    bare = dataclasses.replace(orbits, nongravitational=None, delay=None)
+    columns = [column.tolist() for column in (orbits.law, orbits.terms, orbits.extra) if column is not None]
+    kinds = list(zip(*columns, strict=True)) if columns else [()] * len(orbits)
+    examples = {kind: row for row, kind in enumerate(kinds)}
+    models = {kind: bare.force_model(row) for kind, row in examples.items()}
+    return [models[kind] for kind in kinds]
+
+
+def _force_records(orbits: Orbits) -> list[dict[str, Any]]:
+    models = force_models(orbits)
+    if orbits.nongravitational is not None:
+        pushes = np.nan_to_num(orbits.nongravitational)
+        delays = np.zeros(len(orbits)) if orbits.delay is None else np.nan_to_num(orbits.delay)
+        for row in np.flatnonzero(pushes.any(axis=1)):
+            push = tuple(pushes[row].tolist())
+            models[row] = dataclasses.replace(models[row], nongravitational=push, delay=float(delays[row]))
+    return [force_keys(model) for model in models]
+
+
+def _has_value(column: np.ndarray) -> list[bool]:
+    """Return which rows are neither None nor all NaN."""
+    if column.dtype.kind == "f":
+        return (~np.isnan(column).all(axis=tuple(range(1, column.ndim)))).tolist()
+    return [value is not None for value in column]
+
+
 def orbit_records(orbits: Orbits) -> list[dict[str, Any]]:
     """Return the records of an orbit file that holds all of a table."""
     shared = {key: getattr(orbits, key) for key in _SHARED}
     columns = {key: getattr(orbits, key) for key in ("name", "epoch", "mu", "state", "covariance")}
     columns |= {"H": orbits.absolute_magnitude, "G": orbits.slope, "comet_magnitude": orbits.comet_magnitude}
     columns |= {"cloud": orbits.cloud, "cloud_weights": orbits.cloud_weights, "status": orbits.status}
-    records = []
-    for row in range(len(orbits)):
-        values = {key: column[row] for key, column in columns.items() if column is not None}
-        known = {key: one for key, one in values.items() if one is not None and np.any(one == one)}  # not all NaN
-        records.append(known | force_keys(orbits.force_model(row)) | shared)
-    return records
+    records: list[dict[str, Any]] = [{} for _ in range(len(orbits))]
+    for key, column in columns.items():
+        if column is not None:
+            for record, value in itertools.compress(zip(records, column, strict=True), _has_value(np.asarray(column))):
+                record[key] = value
+    return [record | forces | shared for record, forces in zip(records, _force_records(orbits), strict=True)]
+
+
+def orbit_entry(record: dict[str, Any]) -> str:
+    """Return one record as it stands in the orbit file: strict JSON, in which what is not finite is null."""
+    # One key to a line keeps a state readable, where plain indenting would give every number its own.
+    pairs = _with_delay_apart(_plain(record)).items()
+    lines = ",\n".join(f"    {json.dumps(key)}: {json.dumps(value)}" for key, value in pairs)
+    return f"  {{\n{lines}\n  }}"
 
 
 def orbit_file_text(records: list[dict[str, Any]]) -> str:
     """Return the orbit file of these records, as strict JSON in which what is not finite is null."""
-    # One key to a line keeps a state readable, where plain indenting would give every number its own.
-    orbits = (
-        ",\n".join(
-            f"    {json.dumps(key)}: {json.dumps(value)}" for key, value in _with_delay_apart(_plain(record)).items()
-        )
-        for record in records
-    )
-    body = ",\n".join(f"  {{\n{orbit}\n  }}" for orbit in orbits)
-    return f'{{"format": "{FORMAT}", "version": {VERSION}, "orbits": [\n{body}\n]}}\n'
+    return _OPENING + _BETWEEN.join(map(orbit_entry, records)) + _CLOSING
+
+
+class OrbitFileWriter:
+    """Writes an orbit file in pieces. It is not JSON until `finish` is called."""
+
+    def __init__(self, stream: BinaryIO) -> None:
+        self._stream = stream
+        self._started = False
+
+    def write(self, entries: Iterable[str]) -> None:
+        """Append records, each as `orbit_entry` gives it."""
+        for entry in entries:
+            self._stream.write(((_BETWEEN if self._started else _OPENING) + entry).encode())
+            self._started = True
+
+    def finish(self) -> None:
+        """End the file, and leave the stream open."""
+        self._stream.write((_CLOSING if self._started else _OPENING + _CLOSING).encode())
+
+
+def no_state(status: object) -> str:
+    """Return why the record or row of a failed fit cannot be read."""
+    return f"there is no state (status {shown(status)}). Fit it again, or remove it."
+
+
+def note_statuses(names: Sequence[str], statuses: Sequence[str | None], log: Log) -> None:
+    """Name the orbits whose fits did not converge."""
+    doubtful = [row for row, status in enumerate(statuses) if status not in ("converged", None)]
+    for row in doubtful[:MAX_LISTED]:
+        log.note(f"the fit of {shown(names[row])} has the status {shown(statuses[row])}. Use it with care.")
+    if len(doubtful) > MAX_LISTED:
+        log.note(f"{len(doubtful)} orbits in all have a status other than 'converged'.")
 
 
 def _array(record: dict[str, Any], key: str, *shapes: tuple[int, ...], required: bool = False) -> np.ndarray:
@@ -135,7 +201,7 @@ def _units(record: dict[str, Any], origin: str, mu: float, epoch: float) -> dict
 
 def _read_record(record: dict[str, Any]) -> dict[str, Any]:
     if record.get("state") is None:
-        raise InputError(f"there is no state (status {shown(record.get('status'))}). Fit it again, or remove it.")
+        raise InputError(no_state(record.get("status")))
     labels = {key: record.get(key) for key in ("frame", "origin", "dynamics", "status")}
     labels |= {key: label.strip().lower() for key, label in labels.items() if isinstance(label, str)}
     columns: dict[str, Any] = {
@@ -204,11 +270,7 @@ def read_orbit_file(document: dict[str, Any], log: Log) -> Orbits:
                 f"{shown(kept[0][key])}. Put them in separate files.",
                 odd["number"],
             )
-    doubtful = [one for one in kept if one["status"] not in ("converged", None)]
-    for one in doubtful[:MAX_LISTED]:
-        log.note(f"the fit of {shown(one['name'])} has the status {shown(one['status'])}. Use it with care.")
-    if len(doubtful) > MAX_LISTED:
-        log.note(f"{len(doubtful)} orbits in all have a status other than 'converged'.")
+    note_statuses([one["name"] for one in kept], [one["status"] for one in kept], log)
     return _assemble(kept, log)
 
 

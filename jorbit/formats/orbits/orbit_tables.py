@@ -7,6 +7,8 @@ from jaxtyping import Bool, Float
 
 from jorbit.constants import AU_KM, AU_PER, DAYS_PER
 from jorbit.formats.orbits.elements import Column, cometary_states, keplerian_states, orbits_from_rows
+from jorbit.formats.orbits.fit_tables import read_statuses, read_terms
+from jorbit.formats.orbits.orbit_file import note_statuses
 from jorbit.formats.orbits.parameters import K1_PER_SLOPE, MODELLED, PUSHES, is_comet
 from jorbit.formats.orbits.plausibility import doubt_angles, doubt_au, doubt_phases, doubt_sizes
 from jorbit.formats.orbits.position_tables import is_state_table, like_julian_dates, own_times
@@ -47,13 +49,17 @@ def table_orbits(table: Table) -> Orbits:
         table.require(
             "a/q e i node peri ma/tp time/tp", "name,epoch,q,e,i,node,peri,tp or name,epoch,a,e,i,node,peri,M"
         )
+    statuses = read_statuses(table) if by_state else None
     frame, origin = (stated_label(table, key, _STATE if by_state else _ELEMENTS) for key in ("frame", "origin"))
     check_equinox(table)
     centre = table_centre(table, origin)
     if centre.body is None and centre.mu is None and (origin or "sun") not in GM:
         log.fail(f"no mu is known for the origin {shown(origin)}. Give --mu, or add a column mu.")
     dated = _is_dated(table, centre.mu is not None or (centre.body or origin or "sun") not in SOLAR)
-    epoch, state, units = (_states if by_state else _elements)(table, centre, origin, dated)
+    if by_state:
+        epoch, state, units, scales = _states(table, centre, origin, dated)
+    else:
+        epoch, state, units = _elements(table, centre, origin, dated)
     solar_axes = units.solar or (origin in GM and (origin in SOLAR or units.length == "au"))
     labels = {
         "frame": frame or ("ecliptic" if solar_axes else "input"),
@@ -81,14 +87,18 @@ def table_orbits(table: Table) -> Orbits:
     if name is None or (name == "").any():
         places = np.strings.add(f"{log.place} ", table.line.astype(f"U{len(str(table.line.max(initial=1)))}"))
         name = places if name is None else np.where(name == "", places, name)
-    covariance = _covariance(table) if by_state and (units.length, units.time) == ("au", "day") else None
+    covariance = _covariance(table, scales) if by_state else None
     parameters = _parameters(table)
     comet = _comets(table) if any(key in table for key in PUSHES) else None
     stated = set(table.sample(table.heading("dynamics").index)) if "dynamics" in table else set()
     dynamics = stated.pop() if len(stated) == 1 and stated <= {*DYNAMICS} and table.cells("dynamics") else None
+    terms = read_terms(table) if dynamics == "planets" else None
     assert units.mu is not None
     orbits = orbits_from_rows(table, name, epoch, state, units.mu, parameters=parameters, comet=comet, **labels)
     table.finish(grouped=False)
+    if statuses is not None:
+        statuses = statuses[table.good]
+        note_statuses(orbits.name.tolist(), statuses.tolist(), log)
     return dataclasses.replace(
         orbits,
         covariance=None if covariance is None else covariance[table.good],
@@ -97,6 +107,8 @@ def table_orbits(table: Table) -> Orbits:
         dated=dated,
         clock_heading="jd_tdb" if is_state_table(table) and not dated else None,
         dynamics=dynamics,
+        terms=None if terms is None else terms[table.good],
+        status=statuses,
     )
 
 
@@ -131,16 +143,24 @@ def _comets(table: Table) -> Bool[np.ndarray, " n"]:
     return comet
 
 
-def _covariance(table: Table) -> Float[np.ndarray, "n k k"] | None:
-    """Return the covariance in the columns cov_0_0 to cov_5_5, or as far as cov_9_9."""
+def _covariance(table: Table, scales: Float[np.ndarray, " 6"] | None) -> Float[np.ndarray, "n k k"] | None:
+    """Return the covariance in the columns cov_0_0 to cov_5_5, or as far as cov_9_9.
+
+    It is written in the units of the state's columns, which `scales` convert. If those are mixed, it is not read.
+    """
     size = max((k for k in (6, 9, 10) if all(f"cov{i}{j}" in table for i in range(k) for j in range(i, k))), default=0)
-    if not size or any(length_unit(table, key) not in (None, "au") for key in _STATE):
+    if not size:
+        return None
+    if scales is None:
+        table.log.note("the covariance was not read, since the state's columns differ in their units. Convert them.")
         return None
     matrix = np.empty((len(table), size, size))
     for row, column in zip(*np.triu_indices(size), strict=True):
         matrix[:, row, column] = matrix[:, column, row] = table.numbers(f"cov{row}{column}", required=False)
     table.reject((np.diagonal(matrix, 0, 1, 2) < 0).any(axis=-1), "the covariance has a negative variance. Correct it.")
     matrix[~(np.isfinite(matrix).all(axis=(1, 2)) & matrix.any(axis=(1, 2)))] = np.nan
+    scales = np.pad(scales, (0, size - 6), constant_values=1)
+    matrix *= np.outer(scales, scales)
     return None if np.isnan(matrix).all() else matrix
 
 
@@ -230,7 +250,8 @@ def _scale(given: Units, kept: Units) -> float:
 
 def _states(
     table: Table, centre: Centre, origin: str | None, dated: bool
-) -> tuple[Column, Float[np.ndarray, "n 6"], Units]:
+) -> tuple[Column, Float[np.ndarray, "n 6"], Units, Float[np.ndarray, " 6"] | None]:
+    """Return the epochs, the states, their units, and the factors to those if the columns were all in one system."""
     epoch = _dates(table, "time", dated, required=True).sum(axis=0)
     written = next(filter(None, (length_unit(table, key) for key in _STATE)), None)
     per = next(filter(None, (time_unit(table, key) for key in _STATE[3:])), None)
@@ -242,9 +263,12 @@ def _states(
         state[:, index] *= DAYS_PER[per or "day"] / DAYS_PER[time_unit(table, key) or per or "day"]
     motion = motion_of(state[:, :3], state[:, 3:])
     given, kept = _settle(table, centre, origin, written, per, dated, motion, _size(state[:, :3]))
-    if given.time != kept.time:
-        state[:, 3:] *= DAYS_PER[str(kept.time)] / DAYS_PER[str(given.time)]
-    return epoch, state * _scale(given, kept), kept
+    rate = 1.0 if given.time == kept.time else DAYS_PER[str(kept.time)] / DAYS_PER[str(given.time)]
+    state[:, 3:] *= rate
+    scales = _scale(given, kept) * np.repeat([1, rate], 3)
+    one_length = {length_unit(table, key) for key in _STATE} <= {None, written}
+    one_time = {time_unit(table, key) for key in _STATE[3:]} <= {None, per}
+    return epoch, state * _scale(given, kept), kept, scales if one_length and one_time else None
 
 
 def _elements(

@@ -23,6 +23,7 @@ SAMPLE_ROWS = 200  # of a column that is not read, to see what it may hold
 _MAX_QUOTED_LINES = 20  # past this, an open quote is a stray one and not a cell with line breaks
 _STARTS_WITH_ERROR = r"^#(N/A|[A-Z/0]+[!?]|#+)[,;\t].*\d"  # a spreadsheet's #REF! is not a comment
 _OPEN = {"time", "scale", "frame", "origin", "format", "equinox", "sigma", "rmsra", "rmsdec", "decsign", "dt"}
+_OPEN |= {"status", "terms"}  # read only in a table of fits, and may mean anything elsewhere
 _CASED = {"a", "q", "e", "i", "peri", "ma", "h", "g"}  # in the other letter case these are other quantities, as Q is
 IGNORED = "ignored"
 

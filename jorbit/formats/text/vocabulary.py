@@ -95,7 +95,7 @@ _SKY_SIGMAS = "rms# #rms sigma# #sigma sig# #err err# #error #unc"
 _AS_WRITTEN = (
     "artsat rmscorr radeccov rmstime unctime prectime precra precdec sys ctr pos1 pos2 pos3 deprecated debiased rastar "
     "obscenter delay doppler rmsdelay rmsdoppler trx rcv frq com format equinox prefix "
-    "dynamics subfrm "
+    "dynamics terms status subfrm "
     "a1 a2 a3 dt aln nm nn nk r0 m1 k1 cometslope amrat yarkovsky srp"
 )
 WEAK_NAMES = ("id", "number", "num")
@@ -162,6 +162,8 @@ DESCRIPTIONS = {
     "scale": "the time scale",
     "format": "the kind, frame and centre of the orbit",
     "origin": "the centre",
+    "status": "the status of the fit",
+    "terms": "the forces beside the planets",
     "a": "the semi-major axis",
     "q": "the periapsis distance",
     "e": "the eccentricity",
