@@ -211,7 +211,7 @@ def fit(
             "parabolic": parabolic,
             "epoch": None if epoch is None else read_date(epoch, "--epoch", "tdb"),
         }
-        known = guess and load_orbits(guess, None, strict=strict)
+        known = None if guess is None else load_orbits(guess, None, strict=strict)
         with progress_bar("Fitting", shown=not (as_json and sys.stdout.isatty())) as progress:
             summary = fit_survey(
                 observations,

@@ -111,7 +111,7 @@ def conic_figures(fits: Sequence[Fit], period_scale: float = 1) -> list[dict[str
     values[:, _KEYS.index("period")] *= period_scale
     sigmas[:, _KEYS.index("period")] *= period_scale
     figures = [dict.fromkeys(("elements", "sigmas", "kind")) for _ in fits]
-    for row in np.flatnonzero(np.isfinite(conics.state).all(1)):
+    for row in np.flatnonzero(np.isfinite(conics.state).all(1)).tolist():
         figures[row] = {
             "elements": dict(zip(_KEYS, values[row].tolist(), strict=True)),
             "sigmas": dict(zip(_KEYS, sigmas[row].tolist(), strict=True)) if fits[row].determined else None,

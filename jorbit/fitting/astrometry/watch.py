@@ -69,9 +69,9 @@ def could_hit(fits: Sequence["AstrometryFit"]) -> Bool[np.ndarray, " n"]:
     """
     status = np.array([int(fit.status) for fit in fits])
     among_planets = np.array([hasattr(fit.dynamics, "paths") for fit in fits], bool)
-    rows = np.flatnonzero(among_planets & np.isin(status, [Status.CONVERGED, Status.UNDETERMINED]))
+    rows = np.flatnonzero(among_planets & np.isin(status, [Status.CONVERGED, Status.UNDETERMINED])).tolist()
     suspects = np.zeros(len(fits), bool)
-    if not len(rows):
+    if not rows:
         return suspects
     states = np.array([fits[row].state for row in rows])
     epochs = np.array([fits[row].epoch for row in rows])

@@ -30,7 +30,7 @@ def _force_columns(orbits: Orbits) -> tuple[Columns, Columns]:
     models = force_models(orbits)
     for model in set(models):
         force_keys(model)  # refuses a force that is a function
-    constants = {}
+    constants: Columns = {}
     if orbits.nongravitational is not None:
         laws = np.array([LAWS[model.law] if isinstance(model.law, str) else model.law for model in models], float)
         constants |= dict(zip(PARAMETERS[:3], orbits.nongravitational.T, strict=True))
