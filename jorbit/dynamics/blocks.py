@@ -25,6 +25,8 @@ from jorbit.runtime.unofficial import SymbolicZero, custom_vmap
 # On a CPU the time for each orbit is flat from 32 to 128 orbits a block. A GPU launches each kernel of a step
 # apart, and so wants thousands; that figure has not been tuned on one.
 CPU_BLOCK, ACCELERATOR_BLOCK = 64, 8192
+# Orbits that go fewer days than this take a step or two, so their dates matter more than their pace.
+_SHORT_SPAN = 50.0
 
 
 class Batch(NamedTuple):
@@ -56,7 +58,8 @@ def like_with_like(batch: Batch) -> Any:
     h2, energy = xp.sum(xp.cross(r, v) ** 2, 1), xp.sum(v * v, 1) - 2 * GM_SUN / xp.sqrt(xp.sum(r * r, 1))
     # Perihelion distance over perihelion speed sets an orbit's shortest steps.
     pace = h2**1.5 / (1 + xp.sqrt(xp.maximum(1 + h2 * energy / GM_SUN**2, 0))) ** 2
-    span = xp.max(xp.where(xp.isfinite(batch.dt), abs(batch.dt), 0)) + 10
+    longest = xp.max(xp.where(xp.isfinite(batch.dt), abs(batch.dt), 0))
+    span = xp.where(longest < _SHORT_SPAN, 1, longest)  # of epochs that count as one
     era = xp.floor((batch.epochs - xp.min(xp.where(xp.isfinite(batch.epochs), batch.epochs, xp.inf))) / span)
     return xp.lexsort((pace, xp.broadcast_to(era, pace.shape)))
 

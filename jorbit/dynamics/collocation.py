@@ -47,8 +47,10 @@ _TO_POWERS = np.stack([_MONOMIALS @ _integral(2), _MONOMIALS @ _integral(1)])
 
 def weigh_nodes(matrix: np.ndarray | Array, values: Float[Array, "... nodes n"]) -> Float[Array, "... rows n"]:
     """Return a matrix (rows, nodes), or one (rows, nodes, n) for each orbit, times the values at the nodes."""
-    # At this size a call to a matrix library costs more than the product, written out, does.
     matrix = matrix.reshape((1,) * (values.ndim - 2) + matrix.shape[:2] + (-1,))
+    if values.shape[-1] == 1:  # with no orbits to vectorise along, a plain sum compiles sooner
+        return jnp.sum(matrix * values[..., None, :, :], -2)
+    # At this size a call to a matrix library costs more than the product, written out, does.
     return functools.reduce(jnp.add, (matrix[..., j, :] * values[..., j, None, :] for j in range(NODES)))
 
 
@@ -61,8 +63,11 @@ class Step(NamedTuple):
 
     h: Float[Array, ""]
     entry: Float[Array, " n"]
-    to_start: Float[Array, "2 nodes n"]
-    """The weights of the accelerations in going back from there to the position, and the velocity, at the start."""
+    to_start: Float[Array, "2 nodes n"] | None
+    """The weights of the accelerations in going back from there to the position, and the velocity, at the start.
+
+    None if the states are those at the start.
+    """
 
     @classmethod
     def of(cls, h: Array, entry: Array) -> Self:
@@ -73,6 +78,8 @@ class Step(NamedTuple):
     def opening(self, state: Array, pull: Array) -> tuple[Float[Array, "... 3 1 n"], Float[Array, "... 3 1 n"]]:
         """Return the position and velocity at the start of the step."""
         position, velocity = jnp.split(state[..., None, :], 2, -3)
+        if self.to_start is None:
+            return position, velocity
         straight = jnp.concatenate([position - _like(self.entry, velocity) * velocity, velocity], -2)
         position, velocity = jnp.split(materialised(straight + weigh_nodes(self.to_start, pull)), 2, -2)
         return position, velocity
@@ -95,9 +102,10 @@ class Step(NamedTuple):
         """Return the state as a polynomial in u, for `sample`."""
         position, velocity = (x[..., 0, :] for x in self.opening(state, pull))
         moved, gained = jnp.tensordot(_TO_POWERS, jnp.tensordot(TO_LEGENDRE, pull, (1, pull.ndim - 2)), 1)
+        constant, linear = np.eye(2, len(moved)).reshape(2, -1, *(1,) * position.ndim)
         drift = self.h / 2 * velocity
-        positions = (self.h**2 * moved).at[0].add(position + drift).at[1].add(drift)
-        return jnp.concatenate([positions, (self.h * gained).at[0].add(velocity)], -2)
+        positions = self.h**2 * moved + constant * (position + drift)[None] + linear * drift[None]
+        return jnp.concatenate([positions, self.h * gained + constant * velocity[None]], -2)
 
     def sample(self, polynomial: Array, days: Float[Array, "m n"]) -> Float[Array, "m ... 6 n"]:
         """Return the states at some days from the start of the step."""

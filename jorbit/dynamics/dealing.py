@@ -3,6 +3,7 @@
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import tree
 
@@ -17,7 +18,15 @@ _SMALLEST_BLOCK = 8
 # A large catalogue at a few times goes in pieces of this many blocks, which hides the cost of a call.
 _BLOCKS_AT_ONCE, _FEW_TIMES = 16, 32
 
-_integrate = {one: stored(integrate, static=("directions", "width"), serial=True, narrow=one) for one in (False, True)}
+
+@functools.partial(jax.jit, static_argnames=("directions", "width"))
+def _marked(setting: Setting, batch: Batch, *, directions: Directions | None, width: int) -> Paths:
+    """Return `integrate`, with NaN in the Jacobian too wherever a time is not reached."""
+    paths = integrate(setting, batch, directions=directions, width=width)
+    return paths._replace(jacobian=jnp.where(jnp.isnan(paths.states[..., None]), jnp.nan, paths.jacobian))
+
+
+_integrate = {one: stored(_marked, static=("directions", "width"), serial=True, narrow=one) for one in (False, True)}
 
 
 def _padded_times(m: int, width: int) -> int:
@@ -45,17 +54,20 @@ def deal(setting: Setting, batch: Batch, directions: Directions | None, width: i
         order = like_with_like(batch)
     settings = [setting] if len(devices) == 1 else [jax.device_put(setting, device) for device in devices]
     program = functools.partial(
-        _integrate[width == 1] if len(devices) == 1 else integrate, directions=directions, width=width
+        _integrate[width == 1] if len(devices) == 1 else _marked, directions=directions, width=width
     )
 
     def run(piece: int) -> None:
         rows = order[piece * size : (piece + 1) * size]
-        part = tree.map(lambda x: x[np.resize(rows, size)] if len(x) > 1 else x, batch)
-        part = part._replace(dt=np.pad(part.dt, [(0, 0), (0, padding)], mode="edge"))
-        states, jacobian, status, reached = jax.device_get(program(settings[piece % len(settings)], part))
-        states, jacobian = states[: len(rows), :m], jacobian[: len(rows), :m]
-        paths.states[rows], paths.jacobian[rows] = states, np.where(np.isnan(states[..., None]), np.nan, jacobian)
-        paths.status[rows], paths.reached[rows] = status[: len(rows)], reached[: len(rows)]
+        filled = np.resize(rows, size)
+        part = tree.map(lambda x: x[filled] if len(x) > 1 else x, batch)
+        if padding:
+            part = part._replace(dt=np.pad(part.dt, [(0, 0), (0, padding)], mode="edge"))
+        found = Paths(*map(np.asarray, program(settings[piece % len(settings)], part)))  # type: ignore[arg-type]
+        paths.states[rows] = found.states[: len(rows), :m]
+        paths.jacobian[rows] = found.jacobian[: len(rows), :m]
+        paths.status[rows] = found.status[: len(rows)]
+        paths.reached[rows] = found.reached[: len(rows)]
 
     on_threads(run, range(-(-n // size)), workers)
     return paths

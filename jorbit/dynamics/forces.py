@@ -4,7 +4,7 @@ Vectors here are (3, times, orbits), barycentric, in au and days.
 """
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,7 +20,6 @@ from jorbit.dynamics import chebyshev
 from jorbit.dynamics.chebyshev import EARTH, POSITIONS, RELATIVISTIC, SUN
 from jorbit.records.forces import Force
 from jorbit.runtime.fusion import materialised
-from jorbit.runtime.unofficial import SymbolicZero
 
 GM = np.array([body.gm for body in BODIES.values()])
 RADIUS = np.array([body.radius_km for body in BODIES.values()]) / AU_KM
@@ -28,15 +27,16 @@ ASTEROID_GM = np.array(list(ASTEROIDS.values()))
 
 # From the comments in the DE440 file. JPL's orbits are matched better without the Earth's J3 and J4, or the Sun's J2.
 EARTH_J2 = 1.08262539e-3
+BULGE = 1.5 * EARTH_J2 * GM[EARTH - SUN] * RADIUS[EARTH - SUN] ** 2  # the scale of its pull
 # Asteroids have no surface here. Spreading each over about its own size keeps a path through one finite.
-_SOFTENING = 200 / AU_KM
+SOFTENING = 200 / AU_KM
 
 
 class Forces(NamedTuple):
     """A `ForceModel` as a pytree, so that the arrays in it can be differentiated."""
 
     parameters: dict[str, Float[Array, " #n"]]
-    """A1, A2 and A3; and DT, if the law is delayed."""
+    """A1, A2 and A3; and DT, if the law is delayed. With none, the program holds no outgassing."""
     law: Callable[[Array], Array]
     extra: tuple[Force, ...]
     terms: dict[str, Float[Array, ""]]
@@ -81,39 +81,24 @@ def inverse_root(square: Array) -> Array:
 inverse_root.defjvps(lambda change, root, _: -0.5 * root**3 * change)
 
 
-def _total(terms: Iterable[Array]) -> Array:
-    return functools.reduce(jnp.add, terms)
+def sum_over_bodies(term: Callable[..., Array], *bodies: Float[Array, "bodies ... #n"]) -> Array:
+    """Return the sum of a function of each body's row of the arrays."""
+    if all(array.shape[-1] == 1 for array in bodies):
+        # Written out, a sum is vectorised along the orbits. For one orbit that only slows the compiler.
+        return jax.vmap(term)(*bodies).sum(0)
+    rows = zip(*map(jnp.unstack, bodies), strict=True)
+    return functools.reduce(jnp.add, (term(*row) for row in rows))
 
 
-def _point_masses(softening: float, gm: Float[Array, "bodies 1 #n"], places: Array, position: Array) -> Array:
+def _attraction(softening: float, gm: Float[Array, "bodies 1 #n"], places: Array, position: Array) -> Array:
     strengths = gm * inverse_root(separations(places, position) + softening**2) ** 3
-    return _total(strengths[k, None] * (places[k] - position) for k in range(len(places)))
-
-
-def _point_masses_jvp(softening: float, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    gm, places, position = primals
-    if not all(isinstance(x, SymbolicZero) for x in tangents[:2]):
-        tangents = tuple(jnp.zeros(x.shape) if isinstance(x, SymbolicZero) else x for x in tangents)
-        return jax.jvp(functools.partial(_point_masses, softening), primals, tangents)
-    # The tidal tensor sums over the bodies once, for all the directions of a Jacobian.
-    inverse, apart = inverse_root(separations(places, position) + softening**2), places - position[None]
-    strengths, unit = gm * inverse**3, np.eye(3)[:, :, None, None]
-    tides = materialised(
-        _total(
-            strengths[k, None, None] * (3 * inverse[k, None, None] ** 2 * apart[k, None] * apart[k, :, None] - unit)
-            for k in range(len(places))
-        )
-    )
-    return _point_masses(softening, *primals), _total(tides[k] * tangents[2][k, None] for k in range(3))
-
-
-_attraction = jax.custom_jvp(_point_masses, nondiff_argnums=(0,))
-_attraction.defjvp(_point_masses_jvp, symbolic_zeros=True)
+    return sum_over_bodies(lambda strength, place: strength[None] * (place - position), strengths, places)
 
 
 def sunward(sun: Array, position: Array) -> Array:
     """Return the Sun's Newtonian pull."""
-    return _attraction(0.0, GM[:1, None, None], sun[None], position)
+    apart = sun - position
+    return GM[0] * inverse_root(dot(apart, apart)) ** 3 * apart
 
 
 def _relativity(share: Array, vectors: Array, position: Array, velocity: Array) -> Array:
@@ -126,19 +111,19 @@ def _relativity(share: Array, vectors: Array, position: Array, velocity: Array) 
     v = (velocity - (1 - share) * vectors[chebyshev.SUN_VELOCITY])[:, None]
     gm, inverse = jnp.where(RELATIVISTIC == 0, 1, share) * GM[RELATIVISTIC], inverse_root(dot(r, r))
     depths = gm[None, :, None, None] * inverse
-    here = _total(depths[:, k, None] for k in range(len(RELATIVISTIC)))
+    here = sum_over_bodies(lambda depth: depth[None, None], depths[0])
     there = share * vectors[chebyshev.POTENTIALS].reshape(1, 6, -1, 1)[:, : len(RELATIVISTIC)]
     kinetic = dot(v, v - 4 * u) + 2 * dot(u, u) - 1.5 * (dot(r, u) * inverse) ** 2
     along_r = materialised(depths * inverse**2 * (4 * here + there - kinetic + dot(r, a) / 2))
     along_v = materialised(depths * inverse**2 * dot(r, 4 * v - 3 * u))
     terms = along_r * r + along_v * (v - u) + 3.5 * depths * a
-    return _total(jnp.unstack(terms, axis=1)) / SPEED_OF_LIGHT**2
+    return functools.reduce(jnp.add, jnp.unstack(terms, axis=1)) / SPEED_OF_LIGHT**2
 
 
 def _oblateness(r: Array, pole: Array) -> Array:
     """Return the pull of the Earth's equatorial bulge at the position r from it."""
     height, inverse = dot(r, pole), inverse_root(dot(r, r))
-    size = 1.5 * EARTH_J2 * GM[EARTH - SUN] * RADIUS[EARTH - SUN] ** 2 * inverse**5
+    size = BULGE * inverse**5
     return size * ((5 * (height * inverse) ** 2 - 1) * r - 2 * height * pole)
 
 
@@ -167,22 +152,30 @@ def _any_outgassing(forces: Forces, r: Array, v: Array) -> Array:
 _any_outgassing.defjvp(lambda primals, tangents: jax.jvp(_outgassing, primals, tangents))
 
 
+def own_forces(
+    forces: Forces, around: Surroundings, position: Array, velocity: Array, outgassing: Callable = _outgassing
+) -> Array:
+    """Return the outgassing and the caller's own forces."""
+    r = position - around.vectors[SUN]
+    v = velocity - around.vectors[chebyshev.SUN_VELOCITY]
+    total = outgassing(forces._replace(extra=()), r, v) if forces.parameters else jnp.zeros_like(r)
+    for force in forces.extra:
+        total += jax.vmap(jax.vmap(force, (None, 1), 1), (0, 1), 1)(around.jd, jnp.concatenate([r, v]))
+    return total
+
+
 def perturbation(
     forces: Forces, around: Surroundings, position: Array, velocity: Array, outgassing: Callable = _any_outgassing
 ) -> Array:
     """Return the pull of the planets as points, the outgassing, and the caller's own forces."""
-    planets = around.vectors[POSITIONS][1:]
-    r, v = position - around.vectors[SUN], velocity - around.vectors[chebyshev.SUN_VELOCITY]
-    total = _attraction(0.0, GM[1:, None, None], planets, position)
-    for force in forces.extra:
-        total += jax.vmap(jax.vmap(force, (None, 1), 1), (0, 1), 1)(around.jd, jnp.concatenate([r, v]))
-    return total + outgassing(forces._replace(extra=()), r, v)
+    planets = _attraction(0.0, jnp.asarray(GM[1:, None, None]), around.vectors[POSITIONS][1:], position)
+    return planets + own_forces(forces, around, position, velocity, outgassing)
 
 
 @jax.jit
 def refinement(terms: dict[str, Array], around: Surroundings, position: Array, velocity: Array) -> Array:
     """Return what remains: the asteroids, relativity and oblateness. They are faint, except near the Earth."""
-    pull, masses = functools.partial(_attraction, _SOFTENING), (around.asteroid_gm, around.asteroids)
+    pull, masses = functools.partial(_attraction, SOFTENING), (around.asteroid_gm, around.asteroids)
     total = lax.cond(terms["asteroids"] != 0, pull, lambda *_: jnp.zeros_like(position), *masses, position)
     total += _relativity(terms["relativity"], around.vectors, position, velocity)
     return total + _oblateness(position - around.vectors[EARTH], around.vectors[chebyshev.EARTH_POLE])

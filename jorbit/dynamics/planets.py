@@ -258,6 +258,9 @@ class Planets:
             parameters |= dict(zip(PARAMETERS, np.where(np.isnan(push), 0.0, push).T, strict=False))
         for name, value in parameters.items():
             _fits(name, np.shape(value), n)
+        # Most fits have no outgassing, and its derivatives are a good part of their program.
+        if derivatives == 6 and not any(np.any(value) for value in parameters.values()):
+            parameters = {}
         # Orbits that share their epoch and times also share the places of the Sun, from which they are measured.
         epoch = epoch.ravel()
         epoch = epoch[:1] if len(dates) == 1 and (epoch == epoch[:1]).all() else np.broadcast_to(epoch, n)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jorbit.constants import GM_SUN
 from jorbit.dynamics.chebyshev import POSITIONS, SUN
@@ -30,6 +30,7 @@ _LARGEST_TAIL = 1e-5  # beyond this a step could pass a planet unseen
 _SAFETY, _SHRINK, _GROW = 0.9, 0.1, 3.0  # the margin on the next step, and the limits on its ratio to the last
 _VERY_EASY = 1.7
 _MOST_ROUNDS, _MOST_ITERATIONS = 14, 24  # a step that needs more is too long
+_FIRST_ROUND = 1e-7  # the precision of the path on which the planets' pull is first found
 # Steps near a body are about as long as its distance, so one that hits it starts or ends within this many radii.
 _WATCHED_RADII = 30.0
 _SURFACE_SAMPLES = 256  # of the distance over a step; they find the Earth's surface to about 10 m
@@ -53,6 +54,34 @@ class Solved(NamedTuple):
     """The error over that allowed; infinite if the iteration failed, and zero for an orbit that is not wanted."""
 
 
+class _Iteration(NamedTuple):
+    """The state of the iteration on the Sun's pull."""
+
+    pull: Float[Array, "3 nodes n"]
+    change: Float[Array, " n"]
+    changing: Bool[Array, " n"]
+    done: Int[Array, ""]
+    """How many there have been."""
+
+
+class _Round(NamedTuple):
+    """The state of the iteration on all the other forces."""
+
+    pull: Float[Array, "3 nodes n"]
+    perturbation: Float[Array, "3 nodes n"]
+    refinement: Float[Array, "3 nodes n"]
+    """The faint part of the perturbation."""
+    change: Float[Array, " n"]
+    changing: Bool[Array, " n"]
+    done: Int[Array, ""]
+    """How many there have been."""
+
+
+def next_change(change: Array, earlier: Array) -> Array:
+    """Foretell an iteration's next change from its last two. They fall faster than geometrically."""
+    return change * jnp.minimum(2 * change / (earlier + 1e-300), 1)
+
+
 def solve_step(
     forces: Forces, around: Surroundings, step: Step, state: Array, guess: Array, wanted: Array, tolerance: Array
 ) -> Solved:
@@ -69,48 +98,51 @@ def solve_step(
         size = lax.stop_gradient(jnp.sqrt(step.h**2 * dot(acceleration, acceleration) / speed))[0]
         return jnp.where(wanted, size, 0.0)
 
-    def left_after(change: Array, earlier: Array) -> Array:
-        """The changes fall faster than geometrically, which foretells the next one and saves finding it."""
-        return change * jnp.minimum(2 * change / (earlier + 1e-300), 1)
+    def relax(pull: Array, rest: Array, change: Array, enough: Array) -> _Iteration:
+        def iterate(old: _Iteration) -> _Iteration:
+            position, _ = step.at_nodes(state, old.pull)
+            new = rest + sunward(around.vectors[SUN], position)
+            change = effect((new - old.pull)[:, -1])
+            return _Iteration(new, change, next_change(change, old.change) > enough, old.done + 1)
 
-    def relax(pull: Array, rest: Array, earlier: Array, enough: Array) -> tuple[Array, Array]:
-        def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            old, _, earlier, count = carry
-            new = rest + sunward(around.vectors[SUN], step.at_nodes(state, old)[0])
-            change = effect((new - old)[:, -1])
-            return new, left_after(change, earlier) > enough, change, count + 1
+        def unsettled(iteration: _Iteration) -> Array:
+            return iteration.changing.any() & (iteration.done < _MOST_ITERATIONS)
 
-        first: tuple[Array, ...] = pull, jnp.ones_like(wanted), earlier, jnp.int32(0)
-        pull, unsettled, *_ = lax.while_loop(lambda c: c[1].any() & (c[3] < _MOST_ITERATIONS), iterate, first)
-        return pull, unsettled
+        return lax.while_loop(unsettled, iterate, _Iteration(pull, change, jnp.ones_like(wanted), jnp.int32(0)))
 
-    def one_round(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        pull, old, earlier, _, count, faint = carry
-
+    def one_round(old: _Round) -> _Round:
         def anew() -> tuple[Array, Array]:
-            nodes = step.at_nodes(state, pull)
-            fresh = lax.cond((count == 2) & guessed, lambda: faint, lambda: refinement(forces.terms, around, *nodes))
-            return fresh + perturbation(forces, around, *nodes), fresh
+            nodes = step.at_nodes(state, old.pull)
+            keep = (old.done == 2) & guessed
+            faint = lax.cond(keep, lambda: old.refinement, lambda: refinement(forces.terms, around, *nodes))
+            return faint + perturbation(forces, around, *nodes), faint
 
-        rest, faint = lax.cond(count > 0, anew, lambda: (old, faint))
-        change = effect((rest - old)[:, -1]) + effect((rest - old)[:, NODES // 2])
-        again = (left_after(change, earlier) > tolerance / 5) | (count == 0)
+        rest, faint = lax.cond(old.done > 0, anew, lambda: (old.perturbation, old.refinement))
+        difference = rest - old.perturbation
+        change = effect(difference[:, -1]) + effect(difference[:, NODES // 2])
+        again = (next_change(change, old.change) > tolerance / 5) | (old.done == 0)
+        # Before another round, the Sun's pull need only be well within what that round will change.
+        for_now = jnp.where(old.done > 0, change / 1000, _FIRST_ROUND)
         # What an iteration leaves has the same sign at every step, so it must be far below the tolerance.
-        enough = jnp.maximum(jnp.where(again.any(), jnp.where(count > 0, change / 1000, 1e-7), 0), tolerance / 100)
-        pull, unsettled = relax(pull + (rest - old), rest, change, enough)
-        return pull, rest, change, again | unsettled, count + 1, faint
+        enough = jnp.maximum(jnp.where(again.any(), for_now, 0), tolerance / 100)
+        relaxed = relax(old.pull + difference, rest, change, enough)
+        return _Round(relaxed.pull, rest, faint, change, again | relaxed.changing, old.done + 1)
+
+    def unsettled(latest: _Round) -> Array:
+        return latest.changing.any() & (latest.done < _MOST_ROUNDS)
 
     guessed = ~jnp.any(wanted & (guess[0] == 0))  # an orbit's first step starts from a poorer path
     rest = jnp.repeat(guess[:, None], NODES, 1)
-    first: tuple[Array, ...] = rest, rest, jnp.zeros(wanted.shape), jnp.ones_like(wanted), jnp.int32(0), rest
-    pull, rest, _, failed, *_ = lax.while_loop(lambda c: c[3].any() & (c[4] < _MOST_ROUNDS), one_round, first)
+    first = _Round(rest, rest, rest, jnp.zeros(wanted.shape), jnp.ones_like(wanted), jnp.int32(0))
+    last = lax.while_loop(unsettled, one_round, first)
 
     # One term can vanish by symmetry, so the one before it counts too, at about the rate that they fall.
-    tail = weigh_nodes(TO_LEGENDRE[-2:], pull)
+    tail = weigh_nodes(TO_LEGENDRE[-2:], last.pull)
     allowance = jnp.where(step.entry == 0, _TAIL_ALLOWANCE, _ENTRY_ALLOWANCE)
     allowed = jnp.minimum(allowance * lax.stop_gradient(tolerance), _LARGEST_TAIL)
     ratio = (effect(tail[:, 0]) / 8 + effect(tail[:, 1])) / allowed
-    return Solved(pull, rest, jnp.where(jnp.isnan(ratio) | (failed & wanted), jnp.inf, ratio))
+    failed = jnp.isnan(ratio) | (last.changing & wanted)
+    return Solved(last.pull, last.perturbation, jnp.where(failed, jnp.inf, ratio))
 
 
 def next_length(h: Array, ratio: Array, advised: Array) -> tuple[Array, Array]:
@@ -125,6 +157,12 @@ def next_length(h: Array, ratio: Array, advised: Array) -> tuple[Array, Array]:
 def heights(places: Array, position: Array) -> Float[Array, "bodies ..."]:
     """Return the squared distance to each body, in units of its radius."""
     return separations(places, position) / (RADIUS**2).reshape((-1,) + (1,) * (position.ndim - 1))
+
+
+def near_a_body(around: Surroundings, position: Float[Array, "3 nodes n"]) -> Bool[Array, " n"]:
+    """Return whether each path comes close enough to a body that it might hit it within the step."""
+    ends = slice(None, None, NODES - 1)
+    return jnp.any(heights(around.vectors[POSITIONS][:, :, ends], position[:, ends]) < _WATCHED_RADII**2, (0, 1))
 
 
 def impacts(around: Surroundings, step: Step, position: Array, wanted: Bool[Array, " n"]) -> Float[Array, "2 n"]:
@@ -143,5 +181,5 @@ def impacts(around: Surroundings, step: Step, position: Array, wanted: Bool[Arra
         crossing = (first - jnp.where(outside > 0, inside / (inside - outside), 1)) / _SURFACE_SAMPLES
         return jnp.where((wanted & below[1].any(0))[None], jnp.maximum(crossing, entry[None]), jnp.inf)
 
-    near = heights(places[:, :, :: NODES - 1], position[:, :: NODES - 1]) < _WATCHED_RADII**2
-    return lax.cond(jnp.any(near & wanted[None, None]), search, lambda: jnp.full((2, len(wanted)), jnp.inf))
+    watched = jnp.any(near_a_body(around, position) & wanted)
+    return lax.cond(watched, search, lambda: jnp.full((2, len(wanted)), jnp.inf))

@@ -11,16 +11,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jorbit.dynamics.collocation import Step
 from jorbit.dynamics.forces import Forces, Surroundings, acceleration, dot
-from jorbit.runtime.fusion import materialised
+from jorbit.dynamics.gradients import gradients
+from jorbit.dynamics.stepping import next_change
 
-# The relative change at which the iteration ends; what is then left is ten times smaller.
-_PRECISION, _MOST_ITERATIONS = 1e-11, 40
+# The iteration ends when the next relative change is foreseen to be below this.
+_PRECISION = 1e-12
+_MOST_ITERATIONS = 40
 
 
 class Constants(NamedTuple):
@@ -59,13 +60,27 @@ class Directions:
         law, extra = jax.tree.unflatten(structure, leaves)
         return Constants(Forces(parameters, law, extra, forces.terms), **shifts)
 
-    def slopes(self, function: Callable[[Constants], Array], constants: Constants) -> Float[Array, "k ..."]:
-        """Return the derivative of a function of the constants alone, for every column. The first six are zero."""
-        zeros = jnp.zeros((6, *jax.eval_shape(function, constants).shape))
+    def slopes(self, function: Callable[[Constants], Array], constants: Constants) -> Float[Array, "k ..."] | float:
+        """Return the derivative of a function of the constants alone, for every column. The first six are zero.
+
+        If those are all, the result is a plain zero, and the function is not traced.
+        """
         if not len(self):
-            return zeros
+            return 0.0
         slopes = jax.jacfwd(lambda nudge: function(self.nudged(constants, nudge)))(jnp.zeros(len(self)))
-        return jnp.concatenate([zeros, jnp.moveaxis(slopes, -1, 0)])
+        slopes = jnp.moveaxis(slopes, -1, 0)
+        return jnp.concatenate([jnp.zeros((6, *slopes.shape[1:])), slopes])
+
+
+class _Iteration(NamedTuple):
+    """The state of the fixed-point iteration for the variations' accelerations."""
+
+    accelerations: Float[Array, "k 3 nodes n"]
+    change: Float[Array, "k n"]
+    """The square of the last relative change, at the last node."""
+    changing: Bool[Array, ""]
+    done: Int[Array, ""]
+    """How many there have been."""
 
 
 def varied_pull(
@@ -80,29 +95,30 @@ def varied_pull(
 ) -> Float[Array, "k 3 nodes n"]:
     """Return the variations' accelerations over a step, along paths with these positions and velocities."""
 
-    def pull(position: Array, velocity: Array, nudge: Array) -> Array:
-        nudged = columns.nudged(constants, nudge)
-        return acceleration(
-            nudged.forces, surroundings(nudged) if "epoch_shift" in columns.shifts else around, position, velocity
+    def at_nodes(nudged: Constants) -> Array:
+        moved = surroundings(nudged) if "epoch_shift" in columns.shifts else around
+        return acceleration(nudged.forces, moved, *nodes)
+
+    direct = columns.slopes(at_nodes, constants)
+    in_position, in_velocity = gradients(constants.forces, around, *nodes)
+
+    def square_at_end(accelerations: Array) -> Float[Array, "k n"]:
+        last = lax.stop_gradient(accelerations[:, :, -1]).swapaxes(0, 1)
+        return dot(last, last)[0]
+
+    def iterate(old: _Iteration) -> _Iteration:
+        moved, gained = step.at_nodes(variations, old.accelerations)
+        coupled = sum(
+            in_position[None, k] * moved[:, k, None] + in_velocity[None, k] * gained[:, k, None] for k in range(3)
         )
+        new = jnp.add(direct, coupled)
+        change = square_at_end(new - old.accelerations) / (square_at_end(new) + 1e-300)
+        changing = jnp.any(wanted[None] & (next_change(change, old.change) > _PRECISION**2))
+        return _Iteration(new, change, changing, old.done + 1)
 
-    # Each pull depends on its own node's state alone, so one shift of them all gives every derivative.
-    def shifted(shift: Array) -> Array:
-        return pull(nodes[0] + shift[:3, None, None], nodes[1] + shift[3:6, None, None], shift[6:])
+    def unsettled(iteration: _Iteration) -> Array:
+        return iteration.changing & (iteration.done < _MOST_ITERATIONS)
 
-    slopes = materialised(
-        jax.vmap(lambda unit: jax.jvp(shifted, (np.zeros(len(unit)),), (unit,))[1])(jnp.eye(6 + len(columns)))
-    )
-    direct = slopes.at[:6].set(0)
-
-    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        old, _, count = carry
-        moved, gained = step.at_nodes(variations, old)
-        new = direct + sum(
-            slopes[None, k] * moved[:, k, None] + slopes[None, 3 + k] * gained[:, k, None] for k in range(3)
-        )
-        last, change = (x[:, :, -1].swapaxes(0, 1) for x in (new, new - old))
-        return new, jnp.any(wanted[None, None] & (dot(change, change) > _PRECISION**2 * dot(last, last))), count + 1
-
-    first = jnp.zeros_like(direct), jnp.array(True), jnp.int32(0)
-    return lax.while_loop(lambda carry: carry[1] & (carry[2] < _MOST_ITERATIONS), iterate, first)[0]
+    count, _, n = variations.shape
+    first = _Iteration(jnp.zeros((count, *nodes[0].shape)), jnp.zeros((count, n)), jnp.array(True), jnp.int32(0))
+    return lax.while_loop(unsettled, iterate, first).accelerations

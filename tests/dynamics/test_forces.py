@@ -10,6 +10,7 @@ from jorbit.de440 import ASTEROIDS, BODIES, barycentric_state
 from jorbit.dynamics import chebyshev
 from jorbit.dynamics import forces as model
 from jorbit.dynamics.forces import ASTEROID_GM, Forces, Surroundings, inverse_square
+from jorbit.dynamics.gradients import gradients
 from jorbit.frames import to_ecliptic
 from jorbit.records.forces import LAWS, TERMS
 from tests.dynamics.cases import EPOCH, KM, MAIN_BELT
@@ -67,6 +68,25 @@ def test_nongravitational_axes(vectors, law):
     added = acceleration(vectors, state, push, law) - acceleration(vectors, state, law=law)
     np.testing.assert_allclose(axes @ added, push * law(np.linalg.norm(r)), rtol=1e-10)
     assert law(1.0) == pytest.approx(1, abs=1e-8)
+
+
+@jax.jit
+def both_gradients(around, state):
+    """Return the derivatives in the state as they are written out, and as JAX finds them."""
+    pushes = {"A1": np.array([1e-9]), "A2": np.array([2e-9]), "A3": np.array([-3e-9])}
+    # Without the term "relativity", the Sun's is the only one.
+    forces = Forces(pushes, Partial(inverse_square), (), {"asteroids": 1.0, "relativity": 0.0})
+    around = around._replace(asteroid_gm=ASTEROID_GM[:, None, None])
+    automatic = jax.jacfwd(lambda state: model.acceleration(forces, around, *state.reshape(2, 3, 1, 1)))(state)
+    return gradients(forces, around, *state.reshape(2, 3, 1, 1)), automatic.reshape(3, 2, 3).transpose(1, 2, 0)
+
+
+@pytest.mark.parametrize(("body", "km"), [("sun", 1e6), ("sun", 2e8), ("earth", 4000), ("ceres", 150)])
+def test_the_written_gradients_are_those_of_the_acceleration(vectors, body, km):
+    centre = vectors.asteroids[0].ravel() if body == "ceres" else barycentric_state(body, EPOCH)[:3]
+    state = np.append(centre + np.array([1, -0.7, 1.5]) * km * KM, [0.01, 0.02, -0.005])
+    for written, automatic in zip(*both_gradients(vectors, state), strict=True):
+        np.testing.assert_allclose(written.reshape(3, 3), automatic, rtol=0, atol=1e-11 * abs(automatic).max())
 
 
 def test_the_asteroids_masses_are_jpls(shared):
