@@ -1,15 +1,17 @@
 """The Levenberg-Marquardt method as an optax transformation."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import tree
 from jaxtyping import Array, Float
 
 from jorbit.runtime.elimination import inverse_cholesky
+
+if TYPE_CHECKING:
+    import optax
 
 
 class _Point(NamedTuple):
@@ -26,13 +28,14 @@ class LevenbergMarquardtState(NamedTuple):
     damping: Float[Array, ""]
 
 
-def levenberg_marquardt(*, max_step: float = 1.0) -> optax.GradientTransformationExtraArgs:
+def levenberg_marquardt(*, max_step: float = 1.0) -> "optax.GradientTransformationExtraArgs":
     """Return the damped Gauss-Newton method, for a vector of parameters.
 
     Its `update` takes `value`, `curvature` (JᵀJ) and optionally `metric`, the matrix that measures the
     length of a step. No step is longer than `max_step`. A step that made things worse is taken back by the
     next update, so each update needs one evaluation.
     """
+    import optax
 
     def init(params: Array) -> LevenbergMarquardtState:
         zero = jnp.zeros((), params.dtype)
@@ -72,8 +75,14 @@ def levenberg_marquardt(*, max_step: float = 1.0) -> optax.GradientTransformatio
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+@functools.cache
+def default_optimizer() -> "optax.GradientTransformation":
+    """Return the optimiser of a fit that names none. It is one object, so that fits share programs."""
+    return levenberg_marquardt()
+
+
 @functools.lru_cache(32)
-def is_damped(optimizer: optax.GradientTransformation) -> bool:
+def is_damped(optimizer: "optax.GradientTransformation") -> bool:
     """Return whether an optimiser is, or chains, `levenberg_marquardt`. Others may refuse its extra arguments."""
     state = jax.eval_shape(optimizer.init, jax.ShapeDtypeStruct((1,), jnp.float64))
     parts = tree.leaves(state, is_leaf=lambda part: isinstance(part, LevenbergMarquardtState))

@@ -1,202 +1,238 @@
-"""The one optimiser loop that every fit runs: any optax optimiser, in whitened parameters."""
+"""The one optimiser loop that every fit runs: any optax optimiser, in whitened parameters.
 
-import functools
-from typing import Any, NamedTuple
+A step sees a problem only through the triangular factor of its Jacobian, and so knows nothing of
+its length or its kind. `minimise.py` repeats the step inside one compiled program, and
+`astrometry/solver.py` from the host. optax is imported only when a step is traced, which spares
+a run whose programs are on disk a third of a second.
+"""
 
-import jax
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
 import jax.numpy as jnp
-import optax
 from jax import tree
 from jaxtyping import Array, Bool, Float, Int
 
-from jorbit.fitting.levenberg_marquardt import is_damped, levenberg_marquardt
-from jorbit.fitting.problem import Data, Model, fitted_rows
-from jorbit.runtime.compilation import isolated
+from jorbit.fitting.levenberg_marquardt import is_damped
 from jorbit.runtime.components import dot, product
-from jorbit.runtime.elimination import inverse, inverse_cholesky, triangular_factor
-from jorbit.runtime.queue import run_until_done, select
+from jorbit.runtime.elimination import inverse, triangular_factor
+from jorbit.runtime.queue import select
 
-DEFAULT_OPTIMIZER = levenberg_marquardt()
-FIRST_ORDER_STEPS = 20_000  # the default limit for other optimisers; Adam at a rate of 0.001 needs thousands
+if TYPE_CHECKING:
+    import optax
 
-# Stop within a thousandth of a sigma of the minimum. One last Gauss-Newton step, which is free, does the rest.
-_TOLERANCE = 1e-6
-# An integrator's noise can stop all progress short of that; within a tenth of a sigma, that is the minimum too.
-_STALLED_TOLERANCE, _STALLED_STEPS = 1e-2, 4
+# The default limit on steps for optimisers other than Levenberg-Marquardt. Adam at a rate of 0.001
+# needs thousands.
+FIRST_ORDER_STEPS = 20_000
+# Stop within a thousandth of a sigma of the minimum. One last Gauss-Newton step, which is free,
+# does the rest.
+TOLERANCE = 1e-6
+# Keeps a singular Jacobian invertible, three digits above its rounding.
+RIDGE = 1e-13
+
+# An integrator's noise can stop all progress; within a tenth of a sigma, that is the minimum too.
+_STALLED_TOLERANCE = 1e-2
+_STALLED_STEPS = 4
 # Whiten again when the Jacobian has changed by this factor. First-order optimisers cope with less.
 _STALE = 30.0
-# Keeps a singular Jacobian invertible, three digits above its rounding.
-_RIDGE = 1e-13
+# The free last step is skipped if it is longer than this, as along a direction that the data
+# hardly constrain.
+_LONGEST_CORRECTION = 1e-4
 
 
-class Solution(NamedTuple):
-    """The best point that a minimisation reached."""
+class Linearisation(NamedTuple):
+    """A least-squares problem near one point, where its Jacobian is J = QR and its residuals r."""
+
+    factor: Float[Array, "p p"]
+    """R."""
+    projected: Float[Array, " p"]
+    """Qᵀr: the part of the residuals that a step can remove."""
+    root: Float[Array, "p p"]
+    """R⁻¹. The covariance of the parameters is root·rootᵀ."""
+    chi_square: Float[Array, ""]
+
+
+class Goal(NamedTuple):
+    """When a minimisation ends."""
+
+    dof: Int[Array, ""]
+    max_steps: Int[Array, ""]
+    tolerance: Float[Array, ""] | float = TOLERANCE
+    """It has converged if a further step would gain less than this in chi-square."""
+
+
+class Minimum(NamedTuple):
+    """The best point so far."""
 
     x: Float[Array, " p"]
     chi_square: Float[Array, ""]
     root: Float[Array, "p p"]
-    """The covariance of x is root·rootᵀ. It is the inverse of the Jacobian's triangular factor."""
-    residuals: Float[Array, "m d"]
-    """Weighted, model less data."""
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
-    leverage: Float[Array, "m d d"] | None = None
-    """The covariance of each weighted prediction, for judging outliers."""
 
 
-class Settings(NamedTuple):
-    """The compile-time choices of a minimisation."""
+class _Frame(NamedTuple):
+    """The optimiser's own coordinates z, with x = origin + scaling·z.
 
-    optimizer: optax.GradientTransformation = DEFAULT_OPTIMIZER
-    known_sigma: bool = True
-    leverage: bool = False
-    width: int = 1
-    """How many problems to step together."""
+    In them the curvature is the identity and the minimum about one unit away, whatever the
+    problem, so that one learning rate suits all.
+    """
 
-
-class _Progress(NamedTuple):
-    best: Solution
-    origin: Array
-    whitening: Array  # x = origin + whitening·z
-    unit: Array  # of the objective
-    z: Array
-    optimizer_state: Any
-    stalled: Array
-    done: Array
+    origin: Float[Array, " p"]
+    scaling: Float[Array, "p p"]
+    unit: Float[Array, ""]
+    """Of the objective."""
+    z: Float[Array, " p"]
+    optimizer_state: "optax.OptState"
 
 
-def degrees_of_freedom(data: Data, extra: int, unknowns: int) -> Array:
-    """Return the number of residuals that count, less the number of unknowns."""
-    return data.used.sum(-1) * data.values.shape[-1] + extra - unknowns
+class Progress(NamedTuple):
+    """The state of one minimisation."""
+
+    best: Minimum
+    frame: _Frame
+    stalled: Int[Array, ""]
+    """How many steps in a row have failed to improve on the best point."""
+    done: Bool[Array, ""]
+
+    @property
+    def x(self) -> Float[Array, " p"]:
+        """The point to evaluate next."""
+        return self.frame.origin + _times(self.frame.scaling, self.frame.z)
 
 
-def factorise(rows: Float[Array, " n"], columns: Float[Array, "p n"]) -> tuple[Array, Array, Array]:
-    """Return R and Qᵀr for J = QR, and R⁻¹. Normal equations would square a short arc's condition number."""
-    size = len(columns)
-    ridge = _RIDGE * jnp.sqrt(jnp.sum(dot(list(columns), list(columns)))) + 1e-100
-    augmented = jnp.concatenate([jnp.concatenate([columns, rows[None]]), ridge * jnp.eye(size + 1, size)], 1)
-    factor = triangular_factor(augmented, size)
-    return factor[:, :size], factor[:, size], inverse(factor[:, :size])
+class Step(NamedTuple):
+    """What `advance` did."""
+
+    progress: Progress
+    improved: Bool[Array, ""]
+    """Whether the point that was just evaluated is now the best."""
+    correction: Float[Array, " p"]
+    """What was added to that point, on convergence, without a further evaluation."""
 
 
 def _times(matrix: Array, vector: Array) -> Array:
     return product(matrix, vector[None])[:, 0]
 
 
-def _spread(slopes: Float[Array, "p m d"], root: Float[Array, "p p"]) -> Float[Array, "p m d"]:
-    """Return how far each prediction moves along each independent one-sigma direction of the unknowns."""
-    return dot(list(root[:, :, None, None]), list(slopes[:, None]))
+def factorise(residuals: Float[Array, " n"], columns: Float[Array, "p n"]) -> Linearisation:
+    """Return the problem whose Jacobian has these columns.
+
+    This uses QR factors, since normal equations would square a short arc's condition number.
+    """
+    size = len(columns)
+    ridge = RIDGE * jnp.sqrt(jnp.sum(dot(list(columns), list(columns)))) + 1e-100
+    with_residuals = jnp.concatenate([columns, residuals[None]])
+    augmented = jnp.concatenate([with_residuals, ridge * jnp.eye(size + 1, size)], 1)
+    triangle = triangular_factor(augmented, size)
+    factor = triangle[:, :size]
+    return Linearisation(factor, triangle[:, size], inverse(factor), jnp.sum(residuals**2))
 
 
-def _step(model: Model, settings: Settings, max_steps: Array, progress: _Progress, data: Data) -> _Progress:
-    best, origin, whitening, unit, z, optimizer_state, stalled, _ = progress
-    x = origin + _times(whitening, z)
-    residuals, slopes = isolated(Model.linearise, model, x, data)
-    rows = fitted_rows(residuals, data.used)
-    factor, projected, root = factorise(rows, jax.vmap(fitted_rows, (0, None))(slopes, data.used))
-    chi_square, decrement = jnp.sum(rows**2), jnp.sum(projected**2)
-
-    variance = chi_square / jnp.maximum(degrees_of_freedom(data, len(residuals.extra), len(x)), 1)
-    variance = jnp.maximum(variance, 1) if settings.known_sigma else variance
-    rounding = (8 * jnp.finfo(x.dtype).eps) ** 2 * jnp.sum(factor**2)
-    better = (chi_square < best.chi_square) & jnp.isfinite(decrement)
-    no_worse = chi_square <= best.chi_square + _STALLED_TOLERANCE * variance + 100 * rounding
-    converged = (decrement <= _TOLERANCE * variance + rounding) & no_worse & jnp.isfinite(chi_square)
-
-    # The last step is skipped along a direction that the data hardly constrain, where it need not be small.
-    last = -_times(root, projected)
-    last = jnp.where(converged & (jnp.sum(last**2) < 1e-8), last, 0)
-    spread = isolated(_spread, slopes.observations, root) if settings.leverage else None
-    here = Solution(
-        x + last,
-        chi_square,
-        root,
-        residuals.observations + sum(slope * step for slope, step in zip(slopes.observations, last, strict=True)),
-        converged | (decrement <= _STALLED_TOLERANCE * variance + 100 * rounding),
-        best.steps,
-        None if spread is None else dot(list(spread[..., None]), list(spread[:, :, None])),
+def no_minimum(x: Float[Array, " p"]) -> Minimum:
+    """Return the minimum that any real one beats."""
+    return Minimum(
+        x=x,
+        chi_square=jnp.array(jnp.inf, x.dtype),
+        root=jnp.full((len(x), len(x)), jnp.nan),
+        converged=jnp.array(False),
+        steps=jnp.int32(0),
     )
-    best = select(better | converged, here, best)._replace(steps=best.steps + 1)
-    stalled = jnp.where(better, 0, stalled + 1)
-    stuck = best.converged & (stalled >= _STALLED_STEPS) & is_damped(settings.optimizer)
-    done = converged | stuck | (best.steps >= max_steps) | ~jnp.isfinite(best.chi_square)
 
-    # In z the curvature is the identity and the minimum about one unit away, whatever the problem.
-    optimizer, whitened = optax.with_extra_args_support(settings.optimizer), product(factor, whitening.T)
-    drift = abs(whitened) / jnp.sqrt(unit)
-    restart = better & ((best.steps == 1) | (drift.max() > _STALE) | (jnp.diag(drift).min() < 1 / _STALE))
-    distance, start = jnp.sqrt(decrement + 1e-100), jnp.zeros_like(z)
-    origin, whitening, unit, z, optimizer_state = select(
-        restart,
-        (x, distance * root, distance**2, start, _initial_state(settings, start)),
-        (origin, whitening, unit, z, optimizer_state),
-    )
+
+def _new_frame(
+    origin: Array, scaling: Array, unit: Array, optimizer: "optax.GradientTransformation"
+) -> _Frame:
+    z = jnp.zeros_like(origin)
+    state = tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(z))
+    return _Frame(origin, scaling, unit, z, state)
+
+
+def begin(x: Float[Array, " p"], optimizer: "optax.GradientTransformation") -> Progress:
+    """Return the state of a minimisation that starts at x."""
+    frame = _new_frame(x, jnp.eye(len(x)), jnp.ones((), x.dtype), optimizer)
+    return Progress(no_minimum(x), frame, stalled=jnp.int32(0), done=jnp.array(False))
+
+
+def advance(
+    progress: Progress,
+    local: Linearisation,
+    goal: Goal,
+    optimizer: "optax.GradientTransformation",
+    *,
+    known_sigma: bool = True,
+    objective: Callable[[Array], Array] | None = None,
+) -> Step:
+    """Judge the point `progress.x`, where the problem is `local`, and let the optimiser move on.
+
+    Args:
+        known_sigma: whether the residuals are in true sigmas. If not, their scatter is the unit.
+        objective: half the chi-square as a function of x, for a line search. By default that
+            searches the quadratic model of `local`.
+    """
+    x = progress.x
+    best = progress.best
+    decrement = jnp.sum(local.projected**2)
+    variance = local.chi_square / jnp.maximum(goal.dof, 1)
+    if known_sigma:
+        variance = jnp.maximum(variance, 1)
+    rounding = (8 * jnp.finfo(x.dtype).eps) ** 2 * jnp.sum(local.factor**2)
+    slack = _STALLED_TOLERANCE * variance + 100 * rounding
+
+    better = (local.chi_square < best.chi_square) & jnp.isfinite(decrement)
+    no_worse = (local.chi_square <= best.chi_square + slack) & jnp.isfinite(local.chi_square)
+    converged = no_worse & (decrement <= goal.tolerance * variance + rounding)
+    newton_step = -_times(local.root, local.projected)
+    short = jnp.sum(newton_step**2) < _LONGEST_CORRECTION**2
+    correction = jnp.where(converged & short, newton_step, 0)
+
+    close_enough = converged | (decrement <= slack)
+    here = Minimum(x + correction, local.chi_square, local.root, close_enough, best.steps)
+    improved = better | converged
+    best = select(improved, here, best)._replace(steps=best.steps + 1)
+    stalled = jnp.where(better, 0, progress.stalled + 1)
+    stuck = best.converged & (stalled >= _STALLED_STEPS) & is_damped(optimizer)
+    done = converged | stuck | (best.steps >= goal.max_steps) | ~jnp.isfinite(best.chi_square)
+
+    def quadratic_model(point: Array) -> Array:
+        remaining = local.factor @ (point - x) + local.projected
+        return (local.chi_square - decrement + jnp.sum(remaining**2)) / 2
+
+    frame = progress.frame
+    whitened = product(local.factor, frame.scaling.T)
+    drift = abs(whitened) / jnp.sqrt(frame.unit)
+    stale = (drift.max() > _STALE) | (jnp.diag(drift).min() < 1 / _STALE)
+    restart = better & ((best.steps == 1) | stale)
+    distance = jnp.sqrt(decrement + 1e-100)
+    frame = select(restart, _new_frame(x, distance * local.root, distance**2, optimizer), frame)
     whitened = jnp.where(restart, distance * jnp.eye(len(x)), whitened)
-    grad = _times(whitened.T, projected) / unit
-    second_order = {"curvature": product(whitened.T, whitened.T) / unit, "metric": product(whitening.T, whitening.T)}
-    updates, new_state = optimizer.update(
+    frame = _move(frame, whitened, local, optimizer, objective or quadratic_model)
+    return Step(Progress(best, frame, stalled, done), improved, correction)
+
+
+def _move(
+    frame: _Frame,
+    whitened: Float[Array, "p p"],
+    local: Linearisation,
+    optimizer: "optax.GradientTransformation",
+    objective: Callable[[Array], Array],
+) -> _Frame:
+    """Apply one update of the optimiser. `whitened` is the Jacobian's factor in z."""
+    import optax
+
+    grad = _times(whitened.T, local.projected) / frame.unit
+    second_order = {}
+    if is_damped(optimizer):
+        second_order["curvature"] = product(whitened.T, whitened.T) / frame.unit
+        second_order["metric"] = product(frame.scaling.T, frame.scaling.T)
+    updates, state = optax.with_extra_args_support(optimizer).update(
         grad,
-        optimizer_state,
-        z,
-        value=chi_square / 2 / unit,
+        frame.optimizer_state,
+        frame.z,
+        value=local.chi_square / 2 / frame.unit,
         grad=grad,
-        value_fn=lambda z: model.objective(origin + whitening @ z, data) / unit,
-        **(second_order if is_damped(settings.optimizer) else {}),
+        value_fn=lambda z: objective(frame.origin + frame.scaling @ z) / frame.unit,
+        **second_order,
     )
-    new_state = tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, optimizer_state)
-    return _Progress(best, origin, whitening, unit, z + updates, new_state, stalled, done)
-
-
-def _initial_state(settings: Settings, z: Array) -> Any:
-    return tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), settings.optimizer.init(z))
-
-
-def unsolved(x: Array, data: Data, settings: Settings) -> Solution:
-    """Return the solution that any real one beats."""
-    leverage = jnp.zeros((*data.values.shape, data.values.shape[-1])) if settings.leverage else None
-    root, residuals = jnp.full((len(x), len(x)), jnp.nan), jnp.full_like(data.values, jnp.nan)
-    return Solution(x, jnp.array(jnp.inf, x.dtype), root, residuals, jnp.array(False), jnp.int32(0), leverage)
-
-
-@functools.partial(jax.jit, static_argnames="settings")
-def minimise(
-    model: Model, x: Float[Array, "b p"], data: Data, wanted: Bool[Array, " b"], max_steps: Array, settings: Settings
-) -> Solution:
-    """Minimise each wanted problem of a batch, from its row of x. The others cost nothing."""
-
-    def begin(x: Array, data: Data, wanted: Array) -> _Progress:
-        z, one = jnp.zeros_like(x), jnp.ones((), x.dtype)
-        start = unsolved(x, data, settings)
-        return _Progress(start, x, jnp.eye(len(x)), one, z, _initial_state(settings, z), jnp.int32(0), ~wanted)
-
-    step = functools.partial(_step, model, settings, max_steps)
-    return run_until_done(step, jax.vmap(begin)(x, data, wanted), data, settings.width).best
-
-
-@jax.custom_jvp
-def differentiable(model: Model, solution: Solution, data: Data) -> Solution:
-    """Return a problem's solution unchanged, with the derivatives that the data give it."""
-    return solution
-
-
-@differentiable.defjvp
-def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
-    # The gradient is zero at the minimum for any data, which fixes how the minimum moves.
-    (model, solution, data), (d_model, unchanged, d_data) = primals, tangents
-    best, root = differentiable(*primals), jax.lax.stop_gradient(solution.root)
-
-    def gradient(z: Array, model: Model, data: Data) -> Array:
-        return jax.jacfwd(lambda z: model.objective(best.x + root @ z, data))(z)
-
-    def outputs(x: Array, model: Model, data: Data) -> tuple[Array, Array, Array]:
-        residuals, slopes = model.linearise(x, data)
-        # Whitened by the root already found, the normal matrix is the identity, and is safe to form.
-        whitened = root.T @ jax.vmap(fitted_rows, (0, None))(slopes, data.used)
-        change = inverse_cholesky(whitened @ whitened.T + _RIDGE * jnp.eye(len(x)))
-        return jnp.sum(fitted_rows(residuals, data.used) ** 2), root @ change.T, residuals.observations
-
-    zero = jnp.zeros_like(best.x)
-    _, push = jax.jvp(functools.partial(gradient, zero), (model, data), (d_model, d_data))
-    d_x = -root @ inverse(jax.jacfwd(gradient)(zero, model, data)) @ push
-    _, (d_chi_square, d_root, d_residuals) = jax.jvp(outputs, (best.x, model, data), (d_x, d_model, d_data))
-    return best, unchanged._replace(x=d_x, chi_square=d_chi_square, root=d_root, residuals=d_residuals)
+    state = tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, frame.optimizer_state)
+    return frame._replace(z=optax.apply_updates(frame.z, updates), optimizer_state=state)

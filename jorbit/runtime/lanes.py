@@ -1,5 +1,6 @@
 """Feeding any number of rows, from the host, to programs that were compiled for a fixed number."""
 
+import operator
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,8 @@ import numpy as np
 from jax import tree
 
 Result = TypeVar("Result")
+Rows = TypeVar("Rows")
+"""A pytree of arrays that share their first axis."""
 
 
 def cores() -> int:
@@ -33,15 +36,30 @@ def on_threads(function: Callable[[int], Result], pieces: Sequence[int], workers
         pool.shutdown(cancel_futures=True)
 
 
-def concatenate(parts: list[Any]) -> Any:
+def concatenate(parts: list[Rows]) -> Rows:
     """Join pytrees of arrays along their first axis."""
     return tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
+def take(rows: Rows, indices: np.ndarray) -> Rows:
+    """Return the rows at some indices."""
+    return tree.map(lambda column: np.asarray(column).take(indices, axis=0), rows)
+
+
+def filled(indices: np.ndarray, size: int) -> np.ndarray:
+    """Return the indices, with the last repeated until there are `size`."""
+    return indices.take(np.arange(size), mode="clip")
+
+
 def in_lanes(function: Callable[[Any, np.ndarray], Any], rows: Any, lanes: int) -> Any:
     """Call `function(rows, wanted)` on exactly `lanes` rows at a time, so that it compiles only once."""
-    size, parts = len(tree.leaves(rows)[0]), []
+    size = len(tree.leaves(rows)[0])
+    parts = []
     for start in range(0, size, lanes):
         index = np.arange(start, start + lanes)
-        parts.append(function(tree.map(lambda x, i=index: x[np.minimum(i, size - 1)], rows), index < size))
+        if start + lanes <= size:
+            part = tree.map(operator.itemgetter(slice(start, start + lanes)), rows)
+        else:
+            part = take(rows, np.minimum(index, size - 1))
+        parts.append(function(part, index < size))
     return tree.map(lambda x: x[:size], concatenate(parts))

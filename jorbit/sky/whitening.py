@@ -5,14 +5,14 @@ shift. 1 − vvᵀ/s(1 + s), with s² = 1 + vᵀv, undoes that. While smaller gr
 stays inside its group, so the steps follow one another with no matrix ever formed.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-Values = TypeVar("Values", Array, np.ndarray)
+from jorbit.runtime.groups import group_totals, in_whole_vectors
 
 
 class Shared(NamedTuple):
@@ -36,7 +36,8 @@ class Errors(NamedTuple):
     @property
     def covariance(self) -> Float[np.ndarray, "*n 2 2"]:
         """Of each observation's whole error."""
-        return self.independent + sum(level.shifts.mT @ level.shifts for level in self.shared)
+        shifts = np.concatenate([self.independent[..., :0, :], *(x.shifts for x in self.shared)], -2)
+        return self.independent + shifts.mT @ shifts
 
     @property
     def sigmas(self) -> Float[np.ndarray, "*n 2"]:
@@ -52,83 +53,86 @@ class Errors(NamedTuple):
         return full.reshape(2 * count, 2 * count)
 
 
-def inverse_root(covariance: Float[np.ndarray, "*n 2 2"]) -> Float[np.ndarray, "*n 2 2"]:
-    """Return the lower triangular W with W·covariance·Wᵀ = 1."""
-    east, slope = covariance[..., 0, 0], covariance[..., 1, 0] / covariance[..., 0, 0]
-    weight, rest = np.zeros_like(covariance), (covariance[..., 1, 1] - slope * covariance[..., 1, 0]) ** -0.5
-    weight[..., 0, 0], weight[..., 1, 0], weight[..., 1, 1] = east**-0.5, -slope * rest, rest
+def row_weights(covariance: Float[np.ndarray, "*n 2 2"]) -> Float[np.ndarray, "*n 2 2"]:
+    """Return for each row the lower triangular W with W·covariance·Wᵀ = 1."""
+    east_variance = covariance[..., 0, 0]
+    slope = covariance[..., 1, 0] / east_variance
+    north_weight = 1 / np.sqrt(covariance[..., 1, 1] - slope * covariance[..., 1, 0])
+    weight = np.zeros_like(covariance)
+    weight[..., 0, 0] = 1 / np.sqrt(east_variance)
+    weight[..., 1, 0] = -slope * north_weight
+    weight[..., 1, 1] = north_weight
     return weight
 
 
+def weigh_rows(weight: Float[Array, "m 2 2"], values: Float[Array, "m 2 c"]) -> Float[Array, "m 2 c"]:
+    """Return each row's matrix times its c pairs of values."""
+    return weight[:, :, :1] * values[:, :1] + weight[:, :, 1:] * values[:, 1:]
+
+
 class Whitening(NamedTuple):
-    """The linear map that turns the errors of b sets of m rows into independent ones of unit variance."""
+    """The linear map that turns the errors of m rows into independent ones of unit variance."""
 
-    weight: Float[np.ndarray, "b 2 2 m"]
-    """Zero in a row that is left out."""
-    vectors: tuple[Float[np.ndarray, "b k 2 m"], ...] = ()
-    groups: tuple[Int[np.ndarray, "b m"], ...] = ()
-    """The first row of each row's group."""
+    weight: Float[Array, "m 2 2"]
+    """Whitens a row's own error. It is zero in a row that is left out."""
+    vectors: Float[Array, "k m 2"]
+    """For each shared error, the u such that 1 − uuᵀ removes it from a group."""
+    groups: Int[Array, "k m"]
+    """For each shared error, a label below m for each row's group."""
 
-    def __call__(self, values: Float[Values, "b c 2 m"]) -> Float[Values, "b c 2 m"]:
-        """Whiten c columns of errors, which may be NumPy's or JAX's."""
-        values = _weigh(self.weight, values)
-        levels = list(zip(self.vectors, self.groups, strict=True))
-        if not isinstance(values, np.ndarray) and levels:  # as a loop, the step is compiled once
-            terms = jnp.concatenate([vectors.swapaxes(0, 1)[:, :, None] for vectors, _ in levels])
-            labels = jnp.stack(
-                [_slots(group, values.shape[1]) for level, group in levels for _ in range(level.shape[1])]
-            )
-            return jax.lax.scan(
-                lambda values, term: (_remove(term[0], term[1], values), None), values, (terms, labels)
-            )[0]
-        for vectors, group in levels:
-            slots = _slots(group, values.shape[1])
-            for k in range(vectors.shape[1]):
-                values = _remove(vectors[:, k, None], slots, values)
-        return values
+    def __call__(self, values: Float[Array, "m 2 c"]) -> Float[Array, "m 2 c"]:
+        """Whiten c columns of errors."""
+
+        def remove(values: Array, error: tuple[Array, Array]) -> tuple[Array, None]:
+            return _without(*error, values), None
+
+        own = weigh_rows(self.weight, values)
+        if not len(self.vectors):
+            return own
+        return lax.scan(remove, own, (self.vectors, self.groups))[0]
 
 
-def _weigh(weight: np.ndarray, values: Values) -> Values:
-    return values[:, :, :1] * weight[:, None, :, 0] + values[:, :, 1:] * weight[:, None, :, 1]
+def _without(
+    vector: Float[Array, "m 2"], group: Int[Array, " m"], values: Float[Array, "m 2 c"]
+) -> Float[Array, "m 2 c"]:
+    """Take one shared error out of the values."""
+    overlap = vector[:, :1] * values[:, 0] + vector[:, 1:] * values[:, 1]
+    return values - vector[:, :, None] * group_totals(overlap, group, len(group))[group][:, None]
 
 
-def _slots(group: Int[np.ndarray, "b m"], columns: int) -> Int[np.ndarray, "b c m"]:
-    """Return a label for each group of each column of each set."""
-    sets, rows = group.shape
-    return group[:, None] + rows * np.arange(sets * columns).reshape(sets, columns, 1)
+def whitening(
+    weight: Float[Array, "m 2 2"], shared: tuple[Shared, ...]
+) -> tuple[Whitening, Float[Array, ""]]:
+    """Return the whitening of m rows, and what sharing adds to their covariance's log determinant.
+
+    Args:
+        weight: `row_weights` of the independent errors, and zero in a row to leave out.
+        shared: as in `Errors`, with each group labelled by a number below m.
+    """
+    count = len(weight)
+    groups = [level.group for level in shared for _ in range(level.shifts.shape[1])]
+    if not groups:
+        return Whitening(weight, jnp.zeros((0, count, 2)), jnp.zeros((0, count), int)), jnp.zeros(())
+
+    def next_error(shifts: Array, error: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        index, group = error
+        shift = lax.dynamic_index_in_dim(shifts, index, axis=2, keepdims=False)
+        variance = 1 + group_totals(shift[:, 0] ** 2 + shift[:, 1] ** 2, group, count)
+        vector = shift / jnp.sqrt(variance + jnp.sqrt(variance))[group][:, None]
+        return _without(vector, group, shifts), (vector, variance)
+
+    shifts = jnp.concatenate([level.shifts for level in shared], 1).mT
+    labels = jnp.stack(groups)
+    start = weigh_rows(weight, in_whole_vectors(shifts))
+    _, (vectors, variances) = lax.scan(next_error, start, (jnp.arange(len(groups)), labels))
+    return Whitening(weight, vectors, labels), jnp.sum(jnp.log(variances))
 
 
-def _totals(values: Values, slots: np.ndarray | Array) -> Values:
-    """Return, in each row, the sum over its group."""
-    if isinstance(values, np.ndarray):
-        return np.bincount(slots.ravel(), values.ravel()).take(slots)
-    return jax.ops.segment_sum(values.ravel(), slots.ravel(), values.size)[slots]
-
-
-def _remove(vector: Any, slots: np.ndarray | Array, values: Values) -> Values:
-    """Take one shared error, (b, 1, 2, m), out of the values."""
-    overlap = values[:, :, 0] * vector[:, :, 0] + values[:, :, 1] * vector[:, :, 1]
-    return values - _totals(overlap, slots)[:, :, None] * vector
-
-
-def whitening(errors: Errors, used: Bool[np.ndarray, "b m"]) -> tuple[Whitening, Float[np.ndarray, " b"]]:
-    """Return the whitening of the used rows of errors (b, m), and the log determinant of their covariance."""
-    own = inverse_root(errors.independent)
-    log_determinant = -2 * np.sum(np.log(own[..., 0, 0] * own[..., 1, 1]), 1, where=used)
-    done = Whitening(np.ascontiguousarray(np.moveaxis(own * used[..., None, None], 1, -1)))
-    sets, rows = used.shape
-    for shifts, label in errors.shared:
-        if not (present := shifts.any(axis=(0, 1, 3))).any():
-            continue
-        distinct = label - label.min() + (np.ptp(label) + 1) * np.arange(sets)[:, None]
-        _, first, which = np.unique(distinct, return_index=True, return_inverse=True)
-        group = (first % rows)[which].reshape(sets, rows)
-        vectors = done(np.ascontiguousarray(np.moveaxis(shifts[:, :, present], 1, -1)))
-        for k in range(vectors.shape[1]):
-            vector, later = vectors[:, k, None], vectors[:, k + 1 :]
-            size = np.sqrt(1 + _totals(np.sum(vector**2, 2), _slots(group, 1)))
-            log_determinant += 2 * np.sum(np.log(size[:, 0]), 1, where=group == np.arange(rows))
-            vector /= np.sqrt(size * (1 + size))[:, :, None]
-            later[...] = _remove(vector, _slots(group, later.shape[1]), later)
-        done = done._replace(vectors=(*done.vectors, vectors), groups=(*done.groups, group))
-    return done, log_determinant
+def relabelled(shared: tuple[Shared, ...], owner: Int[np.ndarray, " m"]) -> tuple[Shared, ...]:
+    """Return shared errors with their groups labelled from zero, and parted between owners."""
+    parted = []
+    for level in shared:
+        label = level.group - level.group.min()
+        group = np.unique(owner * (label.max() + 1) + label, return_inverse=True)[1]
+        parted.append(Shared(level.shifts, group.astype(np.int32)))
+    return tuple(parted)

@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import jorbit
-from jorbit.fitting.loop import Settings
+from jorbit.fitting.minimise import Settings
 from jorbit.runtime import cache, identity, programs, shelves
 from jorbit.runtime.identity import ForeignError, identify
 from jorbit.runtime.shelves import Shelf

@@ -1,116 +1,199 @@
-"""The fits of a batch of objects that share their forces."""
+"""The fits of a batch of objects that share their forces, from their observations to their results."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jorbit.dynamics.two_body import Dynamics
-from jorbit.fitting.astrometry.arc import Arc, errors_of, prepare, with_errors, with_radar
-from jorbit.fitting.astrometry.engine import Engine
+from jorbit.constants import ARCSEC, GM_SUN
+from jorbit.fitting.astrometry import verdicts
+from jorbit.fitting.astrometry.arcs import Arcs
+from jorbit.fitting.astrometry.estimates import Estimates
 from jorbit.fitting.astrometry.motion import move
+from jorbit.fitting.astrometry.objects import Objects
 from jorbit.fitting.astrometry.photometry import absolute_magnitudes
-from jorbit.fitting.astrometry.procedure import Outcome, first_anchor, fit_again, fit_arc
-from jorbit.fitting.astrometry.result import AstrometryFit, Subject, conclude, failure
+from jorbit.fitting.astrometry.prepared import Prepared, errors_of, prepare
+from jorbit.fitting.astrometry.procedure import fit_arcs, has_optical_span
+from jorbit.fitting.astrometry.result import AstrometryFit
+from jorbit.fitting.astrometry.satellites import LARGEST_AXIS_KM, geocentric_axis_km
+from jorbit.fitting.astrometry.solver import Solver
+from jorbit.fitting.result import status_of
 from jorbit.records.observations import Observations
-from jorbit.runtime.scheduler import run_together
-from jorbit.sky.whitening import Errors
+from jorbit.runtime.labels import labelled
+from jorbit.runtime.segments import Segments
+from jorbit.sky.whitening import Errors, Shared
 from jorbit.status import Status
 
-if TYPE_CHECKING:
-    import optax
+ErrorsOf = Callable[[Observations], Errors]
+
+# A tracklet that misses its own tiny sigmas, but by less than this, is above all undetermined.
+_NEAR_MISS = 2 * ARCSEC
+_LABELS = {int(status): labelled(np.array(status, np.int32), Status) for status in Status}
 
 
-@dataclasses.dataclass(frozen=True)
-class Fitter:
-    """The choices of `fit_astrometry` that a batch shares."""
+class _Outcomes(NamedTuple):
+    """What is reported of each of b objects. One with no orbit has NaN, and no verdict is true."""
 
-    dynamics: Dynamics
-    free: tuple[str, ...]
-    parabolic: bool
-    many: bool
-    optimizer: "optax.GradientTransformation | None"
-    error_model: Callable[[Observations], Errors]
-    epoch: float | None
-    report: Callable[[str], None]
+    solved: Bool[np.ndarray, " b"]
+    epoch: Float[np.ndarray, " b"]
+    unknowns: Float[np.ndarray, "b p"]
+    covariance: Float[np.ndarray, "b p p"]
+    converged: Bool[np.ndarray, " b"]
+    good: Bool[np.ndarray, " b"]
+    determined: Bool[np.ndarray, " b"]
+    status: Int[np.ndarray, " b"]
 
-    @property
-    def _constants(self) -> np.ndarray:
-        return np.array([self.dynamics.parameters.get(name, 0) for name in self.free], float)
 
-    def __call__(self, observations: Observations, subjects: Sequence[Subject]) -> list[AstrometryFit]:
-        """Fit the subjects, whose observations follow one another in the table, as do their radar's."""
-        table, echoes = with_radar(prepare(observations, self.error_model), observations.radar)
-        engine = Engine(table, echoes, self.dynamics, self.free, self.parabolic, self.many, self.optimizer)
-        rows: list[np.ndarray | slice] = []
-        optical, radar = 0, len(observations)
-        for seen in (subject.observations for subject in subjects):
-            own, echoed = (
-                slice(optical, optical := optical + len(seen)),
-                slice(radar, radar := radar + len(seen.radar or ())),
-            )
-            rows.append(np.r_[own, echoed] if seen.radar else own)
-        # Wild trial orbits overflow, and are then dropped. A caller may have set float64 for one thread only.
-        with np.errstate(all="ignore"), jax.enable_x64(True):
-            return self._apart_if_need_be(engine, observations, subjects, rows)
+def _arcs(objects: Objects, table: Prepared) -> Arcs:
+    """Return each object's rows of the table: its optical ones, then its radar's."""
+    owner = np.append(objects.optical.owner, objects.radar.owner)
+    segments = Segments(objects.optical.lengths + objects.radar.lengths)
+    return Arcs(table, np.argsort(owner, kind="stable"), segments)
 
-    def _apart_if_need_be(
-        self,
-        engine: Engine,
-        observations: Observations,
-        subjects: Sequence[Subject],
-        rows: Sequence[np.ndarray | slice],
-    ) -> list[AstrometryFit]:
-        """Fit the subjects. If the arithmetic breaks down, find the one at fault, so that it spoils no other."""
-        try:
-            return self._fit(engine, observations, subjects, rows)
-        except (ArithmeticError, np.linalg.LinAlgError) as error:
-            if len(subjects) == 1:
-                self.report(f"The fit of {subjects[0].name} broke down: {error}.")
-                return [failure(engine, subjects[0], engine.table.take(rows[0]), self.epoch, Status.NOT_CONVERGED)]
-        halves = slice(len(rows) // 2), slice(len(rows) // 2, None)
-        return [
-            fit for half in halves for fit in self._apart_if_need_be(engine, observations, subjects[half], rows[half])
-        ]
 
-    def _fit(
-        self,
-        engine: Engine,
-        observations: Observations,
-        subjects: Sequence[Subject],
-        rows: Sequence[np.ndarray | slice],
-    ) -> list[AstrometryFit]:
-        arcs = [engine.table.take(own) for own in rows]
-        starts = zip(arcs, self._guesses(subjects, arcs), strict=True)
-        outcomes = run_together([fit_arc(arc, self._constants, guess) for arc, guess in starts], engine)
+def _without_outliers_errors(
+    solver: Solver, orbits: Estimates, observations: Observations, error_model: ErrorsOf
+) -> None:
+    """Fit again the arcs that lost an observation, with the errors of those that are left.
 
-        # An outlier is to have no say, not even in where an apparition ends or how fast the object moves.
-        again: dict[int, Outcome] = {
-            k: one for k, one in enumerate(outcomes) if one and not one.used[arcs[k].optical].all()
-        }
-        if again:
-            kept = np.concatenate([arcs[k].row[one.used & arcs[k].optical] for k, one in again.items()])
-            table = with_errors(engine.table, kept, errors_of(observations[kept], self.error_model))
-            engine = dataclasses.replace(engine, table=table)
-            for k in again:
-                arcs[k] = table.take(rows[k])
-            for k, outcome in zip(
-                again, run_together([fit_again(arcs[k], again[k]) for k in again], engine), strict=True
-            ):
-                outcomes[k] = outcome
-        magnitudes = absolute_magnitudes(observations, engine.table, arcs, outcomes)
-        return [conclude(engine, *one, self.epoch) for one in zip(subjects, arcs, outcomes, magnitudes, strict=True)]
+    An outlier is to have no say, not even in where an apparition ends or how fast the object moves.
+    """
+    arcs = orbits.arcs
+    which = orbits.found & arcs.segments.any(arcs.optical & ~orbits.used)
+    kept = arcs.rows[arcs.optical & orbits.used & arcs.segments.repeat(which)]
+    if not len(kept):
+        return
+    table = arcs.table.with_errors(kept, errors_of(observations[kept], error_model))
+    orbits.arcs = dataclasses.replace(arcs, table=table)
+    again = orbits.take(which)
+    solver.fit(again, np.ones(len(again), bool))
+    orbits.put(np.flatnonzero(which)[again.found], again.take(again.found))
 
-    def _guesses(self, subjects: Sequence[Subject], arcs: Sequence[Arc]) -> list[np.ndarray]:
-        """Return for each subject its guess at its first anchor, as an array of one state or of none."""
-        states = np.full((len(subjects), 6), np.nan)
-        if given := {k: subject.guess for k, subject in enumerate(subjects) if subject.guess is not None}:
-            unknowns = np.array([[*guess.state[0], *self._constants] for guess in given.values()])
-            epochs = np.array([guess.epoch[0] for guess in given.values()], float)
-            anchors = np.array([[arcs[k].times[first_anchor(arcs[k])]] for k in given])
-            states[list(given)] = move(self.dynamics, self.free, unknowns, epochs, anchors, shared=self.many).states[
-                :, 0
-            ]
-        return [state[None][: int(known)] for state, known in zip(states, np.isfinite(states).all(1), strict=True)]
+
+def _conclude(solver: Solver, orbits: Estimates, epoch: float | None) -> _Outcomes:
+    """Return the verdicts, and the orbits at `epoch`, or else at their anchors."""
+    arcs = orbits.arcs
+    good = verdicts.is_good(orbits)
+    determined = verdicts.is_linear(solver, orbits) & np.isnan(orbits.rivals[:, 0, 0])
+    optical = orbits.used & arcs.optical
+    wide_miss = optical & ~(abs(orbits.residuals) < _NEAR_MISS).all(1)
+    close = ~determined & arcs.segments.any(optical) & ~arcs.segments.any(wide_miss)
+    status = np.array(status_of(np.True_, orbits.converged, good | close, determined))
+    axis = geocentric_axis_km(orbits.unknowns[:, :6], orbits.epoch)
+    status[determined & good & (axis < LARGEST_AXIS_KM)] = Status.EARTH_SATELLITE
+    failure = np.where(has_optical_span(arcs), Status.NOT_CONVERGED, Status.INVALID_INPUT)
+    status = np.where(orbits.found, status, failure)
+
+    solved = orbits.found
+    unknowns = orbits.unknowns.copy()
+    root = orbits.root * np.sqrt(orbits.variance_scale)[:, None, None]
+    epochs = orbits.epoch if epoch is None else np.full(len(orbits), epoch)
+    moving = np.flatnonzero(solved & (epochs != orbits.epoch))
+    if len(moving):
+        starts = unknowns[moving], orbits.epoch[moving]
+        path = move(solver.dynamics, solver.free, *starts, epochs[moving, None], shared=solver.wide)
+        unknowns[moving, :6] = path.states[:, 0]
+        root[moving, :6] = path.jacobian[:, 0] @ root[moving]
+        ended = path.status != Status.CONVERGED
+        status[moving[ended]] = path.status[ended]
+        solved[moving[ended]] = False
+
+    determined &= solved
+    return _Outcomes(
+        solved=solved,
+        epoch=epochs,
+        unknowns=np.where(solved[:, None], unknowns, np.nan),
+        covariance=np.where(determined[:, None, None], root @ root.mT, np.nan),
+        converged=orbits.converged & solved,
+        good=good & solved,
+        determined=determined,
+        status=status,
+    )
+
+
+def _results(solver: Solver, objects: Objects, orbits: Estimates, outcomes: _Outcomes) -> list[AstrometryFit]:
+    """Return a result for each object. Its arrays are views of the batch's."""
+    table = objects.observations
+    segments = orbits.arcs.segments
+    errors = orbits.arcs.table.errors
+    solved = outcomes.solved
+    reached = segments.repeat(solved)
+    residuals = np.where(reached[:, None], -orbits.residuals, np.nan)
+    used = orbits.used & reached
+    rejected = ~orbits.used & reached
+    chi_square = np.where(solved, orbits.chi_square, np.nan)
+    dof = np.where(solved, orbits.dof + solver.parabolic, 0).tolist()
+    magnitudes = np.where(outcomes.determined, absolute_magnitudes(table, orbits), np.nan).tolist()
+    anchors = segments.sum(segments.position * (orbits.arcs.rows == segments.repeat(orbits.anchor))).tolist()
+    candidates = np.concatenate([orbits.unknowns[:, None], orbits.rivals], 1)
+    candidate_counts = (np.isfinite(candidates[..., 0]).sum(1) * solved).tolist()
+    statuses = outcomes.status.tolist()
+    mu = np.float64(GM_SUN)
+
+    fits = []
+    bounds = zip(
+        objects.optical.starts.tolist(),
+        objects.optical.stops.tolist(),
+        segments.starts.tolist(),
+        segments.stops.tolist(),
+        strict=True,
+    )
+    for k, (first_row, end_row, first, end) in enumerate(bounds):
+        rows = slice(first_row, end_row)
+        optical = slice(first, first + end_row - first_row)
+        radar = slice(optical.stop, end)
+        observations = table[rows]
+        if table.radar is not None:
+            echoes = table.radar[objects.radar.starts[k] : objects.radar.stops[k]]
+            observations = dataclasses.replace(observations, radar=echoes or None)
+        parameters = dict(zip(solver.free, outcomes.unknowns[k, 6:], strict=True)) if solver.free else {}
+        dynamics = solver.dynamics.replace(**parameters) if parameters and solved[k] else solver.dynamics
+        shared = tuple(Shared(level.shifts[rows], level.group[rows]) for level in errors.shared)
+        fit = AstrometryFit(
+            state=outcomes.unknowns[k, :6],
+            epoch=outcomes.epoch[k],
+            mu=mu,
+            parameters=parameters,
+            full_covariance=outcomes.covariance[k],
+            residuals=residuals[optical],
+            used=used[optical],
+            outliers=rejected[optical],
+            chi_square=chi_square[k],
+            dof=dof[k],
+            steps=orbits.steps[k],
+            converged=outcomes.converged[k],
+            good=outcomes.good[k],
+            determined=outcomes.determined[k],
+            status=_LABELS[statuses[k]],
+            name=objects.names[k],
+            observations=observations,
+            dynamics=dynamics,
+            absolute_magnitude=magnitudes[k],
+            radar_residuals=residuals[radar, 0],
+            radar_used=used[radar],
+            _errors=Errors(errors.independent[rows], shared, errors.bias[rows]),
+            _parabolic=solver.parabolic,
+            _anchor=anchors[k],
+            _candidates=candidates[k, : candidate_counts[k]],
+        )
+        fits.append(fit)
+    return fits
+
+
+def fit_batch(
+    solver: Solver,
+    objects: Objects,
+    which: Int[np.ndarray, " n"],
+    guesses: Float[np.ndarray, "n 7"],
+    error_model: ErrorsOf,
+    epoch: float | None,
+) -> list[AstrometryFit]:
+    """Fit some of the objects. `guesses` are epochs followed by states, or NaN."""
+    batch = objects.take(which)
+    observations = batch.observations
+    table = prepare(observations, errors_of(observations, error_model))
+    orbits = fit_arcs(solver, _arcs(batch, table), guesses)
+    _without_outliers_errors(solver, orbits, observations, error_model)
+    return _results(solver, batch, orbits, _conclude(solver, orbits, epoch))

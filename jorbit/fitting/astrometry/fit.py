@@ -5,26 +5,25 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import Int
 
 from jorbit.conversions import julian_dates
 from jorbit.dynamics.two_body import Dynamics
 from jorbit.errors import InputError
-from jorbit.fitting.astrometry.batch import Fitter
+from jorbit.fitting.astrometry.batch import fit_batch
 from jorbit.fitting.astrometry.inputs import Report, Source, choose_dynamics, freed, guesses, read, usable
 from jorbit.fitting.astrometry.linking import linked
-from jorbit.fitting.astrometry.measurement import rough_positions
-from jorbit.fitting.astrometry.motion import move
-from jorbit.fitting.astrometry.result import AstrometryFit, Subject
+from jorbit.fitting.astrometry.objects import Objects
+from jorbit.fitting.astrometry.result import AstrometryFit
+from jorbit.fitting.astrometry.solver import Solver
 from jorbit.records.forces import TERMS, AnyLaw, ForceModel
-from jorbit.records.observations import Observations
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.lanes import cores
@@ -34,62 +33,68 @@ from jorbit.status import Status
 if TYPE_CHECKING:
     import optax
 
-# A batch holds about this many observations: enough to fill the vectorised steps, and yet only seconds of work.
-_BATCH_ROWS, _LEAST_ROWS = 12_000, 20  # the second is what a shorter arc counts as
+# A batch holds about this many observations: enough that its slowest arcs fill tiles together, and
+# yet only about a second of work. A shorter arc counts as the second number.
+_BATCH_ROWS = 50_000
+_LEAST_ROWS = 16
 _FEW = 100  # up to this many objects, wider programs do not repay their compilation
-# The compiled calls are too small to use several cores each, but they release the interpreter.
-_THREADS = min(cores(), 8)
-
-_Rows = tuple[np.ndarray, np.ndarray]  # an object's, in the optical table and in the radar's
+# Compiled calls release the interpreter, but the host's work between them does not.
+_MOST_THREADS = 8
 
 
-def _objects(observations: Observations) -> dict[str, _Rows]:
-    """Return each object's rows in order of time, with the objects in order of first appearance."""
-    none, radar = np.zeros(0, int), observations.radar
-    optical, echoed = (
-        {str(table.name[rows[0]]): rows for rows in table.objects(table.jd_utc)} if table else {}
-        for table in (observations, radar)
-    )
-    return {name: (optical.get(name, none), echoed.get(name, none)) for name in optical | echoed}
+def _workers() -> int:
+    """Return how many batches run at once: one for each core of a CPU, and for each device."""
+    return max(min(cores(), _MOST_THREADS), jax.local_device_count())
 
 
-def _rows_of(observations: Observations, rows: _Rows) -> Observations:
-    chosen, radar = observations[rows[0]], observations.radar
-    return chosen if radar is None else dataclasses.replace(chosen, radar=radar[rows[1]] or None)
-
-
-def _batches(names: list[str], objects: dict[str, _Rows]) -> list[list[str]]:
+def _batches(objects: Objects, which: Int[np.ndarray, " k"]) -> list[Int[np.ndarray, " batch"]]:
     """Return runs of objects with like amounts of work, in a number that keeps every thread busy."""
-    work = np.cumsum([max(len(objects[name][0]), _LEAST_ROWS) for name in names])
-    count = _THREADS * -(-work[-1] // (_THREADS * _BATCH_ROWS))
+    work = np.cumsum(np.maximum(objects.optical.lengths[which], _LEAST_ROWS))
+    count = _workers() * -(-work[-1] // (_workers() * _BATCH_ROWS))
     ends = np.unique(np.searchsorted(work, np.linspace(0, work[-1], count + 1), side="right"))
-    return [names[start:stop] for start, stop in itertools.pairwise(ends)]
+    return [which[start:stop] for start, stop in itertools.pairwise(ends)]
 
 
 def _forces(guess: Orbits | None, law: AnyLaw | None, asteroids: bool) -> ForceModel:
-    """Return the forces among the planets. An object keeps the push that its guess has."""
+    """Return the forces among the planets. An object keeps its guess's non-gravitational terms."""
     known = ForceModel() if guess is None or guess.dynamics == "two-body" else guess.force_model()
     terms = tuple(term for term in TERMS if asteroids or term != "asteroids")
     return dataclasses.replace(known, terms=terms, law=known.law if law is None else law)
 
 
-def _compile_meanwhile(fitter: Fitter, date: float) -> None:
-    """Start on the programs that follow the search for first orbits."""
+def _with_a_start(objects: Objects, known: dict[str, Orbits], report: Report) -> Objects:
+    """Return the objects that have optical astrometry or a guess, and report the others."""
+    wanted = objects.optical.lengths > 0
+    for index in np.flatnonzero(~wanted):
+        name = objects.names[index]
+        if name in known:
+            wanted[index] = True
+            continue
+        message = f"{name} has only radar astrometry, from which no first orbit can be found. Add optical, or --guess."
+        if len(objects) == 1:
+            raise InputError(f"{objects.observations.source}: {message}")
+        report(message)
+    return objects if wanted.all() else objects.take(np.flatnonzero(wanted))
 
-    def integrator() -> None:
-        count = 8 if fitter.many else 1
-        unknowns, dates = np.full((count, 6 + len(fitter.free)), np.nan), np.full((count, 1), date)
-        move(fitter.dynamics, fitter.free, unknowns, dates[:, 0], dates, shared=fitter.many)
 
-    def quietly(job: Callable[[], None]) -> None:
-        with contextlib.suppress(Exception), jax.enable_x64(True):  # the fit meets the same error, and raises it
-            job()
+def _on_every_device(jobs: Sequence[Callable[[], list[AstrometryFit]]]) -> Iterator[list[AstrometryFit]]:
+    """Yield the results of the jobs in order, from threads that take the local devices in turn."""
+    chosen = jax.config.jax_default_device
+    devices = jax.local_devices() if chosen is None else [chosen]
 
-    for job in [integrator] * hasattr(fitter.dynamics, "paths") + [lambda: rough_positions(np.ones(6), np.ones(1))]:
-        thread = threading.Thread(target=quietly, args=[job])
-        thread.start()
-        if job is integrator:  # it takes the longest, so it gets a head start to the tracer
-            thread.join(0.3)
+    def run(index: int) -> list[AstrometryFit]:
+        device = devices[index % len(devices)]
+        usual = device == jax.local_devices()[0]
+        # A thread does not inherit the caller's settings. Wild trial orbits overflow, and are dropped.
+        placement = contextlib.nullcontext() if usual else jax.default_device(device)
+        with placement, jax.enable_x64(True), np.errstate(all="ignore"):
+            return jobs[index]()
+
+    pool = ThreadPoolExecutor(_workers())
+    try:
+        yield from pool.map(run, range(len(jobs)))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def fit_astrometry(
@@ -132,56 +137,56 @@ def fit_astrometry(
     planets = isinstance(dynamics, str) and dynamics == "planets"
     if not planets and (law is not None or not (asteroids or isinstance(dynamics, str))):
         raise InputError("law and asteroids go with dynamics='planets'. A Planets object has its own.")
-    errors, table = choose_error_model(error_model), usable(read(observations, report), report)
-    if epoch is not None and not np.isfinite(epoch := float(julian_dates(epoch, "tdb", "epoch"))):
-        raise InputError(f"epoch must be a Julian date, not {epoch}.")
-    objects = _objects(table)
-    known = {} if guess is None else guesses(guess, list(objects), report)
-    for name in [name for name, rows in objects.items() if not len(rows[0]) and name not in known]:
-        message = f"{name} has only radar astrometry, from which no first orbit can be found. Add optical, or --guess."
-        if len(objects) == 1:
-            raise InputError(f"{table.source}: {message}")
-        report(message)
-        del objects[name]
+    errors = choose_error_model(error_model)
+    table = usable(read(observations, report), report)
+    if epoch is not None:
+        epoch = float(julian_dates(epoch, "tdb", "epoch"))
+        if not np.isfinite(epoch):
+            raise InputError(f"epoch must be a Julian date, not {epoch}.")
+    objects = Objects.of(table)
+    known = {} if guess is None else guesses(guess, objects.names, report)
+    objects = _with_a_start(objects, known, report)
 
     dates = [table.jd_utc, table.radar.jd_utc if table.radar else [], [] if epoch is None else [epoch]]
     span = np.concatenate([*dates, *(orbit.epoch for orbit in known.values())])
-    alike, usual = collections.defaultdict(list), _forces(None, law, asteroids)
-    for name in objects:
-        alike[_forces(known[name], law, asteroids) if planets and name in known else usual].append(name)
+    starts = np.full((len(objects), 7), np.nan)
+    alike = collections.defaultdict(list)
+    usual = _forces(None, law, asteroids)
+    for index, name in enumerate(objects.names if known else ()):
+        if name in known:
+            starts[index] = *known[name].epoch, *known[name].state[0]
+        alike[_forces(known.get(name), law, asteroids) if planets else usual].append(index)
+
+    batches = []
     jobs = []
-    for forces, names in alike.items():
+    for forces, members in (alike or {usual: range(len(objects))}).items():
         chosen = choose_dynamics(dynamics, span, forces)
-        free, many = freed(nongravitational, chosen), len(names) > _FEW
-        fitter = Fitter(chosen, free, bool(parabolic), many, optimizer, errors, epoch, report)
-        jobs += [(fitter, batch) for batch in _batches(names, objects)]
-    _compile_meanwhile(jobs[0][0], span[0])
+        solver = Solver(chosen, freed(nongravitational, chosen), bool(parabolic), len(members) > _FEW, optimizer)
+        for batch in _batches(objects, np.array(members, int)):
+            batches.append(batch)
+            jobs.append(functools.partial(fit_batch, solver, objects, batch, starts[batch], errors, epoch))
 
-    def fit_batch(fitter: Fitter, names: list[str]) -> list[AstrometryFit]:
-        optical, radar = map(np.concatenate, zip(*(objects[name] for name in names), strict=True))
-        subjects = [Subject(name, _rows_of(table, objects[name]), known.get(name)) for name in names]
-        return fitter(_rows_of(table, (optical, radar)), subjects)
-
-    fits: dict[str, AstrometryFit] = {}
-    pool = ThreadPoolExecutor(_THREADS)
-    try:
-        for finished in pool.map(fit_batch, *zip(*jobs, strict=True)):
-            fits |= {fit.name: fit for fit in finished}
-            if progress:
-                progress(len(fits), len(objects))
-    finally:
-        pool.shutdown(cancel_futures=True)
-    for fit in fits.values():
+    fits: dict[int, AstrometryFit] = {}
+    for batch, finished in zip(batches, _on_every_device(jobs), strict=True):
+        fits.update(zip(batch.tolist(), finished, strict=True))
+        if progress:
+            progress(len(fits), len(objects))
+    found = [fits[index] for index in range(len(objects))]
+    for fit in found if epoch is not None else ():
         if fit.status in (Status.IMPACT, Status.STEP_LIMIT):
             report(f"The path of {fit.name} ends before JD {fit.epoch}. Choose an epoch within its arc.")
-    found = [fits[name] for name in objects]
     if not link:
         return found
-    same: dict[str, Any] = {
-        "dynamics": dynamics,
-        "nongravitational": nongravitational,
-        "law": law,
-        "asteroids": asteroids,
-    }
-    same |= {"parabolic": parabolic, "error_model": errors, "epoch": epoch, "optimizer": optimizer, "report": report}
-    return linked(table, found, functools.partial(fit_astrometry, **same), report)
+    refit = functools.partial(
+        fit_astrometry,
+        dynamics=dynamics,
+        nongravitational=nongravitational,
+        law=law,
+        asteroids=asteroids,
+        parabolic=parabolic,
+        error_model=errors,
+        epoch=epoch,
+        optimizer=optimizer,
+        report=report,
+    )
+    return linked(table, found, refit, report)

@@ -12,19 +12,19 @@ from jaxtyping import Array, Bool, Float, Int
 from jorbit.conversions import julian_dates
 from jorbit.dynamics.two_body import Dynamics
 from jorbit.errors import InputError
-from jorbit.fitting.astrometry.arc import Arc, prepare, take, with_radar
 from jorbit.fitting.astrometry.inputs import Source, choose_dynamics, read, usable
 from jorbit.fitting.astrometry.measurement import echo_offsets, offsets
+from jorbit.fitting.astrometry.prepared import Sightlines, errors_of, prepare
 from jorbit.records.forces import PARAMETERS
 from jorbit.runtime.arguments import as_floats, check_trailing, require_float64
 from jorbit.sky.error_model import AnyErrorModel
 from jorbit.sky.observers import Observer
 from jorbit.sky.radar import Echoes
-from jorbit.sky.whitening import Whitening, whitening
+from jorbit.sky.whitening import Whitening, relabelled, row_weights, whitening
 
 
 class Misfit(NamedTuple):
-    """Some rows of an arc, as compiled code needs them."""
+    """One object's observations, as compiled code needs them."""
 
     observer: Observer
     axes: Float[np.ndarray, "m 3 3"]
@@ -33,18 +33,13 @@ class Misfit(NamedTuple):
     echoes: Echoes | None
     whiten: Whitening
 
-    @classmethod
-    def of(cls, arc: Arc, echoes: Echoes | None, used: np.ndarray, whiten: Whitening) -> "Misfit":
-        rows = np.flatnonzero(~arc.optical)
-        return cls(arc.observer, arc.axes, used, rows, take(echoes, arc.echo[rows]) if len(rows) else None, whiten)
-
     def __call__(self, dynamics: Dynamics, state: Float[Array, "6"], epoch: Array) -> Float[Array, "m 2"]:
         """Return the whitened residuals, model less data."""
         states = dynamics(state, epoch, jnp.where(self.used, self.observer.jd_tdb - epoch, 0))
-        misses = offsets(states, self.observer, self.axes)
+        misses = offsets(states, Sightlines(self.observer.position, self.observer.sun_velocity, self.axes))
         if self.echoes is not None:
             misses = misses.at[self.radar_rows, 0].set(echo_offsets(states[self.radar_rows], self.echoes))
-        return self.whiten(misses.T[None, None])[0, 0].T
+        return self.whiten(misses[..., None])[..., 0]
 
 
 @jax.tree_util.register_dataclass
@@ -90,6 +85,9 @@ def _residuals(likelihood: Likelihood, state: Array, parameters: dict[str, Array
     )
 
 
+_whitening = jax.jit(whitening)
+
+
 def _refuse(message: str) -> None:
     raise InputError(message)
 
@@ -125,9 +123,14 @@ def astrometry_likelihood(
             f"A likelihood is of one object, but {table.source} has {len(names)}. "
             f"Choose its rows, as in observations[observations.name == {names[0]!r}]."
         )
-    arc, echoes = with_radar(prepare(table, error_model), table.radar)
-    used = np.ones(len(arc.row), bool)
-    whiten, [log_determinant] = whitening(take(arc.errors, None), used[None])
-    normalisation = -(log_determinant + (len(used) + len(table)) * np.log(2 * np.pi)) / 2
-    dynamics = choose_dynamics("two-body" if dynamics is None else dynamics, np.append(arc.times, epoch))
-    return Likelihood(np.float64(epoch), dynamics, normalisation, Misfit.of(arc, echoes, used, whiten))
+    rows = prepare(table, errors_of(table, error_model))
+    count = len(rows.times)
+    weight = row_weights(rows.errors.independent)
+    with jax.ensure_compile_time_eval():
+        whiten, sharing = _whitening(weight, relabelled(rows.errors.shared, np.zeros(count, int)))
+    log_determinant = np.float64(sharing) - 2 * np.sum(np.log(weight[:, 0, 0] * weight[:, 1, 1]))
+    normalisation = -(log_determinant + (count + len(table)) * np.log(2 * np.pi)) / 2
+    dynamics = choose_dynamics("two-body" if dynamics is None else dynamics, np.append(rows.times, epoch))
+    radar_rows = np.flatnonzero(~rows.optical)
+    misfit = Misfit(rows.observer, rows.axes, np.ones(count, bool), radar_rows, rows.echoes, whiten)
+    return Likelihood(np.float64(epoch), dynamics, normalisation, misfit)

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jorbit.fitting.astrometry.arc import prepare
 from jorbit.fitting.astrometry.measurement import rough_positions
 from jorbit.fitting.astrometry.result import AstrometryFit
+from jorbit.frames import to_ecliptic
 from jorbit.records.observations import Observations
+from jorbit.sky.observers import locate
+from jorbit.sky.sequences import sky_axes
 from jorbit.status import Status
 
 # A file of one object's history holds a few designations. One of many objects is taken at its word.
@@ -25,10 +27,11 @@ def _could_be(main: AstrometryFit, other: AstrometryFit) -> bool:
     # Objects seen on the same night were told apart by their observers.
     if abs(own[:, None] - theirs[None, :: len(theirs) // 100 + 1]).min() < 1:
         return False
-    arc = prepare(dataclasses.replace(other.observations[np.argmin(abs(theirs - main.epoch))], radar=None))
-    position = rough_positions(main.state, arc.times - main.epoch)[0]
-    sight = position - arc.observer.position[0]
-    return bool(sight @ arc.axes[0, 2] > np.cos(_NEAR) * np.linalg.norm(sight))
+    nearest = other.observations[np.argmin(abs(theirs - main.epoch))]
+    observer = locate(nearest.site, nearest.jd_utc, offset=nearest.offset, geodetic=nearest.geodetic)
+    sight = rough_positions(main.state, observer.jd_tdb - main.epoch)[0] - observer.position[0]
+    seen = to_ecliptic(sky_axes(nearest.ra, nearest.dec)[0, 2])
+    return bool(sight @ seen > np.cos(_NEAR) * np.linalg.norm(sight))
 
 
 def _renamed(table: Any, names: list[str], name: str) -> Any:

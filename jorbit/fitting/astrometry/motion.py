@@ -1,6 +1,8 @@
 """Any dynamics as a fit on the host needs it: states and their Jacobians, from few programs of fixed shapes."""
 
 import functools
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +16,7 @@ from jorbit.dynamics.two_body import Dynamics, TwoBody
 from jorbit.records.forces import PARAMETERS
 from jorbit.runtime.lanes import in_lanes
 from jorbit.runtime.programs import stored
+from jorbit.runtime.segments import Segments
 from jorbit.status import Status
 
 # `Planets.paths` has one program for an orbit alone at up to this many times. A longer arc goes in legs.
@@ -109,3 +112,27 @@ def move(
         found = [_traced(dynamics, *one, free) for one in zip(unknowns, epochs, dt, strict=True)]
         states, jacobian = (np.array(part)[:, :length] for part in zip(*found, strict=True))
     return Motion(states, jacobian, np.where(np.isfinite(states).all((1, 2)), Status.CONVERGED, Status.INVALID_INPUT))
+
+
+def move_along(
+    dynamics: Dynamics,
+    free: tuple[str, ...],
+    unknowns: Float[np.ndarray, "b p"],
+    epochs: Float[np.ndarray, " b"],
+    times: Float[np.ndarray, " m"],
+    segments: Segments,
+    *,
+    shared: bool = False,
+) -> tuple[Float[np.ndarray, "m 6"], Float[np.ndarray, "m 6 p"]]:
+    """Return the states and Jacobians of `move`, where each orbit has its own number of times."""
+    states = np.full((len(times), 6), np.nan)
+    jacobian = np.full((len(times), 6, unknowns.shape[1]), np.nan)
+    for fewer, most in itertools.pairwise([0, *_SHARED_LENGTHS, _LEG, math.inf]):
+        which = (segments.lengths > fewer) & (segments.lengths <= most)
+        if which.any():
+            alike, rows = segments.take(which)
+            dates = alike.padded(times[rows], np.nan, alike.lengths.max())
+            path = move(dynamics, free, unknowns[which], epochs[which], dates, shared=shared)
+            states[rows] = path.states[alike.owner, alike.position]
+            jacobian[rows] = path.jacobian[alike.owner, alike.position]
+    return states, jacobian

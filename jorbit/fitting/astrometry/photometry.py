@@ -1,13 +1,10 @@
 """An object's absolute magnitude, from the magnitudes reported with its astrometry."""
 
-import statistics
-from collections.abc import Sequence
-
 import numpy as np
+from jaxtyping import Float
 
-from jorbit.fitting.astrometry.arc import Arc
+from jorbit.fitting.astrometry.estimates import Estimates
 from jorbit.fitting.astrometry.measurement import rough_positions
-from jorbit.fitting.astrometry.procedure import Outcome
 from jorbit.records.observations import Observations
 from jorbit.sky.appearance import DEFAULT_SLOPE, magnitude
 from jorbit.sky.error_model import is_comet
@@ -37,24 +34,31 @@ def _to_visual(band: str) -> float:
     return _TO_V.get(band[:1] if band[:1] in "BVRI" else band[-1:], np.nan)
 
 
-def absolute_magnitudes(
-    observations: Observations, table: Arc, arcs: Sequence[Arc], outcomes: Sequence[Outcome | None]
-) -> list[float]:
-    """Return each object's median H for G = 0.15, good to about half a magnitude; NaN for a comet, or with no data."""
-    bands, which = np.unique(observations.band, return_inverse=True)
-    visual = np.full(len(table.row), np.nan)
-    visual[: len(observations)] = observations.magnitude + np.array([_to_visual(band) for band in bands])[which]
+def absolute_magnitudes(observations: Observations, orbits: Estimates) -> Float[np.ndarray, " b"]:
+    """Return each object's median H for G = 0.15, good to about half a magnitude.
+
+    It is NaN for a comet, and with no magnitudes. `observations` are the optical rows of the table.
+    """
+    table = orbits.arcs.table
+    visual = np.full(len(table.times), np.nan)
+    measured = np.flatnonzero(np.isfinite(observations.magnitude))
+    bands, which = np.unique(observations.band[measured], return_inverse=True)
+    visual[measured] = observations.magnitude[measured] + np.array([_to_visual(x) for x in bands])[which]
     visual[np.flatnonzero(is_comet(observations.name))] = np.nan
-    known, chosen, states, steps = np.isfinite(visual), [], np.zeros((len(visual), 6)), np.zeros(len(visual))
-    for arc, outcome in zip(arcs, outcomes, strict=True):
-        rows = arc.row[known[arc.row] & (outcome.used if outcome else False)]
-        if outcome:
-            states[rows], steps[rows] = outcome.orbit.unknowns[:6], table.times[rows] - arc.times[outcome.anchor]
-        chosen.append(rows[np.argsort(abs(steps[rows]))[:_COUNT]])
-    if len(rows := np.concatenate(chosen)):
-        r = rough_positions(states[rows], steps[rows])
-        sight = r - table.observer.position[rows]
-        sun_distance, distance = np.linalg.norm([r, sight], axis=-1)
-        phase = np.arccos(np.clip(np.sum(r * sight, 1) / (sun_distance * distance), -1, 1))
-        visual[rows] -= magnitude(0, DEFAULT_SLOPE, sun_distance, distance, phase)
-    return [statistics.median(visual[rows].tolist()) if len(rows) else np.nan for rows in chosen]
+
+    usable = orbits.used & np.isfinite(visual[orbits.arcs.rows]) & orbits.arcs.segments.repeat(orbits.found)
+    seen = orbits.select(np.arange(len(orbits)), usable)
+    if not len(seen.rows):
+        return np.full(len(orbits), np.nan)
+    near = np.ones(len(seen.rows), bool)
+    if seen.segments.lengths.max() > _COUNT:
+        near[seen.segments.argsort(abs(seen.dt))] = seen.segments.position < _COUNT
+
+    position = rough_positions(orbits.unknowns[seen.orbit[near], :6], seen.dt[near])
+    sight = position - table.observer.position[seen.rows[near]]
+    sun_distance = np.sqrt(np.vecdot(position, position))
+    distance = np.sqrt(np.vecdot(sight, sight))
+    phase = np.arccos(np.clip(np.vecdot(position, sight) / (sun_distance * distance), -1, 1))
+    absolute = visual[seen.rows]
+    absolute[near] -= magnitude(0, DEFAULT_SLOPE, sun_distance, distance, phase)
+    return seen.segments.middle_values(absolute, near).mean(0)

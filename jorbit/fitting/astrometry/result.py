@@ -1,35 +1,26 @@
 """What `fit_astrometry` returns for each object."""
 
 import dataclasses
-from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jorbit.constants import ARCSEC, GM_SUN
+from jorbit.constants import ARCSEC
 from jorbit.dynamics.two_body import Dynamics
 from jorbit.errors import InputError
-from jorbit.fitting.astrometry.arc import Arc
-from jorbit.fitting.astrometry.cloud import Cloud, draw_cloud
-from jorbit.fitting.astrometry.engine import Engine
+from jorbit.fitting.astrometry.arcs import Arcs
+from jorbit.fitting.astrometry.cloud import MANY_DRAWS, Cloud, Fitted, draw_cloud
 from jorbit.fitting.astrometry.motion import move
-from jorbit.fitting.astrometry.procedure import Outcome
-from jorbit.fitting.astrometry.satellites import LARGEST_AXIS_KM, geocentric_axis_km
-from jorbit.fitting.result import Fit, status_of
+from jorbit.fitting.astrometry.prepared import prepare
+from jorbit.fitting.result import Fit
 from jorbit.records.forces import PARAMETERS, ForceModel
 from jorbit.records.observations import Observations, Radar
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
-from jorbit.runtime.labels import labelled
+from jorbit.runtime.segments import Segments
+from jorbit.sky.radar import echo_sigma
+from jorbit.sky.whitening import Errors
 from jorbit.status import Status
-
-
-class Subject(NamedTuple):
-    """One object's data, each table in order of time."""
-
-    name: str
-    observations: Observations
-    guess: Orbits | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,9 +39,13 @@ class AstrometryFit(Fit):
     radar_residuals: Float[np.ndarray, " k"]
     """Observed less computed, in seconds or Hz, for the rows of `radar`."""
     radar_used: Bool[np.ndarray, " k"]
-    _engine: Engine
-    """Its table is this object's arc."""
-    _outcome: Outcome | None
+    _errors: Errors
+    """Of the optical observations."""
+    _parabolic: bool
+    _anchor: int
+    """The observation, counting the optical ones and then radar's, at whose time the candidates hold."""
+    _candidates: Float[np.ndarray, "k p"]
+    """The best state and constants, then those of any rivals. There are none if no orbit was found."""
 
     @property
     def radar(self) -> Radar | None:
@@ -60,17 +55,17 @@ class AstrometryFit(Fit):
     @property
     def parabolic(self) -> bool:
         """Whether e was held at 1."""
-        return self._engine.parabolic
+        return self._parabolic
 
     @property
     def sigmas(self) -> Float[np.ndarray, "m 2"]:
         """Of each observation's whole error under the error model, like `residuals`."""
-        return self._engine.table.errors.sigmas[: len(self.used)]
+        return self._errors.sigmas
 
     @property
     def bias(self) -> Float[np.ndarray, "m 2"]:
         """What was subtracted from each observation for its star catalogue, like `residuals`."""
-        return self._engine.table.errors.bias[: len(self.used)]
+        return self._errors.bias
 
     @property
     def force_model(self) -> ForceModel:
@@ -98,12 +93,14 @@ class AstrometryFit(Fit):
 
         `kind` is "optical", "delay" or "doppler". A delay is in microseconds and a Doppler shift in Hz.
         """
-        optical, radar, sigmas = self.observations, self.radar, self._engine.table.errors.sigmas
+        optical = self.observations
+        radar = self.radar
+        radar_sigmas = np.zeros(0) if radar is None else echo_sigma(radar)
         tables: list[Observations | Radar] = [optical] if radar is None else [optical, radar]
         count, sky = len(optical), {"residual": np.asarray(self.residuals), "sigma": self.sigmas, "bias": self.bias}
         doppler = np.zeros(0, bool) if radar is None else radar.doppler
         columns = {
-            "name": np.full(len(sigmas), self.name),
+            "name": np.full(count + len(doppler), self.name),
             "file": np.concatenate([np.full(len(t), t.source) if t.file is None else t.file for t in tables]),
             "line": np.concatenate([table.line for table in tables]),
             "jd_utc": np.concatenate([table.jd_utc for table in tables]),
@@ -114,7 +111,7 @@ class AstrometryFit(Fit):
         for word, values in sky.items():
             padded = np.pad(values / ARCSEC, [(0, len(doppler)), (0, 0)], constant_values=np.nan)
             columns |= {f"ra_{word}_arcsec": padded[:, 0], f"dec_{word}_arcsec": padded[:, 1]}
-        for word, echoes in {"residual": self.radar_residuals, "sigma": sigmas[count:, 0]}.items():
+        for word, echoes in {"residual": self.radar_residuals, "sigma": radar_sigmas}.items():
             columns[f"radar_{word}"] = np.append(np.full(count, np.nan), echoes * np.where(doppler, 1, 1e6))
         return columns
 
@@ -137,22 +134,21 @@ class AstrometryFit(Fit):
         require_float64()
         if count < 1:
             raise InputError(f"A cloud needs a count of at least 1, not {count}.")
-        if self._outcome is None:
+        if not len(self._candidates):
             return Cloud(np.zeros((0, 6)), np.zeros(0))
-        states, weights = draw_cloud(self._engine, self._outcome, count, np.random.default_rng(seed))
-        states = self._at_epoch(states)
+        table = prepare(self.observations, self._errors)
+        rows = np.flatnonzero(np.append(self.used, self.radar_used))
+        arc = Arcs(table, rows, Segments(np.array([len(rows)])))
+        dof = int(self.dof) - self._parabolic
+        fitted = Fitted(arc, self._anchor, self._candidates[:, :6], self.dynamics, float(self.chi_square), dof)
+        states, weights = draw_cloud(fitted, count, np.random.default_rng(seed))
+
+        drawn_at = np.full(len(states), table.times[self._anchor])
+        if drawn_at[0] != self.epoch:
+            dates = np.full((len(states), 1), self.epoch)
+            states = move(self.dynamics, (), states, drawn_at, dates, shared=count > MANY_DRAWS).states[:, 0]
         reached = np.isfinite(states).all(1)
         return Cloud(states[reached], weights[reached] / weights[reached].sum())
-
-    def _at_epoch(self, states: Float[np.ndarray, "n 6"]) -> Float[np.ndarray, "n 6"]:
-        """Carry states from the anchor to the epoch, with the fitted constants."""
-        assert self._outcome is not None
-        engine, anchor = self._engine, self._engine.table.times[self._outcome.anchor]
-        if anchor == self.epoch or not len(states):
-            return states
-        unknowns = np.hstack([states, np.tile(self._outcome.orbit.unknowns[6:], (len(states), 1))])
-        dates = np.full(len(states), anchor), np.full((len(states), 1), self.epoch)
-        return move(engine.dynamics, engine.free, unknowns, *dates, shared=engine.many).states[:, 0]
 
     def __repr__(self) -> str:
         status = Status(int(self.status))
@@ -173,92 +169,3 @@ class AstrometryFit(Fit):
             for (name, value), sigma in zip(self.parameters.items(), sigmas, strict=True):
                 lines.append(f"{name} = {value:.4g} ± {sigma:.2g} {'days' if name == 'DT' else 'au/day²'}")
         return "\n  ".join(lines if status == Status.CONVERGED else [*lines, status.message])
-
-
-def _alone(engine: Engine, arc: Arc) -> Engine:
-    """Return an engine that holds one object's rows, and nothing that cannot be pickled."""
-    return dataclasses.replace(engine, table=arc._replace(row=np.arange(len(arc.row))), optimizer=None)
-
-
-def failure(engine: Engine, subject: Subject, arc: Arc, epoch: float | None, status: Status) -> AstrometryFit:
-    """Return the fit of an object that has no orbit."""
-    count, size = len(subject.observations), 6 + len(engine.free)
-    fields: dict[str, Any] = {
-        "state": np.full(6, np.nan),
-        "epoch": np.float64(arc.times[count // 2] if epoch is None else epoch),
-        "mu": np.float64(GM_SUN),
-        "parameters": dict.fromkeys(engine.free, np.nan),
-        "full_covariance": np.full((size, size), np.nan),
-        "residuals": np.full((count, 2), np.nan),
-        "used": np.zeros(count, bool),
-        "outliers": np.zeros(count, bool),
-        "chi_square": np.nan,
-        "dof": 0,
-        "steps": 0,
-        "status": labelled(np.array(status, np.int32), Status),
-        "radar_residuals": np.full(len(arc.row) - count, np.nan),
-        "radar_used": np.zeros(len(arc.row) - count, bool),
-    } | dict.fromkeys(("converged", "good", "determined"), np.False_)
-    return AstrometryFit(
-        **fields,
-        name=subject.name,
-        observations=subject.observations,
-        dynamics=engine.dynamics,
-        absolute_magnitude=np.nan,
-        _engine=_alone(engine, arc),
-        _outcome=None,
-    )
-
-
-def conclude(
-    engine: Engine, subject: Subject, arc: Arc, outcome: Outcome | None, magnitude: float, epoch: float | None
-) -> AstrometryFit:
-    """Return the fit at `epoch`, or else at its anchor. One whose path ends before the epoch has no state."""
-    count, free = len(subject.observations), engine.free
-    if not outcome:
-        searched = count and arc.times[count - 1] > arc.times[0]
-        return failure(engine, subject, arc, epoch, Status.NOT_CONVERGED if searched else Status.INVALID_INPUT)
-    orbit, used, anchor = outcome.orbit, outcome.used[:count], arc.times[outcome.anchor]
-    state, spread = orbit.unknowns[:6], outcome.spread
-    if epoch is not None and epoch != anchor:
-        path = move(engine.dynamics, free, orbit.unknowns[None], anchor[None], np.array([[epoch]]))
-        if path.status[0] != Status.CONVERGED:
-            return failure(engine, subject, arc, epoch, Status(path.status[0]))
-        state, spread = path.states[0, 0], np.vstack([path.jacobian[0, 0] @ spread, spread[6:]])
-
-    assert orbit.linear is not None
-    residuals, parameters = -orbit.linear[-1].T, dict(zip(free, orbit.unknowns[6:], strict=True))
-    converged, good, determined = np.array([orbit.converged, outcome.good, outcome.linear and not outcome.rivals])
-    # A tracklet that misses its own tiny sigmas by a little is still, above all, undetermined.
-    close = ~determined and np.all(abs(residuals[:count][used]) < 2 * ARCSEC) & used.any()
-    status = status_of(np.True_, converged, good | close, determined)
-    if determined and good and geocentric_axis_km(orbit.unknowns[:6], anchor) < LARGEST_AXIS_KM:
-        status = np.full_like(status, Status.EARTH_SATELLITE)  # type: ignore[assignment]
-    fields: dict[str, Any] = {
-        "state": state,
-        "epoch": np.float64(anchor if epoch is None else epoch),
-        "mu": np.float64(GM_SUN),
-        "parameters": parameters,
-        "full_covariance": spread @ spread.T if determined else np.full(spread.shape, np.nan),
-        "residuals": residuals[:count],
-        "used": used,
-        "outliers": ~used,
-        "chi_square": outcome.chi_square,
-        "dof": outcome.dof + engine.parabolic,
-        "steps": orbit.steps,
-        "converged": converged,
-        "good": good,
-        "determined": determined,
-        "status": labelled(status, Status),
-    }
-    return AstrometryFit(
-        **fields,
-        name=subject.name,
-        observations=subject.observations,
-        dynamics=engine.dynamics.replace(**parameters) if free else engine.dynamics,
-        absolute_magnitude=magnitude if determined else np.nan,
-        radar_residuals=residuals[count:, 0],
-        radar_used=outcome.used[count:],
-        _engine=_alone(engine, arc),
-        _outcome=outcome._replace(orbit=orbit._replace(linear=None, scores=None)),
-    )

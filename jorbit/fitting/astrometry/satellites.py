@@ -1,9 +1,7 @@
 """Recognising a satellite of the Earth among asteroids."""
 
-import math
-
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from jorbit import de440
 from jorbit.constants import AU_KM
@@ -14,15 +12,20 @@ LARGEST_AXIS_KM = 200_000.0
 # A satellite at the Moon's distance moves 0.5° an hour, and one in a navigation orbit 30°. An asteroid keeps up
 # this rate for some hours only, and then has an ordinary fit.
 SLOWEST_RATE = np.radians(5) * 24
+# A body that is not this near to 1 au from the Sun is nowhere near the Earth.
+_NEAR_ONE_AU = 0.03
 
 
-def geocentric_axis_km(state: Float[np.ndarray, " 6"], epoch: float) -> float:
-    """Return the semi-major axis about the Earth of a heliocentric state; infinite if it is not bound there."""
-    if not 0.97 < math.hypot(*state[:3]) < 1.03 or not de440.covers(epoch):
-        return math.inf
-    r, v = np.linalg.norm((state - de440.body_state("earth", epoch)).reshape(2, 3), axis=1)
-    binding = 2 / r - v * v / de440.BODIES["earth"].gm
-    return AU_KM / binding if binding > 0 else math.inf
+def geocentric_axis_km(state: Float[np.ndarray, "... 6"], epoch: Float[ArrayLike, "..."]) -> Float[np.ndarray, "..."]:
+    """Return the semi-major axes about the Earth of heliocentric states; infinite if not bound there."""
+    dates = np.asarray(epoch, float)
+    near = (abs(np.linalg.norm(state[..., :3], axis=-1) - 1) < _NEAR_ONE_AU) & de440.covers(dates)
+    relative = state[near] - de440.body_state("earth", dates[near])
+    distance, speed = np.linalg.norm(relative.reshape(-1, 2, 3), axis=2).T
+    binding = 2 / distance - speed**2 / de440.BODIES["earth"].gm
+    axis = np.full(dates.shape, np.inf)
+    axis[near] = np.where(binding > 0, AU_KM / binding, np.inf)
+    return axis[()]
 
 
 def typical_rate(seen: Observations) -> float:

@@ -19,8 +19,9 @@ from jorbit.conversions import in_unit, is_plain, own_unit
 from jorbit.dynamics.two_body import Dynamics, TwoBody
 from jorbit.errors import InputError
 from jorbit.fitting import problem
-from jorbit.fitting.levenberg_marquardt import is_damped
-from jorbit.fitting.loop import DEFAULT_OPTIMIZER, FIRST_ORDER_STEPS, Settings
+from jorbit.fitting.levenberg_marquardt import default_optimizer, is_damped
+from jorbit.fitting.loop import FIRST_ORDER_STEPS
+from jorbit.fitting.minimise import Settings
 from jorbit.fitting.positions.inputs import Arguments, flatten, is_ragged, job_of, pad, raise_first_fault
 from jorbit.fitting.positions.padding import MOST_ROWS, Padding, choose_padding
 from jorbit.fitting.positions.search import STAGES, STEP_SIZE, Job, fit_jobs
@@ -175,7 +176,7 @@ def _fit(
     elif guess is None and jobs.data.prior is not None:
         jobs = jobs._replace(guess=jobs.data.prior.mean[:, :6])
 
-    optimizer = DEFAULT_OPTIMIZER if optimizer is None else optimizer
+    optimizer = default_optimizer() if optimizer is None else optimizer
     if max_steps is None:
         max_steps = _DEFAULT_STEPS if is_damped(optimizer) else FIRST_ORDER_STEPS
     width = max(min(STEP_SIZE // jobs.data.times.shape[-1], len(jobs.valid)), 1)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jorbit.conics.propagation import propagate
 from jorbit.dynamics.two_body import TwoBody
 from jorbit.fitting import outliers
-from jorbit.fitting.loop import Settings, Solution, degrees_of_freedom, differentiable, minimise, unsolved
+from jorbit.fitting.minimise import Settings, Solution, degrees_of_freedom, differentiable, minimise, unsolved
 from jorbit.fitting.positions.first_orbit import Starts, first_orbits
 from jorbit.fitting.problem import Data, Model, cartesian, position, state_scale, weigh
 from jorbit.fitting.result import DETERMINED_FRACTION, POOR_FIT_SIGMAS, Fit, status_of
@@ -121,11 +121,13 @@ def _is_good(model: Model, settings: Settings, solution: Solution, data: Data) -
 
 def _next_used(model: Model, settings: Settings, solution: Solution, data: Data, rounds: Array) -> Array:
     if solution.leverage is not None:
-        score = outliers.surprise(solution.residuals, solution.leverage, data.used)
+        score = outliers.leave_one_out_scores(solution.residuals, solution.leverage, data.used)
         limit = outliers.chi_square_limit(data.values.shape[-1], _OUTLIER_SIGMAS)
         # With no sigmas the median sets the limit, and exact data must not lose points to their rounding.
         limit = limit if settings.known_sigma else 1e-24 * jnp.max(data.values**2)
-        return outliers.inliers(score, data.active, data.used, limit, rounds)
+        limit = jnp.maximum(limit, outliers.MEDIAN_MULTIPLE * outliers.masked_median(score, data.active))
+        worst = jnp.max(jnp.where(data.used, score, 0))
+        return data.active & outliers.is_inlier(score, data.used, limit, worst, rounds)
     if model.measure is not position:
         return data.active
     grown = data.active & (data.used | (jnp.sum(solution.residuals**2, 1) <= _reach(data)))
