@@ -9,6 +9,7 @@ import json
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.optimize import minimize
 
@@ -16,11 +17,12 @@ import jorbit
 from experiments.harness import print_table, read_settings
 from experiments.real_data import read
 from jorbit.constants import J2000
-from jorbit.fitting.astrometry.arc import prepare, take
-from jorbit.fitting.astrometry.engine import Engine
+from jorbit.fitting.astrometry.measurement import conic_offsets
+from jorbit.fitting.astrometry.motion import move
+from jorbit.fitting.astrometry.prepared import prepare
 from jorbit.sky.error_model import SITE_FILE, ErrorModel
 from jorbit.sky.sequences import labels
-from jorbit.sky.whitening import inverse_root, whitening
+from jorbit.sky.whitening import Shared, relabelled, row_weights, whitening
 
 FIRST_YEAR, LAST_YEAR, BIN = 1990, 2020, 5
 # A site's own scatter gets half the say once it has this many observations; and so does that of five of its years.
@@ -59,25 +61,38 @@ def linearise(fits: Sequence) -> Linear:
     """Return the observations of the fits that converged, each linear about its own orbit."""
     columns, fits = [], [fit for fit in fits if fit.status == jorbit.Status.CONVERGED]
     for fit in fits:
-        engine = Engine(prepare(fit.observations), dynamics=fit.dynamics, free=tuple(fit.parameters))
-        unknowns, rows = np.array([*fit.state, *fit.parameters.values()]), np.arange(len(fit.used))
-        columns.append(engine.linearise(unknowns[None], fit.epoch[None], rows[None])[0])
+        table = prepare(fit.observations, ErrorModel()(fit.observations))
+        unknowns = np.array([*fit.state, *fit.parameters.values()])
+        path = move(fit.dynamics, tuple(fit.parameters), unknowns[None], fit.epoch[None], table.times[None])
+        rows = np.arange(len(fit.used))
+        local = np.asarray(conic_offsets(path.states[0], np.zeros(len(rows)), table.sightlines(rows)))
+        columns.append(np.concatenate([local[..., :6] @ path.jacobian[0], local[..., 6:]], -1).T)
     tables, used = [fit.observations for fit in fits], np.concatenate([fit.used for fit in fits])
     return Linear(jorbit.Observations.join(tables), np.concatenate(columns, -1), used)
+
+
+@jax.jit
+def whitened(weight: np.ndarray, shared: tuple[Shared, ...], columns: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    """Return the whitened columns, and what sharing adds to the log determinant of the errors' covariance."""
+    whiten, sharing = whitening(weight, shared)
+    return whiten(columns.T).T, sharing
 
 
 def solve(model: ErrorModel, data: Linear) -> tuple[float, np.ndarray, np.ndarray]:
     """Return −2 log of the restricted likelihood, and each row's chi-square: whitened, and by its whole error."""
     errors = model(data.observations)
-    whiten, [cost] = whitening(take(errors, None), data.used[None])
-    white, misses = whiten(data.columns[None])[0], data.columns[-1].copy()
+    weight = row_weights(errors.independent) * data.used[:, None, None]
+    shared = relabelled(errors.shared, np.zeros(len(weight), int))
+    white, cost = map(np.array, whitened(weight, shared, data.columns))
+    cost = cost + np.linalg.slogdet(errors.independent[data.used])[1].sum()
+    misses = data.columns[-1].copy()
     for rows in data.observations.objects(data.observations.jd_utc):
         factor = np.linalg.qr(white[..., rows].reshape(len(white), -1).T, "r")
         step = np.linalg.solve(factor[:-1, :-1], factor[:-1, -1])
         white[-1][:, rows] -= np.tensordot(step, white[:-1, :, rows], 1)
         misses[:, rows] -= np.tensordot(step, data.columns[:-1, :, rows], 1)
         cost += factor[-1, -1] ** 2 + 2 * np.sum(np.log(abs(np.diag(factor)[:-1])))
-    alone = np.vecdot(inverse_root(errors.covariance), misses.T[:, None])
+    alone = np.vecdot(row_weights(errors.covariance), misses.T[:, None])
     return cost, np.sum(white[-1] ** 2, 0), np.sum(alone**2, 1)
 
 

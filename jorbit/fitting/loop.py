@@ -140,9 +140,7 @@ def no_minimum(x: Float[Array, " p"]) -> Minimum:
     )
 
 
-def _new_frame(
-    origin: Array, scaling: Array, unit: Array, optimizer: "optax.GradientTransformation"
-) -> _Frame:
+def _new_frame(origin: Array, scaling: Array, unit: Array, optimizer: "optax.GradientTransformation") -> _Frame:
     z = jnp.zeros_like(origin)
     state = tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), optimizer.init(z))
     return _Frame(origin, scaling, unit, z, state)

@@ -13,9 +13,7 @@ def in_whole_vectors(values: Float[Array, "... c"]) -> Float[Array, "... padded"
     return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, spare)])
 
 
-def group_totals(
-    values: Float[Array, "m ..."], group: Int[Array, " m"], count: int
-) -> Float[Array, "count ..."]:
+def group_totals(values: Float[Array, "m ..."], group: Int[Array, " m"], count: int) -> Float[Array, "count ..."]:
     """Return the sum of each group's rows. Every label must lie below `count`."""
     zeros = jnp.zeros((count, *values.shape[1:]), values.dtype)
     return zeros.at[group].add(values, mode="promise_in_bounds")

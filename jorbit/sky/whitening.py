@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jorbit.runtime.groups import group_totals, in_whole_vectors
 
@@ -100,9 +100,7 @@ def _without(
     return values - vector[:, :, None] * group_totals(overlap, group, len(group))[group][:, None]
 
 
-def whitening(
-    weight: Float[Array, "m 2 2"], shared: tuple[Shared, ...]
-) -> tuple[Whitening, Float[Array, ""]]:
+def whitening(weight: Float[Array, "m 2 2"], shared: tuple[Shared, ...]) -> tuple[Whitening, Float[Array, ""]]:
     """Return the whitening of m rows, and what sharing adds to their covariance's log determinant.
 
     Args:

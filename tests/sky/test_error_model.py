@@ -7,9 +7,8 @@ import pytest
 import jorbit
 from jorbit import ErrorModel, InputError
 from jorbit.constants import ARCSEC, DAY_S
-from jorbit.fitting.astrometry.arc import take
 from jorbit.sky.error_model import is_comet
-from jorbit.sky.whitening import whitening
+from jorbit.sky.whitening import relabelled, row_weights, whitening
 
 TODAY = 2_460_000.7
 
@@ -37,8 +36,10 @@ def mixed_table(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_whitening_agrees_with_the_dense_covariance(seed):
     errors, used = ErrorModel()(mixed_table(seed)), np.random.default_rng(seed).random(60) < 0.8
-    whiten, [log_determinant] = whitening(take(errors, None), used[None])
-    matrix = whiten(np.eye(120).reshape(1, 120, 60, 2).swapaxes(2, 3))[0].swapaxes(1, 2).reshape(120, 120).T
+    weight = row_weights(errors.independent) * used[:, None, None]
+    whiten, sharing = whitening(weight, relabelled(errors.shared, np.zeros(60, int)))
+    log_determinant = float(sharing) + np.linalg.slogdet(errors.independent[used])[1].sum()
+    matrix = np.asarray(whiten(np.eye(120).reshape(60, 2, 120))).reshape(120, 120)
     kept = np.repeat(used, 2)
     np.testing.assert_allclose(matrix @ errors.matrix() @ matrix.T, np.diag(kept), atol=1e-9)
     assert log_determinant == pytest.approx(np.linalg.slogdet(errors.matrix()[kept][:, kept])[1], abs=1e-8)

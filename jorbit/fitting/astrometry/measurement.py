@@ -49,9 +49,7 @@ def _project(states: Float[Array, "m 6"], lines: Sightlines) -> Float[Array, "9 
     return jnp.stack([*values, *gradients, dot(sight, seen) / SPEED_OF_LIGHT])
 
 
-def _with_slopes(
-    states: Float[Array, "m 6"], lines: Sightlines
-) -> tuple[Float[Array, "2 m"], Float[Array, "2 m 6"]]:
+def _with_slopes(states: Float[Array, "m 6"], lines: Sightlines) -> tuple[Float[Array, "2 m"], Float[Array, "2 m 6"]]:
     """Return `offsets`, and their slopes in the states."""
     parts = isolated(_project, isolated(lambda x: x, states), lines)
     in_position = parts[2:8].reshape(2, 3, -1).mT
@@ -105,9 +103,7 @@ def conic_offsets(
     return in_lanes(lambda part, _: _along_conics(*part)[0], (states, dt, lines), shape.rows)
 
 
-def rough_positions(
-    state: Float[ArrayLike, "*#n 6"], steps: Float[np.ndarray, " n"]
-) -> Float[np.ndarray, "n 3"]:
+def rough_positions(state: Float[ArrayLike, "*#n 6"], steps: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n 3"]:
     """Return two-body positions round the Sun, from the program that a fit has compiled already."""
     vectors = np.ones((SMALL.rows, 3))
     nobody = Sightlines(vectors, vectors, np.ones((SMALL.rows, 3, 3)))

@@ -53,6 +53,4 @@ class Objects:
         if table.radar is not None:
             table = dataclasses.replace(table, radar=table.radar[self.radar_rows[radar_places]] or None)
         names = [self.names[index] for index in which.tolist()]
-        return type(self)(
-            table, names, optical, np.arange(len(optical_places)), radar, np.arange(len(radar_places))
-        )
+        return type(self)(table, names, optical, np.arange(len(optical_places)), radar, np.arange(len(radar_places)))

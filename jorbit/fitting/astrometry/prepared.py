@@ -76,9 +76,7 @@ def errors_of(observations: Observations, error_model: AnyErrorModel) -> Errors:
     """Return what an error model says of the observations, once it is seen to make sense."""
     errors = choose_error_model(error_model)(observations)
     if not isinstance(errors, Errors) or np.shape(errors.independent) != (len(observations), 2, 2):
-        raise InputError(
-            "An error model must return Errors with a row for each observation, as ErrorModel() does."
-        )
+        raise InputError("An error model must return Errors with a row for each observation, as ErrorModel() does.")
     return errors
 
 
@@ -102,8 +100,7 @@ def prepare(observations: Observations, errors: Errors) -> Prepared:
     covariance = np.tile(np.eye(2), (count, 1, 1))
     covariance[:, 0, 0] = echo_sigma(observations.radar) ** 2
     nothing_shared = tuple(
-        Shared(np.zeros((count, *level.shifts.shape[1:])), np.zeros(count, int))
-        for level in errors.shared
+        Shared(np.zeros((count, *level.shifts.shape[1:])), np.zeros(count, int)) for level in errors.shared
     )
     radar = Prepared(
         observer=stations.receiver,

@@ -103,9 +103,7 @@ def states_at(x: Float[np.ndarray, "n 6"], pointing: Pointing) -> Float[np.ndarr
     return in_lanes(lambda part, _: _states(*part), (x, _for_each(pointing, len(x))), _LANES)
 
 
-def describe(
-    states: Float[np.ndarray, "n 6"], triangles: Float[np.ndarray, "n 7 7"], pointing: Pointing
-) -> Ranged:
+def describe(states: Float[np.ndarray, "n 6"], triangles: Float[np.ndarray, "n 7 7"], pointing: Pointing) -> Ranged:
     """Return the coordinates and the posterior of states, whose data give these triangles."""
     rows = states, triangles, _for_each(pointing, len(states))
     return in_lanes(lambda part, _: _descriptions(*part), rows, _LANES)

@@ -190,9 +190,7 @@ class Solver:
         units = np.array([UNITS[name] for name in self.free], float)
         starts = orbits.unknowns[chosen], orbits.arcs.table.observer_states(orbits.anchor[chosen])
         lanes = shape_for(len(chosen), 0, wide=self.wide).lanes
-        return in_lanes(
-            lambda part, _: program(*part, units, self._conic, optimizer=self.optimizer), starts, lanes
-        )
+        return in_lanes(lambda part, _: program(*part, units, self._conic, optimizer=self.optimizer), starts, lanes)
 
     def _is_perturbed(self, orbits: Estimates) -> bool:
         """Return whether any residual can differ from that of a conic's direction."""
@@ -205,9 +203,7 @@ class Solver:
             return
         stale = perturbations.is_stale(orbits, which, unknowns, root)
         if stale.any():
-            perturbations.integrate(
-                orbits, which[stale], unknowns[stale], self.dynamics, self.free, wide=self.wide
-            )
+            perturbations.integrate(orbits, which[stale], unknowns[stale], self.dynamics, self.free, wide=self.wide)
 
     def _tile(
         self, orbits: Estimates, members: Int[np.ndarray, " k"], task: Task, size: int, shape: TileShape

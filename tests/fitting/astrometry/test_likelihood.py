@@ -10,8 +10,6 @@ from scipy.stats import multivariate_normal
 import jorbit
 from experiments.workloads import mahalanobis
 from jorbit.constants import ARCSEC
-from jorbit.fitting.astrometry.arc import prepare
-from jorbit.fitting.astrometry.engine import Engine
 
 
 @pytest.fixture(scope="module")
@@ -55,13 +53,12 @@ def test_it_is_the_normal_density_of_the_fits_residuals(fit):
 
 def test_the_written_derivative_matches_finite_differences(arc_of):
     state, seen = arc_of()
-    arc, points = (
-        prepare(dataclasses.replace(seen, dec=seen.dec + 0.1)),
-        state + 1e-6 * np.kron([[0], [1], [-1]], np.eye(6)),
-    )
-    linear = Engine(arc).linearise(points, np.full(18, arc.times[9]), np.tile(arc.row, (18, 1)))
-    differences = (linear[6:12, -1] - linear[12:, -1]) / 2e-6
-    np.testing.assert_allclose(linear[0, :-1], differences, atol=1e-6 * abs(differences).max())
+    seen = dataclasses.replace(seen, dec=seen.dec + 0.1)
+    log_p = jorbit.astrometry_likelihood(seen, seen.jd_utc[9])
+    ahead, behind = (log_p.residuals(state + sign * 1e-6 * np.eye(6)) for sign in (1, -1))
+    differences = np.moveaxis(ahead - behind, 0, -1) / 2e-6
+    slopes = jax.jacfwd(log_p.residuals)(state)
+    np.testing.assert_allclose(slopes, differences, atol=1e-6 * abs(differences).max())
 
 
 def test_it_is_of_one_object_and_skips_nothing(arc_of):

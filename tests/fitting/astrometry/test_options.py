@@ -1,14 +1,17 @@
 import dataclasses
+import functools
 import pickle
 
+import jax
 import numpy as np
+import optax
 import pytest
 
 import jorbit
 from experiments.workloads import mahalanobis
 from jorbit import InputError, Status
 from jorbit.constants import ARCSEC
-from jorbit.fitting.astrometry import batch, procedure
+from jorbit.fitting.astrometry import procedure, programs, solver
 from jorbit.formats import write_mpc80
 from jorbit.sky.debiasing import catalog_bias
 
@@ -80,7 +83,7 @@ def test_a_guess_spares_the_search_and_a_wrong_one_does_no_harm(arc_of, monkeypa
     truth, seen = arc_of(nights=(-400, -15, -10, -4, 0, 5, 9, 15, 300), name="433")
     [searched] = fit(seen)
     [misled] = fit(seen, guess=jorbit.Orbits("other", EPOCH, truth * [-2, 1, 1, 1, 0.3, 1]))
-    monkeypatch.setattr(procedure, "trial_orbits", None)
+    monkeypatch.setattr(procedure, "first_orbits", None)
     [guessed] = fit(seen, guess=jorbit.Orbits(["(1) Ceres", "(433) Eros"], EPOCH, [2 * truth, truth * (1 + 1e-6)]))
     [again] = fit(seen, guess=[searched])
     for other in misled, guessed, again:
@@ -88,20 +91,47 @@ def test_a_guess_spares_the_search_and_a_wrong_one_does_no_harm(arc_of, monkeypa
         assert mahalanobis(other.state - searched.state, searched.covariance) < 1e-4
 
 
-def test_one_objects_trouble_spoils_no_other(arc_of, monkeypatch):
-    def fragile(arc, *rest):
-        if len(arc.times) == 9:
-            raise np.linalg.LinAlgError("singular matrix")
-        return procedure.fit_arc(arc, *rest)
+def test_one_objects_trouble_spoils_no_other(arc_of):
+    def broken_for_b(observations):
+        errors = jorbit.ErrorModel()(observations)
+        errors.independent[observations.name == "b"] = np.nan
+        return errors
 
-    monkeypatch.setattr(batch, "fit_arc", fragile)
-    parts, messages = [arc_of(name="a")[1], arc_of(nights=(0, 5, 9), name="b")[1]], []
+    parts = [arc_of(name="a")[1], arc_of(nights=(0, 5, 9), name="b")[1]]
     parts += [arc_of(name="c")[1][:1], *(arc_of(name=name)[1] for name in "def")]
-    found = fit(jorbit.Observations.join(parts), report=messages.append)
+    found = fit(jorbit.Observations.join(parts), error_model=broken_for_b)
     assert [one.status for one in found] == [0, Status.NOT_CONVERGED, Status.INVALID_INPUT, 0, 0, 0]
-    assert messages == ["The fit of b broke down: singular matrix."]
+    [alone] = fit(parts[0])
+    np.testing.assert_allclose(found[0].state, alone.state, rtol=1e-10)
     assert "invalid input" in repr(found[2])
     assert len(found[2].table()["line"]) == 1
+
+
+def test_the_default_steps_come_from_the_optax_transformation(arc_of, monkeypatch):
+    """With the updates of `levenberg_marquardt` set to zero, a default fit cannot leave its start."""
+    seen = arc_of()[1]
+    [usual] = fit(seen)
+    frozen = optax.chain(jorbit.levenberg_marquardt(), optax.set_to_zero())
+    monkeypatch.setattr(programs, "default_optimizer", lambda: frozen)
+
+    @functools.cache
+    def traced_anew(program, wide):
+        return jax.jit(lambda *args, optimizer: program(*args, optimizer=optimizer), static_argnames="optimizer")
+
+    monkeypatch.setattr(solver, "_lanewise", traced_anew)
+    [stuck] = fit(seen)
+    assert usual.converged and usual.steps < 10
+    assert not stuck.converged and stuck.chi_square > 2 * usual.chi_square
+
+
+def test_a_long_arc_among_short_ones_is_fitted_as_it_is_alone(arc_of):
+    parts = [arc_of(name=f"short {k}", seed=k)[1] for k in range(40)]
+    parts.insert(7, arc_of(nights=np.arange(-40, 40, 0.5), name="long")[1])
+    together = fit(jorbit.Observations.join(parts))
+    for k in 0, 7, 40:
+        [alone] = fit(parts[k])
+        assert together[k].status == Status.CONVERGED
+        assert mahalanobis(together[k].state - alone.state, alone.covariance) < 1e-8
 
 
 @pytest.mark.parametrize(
