@@ -110,14 +110,61 @@ FORMER: dict[str, str | type[Retired]] = {
 }
 
 
+def _astrometry_fit(fields: Fields) -> Fields:
+    """Keep of a fit's engine and outcome what its sigmas and its cloud need."""
+    import jax
+    import numpy as np
+
+    if "_engine" not in fields:
+        return fields
+    kept = dict(fields)
+    engine = kept.pop("_engine")
+    outcome = kept.pop("_outcome")
+    optical_rows = len(fields["used"])
+    kept["_errors"] = jax.tree.map(lambda column: column[:optical_rows], engine.table.errors)
+    kept["_parabolic"] = engine.parabolic
+    if outcome is None:
+        kept["_anchor"] = 0
+        kept["_candidates"] = np.zeros((0, len(fields["full_covariance"])))
+    else:
+        kept["_anchor"] = int(outcome.anchor)
+        kept["_candidates"] = np.array([outcome.orbit.unknowns, *outcome.rivals])
+    return kept
+
+
 def _ephemeris(fields: Fields) -> Fields:
     """Drop what the table had cached."""
     return {name: value for name, value in fields.items() if name not in ("_horizon", "_pointing")}
 
 
+def _likelihood(fields: Fields) -> Fields:
+    """Put the rows first in a whitening that had them last, in a batch of one, by level."""
+    import numpy as np
+
+    misfit = fields["misfit"]
+    weight, levels, level_groups = misfit.whiten
+    if weight.ndim == 3:
+        return fields
+    vectors = []
+    groups = []
+    for level, group in zip(levels, level_groups, strict=True):
+        for vector in level[0]:
+            vectors.append(vector.T)
+            groups.append(group[0])
+    rows = weight.shape[-1]
+    whiten = type(misfit.whiten)(
+        weight=np.moveaxis(weight[0], -1, 0),
+        vectors=np.array(vectors, float).reshape(len(vectors), rows, 2),
+        groups=np.array(groups, np.int32).reshape(len(groups), rows),
+    )
+    return fields | {"misfit": misfit._replace(whiten=whiten)}
+
+
 # By kind, from an instance's attributes as they were to today's. Today's pass through unchanged.
 MIGRATIONS: dict[str, Callable[[Fields], Fields]] = {
+    "AstrometryFit": _astrometry_fit,
     "Ephemeris": _ephemeris,
+    "Likelihood": _likelihood,
 }
 
 

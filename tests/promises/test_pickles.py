@@ -53,8 +53,6 @@ def check_readings(value, expected):
 
 
 def check_new_pickle(value):
-    if hasattr(value, "_engine"):
-        pytest.xfail("a fit of astrometry still holds its engine")
     pickled = pickle.dumps(value)
     libraries = "builtins", "numpy", "jax"
     assert {pair for pair in globals_in(pickled) if pair[0].split(".")[0] not in libraries} == {("jorbit", "restore")}
