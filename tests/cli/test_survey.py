@@ -126,3 +126,15 @@ def test_impactors_among_many_are_told_of(run, shared, monkeypatch):
     assert "IMPACT: 2008 TC3 hits the Earth on 2008-10-07T02:4" in out
     assert re.search("IMPACT likely: .* 2014 AA", err)
     assert "2023 DW" not in out + err
+
+
+def test_steady_tracklets_are_not_suspected_of_an_impact(run, monkeypatch):
+    monkeypatch.setattr(AstrometryFit, "with_cloud", lambda *_: pytest.fail("a cloud was drawn"))
+    count = surveys.LISTED + 10
+    states = jorbit.Cometary(np.linspace(1.8, 3, count), 0.1, 0.2, 2.5, 0.3, EPOCH).to_state(EPOCH, jorbit.GM_SUN)
+    dates = np.tile(EPOCH + np.array([0.3, 0.32, 0.34]), count)
+    names = np.strings.add("t", np.arange(count).astype(str)).repeat(3)
+    seen = simulate(names, np.repeat(states, 3, 0), EPOCH, "G96", dates, 0.2 * ARCSEC, np.random.default_rng(0))
+    save(seen, "night.csv")
+    run("fit", "night.csv", "--out", "fits.csv")
+    assert [row["status"] for row in rows("fits.csv")] == ["undetermined"] * count

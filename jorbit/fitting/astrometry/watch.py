@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import erfa
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -27,6 +28,10 @@ _FARTHEST_PERIHELION = 1.5
 # Earth's pull. The path is taken as straight between so many dates.
 _NEAR_MISS = 0.001
 _WATCH_DATES = 16
+# A track that is straight and steady on the sky fits distant orbits too, and those take most of a cloud's weight.
+# It counts as bent if the best orbit gains this much chi-square over such a track. The first three
+# observations of 2014 AA, of whose cloud just over half hits, gain 26.
+_BENT = 9.0
 
 
 def _last_seen(fit: "AstrometryFit") -> float:
@@ -61,11 +66,21 @@ def _least_distances(states: Float[np.ndarray, "n 6"], epochs: np.ndarray, last:
     return np.linalg.norm(starts + along[..., None] * chords, axis=-1).min(axis=1)
 
 
+def _gain_over_steady_motion(fit: "AstrometryFit") -> float:
+    """Return by how much chi-square the orbit fits better than uniform motion on the sky."""
+    seen = fit.observations[fit.used]
+    directions = erfa.s2c(seen.ra, seen.dec)
+    design = np.column_stack([np.ones(len(seen)), seen.jd_utc - fit.epoch])
+    steady = design @ np.linalg.lstsq(design, directions)[0]
+    misses = np.sum(np.cross(steady, directions) ** 2, axis=1) - np.sum(fit.residuals[fit.used] ** 2, axis=1)
+    return float(np.sum(misses / np.mean(fit.sigmas[fit.used] ** 2, axis=1)))
+
+
 def could_hit(fits: Sequence["AstrometryFit"]) -> Bool[np.ndarray, " n"]:
     """Return which fits among the planets deserve a closer look, judging all at once by two bodies.
 
     One that converged does if it may have been near when last seen. One that is undetermined needs a cloud, which
-    is dear, so its best orbit must also head for the Earth.
+    is dear, so its best orbit must also head for the Earth, along a track that the sky shows to be bent.
     """
     status = np.array([int(fit.status) for fit in fits])
     among_planets = np.array([hasattr(fit.dynamics, "paths") for fit in fits], bool)
@@ -84,6 +99,8 @@ def could_hit(fits: Sequence["AstrometryFit"]) -> Bool[np.ndarray, " n"]:
     if vague.any():
         near[vague] = _least_distances(states[vague], epochs[vague], last[vague]) <= _NEAR_MISS
     suspects[rows] = near
+    for row in np.flatnonzero(suspects & (status == Status.UNDETERMINED)).tolist():
+        suspects[row] = _gain_over_steady_motion(fits[row]) > _BENT
     return suspects
 
 
