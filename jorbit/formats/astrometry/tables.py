@@ -112,6 +112,7 @@ def _times(table: Table) -> Float[np.ndarray, " n"]:
 
 def _optical(table: Table, jd: Float[np.ndarray, " n"]) -> Observations:
     check_equinox(table)
+    time_rounding = _time_rounding(table)  # first, since it needs much memory while it works
     table.assume("equinox", "the directions were taken as astrometric, in the ICRF")
     (ra, ra_digit), (dec, dec_digit) = directions(table, "ra"), directions(table, "dec")
     for heading in (table.heading("ra"), table.heading("dec")):
@@ -122,6 +123,7 @@ def _optical(table: Table, jd: Float[np.ndarray, " n"]) -> Observations:
     table.reject((ra < 0) | (ra > 2 * np.pi), "ra is outside 0 to 360 degrees. Correct it.")
     table.reject(np.abs(dec) > np.pi / 2, "dec is outside -90 to 90 degrees. Correct it.")
     _doubt_degrees(table, ra)
+    pa.default_memory_pool().release_unused()
     site, offset, geodetic = table_sites(table, jd)
     if (
         "earth" in table.heading("ra").labels
@@ -148,7 +150,7 @@ def _optical(table: Table, jd: Float[np.ndarray, " n"]) -> Observations:
         "technique": np.strings.upper(table.words("mode")),
         "time_sigma": _duration(table, "rmstime"),
         "clock_sigma": _duration(table, "unctime"),
-        "time_rounding": _time_rounding(table),
+        "time_rounding": time_rounding,
         "debiased": matches(table.text("debiased"), r"(?i)^(1|1\.0|t|true|y|yes)$"),
     }
     optional["technique"][optional["technique"] == "UNK"] = ""

@@ -232,7 +232,9 @@ def text_table(text: Text, layout: Layout, stop: int | None = None) -> Table:
         some = whole[spread(len(whole))]
         for index, column in parts.items():
             column.append(_unquote(cells.take((whole if index in known else some) + index)))
-    columns = {index: pa.concat_arrays(column) for index, column in parts.items()}
+    # Each column's blocks are let go as it is joined, so that a large table is never held twice.
+    columns = {index: pa.concat_arrays(parts.pop(index)) for index in list(parts)}
+    pa.default_memory_pool().release_unused()
     table = Table(text.log, np.concatenate(kept) + layout.start + 1, layout.header, columns, layout)
     if len(table) > 1 and re.match(r'(?i)\W*(totals?|sum)"?\s*[,;|\t]', lines[int(indices[-1])].as_py()):
         table.reject(table.line == indices[-1] + layout.start + 1, "this is a row of totals. Remove it.")
