@@ -69,8 +69,15 @@ def _partners(group: Labels, times: Float[np.ndarray, " n"], least: float, rows:
     order = _in_order(group, times)
     keys = group + 1j * times
     ordered = keys[order]
-    earlier = ordered.searchsorted(keys[rows] - 1j * least, "right") - 1
-    later = ordered.searchsorted(keys[rows] + 1j * least)
+    place = np.empty_like(order)
+    place[order] = np.arange(len(order))
+    earlier = place[rows] - 1
+    later = place[rows] + 1
+    # As a rule the next row is far enough, and only the others need a search.
+    close = ordered.take(earlier, mode="clip") > keys[rows] - 1j * least
+    earlier[close] = ordered.searchsorted(keys[rows[close]] - 1j * least, "right") - 1
+    close = ordered.take(later, mode="clip") < keys[rows] + 1j * least
+    later[close] = ordered.searchsorted(keys[rows[close]] + 1j * least)
     found = order[np.clip([earlier, later], 0, len(times) - 1)]
     gaps = abs(times[found] - times[rows])
     gaps[(group[found] != group[rows]) | (gaps < 0.99 * least)] = np.inf
