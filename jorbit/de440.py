@@ -16,7 +16,9 @@ from jorbit.errors import InputError
 from jorbit.frames import to_ecliptic
 
 FIRST_JD, LAST_JD = 2_287_184.5, 2_688_976.5
-_DATES_AT_ONCE = 2048  # their coefficients then stay in the processor's cache
+# So few dates' coefficients stay in the processor's cache. With more, OpenBLAS would also share each product
+# among threads, which then spin for far longer than the work takes.
+_DATES_AT_ONCE = 1024
 
 
 class Body(NamedTuple):
@@ -139,7 +141,8 @@ def barycentric_state(body: str, jd_tdb: ArrayLike, days: ArrayLike = 0.0) -> Fl
         rows = slice(start, start + _DATES_AT_ONCE)
         for pair in pairs:
             state[rows] += _segment_state(pair, dates[rows], days[rows])
-    return to_ecliptic(state / AU_KM).reshape(*jd.shape, 6)
+        state[rows] = to_ecliptic(state[rows] / AU_KM)
+    return state.reshape(*jd.shape, 6)
 
 
 def body_state(body: str, jd_tdb: ArrayLike, days: ArrayLike = 0.0) -> Float[np.ndarray, "... 6"]:

@@ -17,7 +17,7 @@ from jorbit.constants import AU_KM
 from jorbit.conversions import in_unit, julian_dates
 from jorbit.earth_orientation import to_celestial
 from jorbit.errors import InputError
-from jorbit.frames import to_ecliptic
+from jorbit.frames import ECLIPTIC_TO_EQUATORIAL
 from jorbit.records.observations import Observations
 from jorbit.sky.sequences import distinct
 from jorbit.timescales import utc_to_tdb
@@ -116,7 +116,9 @@ def locate(
     jd_tdb = utc_to_tdb(times)
     sun = de440.barycentric_state("sun", jd_tdb)
     earth = de440.barycentric_state("earth", jd_tdb) - sun
-    state = earth[which] + to_ecliptic(geocentric)
+    # `to_ecliptic` would wake OpenBLAS's threads, whose spinning costs more than all of this.
+    ecliptic = erfa.trxp(ECLIPTIC_TO_EQUATORIAL, geocentric.reshape(-1, 2, 3))
+    state = earth[which] + ecliptic.reshape(-1, 6)
     vectors = (v.reshape(*shape, 3) for v in (state[:, :3], state[:, 3:], sun[which, 3:]))
     return Observer(jd_tdb[which].reshape(shape), *vectors)
 
