@@ -31,7 +31,7 @@ def is_troubled(fit: AstrometryFit) -> bool:
 def about_the_earth(fit: AstrometryFit) -> str | None:
     """Return a sentence, if the object seems to be a satellite of the Earth."""
     if fit.status == Status.EARTH_SATELLITE:
-        axis = geocentric_axis_km(np.asarray(fit.state), float(fit.epoch))
+        axis = float(geocentric_axis_km(np.asarray(fit.state), float(fit.epoch)))
         return f"{fit.name} seems to orbit the Earth, with a semi-major axis of about {round(axis, -2):,.0f} km."
     if is_troubled(fit) and (rate := typical_rate(fit.observations)) > SLOWEST_RATE:
         return (

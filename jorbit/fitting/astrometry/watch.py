@@ -68,7 +68,7 @@ def _least_distances(states: Float[np.ndarray, "n 6"], epochs: np.ndarray, last:
 
 def _gain_over_steady_motion(fit: "AstrometryFit") -> float:
     """Return by how much chi-square the orbit fits better than uniform motion on the sky."""
-    seen = fit.observations[fit.used]
+    seen = fit.observations[np.asarray(fit.used)]
     directions = erfa.s2c(seen.ra, seen.dec)
     design = np.column_stack([np.ones(len(seen)), seen.jd_utc - fit.epoch])
     steady = design @ np.linalg.lstsq(design, directions)[0]
