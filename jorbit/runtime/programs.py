@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jorbit.runtime.compilation import WIDE_VECTORS, is_traced
 from jorbit.runtime.identity import ForeignError, identify
@@ -117,8 +118,17 @@ def _is_routine(leaves: list) -> bool:
     """Return whether a call is simply to be run, on this process's first device."""
     if is_traced(leaves) or jax.config.jax_disable_jit or jax.config.jax_default_device is not None:
         return False
+    if jax.default_backend() == "cpu" and jax.device_count() == 1:
+        return True
     home = {jax.local_devices()[0]}
     return all(leaf.devices() == home for leaf in leaves if isinstance(leaf, jax.Array))
+
+
+def _type_of(leaf: Any) -> Hashable:
+    """Return what a program may assume of an argument. This is several times quicker than `jax.typeof`."""
+    if isinstance(leaf, bool | int | float) and not isinstance(leaf, np.generic):
+        return type(leaf).__name__
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
 
 
 def stored(
@@ -154,7 +164,7 @@ def stored(
             args, kwargs = jax.tree.unflatten(structure, leaves)
             return function(*before, *args, **kwargs, **fixed)
 
-        key = structure, tuple(map(jax.typeof, leaves)), tuple(fixed.items()), jax.config.jax_enable_x64
+        key = structure, tuple(map(_type_of, leaves)), tuple(fixed.items()), jax.config.jax_enable_x64
         with locks.setdefault(key, threading.Lock()):
             if key not in programs:
                 try:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jorbit.fitting import outliers
 from jorbit.fitting.astrometry import rivals, trial_orbits
-from jorbit.fitting.astrometry.arcs import Arcs
+from jorbit.fitting.astrometry.arcs import LONG_WINDOW_DAYS, Arcs
 from jorbit.fitting.astrometry.solver import Solver
 from jorbit.fitting.astrometry.tiles import shape_for
 from jorbit.fitting.astrometry.trial_orbits import BANDS, GRID_SIZE, Sample
@@ -112,6 +112,8 @@ def _improve(solver: Solver, samples: Arcs, anchor: np.ndarray, starts: np.ndarr
 
     uncertainty = np.linalg.norm(relative_root(orbits), axis=(1, 2))
     agrees = orbits.loss <= outliers.chi_square_limit(orbits.dof, STRICT_SIGMAS)
+    # Over years, two bodies miss even the right orbit of a distant object.
+    agrees |= orbits.arcs.span > LONG_WINDOW_DAYS
     sound = agrees & (uncertainty < _WELL_KNOWN) & ~rivals.is_unbound(orbits.unknowns)
     clear = rivals.gather(sound, ranking[:, 0], False) & (ranking[:, 1] < 0)
     states = np.full((len(samples), _KEPT_STARTS, 6), np.nan)

@@ -26,6 +26,13 @@ if TYPE_CHECKING:
     import optax
 
 _HOLD = 1e6  # the weight of the prior that stands in for the data on a coordinate that is held
+# An orbit is vague if its uncertainty exceeds this share of its distance and speed. It lies in a
+# long, bent valley, along which the optimiser would crawl to no purpose. So it is left once its
+# chi-square is within so many sigmas of the expected one, and either has under one unit to gain or
+# has had a few steps.
+_VAGUE = 0.3
+_PLAUSIBLE_SIGMAS = 2.0
+_VAGUE_STEPS = 4
 
 
 class Best(NamedTuple):
@@ -134,6 +141,14 @@ def reduce(
     return group_triangles(whiten(in_whole_vectors(columns)), lane, lanes, size + 1)
 
 
+def _is_good_enough(minimum: loop.Minimum, local: loop.Linearisation, dof: Array) -> Bool[Array, ""]:
+    """Return whether a vague orbit fits so well that no better one need be sought."""
+    vague = jnp.sum(minimum.root[:6] ** 2) > _VAGUE**2
+    plausible = minimum.chi_square <= outliers.chi_square_limit(dof, _PLAUSIBLE_SIGMAS)
+    nearly_there = (jnp.sum(local.projected**2) < 1) & (local.chi_square <= minimum.chi_square)
+    return vague & plausible & (nearly_there | (minimum.steps >= _VAGUE_STEPS))
+
+
 def update(
     descent: Descent,
     triangle: Float[Array, "b p+1 p+1"],
@@ -160,8 +175,10 @@ def update(
         local = loop.factorise(residuals, columns)
         step = loop.advance(now.progress, local, task.goal, optimizer or default_optimizer())
         best = select(step.improved, Best(triangle, product(slopes, local.root.T)), now.best)
-        x = jnp.where(step.progress.done, step.progress.best.x, step.progress.x)
-        return Descent(step.progress, now.view, from_chart(x, now.view, task.conic)[0], best)
+        progress = step.progress
+        progress = progress._replace(done=progress.done | _is_good_enough(progress.best, local, task.goal.dof))
+        x = jnp.where(progress.done, progress.best.x, progress.x)
+        return Descent(progress, now.view, from_chart(x, now.view, task.conic)[0], best)
 
     return select(wanted, jax.vmap(one)(descent, triangle, task), descent)
 

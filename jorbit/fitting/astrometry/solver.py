@@ -39,7 +39,7 @@ MAX_STEPS = 40  # of any one minimisation by Levenberg-Marquardt
 # A tenth of a sigma from the minimum is near enough for an orbit that is only a start.
 ROUGH_TOLERANCE = 1e-2
 # A tile is left when only this share of its orbits can go on. They are then packed with others.
-_LEAST_OCCUPANCY = 1 / 3
+_LEAST_OCCUPANCY = 0.5
 
 _whitener = stored(programs.whitener, serial=True)
 _reduce = stored(programs.reduce, serial=True)
