@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jorbit.conics.propagation import advance, assemble, coefficients, describe,
 from jorbit.conics.universal import Invariants, variation
 from jorbit.runtime.arguments import align, as_floats, batch_shape, check_trailing, with_rank
 from jorbit.runtime.compilation import compiled, isolated
-from jorbit.runtime.components import combine, dot, join, split
+from jorbit.runtime.components import Vector, combine, dot, join, split
 from jorbit.units import consistent
 
 
@@ -44,7 +45,10 @@ def _units(orbit: Invariants) -> list[Invariants]:
     return [Invariants(*(jnp.full_like(x, i == k) for i, x in enumerate(orbit))) for k in range(3)]
 
 
-def _factors(state: Array, mu: Array, a: Array, b: Array, slopes: Array) -> _Factors:
+def _factor_entries(
+    state: Array, mu: Array, a: Array, b: Array, slopes: Array
+) -> tuple[list[Array], list[Array], list[Array]]:
+    """Return the entries of the three `_Factors`, row by row."""
     r, (orbit, inverse, across) = split(state)[:3], describe(state, mu)
 
     def gradient(sigma: Array, p: Array, m: Array) -> list[Array]:
@@ -61,7 +65,38 @@ def _factors(state: Array, mu: Array, a: Array, b: Array, slopes: Array) -> _Fac
         f, g = values[k : k + 2]
         diagonal += [f - g * orbit.sigma, g + k / 2]
         core += gradient(by_sigma[k] - g, by_p[k], by_m[k]) + gradient(by_sigma[k + 1], by_p[k + 1], by_m[k + 1])
-    return _Factors(_matrix(diagonal, 2), _matrix(r + across, 2), _matrix(core, 4))
+    return diagonal, r + across, core
+
+
+def _factors(state: Array, mu: Array, a: Array, b: Array, slopes: Array) -> _Factors:
+    diagonal, basis, core = _factor_entries(state, mu, a, b, slopes)
+    return _Factors(_matrix(diagonal, 2), _matrix(basis, 2), _matrix(core, 4))
+
+
+def propagate_with_adjoint(
+    state: Float[Array, "m 6"], dt: Float[Array, " m"], mu: Float[Array, " #m"]
+) -> tuple[Float[Array, "m 6"], Callable[[Vector], list[Array]]]:
+    """Return the states after `dt`, and the map from a gradient in those to one in the first states.
+
+    The map takes and returns six components. It is `jax.vjp` in closed form, which compiles sooner
+    and runs faster.
+    """
+    a, b = advance(state, dt, mu)
+    slopes = isolated(_slopes, state, dt, mu, a, b)
+
+    def adjoint(gradient: Vector) -> list[Array]:
+        diagonal, basis, core = _factor_entries(state, mu, a, b, slopes)
+        radial, across = basis[:3], basis[3:]
+        in_position, in_velocity = gradient[:3], gradient[3:]
+        on_basis = [dot(part, axis) for part in (in_position, in_velocity) for axis in (radial, across)]
+        result = []
+        for block in range(2):
+            direct = combine(diagonal[block], in_position, diagonal[2 + block], in_velocity)
+            along_radial, along_across = (dot(on_basis, core[2 * block + k :: 4]) for k in range(2))
+            result += combine(1, direct, 1, combine(along_radial, radial, along_across, across))
+        return result
+
+    return isolated(assemble, state, mu, a, b), adjoint
 
 
 def _transition(state: Array, dt: Array, mu: Array, a: Array, b: Array) -> _Factors:

@@ -122,7 +122,8 @@ def whitening(weight: Float[Array, "m 2 2"], shared: tuple[Shared, ...]) -> tupl
     shifts = jnp.concatenate([level.shifts for level in shared], 1).mT
     labels = jnp.stack(groups)
     start = weigh_rows(weight, in_whole_vectors(shifts))
-    _, (vectors, variances) = lax.scan(next_error, start, (jnp.arange(len(groups)), labels))
+    found = lax.scan(next_error, start, (jnp.arange(len(groups)), labels))[1]
+    vectors, variances = found
     return Whitening(weight, vectors, labels), jnp.sum(jnp.log(variances))
 
 

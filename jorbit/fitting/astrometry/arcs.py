@@ -161,7 +161,7 @@ def other_windows(arcs: Arcs) -> tuple[Windows, Bool[np.ndarray, "n k"]]:
 
     # Shorter windows suit a close approach or a turn round the Sun. Others avoid a bad observation.
     elsewhere = (times < segments.repeat(start - days)) | (times > segments.repeat(stop))
-    choices = [
+    choices: list[tuple[np.ndarray, np.ndarray | bool]] = [
         (days / 3, True),
         (days, elsewhere),
         (days / 2, times > segments.repeat(mean_time)),

@@ -152,12 +152,12 @@ def _results(solver: Solver, objects: Objects, orbits: Estimates, outcomes: _Out
         dynamics = solver.dynamics.replace(**parameters) if parameters and solved[k] else solver.dynamics
         shared = tuple(Shared(level.shifts[rows], level.group[rows]) for level in errors.shared)
         fit = AstrometryFit(
-            state=outcomes.unknowns[k, :6],
+            state=outcomes.unknowns[k, :6],  # type: ignore[arg-type]
             epoch=outcomes.epoch[k],
-            mu=mu,
+            mu=mu,  # type: ignore[arg-type]
             parameters=parameters,
             full_covariance=outcomes.covariance[k],
-            residuals=residuals[optical],
+            residuals=residuals[optical],  # type: ignore[arg-type]
             used=used[optical],
             outliers=rejected[optical],
             chi_square=chi_square[k],

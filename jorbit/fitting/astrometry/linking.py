@@ -29,7 +29,7 @@ def _could_be(main: AstrometryFit, other: AstrometryFit) -> bool:
         return False
     nearest = other.observations[np.argmin(abs(theirs - main.epoch))]
     observer = locate(nearest.site, nearest.jd_utc, offset=nearest.offset, geodetic=nearest.geodetic)
-    sight = rough_positions(main.state, observer.jd_tdb - main.epoch)[0] - observer.position[0]
+    sight = rough_positions(main.state, np.asarray(observer.jd_tdb - main.epoch))[0] - observer.position[0]
     seen = to_ecliptic(sky_axes(nearest.ra, nearest.dec)[0, 2])
     return bool(sight @ seen > np.cos(_NEAR) * np.linalg.norm(sight))
 

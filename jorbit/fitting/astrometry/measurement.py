@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jorbit.conics.propagation import propagate
+from jorbit.conics.sensitivity import propagate_with_adjoint
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.fitting.astrometry.prepared import Sightlines
 from jorbit.fitting.astrometry.tiles import SMALL, TileShape
 from jorbit.runtime.compilation import isolated
-from jorbit.runtime.components import combine, dot, split
+from jorbit.runtime.components import combine, dot, join, split
 from jorbit.runtime.elementary import inverse_sqrt, reciprocal
 from jorbit.runtime.lanes import in_lanes, take
 from jorbit.runtime.programs import stored
@@ -23,7 +23,7 @@ from jorbit.sky.radar import Echoes, predicted_echo
 _RADAR_ROWS = 64  # in one call
 
 
-def _project(states: Float[Array, "m 6"], lines: Sightlines) -> Float[Array, "9 m"]:
+def _project(states: Float[Array, "m 6"], lines: Sightlines) -> Float[Array, "m 9"]:
     """Return `offsets` (2), the gradient of each in the body's position (6), and the light time.
 
     The derivative is written out, which compiles to a fraction of the automatic one. It takes the
@@ -46,15 +46,16 @@ def _project(states: Float[Array, "m 6"], lines: Sightlines) -> Float[Array, "9 
         gradient = combine(1, axis, -value / 2, combine(1, observed, 1, seen))
         # A body that is farther away is seen at an earlier time.
         gradients += combine(per_length, gradient, -per_length * lag * dot(gradient, velocity), seen)
-    return jnp.stack([*values, *gradients, dot(sight, seen) / SPEED_OF_LIGHT])
+    return join([*values, *gradients, dot(sight, seen) / SPEED_OF_LIGHT])
 
 
-def _with_slopes(states: Float[Array, "m 6"], lines: Sightlines) -> tuple[Float[Array, "2 m"], Float[Array, "2 m 6"]]:
-    """Return `offsets`, and their slopes in the states."""
-    parts = isolated(_project, isolated(lambda x: x, states), lines)
-    in_position = parts[2:8].reshape(2, 3, -1).mT
-    light_time = parts[None, 8, :, None]
-    return parts[:2], jnp.concatenate([in_position, -light_time * in_position], -1)
+def _linear_offsets(projected: Float[Array, "m 9"]) -> list[tuple[Array, list[Array]]]:
+    """Return the offset east and then north, each with its gradient in the state."""
+    parts = split(projected)
+    light_time = parts[8]
+    in_position = parts[2:5], parts[5:8]
+    gradients = [[*gradient, *(-light_time * part for part in gradient)] for gradient in in_position]
+    return list(zip(parts[:2], gradients, strict=True))
 
 
 @jax.custom_jvp
@@ -64,13 +65,15 @@ def offsets(states: Float[Array, "m 6"], lines: Sightlines) -> Float[Array, "m 2
     The projection is stereographic: it has no seam at 0ʰ or at the poles, and no false match
     opposite. It is differentiable in the states alone.
     """
-    return _with_slopes(states, lines)[0].T
+    return _project(isolated(lambda x: x, states), lines)[:, :2]
 
 
 @offsets.defjvp
 def _offsets_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    values, slopes = _with_slopes(*primals)
-    return values.T, jnp.sum(slopes * tangents[0][None], -1).T
+    states, lines = primals
+    projected = isolated(_project, isolated(lambda x: x, states), lines)
+    changes = [dot(gradient, split(tangents[0])) for _, gradient in _linear_offsets(projected)]
+    return projected[:, :2], join(changes)
 
 
 def echo_offsets(states: Float[Array, "k 6"], echoes: Echoes) -> Float[Array, " k"]:
@@ -82,10 +85,10 @@ def echo_offsets(states: Float[Array, "k 6"], echoes: Echoes) -> Float[Array, " 
 def _along_conics(
     states: Float[Array, "m 6"], dt: Float[Array, " m"], lines: Sightlines
 ) -> tuple[Float[Array, "m 2 7"], Float[Array, "m 6"]]:
-    moved, pull_back = jax.vjp(lambda states: propagate(states, dt, GM_SUN), states)
-    values, slopes = _with_slopes(moved, lines)
-    [in_first_states] = jax.vmap(pull_back)(slopes)
-    return jnp.concatenate([in_first_states, values[..., None]], -1).swapaxes(0, 1), moved
+    moved, adjoint = propagate_with_adjoint(states, dt, jnp.full(1, GM_SUN))
+    both = _linear_offsets(isolated(_project, moved, lines))
+    rows = isolated(lambda: [join([*adjoint(gradient), value]) for value, gradient in both])
+    return jnp.stack(rows, 1), moved
 
 
 def conic_offsets(

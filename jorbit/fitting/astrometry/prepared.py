@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import tree
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jorbit.errors import InputError
 from jorbit.frames import to_ecliptic
@@ -20,8 +20,8 @@ from jorbit.sky.whitening import Errors, Shared, row_weights
 class Sightlines(NamedTuple):
     """From where, and in which direction, each of m observations was made. All is ecliptic."""
 
-    site: Float[np.ndarray, "m 3"]
-    sun_velocity: Float[np.ndarray, "m 3"]
+    site: Float[np.ndarray | Array, "m 3"]
+    sun_velocity: Float[np.ndarray | Array, "m 3"]
     axes: Float[np.ndarray, "m 3 3"]
     """East, north, and the observed direction."""
 

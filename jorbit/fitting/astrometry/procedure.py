@@ -26,7 +26,7 @@ def _at_anchors(
     states = np.full((len(dates), 1, 6), np.nan)
     given = np.isfinite(guesses).all(1)
     if given.any():
-        unknowns = np.hstack([guesses[given, 1:], np.tile(solver.constants, (given.sum(), 1))])
+        unknowns = np.hstack([guesses[given, 1:], np.tile(solver.constants, (int(given.sum()), 1))])
         epochs = guesses[given, 0]
         path = move(solver.dynamics, solver.free, unknowns, epochs, dates[given, None], shared=solver.wide)
         states[given] = path.states

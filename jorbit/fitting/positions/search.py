@@ -122,7 +122,7 @@ def _is_good(model: Model, settings: Settings, solution: Solution, data: Data) -
 def _next_used(model: Model, settings: Settings, solution: Solution, data: Data, rounds: Array) -> Array:
     if solution.leverage is not None:
         score = outliers.leave_one_out_scores(solution.residuals, solution.leverage, data.used)
-        limit = outliers.chi_square_limit(data.values.shape[-1], _OUTLIER_SIGMAS)
+        limit = outliers.chi_square_limit(jnp.array(data.values.shape[-1]), _OUTLIER_SIGMAS)
         # With no sigmas the median sets the limit, and exact data must not lose points to their rounding.
         limit = limit if settings.known_sigma else 1e-24 * jnp.max(data.values**2)
         limit = jnp.maximum(limit, outliers.MEDIAN_MULTIPLE * outliers.masked_median(score, data.active))
