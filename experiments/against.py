@@ -1,11 +1,11 @@
 """Time this checkout against another, in one run: `python -m experiments.against PATH [BENCHMARK ...]`.
 
 Each checkout runs in a process of its own, with no cache, and the two take turns so that noise falls on both alike.
-The benchmarks use the first release's interface alone, on simulated problems.
+The benchmarks use the first release's interface alone. All are simulated but the two surveys, which need ../shared.
 """
 
+import contextlib
 import inspect
-import os
 import subprocess
 import sys
 import tempfile
@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 import jorbit
-from experiments import workloads
-from experiments.harness import ROOT, print_machine, print_table, seconds
+from experiments import real_data, workloads
+from experiments.harness import ROOT, print_machine, print_table, seconds, with_package_of
 
 EPOCH, MILLION = 2_460_000.5, 1_000_000
 BUDGET, MOST_REPEATS = 3.0, 30  # seconds of timing for each benchmark, after at least three turns
@@ -89,6 +89,16 @@ def sky_arcs() -> Work:
     return lambda: len(jorbit.fit_astrometry(observations, dynamics="two-body"))
 
 
+def ztf_arcs() -> Work:
+    observations = real_data.survey_arcs(days=15, nights=3, least_arcs=5000)
+    return lambda: len(jorbit.fit_astrometry(observations))
+
+
+def des_arcs() -> Work:
+    observations = real_data.read(["astrometry/des_tnos_multi.obs"])
+    return lambda: len(jorbit.fit_astrometry(observations))
+
+
 def reading() -> Work:
     from experiments.read_speed import write_catalogue
 
@@ -108,7 +118,7 @@ BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(small_fit, asteroids, mixed, grid, gradient, numpy_input, single_states, covariances),
-        *(position_fits, planets, ephemeris, sky_arcs, reading),
+        *(position_fits, planets, ephemeris, sky_arcs, ztf_arcs, des_arcs, reading),
     )
 }
 
@@ -132,12 +142,13 @@ def _ask(server: subprocess.Popen, name: str) -> float:
 
 def main(other: Path, names: list[str]) -> None:
     command, pipes = [sys.executable, "-P", __file__, "--serve"], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    ours, theirs = (
-        subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(root)}, text=True, **pipes)  # type: ignore[call-overload]
-        for root in (ROOT, other.resolve())
-    )
     rows = []
-    with ours, theirs:
+    with contextlib.ExitStack() as stack:
+        environments = [stack.enter_context(with_package_of(root)) for root in (ROOT, other)]
+        ours, theirs = (
+            stack.enter_context(subprocess.Popen(command, env=environment, text=True, **pipes))
+            for environment in environments
+        )
         for name in names:
             first, turns = [_ask(server, name) for server in (ours, theirs)], []  # type: ignore[var-annotated]
             while len(turns) < 3 or (np.sum(turns) < BUDGET and len(turns) < MOST_REPEATS):

@@ -1,15 +1,17 @@
-"""Fits of astrometry once compiled: a survey's many real arcs, and one simulated object with ever more observations."""
+"""Fits of astrometry once compiled: surveys' real arcs, and one simulated object with ever more observations."""
 
+import contextlib
 import functools
 import time
-import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from unittest import mock
 
+import jax
 import numpy as np
 
 import jorbit
 from experiments.harness import print_machine, print_table, read_settings, seconds
-from experiments.real_data import DATA
+from experiments.real_data import DATA, read, survey_arcs
 from jorbit.constants import ARCSEC
 from jorbit.sky.observers import locate
 from jorbit.sky.simulation import simulate
@@ -28,24 +30,52 @@ def long_arc(count: int) -> jorbit.Observations:
     return simulate("simulated", np.concatenate(path), tdb, sites, dates, 0.3 * ARCSEC, rng)
 
 
+@contextlib.contextmanager
+def compiled_time() -> Iterator[list[float]]:
+    """Yield a list that gathers the CPU seconds of each call of a compiled program."""
+    taken = []
+    plain_call = jax.stages.Compiled.__call__
+
+    def timed_call(*arguments: object) -> object:
+        start = time.process_time()
+        result = jax.block_until_ready(plain_call(*arguments))
+        taken.append(time.process_time() - start)
+        return result
+
+    # With one thread at work, the process's clock times each call alone.
+    one_core = mock.patch("os.sched_getaffinity", return_value={0}, create=True)
+    with one_core, mock.patch.object(jax.stages.Compiled, "__call__", timed_call):
+        yield taken
+
+
 def row(name: str, fit: Callable[[], list], repeats: int) -> list[str]:
-    """Return the objects that converge, the best time by the clock and of the processor, and NumPy's peak memory."""
-    converged = sum(one.status == jorbit.Status.CONVERGED for one in fit())
-    times = [(-time.process_time(), seconds(fit), time.process_time()) for _ in range(repeats)]
-    tracemalloc.start()
-    fit()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    clock, processor = np.min([(wall, before + after) for before, wall, after in times], 0)
-    return [name, str(converged), f"{clock:.2f} s", f"{processor:.2f} s", f"{peak / 1e6:.0f} MB"]
+    """Return the objects, those that converge, the best time for each, and compiled code's share."""
+    fits = fit()
+    converged = sum(one.status == jorbit.Status.CONVERGED for one in fits)
+    best = min(seconds(fit) for _ in range(repeats))
+    with compiled_time() as taken:
+        start = time.process_time()
+        fit()
+        share = sum(taken) / (time.process_time() - start)
+    return [name, f"{len(fits):,}", f"{converged:,}", f"{1e3 * best / len(fits):,.2f}", f"{share:.0%}"]
 
 
-settings = read_settings(__file__)
-print_machine()
-tables = {f"{count:,} simulated observations": long_arc(count) for count in settings["counts"]}
-if DATA.is_dir():
-    tables[settings["survey"]] = jorbit.read_observations(DATA / settings["survey"], report=lambda _: None)
-rows = (
-    row(name, functools.partial(jorbit.fit_astrometry, table), settings["repeats"]) for name, table in tables.items()
-)
-print_table(["astrometry", "converged", "time", "CPU time", "memory"], rows)
+def main() -> None:
+    settings = read_settings(__file__)
+    print_machine()
+    cases = {f"{count:,} simulated observations": (long_arc(count), "planets") for count in settings["counts"]}
+    if DATA.is_dir():
+        distant = read([settings["survey"]])
+        cases["ZTF, 15 days"] = survey_arcs(15, 3, settings["arcs"]), "planets"
+        cases["ZTF, one night"] = survey_arcs(1, 1, settings["arcs"]), "planets"
+        cases["Dark Energy Survey"] = distant, "planets"
+        cases["the same with two bodies"] = distant, "two-body"
+    rows = (
+        row(name, functools.partial(jorbit.fit_astrometry, table, dynamics=dynamics), settings["repeats"])
+        for name, (table, dynamics) in cases.items()
+    )
+    print_table(["astrometry", "objects", "converged", "ms an object", "CPU time in compiled code"], rows)
+
+
+if __name__ == "__main__":
+    main()

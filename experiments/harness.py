@@ -1,11 +1,13 @@
 """Settings, timing and tables for the experiments."""
 
+import contextlib
 import os
 import platform
 import sys
+import tempfile
 import time
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,14 @@ def read_settings(script: str) -> dict[str, Any]:
     """Return the settings named on the command line, or else the script's own in configs/."""
     path = Path(sys.argv[1]) if len(sys.argv) > 1 else ROOT / "configs" / f"{Path(script).stem}.toml"
     return tomllib.loads(path.read_text(encoding="utf-8"))
+
+
+@contextlib.contextmanager
+def with_package_of(checkout: Path) -> Iterator[dict[str, str]]:
+    """Yield an environment in which `python -P` runs these experiments on another checkout's jorbit."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "jorbit").symlink_to(checkout.resolve() / "jorbit")
+        yield os.environ | {"PYTHONPATH": os.pathsep.join([folder, str(ROOT)])}
 
 
 def seconds(function: Callable[[], Any]) -> float:

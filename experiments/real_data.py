@@ -23,6 +23,22 @@ def read(paths: Iterable[str]) -> jorbit.Observations:
     return screen(dataclasses.replace(table[table.jd_utc >= SINCE], radar=None))[0]
 
 
+def survey_arcs(days: float, nights: int, least_arcs: int) -> jorbit.Observations:
+    """Return ZTF's asteroids cut into arcs of so many days, and repeated under other names.
+
+    Arcs with fewer nights than `nights`, or with one observation, are left out.
+    """
+    table = read(["survey/ztf_15_asteroids.csv"])
+    # A whole Julian date falls within the site's night, and this shift moves the cut to its day.
+    night = np.floor(table.jd_utc - 0.3)
+    piece = ((night - night.min()) // days).astype(int).astype(str)
+    table = dataclasses.replace(table, name=np.strings.add(np.strings.add(table.name, " "), piece))
+    arcs = [rows for rows in table.objects(table.jd_utc) if len(rows) > 1 and len(set(night[rows])) >= nights]
+    table = table[np.concatenate(arcs)]
+    names = (np.strings.add(table.name, f" {copy}") for copy in range(-(-least_arcs // len(arcs))))
+    return jorbit.Observations.join([dataclasses.replace(table, name=name) for name in names])
+
+
 def apparitions(times: np.ndarray) -> list[np.ndarray]:
     """Return the rows of each apparition in sorted times that has 12 observations over 20 days, and under a fifth."""
     starts = [0]

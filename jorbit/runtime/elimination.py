@@ -10,11 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jorbit.runtime.components import product
-
-# Columns of up to this length cost more to compile than to factorise, and get one loop for all.
-_SHORT_COLUMN = 32
-
 
 def _reduce(matrix: Array, *, divisor: Callable[[Array], Array], above: bool) -> Array:
     """Return what row operations make of the identity, as they clear `matrix` below its diagonal, or `above` too."""
@@ -41,24 +36,11 @@ def inverse(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     return _reduce(matrix, divisor=lambda pivot: pivot, above=True)
 
 
-def _rolled_factor(columns: Float[Array, "p n"], count: int) -> Float[Array, "count p"]:
-    def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
-        pivot = lax.dynamic_index_in_dim(rest, index)
-        products = product(rest, pivot)[:, 0]
-        shares = products / lax.dynamic_index_in_dim(products, index)
-        return rest - shares[:, None] * pivot, products
-
-    products = lax.scan(eliminate, columns, jnp.arange(count))[1]
-    return jnp.triu(products) / jnp.sqrt(jnp.diag(products))[:, None]
-
-
 def triangular_factor(columns: Float[Array, "p n"], count: int) -> Float[Array, "count p"]:
     """Return the first `count` rows of R, with a positive diagonal, for the matrix QR that has these columns.
 
     This is modified Gram-Schmidt. Its Q can be far from orthogonal, but its R is as accurate as Householder's.
     """
-    if columns.shape[1] <= _SHORT_COLUMN:
-        return _rolled_factor(columns, count)
     rest, rows = columns, []
     for done in range(count):  # unrolled, so that each pass has only the columns that are left
         products = rest @ rest[0]

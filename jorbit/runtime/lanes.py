@@ -46,6 +46,11 @@ def take(rows: Rows, indices: np.ndarray) -> Rows:
     return tree.map(lambda column: np.asarray(column).take(indices, axis=0), rows)
 
 
+def on_device(arrays: Rows) -> Rows:
+    """Return arrays that a program will read many times. A CPU reads the host's at less cost than a copy."""
+    return arrays if jax.default_backend() == "cpu" else jax.device_put(arrays)
+
+
 def filled(indices: np.ndarray, size: int) -> np.ndarray:
     """Return the indices, with the last repeated until there are `size`."""
     return indices.take(np.arange(size), mode="clip")

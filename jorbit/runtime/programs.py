@@ -71,8 +71,8 @@ def _environment() -> str:
 
 
 @contextlib.contextmanager
-def _without_collections() -> Iterator[None]:
-    """Pause the garbage collector. Tracing makes millions of objects, and little garbage."""
+def without_collections() -> Iterator[None]:
+    """Pause the garbage collector, for work that makes many objects and little garbage, as tracing does."""
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -95,7 +95,7 @@ def _build(stages: Sequence[Callable], leaves: list, name: str, options: dict) -
             return [program_from_parts(parts) for parts in pickle.loads(content)]
     with ThreadPoolExecutor(len(stages)) as pool:
         before, compiling = (), []
-        with _tracing, _without_collections():
+        with _tracing, without_collections():
             for stage in stages:
                 lowered = jax.jit(stage).lower(before, leaves)
                 before = (lowered.out_info,)  # type: ignore[assignment]

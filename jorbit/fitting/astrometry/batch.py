@@ -22,6 +22,7 @@ from jorbit.fitting.astrometry.solver import Solver
 from jorbit.fitting.result import status_of
 from jorbit.records.observations import Observations
 from jorbit.runtime.labels import labelled
+from jorbit.runtime.programs import without_collections
 from jorbit.runtime.segments import Segments
 from jorbit.sky.whitening import Errors, Shared
 from jorbit.status import Status
@@ -196,4 +197,6 @@ def fit_batch(
     table = prepare(observations, errors_of(observations, error_model))
     orbits = fit_arcs(solver, _arcs(batch, table), guesses)
     _without_outliers_errors(solver, orbits, observations, error_model)
-    return _results(solver, batch, orbits, _conclude(solver, orbits, epoch))
+    outcomes = _conclude(solver, orbits, epoch)
+    with without_collections():
+        return _results(solver, batch, orbits, outcomes)

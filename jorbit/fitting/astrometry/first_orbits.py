@@ -12,13 +12,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jorbit.fitting import outliers
 from jorbit.fitting.astrometry import rivals, trial_orbits
 from jorbit.fitting.astrometry.arcs import LONG_WINDOW_DAYS, Arcs
 from jorbit.fitting.astrometry.solver import Solver
 from jorbit.fitting.astrometry.tiles import shape_for
 from jorbit.fitting.astrometry.trial_orbits import BANDS, GRID_SIZE, Sample
-from jorbit.fitting.astrometry.verdicts import STRICT_SIGMAS, relative_root, sample_of
+from jorbit.fitting.astrometry.verdicts import STRICT_SIGMAS, allowed_chi_square, relative_root, sample_of
 from jorbit.runtime.lanes import in_lanes
 from jorbit.runtime.programs import stored
 
@@ -27,9 +26,10 @@ _SEARCH_LANES = 8  # each has hundreds of trial orbits
 # The search starts from so many of the best nodes of its grid, and of the best roots of Gauss.
 _GRID_STARTS = 4
 _GAUSS_STARTS = 2
-# Every start gets a few steps. The best of them go on, unless their chi-square is still so many
-# times the least.
+# Every start gets a few steps, fewer if it is one of Gauss's, which lie close to their minima. The
+# best go on, unless their chi-square is still so many times the least.
 _FIRST_STEPS = 5
+_FIRST_GAUSS_STEPS = 3
 _KEPT_STARTS = 4
 _HOPELESS = 1000.0
 # Gauss's orbit needs no search if it is known to this share of its distance and speed. A vaguer one
@@ -100,10 +100,10 @@ def _best_trials(trials: Float[Array, "n t 6"], misses: Float[Array, "n t"]) -> 
     return np.where(np.isfinite(scores[lane, chosen, None]), np.asarray(trials)[lane, chosen], np.nan)
 
 
-def _improve(solver: Solver, samples: Arcs, anchor: np.ndarray, starts: np.ndarray) -> _Improved:
+def _improve(solver: Solver, samples: Arcs, anchor: np.ndarray, starts: np.ndarray, first_steps: int) -> _Improved:
     """Fit each arc's sample from its starts, and drop the starts that lead nowhere."""
     orbits, ranking = rivals.candidates(samples, anchor, starts)
-    solver.minimise(orbits, np.ones(len(orbits), bool), max_steps=_FIRST_STEPS)
+    solver.minimise(orbits, np.ones(len(orbits), bool), max_steps=first_steps)
     loss = rivals.gather(orbits.loss, ranking, np.inf)
     hopeful = loss <= _HOPELESS * np.maximum(loss.min(1), samples.segments.lengths)[:, None]
     ranking = rivals.distinct(orbits, rivals.keep(ranking, hopeful), apart=1)[:, :_KEPT_STARTS]
@@ -111,7 +111,7 @@ def _improve(solver: Solver, samples: Arcs, anchor: np.ndarray, starts: np.ndarr
     ranking = rivals.contenders(orbits, ranking)
 
     uncertainty = np.linalg.norm(relative_root(orbits), axis=(1, 2))
-    agrees = orbits.loss <= outliers.chi_square_limit(orbits.dof, STRICT_SIGMAS)
+    agrees = orbits.loss <= allowed_chi_square(orbits.dof, STRICT_SIGMAS)
     # Over years, two bodies miss even the right orbit of a distant object.
     agrees |= orbits.arcs.span > LONG_WINDOW_DAYS
     sound = agrees & (uncertainty < _WELL_KNOWN) & ~rivals.is_unbound(orbits.unknowns)
@@ -125,10 +125,11 @@ def first_orbits(solver: Solver, windows: Arcs, anchor: Int[np.ndarray, " n"]) -
     """Return for each window the states at its anchor that fit best, and then NaN."""
     rough = solver.roughly()
     samples = sample_of(windows, anchor)
-    states, clear = _improve(rough, samples, anchor, _gauss_starts(windows, anchor, solver.wide))
+    starts = _gauss_starts(windows, anchor, solver.wide)
+    states, clear = _improve(rough, samples, anchor, starts, _FIRST_GAUSS_STEPS)
     doubtful = np.flatnonzero(~clear)
     if len(doubtful):
         searched = _searched_starts(windows.take(doubtful), anchor[doubtful], solver.wide)
         starts = np.concatenate([searched, states[doubtful, :1]], 1)
-        states[doubtful] = _improve(rough, samples.take(doubtful), anchor[doubtful], starts).states
+        states[doubtful] = _improve(rough, samples.take(doubtful), anchor[doubtful], starts, _FIRST_STEPS).states
     return states

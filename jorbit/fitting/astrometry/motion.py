@@ -67,7 +67,8 @@ def _leg(
         derivatives=10 if "DT" in free else 9 if free else 6,
         block_size=None if shared else 1,
     )
-    return Motion(paths.states[:, :count], paths.jacobian[:, :count][..., places], paths.status)
+    jacobian = paths.jacobian[:, :count]
+    return Motion(paths.states[:, :count], jacobian[..., places] if free else jacobian, paths.status)
 
 
 def _in_legs(planets: Any, free: tuple[str, ...], unknowns: np.ndarray, epoch: float, times: np.ndarray) -> Motion:
@@ -125,8 +126,8 @@ def move_along(
     shared: bool = False,
 ) -> tuple[Float[np.ndarray, "m 6"], Float[np.ndarray, "m 6 p"]]:
     """Return the states and Jacobians of `move`, where each orbit has its own number of times."""
-    states = np.full((len(times), 6), np.nan)
-    jacobian = np.full((len(times), 6, unknowns.shape[1]), np.nan)
+    states = np.empty((len(times), 6))
+    jacobian = np.empty((len(times), 6, unknowns.shape[1]))
     for fewer, most in itertools.pairwise([0, *_SHARED_LENGTHS, _LEG, math.inf]):
         which = (segments.lengths > fewer) & (segments.lengths <= most)
         if which.any():

@@ -10,7 +10,6 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple, Self
 
-import jax
 import numpy as np
 from jax import tree
 from jaxtyping import Array, Bool, Float, Int
@@ -27,7 +26,7 @@ from jorbit.fitting.astrometry.prepared import Sightlines
 from jorbit.fitting.astrometry.programs import Descent, Task
 from jorbit.fitting.astrometry.tiles import TileShape, pack, shape_for
 from jorbit.fitting.levenberg_marquardt import is_damped
-from jorbit.runtime.lanes import filled, in_lanes, take
+from jorbit.runtime.lanes import filled, in_lanes, on_device, take
 from jorbit.runtime.programs import stored
 from jorbit.sky.whitening import Whitening, relabelled, row_weights
 
@@ -227,9 +226,9 @@ class Solver:
             whiten = _whitener(weight, relabelled(take(table.errors.shared, rows), lane))
         lines = table.sightlines(rows)
         if size == shape.rows:  # a longer tile is cut up on the host at each step
-            lines = jax.device_put(lines)
+            lines = on_device(lines)
         perturbation = orbits.perturbation.take(seen.places[padding], 0)
-        return _Tile(lane, seen.dt[padding], lines, *jax.device_put((perturbation, whiten, task)))
+        return _Tile(lane, seen.dt[padding], lines, *on_device((perturbation, whiten, task)))
 
     def _descend(
         self,

@@ -63,10 +63,14 @@ def is_complete(orbits: Estimates) -> Bool[np.ndarray, " b"]:
     return enough_optical & (count(orbits.used & ~optical) >= least_echoes)
 
 
+def allowed_chi_square(dof: Int[np.ndarray, " b"], sigmas: float) -> Float[np.ndarray, " b"]:
+    """Return the chi-square that is as rare as a normal deviate of `sigmas`, or that real sigmas excuse."""
+    return np.maximum(outliers.chi_square_limit(dof, sigmas), _LENIENCY * dof)
+
+
 def is_good(orbits: Estimates) -> Bool[np.ndarray, " b"]:
     """Return whether the residuals are as small as their errors allow, with few rejected."""
-    dof = orbits.dof
-    limit = np.maximum(outliers.chi_square_limit(dof, POOR_FIT_SIGMAS), _LENIENCY * dof)
+    limit = allowed_chi_square(orbits.dof, POOR_FIT_SIGMAS)
     small = np.maximum(orbits.chi_square, orbits.scatter) <= limit
     return orbits.found & small & is_complete(orbits)
 

@@ -1,3 +1,4 @@
+import csv
 import dataclasses
 import json
 import pickle
@@ -242,3 +243,21 @@ def test_a_comets_delay_is_recovered():
     assert np.all(abs(np.array(list(fit.parameters.values())) - [*push[:2], 35]) < 4 * sigmas)
     assert fit.orbits.covariance[0, 9, 9] == fit.full_covariance[8, 8]
     assert fit.orbits.force_model().delay == fit.parameters["DT"]
+
+
+@pytest.mark.slow
+def test_the_dark_energy_surveys_published_semi_major_axes(read, shared):
+    def rows(name):
+        return list(csv.DictReader((shared / "data/survey" / name).read_text().splitlines()))
+
+    epoch, system_gm = 2_457_389.0, 2.96309274939681e-4
+    published = {row["MPC"]: row for row in rows("des_y6_orbits.csv")}
+    orbits = {row["trkSub"]: published[row["MPC"]] for row in rows("des_names.csv")}
+    fits = [fit for fit in jorbit.fit_astrometry(read("des_tnos_multi.obs"), epoch=epoch) if fit.name in orbits]
+    assert len(fits) == 457 and all(fit.status == Status.CONVERGED for fit in fits)
+    states = np.array([fit.state for fit in fits]) - jorbit.body_state("ssb", epoch)
+    axes = 1 / (2 / np.linalg.norm(states[:, :3], axis=1) - np.sum(states[:, 3:] ** 2, 1) / system_gm)
+    expected, sigmas = np.array([[orbits[fit.name][key] for key in ("a", "sigma_a")] for fit in fits], float).T
+    misses = abs(axes - expected) / sigmas
+    print(np.median(misses), misses.max())
+    assert np.median(misses) < 0.38 and misses.max() < 3
