@@ -10,8 +10,8 @@ import numpy as np
 
 from experiments.harness import read_settings
 from jorbit.constants import GM_SUN
+from jorbit.designations import pack
 from jorbit.formats import read_orbits
-from jorbit.formats.designations import pack
 
 
 def write_catalogue(path: Path, rows: int, seed: int) -> None:

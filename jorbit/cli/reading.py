@@ -7,6 +7,7 @@ import numpy as np
 import typer
 
 from jorbit.cli.terminal import note
+from jorbit.designations import aliases, readable
 from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits, with_clouds
 
@@ -38,6 +39,8 @@ def rows_named(names: np.ndarray, wanted: str | None, source: Path) -> np.ndarra
 
     known, key = np.unique(names).tolist(), words(wanted)
     found = [name for name in known if words(name).replace(" ", "") == key.replace(" ", "")]
+    designation = readable(wanted.strip())
+    found = found or [name for name in known if designation in aliases(name)]
     found = found or [name for name in known if key in words(name)]
     if len(found) == 1:
         return names == found[0]

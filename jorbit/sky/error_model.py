@@ -8,16 +8,16 @@ tell the other constants, which are round values.
 import dataclasses
 import functools
 import json
-import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Self
 
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Bool, Float
 from numpy.polynomial import chebyshev
 
 from jorbit.constants import ARCSEC, DAY_S, J2000
+from jorbit.designations import is_comet
 from jorbit.errors import InputError
 from jorbit.records.observations import Observations
 from jorbit.sky import sequences
@@ -51,7 +51,6 @@ _MAX_CORRELATION = 1 - 1e-12
 _LONG_RUN, _SPELL = 8, 20 / 1440
 # A catalogue's error changes along the object's path. It is a sum of this many cosines over an apparition.
 _WAVES = 5
-_COMET = re.compile(r"\d+[PD]\b|\d*[PCDX]/")
 
 
 @functools.cache
@@ -79,12 +78,6 @@ def _diagonal(values: Float[np.ndarray, "... #2 n"]) -> Float[np.ndarray, "... 2
 def _by_row(values: Float[np.ndarray, "k 2 n"]) -> Float[np.ndarray, "n k 2"]:
     """Return the values with the rows first, as `Errors` has them."""
     return np.ascontiguousarray(np.moveaxis(values, -1, 0))
-
-
-def is_comet(name: Shaped[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
-    """Return whether each name is a comet's, such as 67P or C/1998 P1."""
-    names, which = sequences.distinct(name)
-    return np.array([bool(_COMET.match(str(one))) for one in names.tolist()], bool)[which]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -209,7 +202,7 @@ class ErrorModel:
         special = occultation | (observations.site == _GAIA_SITE)
         usual = ~(stated.all(0) & (special | (abs(correlation) > _THIN)))
         names, body = sequences.distinct(observations.name)
-        comet = is_comet(names)[body] & usual
+        comet = np.array([is_comet(str(name)) for name in names.tolist()], bool)[body] & usual
 
         base = np.where(stated, given, self.default_sigma(observations))
         variance = base**2 + (stated * usual * self.floor_arcsec * ARCSEC) ** 2

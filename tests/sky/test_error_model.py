@@ -7,7 +7,6 @@ import pytest
 import jorbit
 from jorbit import ErrorModel, InputError
 from jorbit.constants import ARCSEC, DAY_S
-from jorbit.sky.error_model import is_comet
 from jorbit.sky.whitening import relabelled, row_weights, whitening
 
 TODAY = 2_460_000.7
@@ -93,9 +92,8 @@ def test_the_timing_case(shared):
 
 
 def test_comets_are_trusted_less():
-    names = ["67P", "73P-B", "C/1998 P1", "P/2010 A2", "1P/Halley", "433", "1I", "2024 PT5", "4015 P-L", "P10abcd"]
-    np.testing.assert_array_equal(is_comet(np.array(names)), [True] * 5 + [False] * 5)
-    comet, asteroid = ErrorModel()(table([0, 0], name=["67P", "433"])).sigmas[:, 0]
+    comet, interstellar, asteroid = ErrorModel()(table([0, 0, 0], name=["67P", "3I", "433"])).sigmas[:, 0]
+    assert interstellar == comet
     assert comet > 3 * asteroid
 
 

@@ -5,11 +5,11 @@ import contextlib
 import numpy as np
 
 from jorbit.constants import ARCSEC
+from jorbit.designations import is_comet
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.fit import fit_astrometry
 from jorbit.fitting.astrometry.result import AstrometryFit
 from jorbit.fitting.astrometry.satellites import SLOWEST_RATE, geocentric_axis_km, typical_rate
-from jorbit.sky.error_model import is_comet
 from jorbit.status import Status
 
 _SHORTEST_ARC = 20.0  # days; over less, no known comet's push shows
@@ -25,7 +25,7 @@ def is_troubled(fit: AstrometryFit) -> bool:
     if fit.status != Status.CONVERGED or not len(fit.used):
         return fit.status not in (Status.CONVERGED, Status.UNDETERMINED)
     share = np.mean(fit.outliers)
-    return bool(share > _MANY_REJECTED or (share > _MANY_FOR_A_COMET and is_comet(np.array([fit.name]))[0]))
+    return bool(share > _MANY_REJECTED or (share > _MANY_FOR_A_COMET and is_comet(fit.name)))
 
 
 def about_the_earth(fit: AstrometryFit) -> str | None:
@@ -54,7 +54,7 @@ def nongravitational_cure(fit: AstrometryFit, **options: object) -> tuple[Astrom
         return None
     if np.ptp(fit.observations.jd_utc) < _SHORTEST_ARC or not np.isfinite(fit.state).all():
         return None
-    comet = is_comet(np.array([fit.name]))[0]
+    comet = is_comet(fit.name)
     for free in _CURES[int(comet) :]:
         trials = []
         for law in ("water-ice", "inverse-square") if comet else ("inverse-square",):

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from jorbit import de440
 from jorbit.constants import GM_SUN
+from jorbit.designations import aliases
 from jorbit.dynamics.two_body import Dynamics, TwoBody
 from jorbit.errors import InputError
 from jorbit.records.forces import DYNAMICS, PARAMETERS, ForceModel
@@ -102,13 +102,6 @@ def freed(names: Sequence[str], dynamics: Dynamics) -> tuple[str, ...]:
     return tuple(name for name in PARAMETERS if name in chosen)
 
 
-def _aliases(name: str) -> list[str]:
-    """Return the designations in a catalogue's name, as in "(433) Eros", "67P/Churyumov" or "C/1998 P1 (Williams)"."""
-    number = re.match(r"\((\d+)\)|(\d+[PDI])/|(\d+) (?![A-Z]{2}\d*$|[PT]-)", name)
-    found = [number[number.lastindex or 0]] if number else []
-    return found + [part.strip() for part in re.split(r"[()]", name) if part.strip()]
-
-
 def guesses(
     guess: "Orbits | HoldsOrbits | Sequence[HoldsOrbits]", names: Sequence[str], report: Report
 ) -> dict[str, Orbits]:
@@ -123,7 +116,7 @@ def guesses(
     if len(rows) == len(names) == 1:
         rows = dict(zip(names, rows.values(), strict=True))
     if not rows.keys() >= set(names):
-        rows = {alias: row for name, row in rows.items() for alias in _aliases(name)} | rows
+        rows = {alias: row for name, row in rows.items() for alias in aliases(name)} | rows
     if not rows.keys() & set(names):
         raise InputError(f"No orbit of the guess is named as an observed object is, such as {names[0]!r}.")
     found = {name: rows[name][0][rows[name][1]] for name in names if name in rows}

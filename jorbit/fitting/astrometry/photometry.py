@@ -3,11 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
+from jorbit.designations import is_comet
 from jorbit.fitting.astrometry.estimates import Estimates
 from jorbit.fitting.astrometry.measurement import rough_positions
 from jorbit.records.observations import Observations
 from jorbit.sky.appearance import DEFAULT_SLOPE, magnitude
-from jorbit.sky.error_model import is_comet
+from jorbit.sky.sequences import distinct
 
 # V less the magnitude in each band, for a body of an asteroid's usual colour. Comets' N and T follow no such law.
 _TO_V = {
@@ -44,7 +45,9 @@ def absolute_magnitudes(observations: Observations, orbits: Estimates) -> Float[
     measured = np.flatnonzero(np.isfinite(observations.magnitude))
     bands, which = np.unique(observations.band[measured], return_inverse=True)
     visual[measured] = observations.magnitude[measured] + np.array([_to_visual(x) for x in bands])[which]
-    visual[np.flatnonzero(is_comet(observations.name))] = np.nan
+    names, body = distinct(observations.name)
+    comet = np.array([is_comet(str(name)) for name in names.tolist()], bool)
+    visual[np.flatnonzero(comet[body])] = np.nan
 
     usable = orbits.used & np.isfinite(visual[orbits.arcs.rows]) & orbits.arcs.segments.repeat(orbits.found)
     seen = orbits.select(np.arange(len(orbits)), usable)

@@ -11,13 +11,13 @@ import erfa
 import numpy as np
 
 from jorbit.constants import ARCSEC, AU_KM
+from jorbit.designations import Designations, pack, unpack
 from jorbit.errors import InputError
 from jorbit.formats.astrometry import radar
 from jorbit.formats.astrometry.codes import TECHNIQUES
 from jorbit.formats.astrometry.sightings import Sightings
 from jorbit.formats.astrometry.sites import NOWHERE, UNLISTED, Vector, apply_site, commented_site
 from jorbit.formats.astrometry.tables import table_sightings
-from jorbit.formats.designations import Designations, pack, unpack
 from jorbit.formats.text.cells import Rows
 from jorbit.formats.text.dates import day_start, utc_of_day
 from jorbit.formats.text.decoding import PathLike, Text

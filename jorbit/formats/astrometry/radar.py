@@ -3,8 +3,8 @@
 import re
 from collections.abc import Mapping
 
+from jorbit.designations import Designations, designations_in
 from jorbit.errors import InputError
-from jorbit.formats.designations import Designations, designations_in
 from jorbit.formats.text.reporting import shown
 
 Record = dict[str, object]

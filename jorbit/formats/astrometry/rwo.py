@@ -11,12 +11,12 @@ import re
 import numpy as np
 
 from jorbit.constants import ARCSEC, AU_KM, DAY_S, SPEED_OF_LIGHT
+from jorbit.designations import designations_in
 from jorbit.errors import InputError
 from jorbit.formats.astrometry.codes import TECHNIQUES
 from jorbit.formats.astrometry.radar import Record, named
 from jorbit.formats.astrometry.sightings import Sightings
 from jorbit.formats.astrometry.tables import table_sightings
-from jorbit.formats.designations import designations_in
 from jorbit.formats.text.dates import day_start, utc_of_day
 from jorbit.formats.text.decoding import Text
 from jorbit.formats.text.reporting import shown

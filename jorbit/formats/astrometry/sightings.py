@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jorbit.formats.designations import Designations, designations_in, object_names
+from jorbit.designations import Designations, designations_in, object_names
 from jorbit.formats.text.reporting import Log, counted, default_name, shown
 from jorbit.records.observations import Observations, Radar, repeats
 

@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 from jaxtyping import Float
 
 from jorbit.constants import ARCSEC, DAYS_PER
+from jorbit.designations import Designations, object_names, readable
 from jorbit.formats.astrometry.codes import catalog_code
 from jorbit.formats.astrometry.sightings import NAMELESS, Sightings
 from jorbit.formats.astrometry.sites import site_code, table_sites
-from jorbit.formats.designations import Designations, object_names, readable
 from jorbit.formats.text.cells import as_text, matches, missing, to_numbers
 from jorbit.formats.text.headings import sighting_times
 from jorbit.formats.text.quantities import (

@@ -13,8 +13,8 @@ import erfa
 import numpy as np
 
 from jorbit.constants import GM_SUN
+from jorbit.designations import BASE62, designations_in, pack
 from jorbit.errors import InputError
-from jorbit.formats.designations import BASE62, designations_in, pack
 from jorbit.formats.orbits.parameters import K1_PER_SLOPE
 from jorbit.formats.text.decoding import PathLike
 from jorbit.formats.text.reporting import shown, visible

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from jaxtyping import Float
 
 from jorbit.constants import GM_SUN, MJD_ZERO
-from jorbit.formats.designations import BASE62, readable, unpack
+from jorbit.designations import BASE62, readable, unpack
 from jorbit.formats.orbits.elements import cometary_states, keplerian_states, orbits_from_rows
 from jorbit.formats.orbits.parameters import K1_PER_SLOPE
 from jorbit.formats.text.cells import Rows, filled, matches, split_days, to_numbers

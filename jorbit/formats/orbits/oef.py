@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jorbit.constants import MJD_ZERO
+from jorbit.designations import readable
 from jorbit.errors import InputError
-from jorbit.formats.designations import readable
 from jorbit.formats.orbits.parameters import note_unmodelled
 from jorbit.formats.orbits.solutions import Kind, Solution, check_covariance, solution_orbits, symmetric
 from jorbit.formats.text.cells import MAX_NAME_LENGTH

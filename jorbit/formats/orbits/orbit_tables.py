@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jorbit.constants import AU_KM, AU_PER, DAYS_PER
+from jorbit.designations import is_comet
 from jorbit.formats.orbits.elements import Column, cometary_states, keplerian_states, orbits_from_rows
 from jorbit.formats.orbits.fit_tables import read_statuses, read_terms
 from jorbit.formats.orbits.orbit_file import note_statuses
-from jorbit.formats.orbits.parameters import K1_PER_SLOPE, MODELLED, PUSHES, is_comet
+from jorbit.formats.orbits.parameters import K1_PER_SLOPE, MODELLED, PUSHES
 from jorbit.formats.orbits.plausibility import doubt_angles, doubt_au, doubt_phases, doubt_sizes
 from jorbit.formats.orbits.position_tables import is_state_table, like_julian_dates, own_times
 from jorbit.formats.orbits.units import LARGEST_AU, SOLAR, Centre, Units, find_units, gm_factor, motion_of, table_centre
@@ -133,10 +134,10 @@ def _parameters(table: Table) -> dict[str, Column]:
 
 def _comets(table: Table) -> Bool[np.ndarray, " n"]:
     """Return which rows any column calls a comet."""
-    comet = matches(table.text("prefix"), "^[CPD]$")
+    comet = matches(table.text("prefix"), "^[CPDX]$")
     for heading in (one for key in ("name", "permid", "provid") for one in table.headings.get(key, [])):
         cells = as_text(table.use(heading))
-        likely = np.flatnonzero(matches(cells, "[CPD]"))
+        likely = np.flatnonzero(matches(cells, r"\D"))
         comet[likely] |= np.array([is_comet(cell) for cell in cells.take(likely).to_pylist()], bool)
         if heading.word == "spkid":
             comet |= matches(cells, r"^1\d{6}$")

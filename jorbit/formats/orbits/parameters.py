@@ -1,11 +1,11 @@
 """What files give beside an orbit's state: magnitudes, and the constants of non-gravitational forces."""
 
-import re
 from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
+from jorbit.designations import is_comet
 from jorbit.formats.text.reporting import Log, shown
 from jorbit.records.forces import LAWS, Law
 
@@ -16,13 +16,7 @@ PUSHES = ("a1", "a2", "a3")
 MODELLED = ("h", "g", "m1", "k1", *PUSHES, "dt", *Law._fields)
 K1_PER_SLOPE = 2.5  # the MPC gives the power of the distance by which a comet fades
 
-_COMET = re.compile(r"\b\d*[CPD]/|^\s*\d+[PD]\b")
 _NAMES = {law: name for name, law in LAWS.items()}
-
-
-def is_comet(name: str) -> bool:
-    """Return whether a name holds a comet's designation."""
-    return bool(_COMET.search(name))
 
 
 def note_unmodelled(log: Log, name: str, labels: list[str]) -> None:

@@ -1,11 +1,10 @@
-"""The MPC's packed designations, and the one name that an object gets."""
+"""The MPC's designations: their packed forms, which are comets', and the one name that an object gets."""
 
 import re
 import string
 from collections.abc import Sequence
 
 from jorbit.errors import InputError
-from jorbit.formats.text.reporting import shown
 
 BASE62 = string.digits + string.ascii_uppercase + string.ascii_lowercase
 
@@ -18,6 +17,23 @@ _COMET_KINDS = "PCDXAI"
 _PROVISIONAL = re.compile(
     r"\bS/\d{4} [A-Z] \d+|\b[PCDXAI]/\d{4} [A-Z]{1,2}\d*(-[A-Z])?\b|\b[12A]\d{3} [A-HJ-Y][A-HJ-Z]\d*\b"
     r"|\b\d{4} (P-L|T-[123])\b"
+)
+# Every interstellar object but the first has had a coma. The prefix A/ marks a body that has none.
+_COMET = re.compile(
+    r"""
+    (?<![^\s(=])  # at the start of a word
+    (?:
+        (?!\d{4}P-L)\d{1,4}[PD](?:[a-z]{1,2})?(?![A-Za-z0-9])  # 67P, 73P-B, 0073Pb; 6344P-L is a minor planet
+      | (?!0*1I)\d{1,4}I(?![A-Za-z0-9])                        # 2I, 0003I
+      | (?i:\d{0,4}[PCDX]/)                                    # C/1995 O1, X/1106 C1, P/Halley
+      | I/(?!2017\ U1)\d                                       # I/2019 Q4
+      | [PCDX][_\ ]\d{4}[_\ ]?[A-Z]{1,2}\d                     # C_1995_O1, as in a file's name
+      | (?:\d{4}[PD]|[PCDX])[A-L]\d\d[A-HJ-Y]\w\d\w\b          # CJ95O010, 0001PJ82U010
+      | (?i:comet)\ \w                                         # Comet Halley
+    )
+    | ^(?:[12]\d{3}\ [A-HJ-Y][1-9]\d*|[IJK]\d\d[A-HJ-Y]\d\d[0a-z])\b  # 1995 O1 and J95O010, with no prefix
+    """,
+    re.VERBOSE,
 )
 
 Designations = tuple[str, str, str]
@@ -129,6 +145,18 @@ def designations_in(name: str) -> Designations:
     return number[1] or number[2] or number[4], provisional, ""
 
 
+def is_comet(name: str) -> bool:
+    """Return whether a name holds a comet's designation, packed or not, like "67P" or "Hale-Bopp (C/1995 O1)"."""
+    return bool(_COMET.search(name.strip()))
+
+
+def aliases(name: str) -> list[str]:
+    """Return the names that a catalogue's name stands for: its designations, and each part in or out of brackets."""
+    parts = [part.strip() for part in re.split(r"[()]", name)]
+    found = [*designations_in(readable(name.strip())), *parts]
+    return list(dict.fromkeys(filter(None, found)))
+
+
 def pack(name: str) -> str:
     """Return columns 1-12 for a name."""
     if re.fullmatch(r"[1-9][0-9]{0,6}", name):
@@ -155,7 +183,7 @@ def pack(name: str) -> str:
             field = f"{kind:>5}_{BASE62[(int(year) - 2000) % 62]}{half_month}{_to_base62(count)}"
     if not (name and len(field) == 12 and field.isascii() and field.isprintable() and name in unpack(field)):
         raise InputError(
-            f"the name {shown(name)} does not fit the 80-column format. "
+            f"the name {name[:60]!r} does not fit the 80-column format. "
             "Use an MPC designation, or a label of up to 7 letters and digits."
         )
     return field

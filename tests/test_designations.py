@@ -1,7 +1,7 @@
 import pytest
 
+from jorbit.designations import aliases, designations_in, is_comet, object_names, pack, unpack
 from jorbit.errors import InputError
-from jorbit.formats.designations import designations_in, object_names, pack, unpack
 
 
 @pytest.mark.parametrize(
@@ -65,6 +65,32 @@ def test_names_that_cannot_be_packed(name):
 )
 def test_designations_in_a_catalogues_name(name, designations):
     assert designations_in(name) == designations
+
+
+COMETS = """67P; 73P-B; 73P-L; 3D; 1P/Halley; 73P-B/Schwassmann-Wachmann; Halley (1P); P/Halley; Comet Halley;
+Hale-Bopp (C/1995 O1); c/1995 o1; C_1995_O1; 1995 O1; X/1106 C1; C/-43 K1; D/1993 F2-A; P/2010 A2; C/2014 UN271; 2I;
+3I/ATLAS; I/2019 Q4; 0003I; 0067P; 0073Pb; 0073P      b; CJ95O010; J95O010; DJ93F02a; CK14UR1N; 0001PJ82U010"""
+OTHERS = """433; (433) Eros; 1I; 0001I; 1I/'Oumuamua; 1I/2017 U1; 'Oumuamua (A/2017 U1); I/2017 U1; AK17U010; 2024 PT5;
+2024 PD; 2024PD; 4015 P-L; 6344P-L; 3138 T-1; P10abcd; C2D4XK2; K24Y04R; S/2019 S 1; Jupiter I; A801 AA; P1234"""
+
+
+def test_a_comet_is_known_in_every_spelling():
+    assert [name for name in COMETS.split(";") if not is_comet(name)] == []
+    assert [name for name in OTHERS.split(";") if is_comet(name)] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "alias"),
+    [
+        ("73P-B/Schwassmann-Wachmann", "73P-B"),
+        ("Hale-Bopp (C/1995 O1)", "C/1995 O1"),
+        ("Hale-Bopp (C/1995 O1)", "Hale-Bopp"),
+        ("433 Eros (A898 PA)", "433"),
+        ("K24Y04R", "2024 YR4"),
+    ],
+)
+def test_aliases(name, alias):
+    assert alias in aliases(name)
 
 
 def test_links_are_followed_but_a_reused_label_joins_nothing():
