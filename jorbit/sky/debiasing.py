@@ -18,8 +18,8 @@ from jorbit.sky.sequences import distinct
 _COLUMNS = "abcdegijlmnopqrtuvwLNQRSUY"
 # As JPL does, we leave Tycho-2, ACT, Gaia DR1 and UCAC-5 alone: their entries are within their noise.
 CORRECTED = tuple(code for code in _COLUMNS if code not in "glUY")
-# Gaia's releases, and UCAC-5 and ATLAS-2, which are tied to them.
-GAIA = tuple("UVWXYZ")
+# Gaia's releases, with Gaia_Int and Gaia_2016; and UCAC-5 and ATLAS-2, which are tied to them.
+GAIA = tuple("UVWX36YZ")
 _NSIDE = 64  # cells along the side of a base pixel
 _CELLS = 12 * _NSIDE**2
 

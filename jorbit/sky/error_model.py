@@ -21,6 +21,7 @@ from jorbit.designations import is_comet
 from jorbit.errors import InputError
 from jorbit.records.observations import Observations
 from jorbit.sky import sequences
+from jorbit.sky.bending import GAIA_SITE
 from jorbit.sky.debiasing import GAIA, catalog_bias, is_corrected
 from jorbit.sky.whitening import Errors, Shared
 
@@ -45,7 +46,7 @@ _MODERN = 1950  # before this year the era alone sets a sigma
 
 # A file's errors are taken as they stand for occultations, for Gaia, and where they form an ellipse as thin as only
 # such methods give.
-_GAIA_SITE, _THIN = "258", 0.99
+_THIN = 0.99
 _MAX_CORRELATION = 1 - 1e-12
 # Over more observations than this in a night, the field and its stars change, and each spell has errors of its own.
 _LONG_RUN, _SPELL = 8, 20 / 1440
@@ -199,7 +200,7 @@ class ErrorModel:
         stated = given > 0
         correlation = np.nan_to_num(observations.correlation)
         occultation = _column(observations.technique, count, "") == "OCC"
-        special = occultation | (observations.site == _GAIA_SITE)
+        special = occultation | (observations.site == GAIA_SITE)
         usual = ~(stated.all(0) & (special | (abs(correlation) > _THIN)))
         names, body = sequences.distinct(observations.name)
         comet = np.array([is_comet(str(name)) for name in names.tolist()], bool)[body] & usual

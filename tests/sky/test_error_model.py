@@ -91,6 +91,13 @@ def test_the_timing_case(shared):
         assert np.linalg.eigvalsh(errors.covariance[2])[0] ** 0.5 == pytest.approx(1.04e-3 * ARCSEC, rel=0.005)
 
 
+def test_gaias_interim_catalogues_count_as_gaias():
+    def matrix(catalogs):
+        return ErrorModel()(table([0, 1, 2], catalog=np.array(catalogs))).matrix()
+
+    np.testing.assert_array_equal(matrix(["V", "3", "6"]), matrix(["V", "V", "V"]))
+
+
 def test_comets_are_trusted_less():
     comet, interstellar, asteroid = ErrorModel()(table([0, 0, 0], name=["67P", "3I", "433"])).sigmas[:, 0]
     assert interstellar == comet

@@ -10,6 +10,7 @@ from jorbit.errors import InputError
 from jorbit.frames import to_ecliptic
 from jorbit.records.observations import Observations
 from jorbit.runtime.lanes import concatenate, take
+from jorbit.sky.bending import is_still_bent, star_bending
 from jorbit.sky.error_model import AnyErrorModel, choose_error_model
 from jorbit.sky.observers import Observer, locate
 from jorbit.sky.radar import Echoes, echo_sigma, echoes
@@ -80,6 +81,16 @@ def errors_of(observations: Observations, error_model: AnyErrorModel) -> Errors:
     return errors
 
 
+def _bending_left(observations: Observations, observer: Observer) -> Float[np.ndarray, "n 2"]:
+    """Return the star's bending that a reduction takes out of a position, where it has not."""
+    bending = np.zeros((len(observations), 2))
+    rows = is_still_bent(observations)
+    if rows.any():
+        axes = to_ecliptic(sky_axes(observations.ra[rows], observations.dec[rows]))
+        bending[rows] = star_bending(axes, np.asarray(observer.position)[rows])
+    return bending
+
+
 def prepare(observations: Observations, errors: Errors) -> Prepared:
     """Return the observations in their own order, and then their radar. `errors` are optical."""
     observer = locate(
@@ -88,7 +99,7 @@ def prepare(observations: Observations, errors: Errors) -> Prepared:
         offset=observations.offset,
         geodetic=observations.geodetic,
     )
-    east, north = errors.bias.T
+    east, north = (errors.bias + _bending_left(observations, observer)).T
     ra = observations.ra - east / np.cos(observations.dec)
     axes = to_ecliptic(sky_axes(ra, observations.dec - north))
     optical = Prepared(observer, axes, errors, row_weights(errors.covariance), np.full(len(ra), -1))
