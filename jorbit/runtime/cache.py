@@ -9,12 +9,10 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-import jax
-
 from jorbit.runtime import programs
 from jorbit.runtime.lanes import cores
 from jorbit.runtime.shelves import Shelf, is_private
-from jorbit.runtime.unofficial import processor_features, replace_jax_cache
+from jorbit.runtime.unofficial import NAME_LOST, processor_features, replace_jax_cache
 
 _PARTS = "programs", "xla"
 
@@ -67,7 +65,11 @@ def use_cache(
     if not safe:
         report(f"{folder}: others can write to this cache, so it is not used. Make it private, or set JORBIT_CACHE.")
         return None
-    ours, others = (Shelf(folder / name, _machine()) for name in _PARTS)
-    replace_jax_cache(programs.keep_on(ours, others), others.folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+    try:
+        ours, others = (Shelf(folder / name, _machine()) for name in _PARTS)
+        replace_jax_cache(programs.for_jax(others), others.folder)
+    except NAME_LOST as error:
+        report(f"The cache of compiled code does not work with this JAX or NumPy, so it is not used: {error}")
+        return None
+    programs.keep_on(ours)
     return folder

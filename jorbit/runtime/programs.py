@@ -24,7 +24,7 @@ import numpy as np
 from jorbit.runtime.compilation import WIDE_VECTORS, is_traced
 from jorbit.runtime.identity import ForeignError, identify
 from jorbit.runtime.shelves import Shelf
-from jorbit.runtime.unofficial import program_from_parts, program_to_parts
+from jorbit.runtime.unofficial import NAME_LOST, program_from_parts, program_to_parts
 
 # XLA's defaults, stated so that a program that is kept does not depend on `jax_disable_most_optimizations`.
 _THOROUGH = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
@@ -53,11 +53,15 @@ class _ForJax:
             self.shelf.put(key, value)
 
 
-def keep_on(ours: Shelf, others: Shelf) -> _ForJax:
-    """Keep stored programs on the first shelf. Return the second, as the cache for all else that JAX compiles."""
+def keep_on(shelf: Shelf) -> None:
+    """Keep stored programs on this shelf."""
     global _shelf
-    _shelf = ours
-    return _ForJax(others)
+    _shelf = shelf
+
+
+def for_jax(shelf: Shelf) -> _ForJax:
+    """Return a shelf as the cache for all else that JAX compiles."""
+    return _ForJax(shelf)
 
 
 @functools.cache
@@ -102,7 +106,8 @@ def _build(stages: Sequence[Callable], leaves: list, name: str, options: dict) -
                 compiling.append(pool.submit(_compile, lowered, options))
         compiled = [future.result() for future in compiling]
     if shelf is not None:
-        with contextlib.suppress(ValueError, RuntimeError, NotImplementedError):  # a device that cannot save
+        # A device that cannot save its programs, or a JAX that has dropped the means, only costs time.
+        with contextlib.suppress(ValueError, RuntimeError, NotImplementedError, *NAME_LOST):
             shelf.put(_environment() + name, pickle.dumps([program_to_parts(program) for program in compiled]))
     return compiled
 

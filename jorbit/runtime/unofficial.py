@@ -21,6 +21,9 @@ __all__ = ["Primitive", "SymbolicZero", "Tracer", "custom_vmap"]
 
 Arrays = Sequence[jax.Array]
 
+NAME_LOST = ImportError, AttributeError, TypeError
+"""What the use of a name raises once it is gone, or takes other arguments."""
+
 
 def new_primitive(name: str, function: Callable, types: Callable, batch: Callable[..., Arrays]) -> Primitive:
     """Return a primitive that compiles to `function`, which returns a list of arrays.
@@ -86,12 +89,16 @@ def replace_jax_cache(shelf: Shelf, folder: Path) -> None:
     """Have JAX keep what it compiles on this shelf, in place of its own cache, which never repairs an entry."""
     from jax._src import compilation_cache
 
-    vars(shelf)["_path"] = folder  # JAX logs it
-    compilation_cache.get_file_cache = lambda path: (shelf, path)  # type: ignore[assignment, return-value]
+    # Whatever can fail comes first, so that JAX's own cache is never left at work in the folder.
+    if not callable(compilation_cache.get_file_cache):
+        raise TypeError("get_file_cache is no function")
     compilation_cache.reset_cache()
-    jax.config.update("jax_compilation_cache_dir", str(folder))
     # XLA's own caches for GPUs would put unchecked files in the folder.
     jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    vars(shelf)["_path"] = folder  # JAX logs it
+    compilation_cache.get_file_cache = lambda path: (shelf, path)  # type: ignore[assignment, return-value]
 
 
 def processor_features() -> list[str]:
@@ -102,9 +109,13 @@ def processor_features() -> list[str]:
 
 def gather_text(text: str, seconds: int) -> list[str]:
     """Return the text that each process of a cluster passes, once in its life, without starting any device."""
-    from jax._src.distributed import global_state
+    try:
+        from jax._src.distributed import global_state
 
-    if (client := global_state.client) is None:
+        client = global_state.client
+    except NAME_LOST:  # each process then acts as if it had its host to itself
+        client = None
+    if client is None:
         return [text]
     client.key_value_set(f"jorbit/{global_state.process_id}", text)
     return [client.blocking_key_value_get(f"jorbit/{k}", 1000 * seconds) for k in range(global_state.num_processes)]

@@ -153,3 +153,22 @@ for _ in range(3):
 def test_a_truncated_entry_of_jaxs_is_repaired_without_a_warning(tmp_path, environment):
     run = subprocess.run([sys.executable, "-c", SCRIPT, tmp_path], env=environment, capture_output=True, text=True)
     assert (run.stdout.split(), run.stderr) == (["cut", "hit"], "")
+
+
+@pytest.mark.parametrize("name", ["get_file_cache", "reset_cache"])
+def test_a_lost_name_of_jax_turns_the_cache_off(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(programs, "_shelf", None)
+    monkeypatch.delattr(f"jax._src.compilation_cache.{name}")
+    before = jax.config.jax_compilation_cache_dir
+    notes = []
+    assert jorbit.use_cache(tmp_path, report=notes.append) is None
+    assert name in notes[0]
+    assert (programs._shelf, jax.config.jax_compilation_cache_dir) == (None, before)
+
+
+def test_a_program_runs_though_jax_cannot_save_it(tmp_path, monkeypatch):
+    monkeypatch.setattr(programs, "_shelf", Shelf(tmp_path, ""))
+    monkeypatch.delattr("jax.experimental.serialize_executable.serialize")
+    [program] = programs._build([lambda _, leaves: leaves[0] + 1], [1.0], "next", {})
+    assert program((), [2.0]) == 3
+    assert not list(tmp_path.iterdir())
