@@ -19,6 +19,14 @@ ROTATION_RATE = 2 * math.pi * 1.00273781191135448  # radians a day
 # 0.2 mas, which is 6 mm on the ground. Observations cluster in nights, so they share few nodes.
 POLE_SPACING = 0.25
 
+# ΔT = TT − UT1 follows the parabola −320 s + 32.5 s × (centuries since 1825)² over the millennia (Stephenson, Morrison
+# and Hohenkerk 2016), and strays from it for centuries at a time. As in Skyfield, a forecast takes eight to return.
+_PARABOLA = np.polynomial.Polynomial([-320, 0, 32.5])
+_PARABOLA_ORIGIN = J2000 - 175 * 365.25
+_RETURN_CENTURIES = 8
+_CENTURY = 36_525
+_TREND_DAYS = 365  # a whole year, so that the seasons cancel
+
 
 class _Table(NamedTuple):
     """An IERS file: a line of fixed width for each day."""
@@ -57,6 +65,27 @@ def _iers_tables() -> tuple[_Table, _Table]:
     return measured, rapid
 
 
+@functools.cache
+def _forecast() -> tuple[float, np.polynomial.Polynomial]:
+    """Return the TT date at which the IERS predictions end, and the seconds that ΔT gains in the centuries after.
+
+    It is the cubic that has the value and slope of the predictions at one end, and of the parabola at the other.
+    """
+    _, rapid = _iers_tables()
+    mjd, _, _, ut1_minus_utc = rapid.columns(np.array([-1 - _TREND_DAYS, -1]))
+    to_tt = tt_minus_utc(mjd + MJD_ZERO)
+    earlier, last = to_tt * DAY_S - ut1_minus_utc
+    end = float(mjd[1] + MJD_ZERO + to_tt[1])
+    slope = (last - earlier) * _CENTURY / _TREND_DAYS
+
+    joined = (end - _PARABOLA_ORIGIN) / _CENTURY + _RETURN_CENTURIES
+    mean_slope = (_PARABOLA(joined) - last) / _RETURN_CENTURIES
+    final_slope = _PARABOLA.deriv()(joined)
+    quadratic = (3 * mean_slope - 2 * slope - final_slope) / _RETURN_CENTURIES
+    cubic = (slope + final_slope - 2 * mean_slope) / _RETURN_CENTURIES**2
+    return end, np.polynomial.Polynomial([0, slope, quadratic, cubic])
+
+
 def _iers_values(jd_utc: np.ndarray, jd_tt: np.ndarray) -> list[Float[np.ndarray, " n"]]:
     """Return the pole's x and y in radians, and UT1 − TT in days, at dates given in both scales."""
     measured, rapid = _iers_tables()
@@ -69,7 +98,9 @@ def _iers_values(jd_utc: np.ndarray, jd_tt: np.ndarray) -> list[Float[np.ndarray
     # UT1 − UTC jumps at a leap second; UT1 − TT is smooth enough to interpolate.
     to_tt = tt_minus_utc(mjd + MJD_ZERO)
     columns = x * ARCSEC, y * ARCSEC, ut1_minus_utc / DAY_S - to_tt
-    return [np.interp(jd_tt, mjd + MJD_ZERO + to_tt, column) for column in columns]
+    x, y, ut1_minus_tt = (np.interp(jd_tt, mjd + MJD_ZERO + to_tt, column) for column in columns)
+    end, gain = _forecast()
+    return [x, y, ut1_minus_tt - gain(np.maximum(jd_tt - end, 0) / _CENTURY) / DAY_S]
 
 
 def _celestial_to_intermediate(jd_tt: np.ndarray) -> Float[np.ndarray, "n 3 3"]:
@@ -84,8 +115,8 @@ def _celestial_to_intermediate(jd_tt: np.ndarray) -> Float[np.ndarray, "n 3 3"]:
 def to_celestial(position: Float[np.ndarray, "n 3"], jd_utc: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n 6"]:
     """Return the geocentric ICRF position, and velocity per day, of points fixed to the Earth.
 
-    Past the end of the IERS predictions their last values hold. Before 1962 the date is UT1 itself,
-    and polar motion is zero.
+    Past the end of the IERS predictions ΔT is forecast, and the pole stays where it is. Before 1962 the date is
+    UT1 itself, and polar motion is zero.
     """
     if not len(jd_utc):
         return np.zeros((0, 6))

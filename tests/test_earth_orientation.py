@@ -1,6 +1,9 @@
 import numpy as np
+from skyfield.timelib import build_delta_t
 
-from jorbit.earth_orientation import _iers_tables, to_celestial
+from jorbit.constants import DAY_S, J2000, MJD_ZERO
+from jorbit.earth_orientation import _iers_tables, _iers_values, to_celestial
+from jorbit.timescales import tt_minus_utc
 
 
 def test_the_iers_files_have_one_line_for_each_day():
@@ -15,3 +18,15 @@ def test_a_date_turns_the_earth_alike_alone_and_among_others():
     places = np.random.default_rng(0).normal(size=(5, 3))
     alone = [to_celestial(places[[k]], dates[[k]])[0] for k in range(5)]
     np.testing.assert_allclose(to_celestial(places, dates), alone, rtol=0, atol=1e-14)
+
+
+def test_skyfields_forecast_of_delta_t_from_the_same_table():
+    rapid = _iers_tables()[1]
+    mjd, _, _, ut1_minus_utc = rapid.columns(np.arange(len(rapid.lines)))
+    to_tt = tt_minus_utc(mjd + MJD_ZERO)
+    forecast = build_delta_t((mjd + MJD_ZERO + to_tt, to_tt * DAY_S - ut1_minus_utc))
+    jd = np.array([mjd[-1] + MJD_ZERO + 1, J2000 + 50 * 365.25, J2000 + 100 * 365.25, J2000 + 200 * 365.25])
+    ours = -_iers_values(jd, jd)[2] * DAY_S
+    # Skyfield joins the parabola at a round century, which moves its forecast by a few percent of the change.
+    np.testing.assert_allclose(ours - ours[0], forecast(jd) - forecast(jd[0]), rtol=0.1)
+    assert abs(ours[0] - forecast(jd[0])) < 0.01
