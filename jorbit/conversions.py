@@ -4,7 +4,6 @@ astropy and pandas are optional. Their values are known by their attributes, and
 """
 
 import datetime
-import re
 import warnings
 from typing import Any, Literal
 
@@ -14,12 +13,6 @@ from jorbit.constants import DAY_S, MJD_ZERO, USUAL_MJD
 from jorbit.errors import InputError
 
 _SECONDS = {"s": 1.0, "day": DAY_S, "yr": 365.25 * DAY_S}
-_FIRST_UTC_YEAR = 1962  # earlier times are UT, whose days all have 86,400 s
-_ISO = re.compile(
-    r"(?P<year>[+-]?\d{4})-(?P<month>\d\d?)-(?P<day>\d\d?)"
-    r"(?:[T ](?P<hour>\d\d?)(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d*)?))?)?)?"
-    r" ?(?:(?P<scale>Z|UTC?|TDB|TT|TAI)|(?P<east>[+-]\d\d):?(?P<minutes>[0-5]\d)?)?"
-)
 _PLAIN = frozenset({float, int, bool, np.float64, type(None)})
 
 
@@ -119,8 +112,8 @@ def in_unit(value: Any, unit: str, name: str) -> Any:
 def julian_dates(value: Any, scale: Literal["tdb", "utc"], name: str) -> Any:
     """Return Julian dates in `scale`. Numbers, arrays and tracers are returned untouched.
 
-    An astropy Time has its own scale. A datetime or datetime64 is UTC, unless it has a zone. ISO text is in `scale`,
-    as on the command line, unless it ends in a zone, Z, UTC, TAI, TT or TDB.
+    An astropy Time has its own scale. A datetime or datetime64 is UTC, unless it has a zone. Text is read by
+    `parse_date`, as in a file or on the command line.
     """
     if is_plain(value):
         doubt_dates(value, name)
@@ -143,7 +136,9 @@ def julian_dates(value: Any, scale: Literal["tdb", "utc"], name: str) -> Any:
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
         value = value.astimezone(datetime.UTC).replace(tzinfo=None)
     if isinstance(value, datetime.date) or getattr(getattr(value, "dtype", None), "kind", "") == "M":
-        return _rescaled(_from_datetime64(np.asarray(value, "datetime64[us]")), "utc", scale)
+        from jorbit.dates import from_datetime64
+
+        return _rescaled(from_datetime64(np.asarray(value, "datetime64[us]")), "utc", scale)
     texts = np.asarray(np.asarray(value).tolist(), str)
     return np.reshape([_from_text(str(text), scale, name) for text in texts.flat], texts.shape)[()]
 
@@ -169,39 +164,10 @@ def _rescaled(jd: np.ndarray, given: str, wanted: str) -> np.ndarray:
     return np.asarray(timescales.tdb_to_utc(jd) if wanted == "utc" and given != "utc" else jd)[()]
 
 
-def _from_clock(midnight: np.ndarray, minutes: np.ndarray, seconds: np.ndarray, utc: bool) -> np.ndarray:
-    """Return the Julian date of a time of day, or NaN if there is none such. A UTC day may hold a leap second."""
-    import erfa
+def _from_text(text: str, scale: Literal["tdb", "utc"], name: str) -> float:
+    from jorbit.dates import parse_date
 
-    year, month, day, _, _ = erfa.ufunc.jd2cal(midnight, 0.0)
-    scale = np.where(utc & (year >= _FIRST_UTC_YEAR), b"UTC", b"TDB")
-    hour, minute = np.divmod(np.asarray(minutes, np.int32), 60)
-    whole, part, status = erfa.ufunc.dtf2d(scale, year, month, day, hour, minute, seconds)
-    # Status 1 only says that leap seconds are not yet announced for that year.
-    return np.where((status == 0) | (status == 1), whole + part, np.nan)
-
-
-def _from_datetime64(moments: np.ndarray) -> np.ndarray:
-    since = np.where(np.isnat(moments), 0, (moments - np.datetime64("1858-11-17")).astype(np.int64))
-    days, rest = np.divmod(since, 86_400_000_000)
-    jd = _from_clock(days + MJD_ZERO, rest // 60_000_000, rest % 60_000_000 / 1e6, True)
-    return np.where(np.isnat(moments), np.nan, jd)
-
-
-def _from_text(text: str, scale: str, name: str) -> float:
     try:
-        if not (match := _ISO.fullmatch(text.strip().upper())):
-            if float(text) < 1e6:  # more likely a year than a Julian date
-                raise ValueError
-            return float(text)
-        year, month, day, hour, minute = (int(match[key] or 0) for key in ("year", "month", "day", "hour", "minute"))
-        east = int(match["east"]) * 60 + int(match["east"][0] + (match["minutes"] or "0")) if match["east"] else 0
-        clock = datetime.datetime(year, month, day, hour, minute) - datetime.timedelta(minutes=east)
-        given = "utc" if match["east"] or match["scale"] in ("Z", "UT") else (match["scale"] or scale).lower()
-        midnight = np.asarray(clock.toordinal() + 1_721_424.5)
-        minutes, seconds = np.asarray(clock.hour * 60 + clock.minute), np.asarray(float(match["second"] or 0))
-        if np.isnan(jd := _from_clock(midnight, minutes, seconds, given == "utc")):
-            raise ValueError
-    except (ValueError, OverflowError):
-        raise InputError(f"{name}: {text!r} is not a date. Write it like 2024-01-31 or 2024-01-31T18:30:00.") from None
-    return float(_rescaled(jd, given, scale))
+        return np.nan if text.lower() == "nan" else parse_date(text, scale)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None

@@ -1,4 +1,4 @@
-"""Calendar dates to and from Julian dates."""
+"""Calendar dates to and from Julian dates. The library, the readers and the command line share this one parser."""
 
 import datetime
 import math
@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jorbit.constants import DAY_S, MJD_ZERO
-from jorbit.errors import InputError
-from jorbit.formats.text.reporting import shown
+from jorbit.errors import InputError, shown
 from jorbit.timescales import TT_MINUS_TAI_S, UTC_START, tdb_to_utc, tt_minus_utc, tt_to_tdb, utc_to_tdb
 
 Scale = Literal["tdb", "utc"]
@@ -121,6 +120,15 @@ def _from_calendar(match: re.Match[str], scale: GivenScale, text: str) -> float:
 
 def _erfa_scale(scale: GivenScale, year: int) -> bytes:
     return b"UTC" if scale == "utc" and year >= _FIRST_UTC_YEAR else b"TDB"
+
+
+def from_datetime64(moments: np.ndarray) -> Float[np.ndarray, "..."]:
+    """Return the UTC Julian dates of NumPy's moments in microseconds. NaT becomes NaN."""
+    since = np.where(np.isnat(moments), 0, (moments - np.datetime64("1858-11-17")).astype(np.int64))
+    days, microseconds = np.divmod(since, 86_400_000_000)
+    start = days + MJD_ZERO
+    jd = utc_of_day(start, microseconds / 86_400e6)
+    return np.where(np.isnat(moments), np.nan, jd)
 
 
 def rescale(jd: Float[np.ndarray, " n"], given: GivenScale, wanted: Scale) -> Float[np.ndarray, " n"]:

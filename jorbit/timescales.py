@@ -1,9 +1,12 @@
 """Conversions between UTC, TT and TDB, on the host.
 
 Dates are Julian dates. Before 1962 "UTC" means UT, and a leap-second day is 86,401 s long, as in ERFA.
-No leap second is assumed after the last one announced.
+Leap seconds are those of astropy-iers-data, and none is assumed after the last one announced.
 """
 
+from pathlib import Path
+
+import astropy_iers_data
 import erfa
 import numpy as np
 from jaxtyping import Float
@@ -38,6 +41,21 @@ _TDB_TERMS = (
     (0.000005, 52.9691, 0.4444),
     (0.000002, 21.3299, 5.5431),
 )
+
+
+def _learn_leap_seconds(path: str) -> None:
+    """Add to ERFA's table the leap seconds in an IERS file that were announced after pyerfa was built."""
+    known = erfa.leap_seconds.get()
+    last = known["year"][-1], known["month"][-1]
+    rows = [line.split() for line in Path(path).read_text(encoding="utf-8").splitlines() if not line.startswith("#")]
+    announced = [(int(year), int(month), float(seconds)) for _, _, month, year, seconds in filter(None, rows)]
+    later = np.array([leap for leap in announced if leap[:2] > last], known.dtype)
+    if len(later):
+        # `erfa.leap_seconds.update` would refuse a negative leap second.
+        erfa.ufunc.set_leap_seconds(np.concatenate([known, later]))
+
+
+_learn_leap_seconds(astropy_iers_data.IERS_LEAP_SECOND_FILE)
 
 
 def _delta_t(jd_ut: np.ndarray) -> np.ndarray:

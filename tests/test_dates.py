@@ -2,9 +2,10 @@ import erfa
 import numpy as np
 import pytest
 
+from jorbit.conversions import julian_dates
+from jorbit.dates import day_start
 from jorbit.errors import InputError
-from jorbit.formats import format_date, parse_date
-from jorbit.formats.text.dates import day_start
+from jorbit.formats import format_date, parse_date, read_orbits
 
 
 @pytest.mark.parametrize(
@@ -29,7 +30,14 @@ from jorbit.formats.text.dates import day_start
     ],
 )
 def test_spellings_of_j2000(text):
-    assert parse_date(text, "utc") == 2451545.0
+    assert parse_date(text, "utc") == julian_dates(text, "utc", "t") == 2451545.0
+
+
+@pytest.mark.parametrize("text", ["20240131", "2024-Jan-31", "MJD 60340", "2024-01-31T00:00:00 TT"])
+def test_the_library_and_the_readers_take_a_date_alike(text):
+    state = dict(zip(["x", "y", "z", "vx", "vy", "vz"], [[1.0], [0.0], [0.0], [0.0], [0.017], [0.0]], strict=True))
+    orbits = read_orbits({"name": ["a"], "epoch": [text]} | state, report=print)
+    assert julian_dates(text, "tdb", "t") == parse_date(text, "tdb") == orbits.epoch[0] == 2460340.5
 
 
 @pytest.mark.parametrize(

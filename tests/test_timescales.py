@@ -5,7 +5,9 @@ import erfa
 import numpy as np
 import pytest
 
+from jorbit import timescales
 from jorbit.constants import DAY_S, MJD_ZERO
+from jorbit.dates import parse_date
 from jorbit.timescales import tdb_minus_tt, tdb_to_utc, tt_minus_utc, tt_to_tdb, utc_to_tdb
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -47,3 +49,18 @@ def test_round_trip():
 
 def test_a_missing_date_stays_missing():
     assert np.isnan(utc_to_tdb([np.nan, np.inf, 2460000.5])).tolist() == [True, True, False]
+
+
+@pytest.mark.parametrize("step", [1, -1])
+def test_a_leap_second_that_erfa_lacks_is_learned(tmp_path, step):
+    known = erfa.leap_seconds.get()
+    before = known["tai_utc"][-1]
+    (tmp_path / "leaps").write_text(f"# made up\n\n  57754.0  1  1 2017  37\n  88069.0  1  1 2100  {before + step}\n")
+    try:
+        timescales._learn_leap_seconds(tmp_path / "leaps")
+        seconds = tt_minus_utc(np.array([88068, 88069]) + MJD_ZERO) * DAY_S
+        last_second = parse_date(f"2099-12-31T23:59:{59 + step}", "utc")
+    finally:
+        erfa.ufunc.set_leap_seconds(known)
+    np.testing.assert_allclose(seconds - 32.184, [before, before + step], atol=1e-6)
+    assert (88069 + MJD_ZERO - last_second) * DAY_S == pytest.approx(1, abs=1e-3)

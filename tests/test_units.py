@@ -105,7 +105,5 @@ def test_a_column_of_sky_coordinates_is_read_if_it_is_astrometric():
         jorbit.read_observations(table)
 
 
-def test_a_site_may_be_a_whole_number_but_no_place_in_text():
+def test_a_site_may_be_a_whole_number():
     same(jorbit.observer(46, [2_460_310.6]).position, jorbit.observer("046", [2_460_310.6]).position)
-    with pytest.raises(InputError, match="radians and metres"):
-        jorbit.observer("32.4,-110.8,2790", [2_460_310.6])

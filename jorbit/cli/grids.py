@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Annotated
 
 import jax
-import numpy as np
 import typer
 
 from jorbit.catalogs.chunks import DEFAULT_MEMORY_MB
@@ -75,10 +74,7 @@ def require_output(source: Path, out: Path | None, *, table: bool = True) -> Non
 
 def read_site(text: str) -> Site:
     """Return the site that --site names."""
-    from jorbit.formats.astrometry.sites import given_site
-
-    code, geodetic = given_site(text)
-    return as_site(code, geodetic=np.array(geodetic))
+    return as_site(text)
 
 
 def _plot_population(

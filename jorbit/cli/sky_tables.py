@@ -23,7 +23,7 @@ def sexagesimal(value: float, decimals: int, *, signed: bool) -> str:
 
 
 def _dates(jd_utc: np.ndarray) -> list[str]:
-    from jorbit.formats.text.dates import format_date
+    from jorbit.dates import format_date
 
     # A Julian date resolves 40 µs, so whole seconds come out whole. Others are rounded by cutting a later time.
     times, index = np.unique(jd_utc, return_inverse=True)

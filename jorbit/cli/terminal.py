@@ -4,26 +4,23 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
-
-def printable(text: str) -> str:
-    """Return the text with control characters spelt out, so that a name from a file cannot steer the terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+from jorbit.errors import visible
 
 
 def say(text: str = "") -> None:
     """Write a line of the result to standard output."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(printable(text).encode(encoding, "replace").decode(encoding))
+    print(visible(text).encode(encoding, "replace").decode(encoding))
 
 
 def note(message: str) -> None:
     """Write a warning or a remark to standard error."""
-    print(printable(message), file=sys.stderr)
+    print(visible(message), file=sys.stderr)
 
 
 def say_table(rows: Iterable[Sequence[str]], align: str) -> None:
     """Write rows as columns. `align` holds < or > for each. No width is imposed, so no digit is ever cut."""
-    cells = [[printable(cell) for cell in row] for row in rows]
+    cells = [[visible(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         say(

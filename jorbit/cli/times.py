@@ -39,7 +39,7 @@ def _on_own_clock(text: str, option: str) -> float:
 
 def read_date(text: str, option: str, scale: Literal["tdb", "utc"], *, clock: np.ndarray | None = None) -> float:
     """Return a Julian date; or a plain number, if the times in `clock` are too small to be Julian dates."""
-    from jorbit.formats.text.dates import parse_date
+    from jorbit.dates import parse_date
 
     if clock is not None and abs(clock).max() < 1e6:
         return _on_own_clock(text, option)

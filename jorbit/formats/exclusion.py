@@ -9,8 +9,8 @@ from typing import TypeVar
 import numpy as np
 from jaxtyping import Bool
 
+from jorbit.dates import parse_date
 from jorbit.errors import InputError
-from jorbit.formats.text.dates import parse_date
 from jorbit.records.observations import Observations, Radar
 from jorbit.records.positions import Positions
 

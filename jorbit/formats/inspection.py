@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jorbit.dates import Scale, format_date
 from jorbit.errors import InputError
 from jorbit.formats.detection import Source, detect
 from jorbit.formats.readers import log_for, read_as
 from jorbit.formats.text.choices import Choices, Place, Renames, as_renames
-from jorbit.formats.text.dates import Scale, format_date
 from jorbit.formats.text.headings import Content
 from jorbit.formats.text.reporting import visible
 from jorbit.formats.text.tables import IGNORED

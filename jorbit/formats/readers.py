@@ -8,7 +8,6 @@ import pyarrow as pa
 
 from jorbit.errors import InputError
 from jorbit.formats.astrometry.sightings import Sightings, as_one_set
-from jorbit.formats.astrometry.sites import given_site
 from jorbit.formats.detection import Found, Source, detect
 from jorbit.formats.text.choices import Choices, Place, Renames, as_renames
 from jorbit.formats.text.headings import Content
@@ -18,6 +17,7 @@ from jorbit.records.columns import Columns
 from jorbit.records.observations import Observations
 from jorbit.records.orbits import Orbits
 from jorbit.records.positions import Positions
+from jorbit.sites import given_site
 
 _NEEDED = {"observations": "astrometry", "positions": "times and positions", "orbits": "orbits"}
 _HELD = {

@@ -5,12 +5,12 @@ import re
 
 from jorbit.formats.astrometry.radar import Record
 from jorbit.formats.astrometry.sightings import Sightings
-from jorbit.formats.astrometry.sites import ROVING
 from jorbit.formats.astrometry.tables import table_sightings
 from jorbit.formats.text.answers import Answer, answers
 from jorbit.formats.text.decoding import Text
 from jorbit.formats.text.reporting import Log, shown
 from jorbit.formats.text.stores import record_table
+from jorbit.sites import ROVING
 
 _ASK_AGAIN = "Ask Horizons for an observer table from the Earth with quantity 1, astrometric RA and Dec, in the ICRF."
 _ASTROMETRIC = re.compile(r"R\.A\._*\((?:ICRF|J2000)(?![^)]*APP)[^)]*\)")

@@ -4,27 +4,28 @@ import collections
 import itertools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import erfa
 import numpy as np
 
-from jorbit.constants import ARCSEC, AU_KM
+from jorbit.constants import AU_KM
+from jorbit.dates import day_start, utc_of_day
 from jorbit.designations import Designations, pack, unpack
 from jorbit.errors import InputError
 from jorbit.formats.astrometry import radar
 from jorbit.formats.astrometry.codes import TECHNIQUES
 from jorbit.formats.astrometry.sightings import Sightings
-from jorbit.formats.astrometry.sites import NOWHERE, UNLISTED, Vector, apply_site, commented_site
+from jorbit.formats.astrometry.sites import UNLISTED, apply_site, commented_site
 from jorbit.formats.astrometry.tables import table_sightings
 from jorbit.formats.text.cells import Rows
-from jorbit.formats.text.dates import day_start, utc_of_day
 from jorbit.formats.text.decoding import PathLike, Text
 from jorbit.formats.text.reporting import Log, shown
 from jorbit.formats.text.stores import record_table
 from jorbit.formats.writers import atomic_write
 from jorbit.records.observations import Observations
+from jorbit.sites import NOWHERE, Vector
 
 # A date followed by a right ascension or a radar record. It is not anchored, so that a file whose columns
 # have moved is still recognised, and told so.
@@ -32,7 +33,10 @@ RECORD = re.compile(
     r"^.{3,20}(\d{4} \d\d \d\d\.[\d ]{1,6}[\d-]\d \d\d[\d .]{1,7}[+-]\d\d \d\d|[RQ]\d{4} \d\d \d\d\.\d{6})"
 )
 
-_NO_RECORD = re.compile(r"\s*(#|$|(COD|CON|OBS|MEA|TEL|NET|BND|COM|NUM|ACK|AC2)(\s|$)|</?\w+>)")
+_NO_RECORD = re.compile(
+    r"\s*(#|$|(COD|CON|OBS|MEA|TEL|NET|BND|COM|NUM|ACK|AC2)(\s|$)|</?\w+>"
+    r"|[-=]{2,} *((?i:end) *[-=]*)?$)"  # a rule, or the line with which Astrometrica closes a report
+)
 _TAG = re.compile(r"</?[a-zA-Z]+>")  # what copying from a web page leaves around the first and the last line
 _SITE_COMMENT = re.compile(r"(?i)\s*COM\s+Long(\.|itude\b)")
 _DATE = re.compile(r"(\d{4}) ([ \d]\d) ([ \d]\d)(\.\d*)? *")
@@ -44,6 +48,13 @@ _DECIMAL = re.compile(r" *([+-]?) *(\d+\.?\d*|\.\d+) *")
 _UNUSED = {"X": "deleted", "x": "deleted", "O": "offset"}
 _SECOND_LINES = "svwtrq"
 _NEEDS_SECOND_LINE = "SVW"
+
+
+# The last digits that can be written, coarsest first, as the number of sexagesimal fields and the decimals of the last.
+_ANGLE_DIGITS = (2, 0), (2, 1), (3, 0), (2, 2), (3, 1), (3, 2), (3, 3)
+_DAY_DECIMALS = 6
+# A value that is not a whole number of its last digit, as after debiasing, may move by this share of that digit.
+_SLACK = 0.05
 
 
 class _Record(NamedTuple):
@@ -232,7 +243,7 @@ def _assemble(records: list[_Record], log: Log) -> Sightings:
 
 
 def write_mpc80(path: PathLike, observations: Observations) -> None:
-    """Write optical records at the format's finest: 1e-6 day, 0.001 s and 0.01″. It has no room for sigmas."""
+    """Write optical records with the digits that they had, at most 1e-6 day, 0.001 s and 0.01″, and no sigmas."""
     if not isinstance(observations, Observations):
         raise InputError(f"Give the path and then Observations, not {type(observations).__name__}.")
     lines = [line for row in range(len(observations)) for line in _record_lines(observations, row)]
@@ -240,14 +251,54 @@ def write_mpc80(path: PathLike, observations: Observations) -> None:
         temporary.write_bytes("".join(line + "\n" for line in lines).encode())
 
 
-def _sexagesimal_text(ticks: int, decimals: int) -> str:
-    seconds, fraction = divmod(ticks, 10**decimals)
-    return f"{seconds // 3600:02d} {seconds // 60 % 60:02d} {seconds % 60:02d}.{fraction:0{decimals}d}"
+def _coarsest(value: float, rounding: float, digits: Sequence[float]) -> int:
+    """Return the place of the first digit that keeps a value known to `rounding`, or else of the last.
+
+    The error model reads a record's precision from its digits, so added zeros would shrink its sigma.
+    """
+    for place, digit in enumerate(digits):
+        if digit <= rounding * (1 + _SLACK) and abs(math.remainder(value, digit)) <= _SLACK * rounding:
+            return place
+    return len(digits) - 1
 
 
-def _signed_text(value: float) -> str:
-    """Return a sign, as many digits as fit in ten columns, and a space."""
-    decimals = 9 - len(f"{abs(value):.0f}")
+def _sexagesimal_text(value: float, rounding: float, most_decimals: int) -> str:
+    """Return hours or degrees, whose last digit was worth `rounding` of them. Exactly 24 is left to the caller."""
+    forms = [form for form in _ANGLE_DIGITS if form[1] <= most_decimals]
+    counts = [60 ** (fields - 1) * 10**decimals for fields, decimals in forms]
+    place = _coarsest(value, rounding, [1 / count for count in counts])
+    fields, decimals = forms[place]
+    # Rounding comes before splitting, so that no field can round up to 60.
+    whole, fraction = divmod(round(value * counts[place]), 10**decimals)
+    parts = [whole // 60, whole % 60] if fields == 2 else [whole // 3600, whole // 60 % 60, whole % 60]
+    return " ".join(f"{part:02d}" for part in parts) + (f".{fraction:0{decimals}d}" if decimals else "")
+
+
+def _direction_text(ra: float, dec: float, rounding: np.ndarray) -> str:
+    """Return columns 33 to 56."""
+    east, north = np.degrees(rounding)
+    hours = _sexagesimal_text(math.degrees(ra) / 15 % 24, east / 15 / math.cos(dec), 3)
+    degrees = _sexagesimal_text(math.degrees(abs(dec)), north, 2)
+    return f"{re.sub('^24', '00', hours):12}{'-' if dec < 0 else '+'}{degrees:11}"
+
+
+def _date_text(jd: float, rounding: float) -> str:
+    """Return columns 16 to 32."""
+    start = np.array([(jd - 0.5) // 1 + 0.5])
+    # The fraction is of 86,400 s, even on a day with a leap second.
+    fraction = float((jd - start[0]) * 0.5 / (utc_of_day(start, np.array([0.5])) - start)[0])
+    decimals = _coarsest(fraction, rounding, [10.0**-count for count in range(_DAY_DECIMALS + 1)])
+    # Rounding comes before splitting, so that the fraction cannot round up to the next day.
+    days, ticks = divmod(int(start[0]) * 10**decimals + round(fraction * 10**decimals), 10**decimals)
+    year, month, day, _ = erfa.jd2cal(days, 0.5)
+    digits = f"{ticks:0{decimals}d}" if decimals else ""
+    return f"{year:04d} {month:02d} {day:02d}.{digits:{_DAY_DECIMALS}}"
+
+
+def _signed_text(value: float, decimals: int) -> str:
+    """Return a sign, ten columns and a space. The decimal point moves only for a number too large for its place."""
+    while decimals and len(f"{abs(value):.{decimals}f}") > 10:
+        decimals -= 1
     return f"{'-' if value < 0 else '+'}{abs(value):10.{decimals}f} "
 
 
@@ -256,18 +307,8 @@ def _record_lines(table: Observations, row: int) -> list[str]:
     site, magnitude = str(table.site[row]), table.magnitude[row]
     if not (2_299_160.5 <= jd < 5_373_484 and math.isfinite(ra) and abs(dec) <= math.pi / 2 and len(site) == 3):
         raise InputError(f"observation {row} has no valid date, direction or 3-character site. Remove it.")
-    # Rounding comes before splitting, so that no field can round up to 60 or to the next day.
-    start = np.array([(jd - 0.5) // 1 + 0.5])
-    # The fraction is of 86,400 s, even on a day with a leap second.
-    stretch = 1 if (utc_of_day(start, np.array([0.5])) == start + 0.5).all() else 86_401 / 86_400
-    days, microdays = divmod(int(start[0]) * 10**6 + round((jd - start[0]) * stretch * 1e6), 10**6)
-    year, month, day, _ = erfa.jd2cal(days, 0.5)
-    date = f"{year:04d} {month:02d} {day:02d}.{microdays:06d}"
-    direction = (
-        _sexagesimal_text(round(ra / ARCSEC / 15 * 1000) % 86_400_000, 3)
-        + ("-" if dec < 0 else "+")
-        + _sexagesimal_text(round(abs(dec) / ARCSEC * 100), 2)
-    )
+    date = _date_text(jd, math.nan if table.time_rounding is None else table.time_rounding[row])
+    direction = _direction_text(ra, dec, table.rounding[row])
     # Of two letters, a survey's initial comes before the band, and a system's after it.
     band = re.sub(r"^[SPAL](?=[a-z]$)", "", str(table.band[row]))
     brightness = f"{magnitude:5.2f}{band:1.1}" if -9 < magnitude < 99 else ""
@@ -281,10 +322,10 @@ def _record_lines(table: Observations, row: int) -> list[str]:
     if np.isfinite(table.offset[row]).all():
         near = np.abs(table.offset[row]).max() * AU_KM < 1e7  # the format's limit for kilometres
         values = table.offset[row] * (AU_KM if near else 1)
-        fields = [_signed_text(value) for value in values]
+        fields = [_signed_text(value, 4 if near else 8) for value in values]
         bodies = {"S": first, "s": f"{1 if near else 2} {''.join(fields)}"}
     elif np.isfinite(table.geodetic[row]).all():
         longitude, latitude = np.degrees(table.geodetic[row, :2])
-        place = f"1 {longitude % 360:10.6f} {latitude:+10.6f} {table.geodetic[row, 2]:5.0f}"
+        place = f"1 {longitude % 360:10.6f} {latitude:+010.6f} {table.geodetic[row, 2]:5.0f}"
         bodies = {"V": first, "v": place}
     return [f"{pack(str(table.name[row]))}  {note}{date}{body:45}{site}" for note, body in bodies.items()]

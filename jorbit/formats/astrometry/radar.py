@@ -21,7 +21,7 @@ JPL_ROW = re.compile(
 
 # JPL's stations that have an MPC code.
 _STATIONS = {1: "251", 2: "254", 9: "256", 13: "252", 14: "253", 25: "257", 26: "316", 34: "272", 35: "263"}
-_STATIONS |= {36: "264", 38: "255", 43: "265", 47: "271", 63: "R47", 73: "259", 74: "287", 86: "308"}
+_STATIONS |= {36: "264", 38: "255", 43: "265", 47: "271", 63: "R47", 70: "R46", 73: "259", 74: "287", 86: "308"}
 
 
 def named(designations: Designations) -> Record:
@@ -29,7 +29,8 @@ def named(designations: Designations) -> Record:
     return dict(zip(("permID", "provID", "trkSub"), designations, strict=True))
 
 
-def _station(code: object) -> str:
+def station(code: object) -> str:
+    """Return the MPC's code for a station, which may be given by JPL's negative number."""
     if not re.fullmatch(r"-[0-9]{1,4}", text := str(code).strip().removesuffix(".0")):
         return text
     if int(text[1:]) not in _STATIONS:
@@ -57,8 +58,8 @@ def jpl_record(row: Mapping[str, object]) -> Record:
         | {
             "obsTime": row["epoch"],
             "frq": row["freq"],
-            "trx": _station(row["xmit"]),
-            "rcv": _station(row["rcvr"]),
+            "trx": station(row["xmit"]),
+            "rcv": station(row["rcvr"]),
             "com": int(str(row["bp"]).upper() == "C"),
         }
     )

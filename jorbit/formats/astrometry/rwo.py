@@ -11,20 +11,23 @@ import re
 import numpy as np
 
 from jorbit.constants import ARCSEC, AU_KM, DAY_S, SPEED_OF_LIGHT
+from jorbit.dates import day_start, utc_of_day
 from jorbit.designations import designations_in
 from jorbit.errors import InputError
 from jorbit.formats.astrometry.codes import TECHNIQUES
-from jorbit.formats.astrometry.radar import Record, named
+from jorbit.formats.astrometry.radar import Record, named, station
 from jorbit.formats.astrometry.sightings import Sightings
 from jorbit.formats.astrometry.tables import table_sightings
-from jorbit.formats.text.dates import day_start, utc_of_day
 from jorbit.formats.text.decoding import Text
 from jorbit.formats.text.reporting import shown
 from jorbit.formats.text.stores import record_table
 from jorbit.records.observations import Observations
 
-RECORD = re.compile(r".{11}[OSRV] . . \d{4} \d\d \d\d(\.\d+ +\d\.\d+E[+-]\d\d | \d\d:\d\d:\d\d )")
+RECORD = re.compile(r".{11,40}[OSRV] . . \d{4} \d\d \d\d(\.\d+ +\d\.\d+E[+-]\d\d | \d\d:\d\d:\d\d )")
 
+# The name's field has 11 columns at NEODyS and 14 at NEOCC. It ends where the kind of record and the date begin.
+_NAME_WIDTH = 11
+_NAME = re.compile(r".{11,40}?(?=[A-Z] . . \d{4} \d\d \d\d)")
 _LIGHT_KM_S = SPEED_OF_LIGHT * AU_KM / DAY_S
 # The file gives a range rate, which is the same Doppler shift at any frequency that is used both ways.
 _NOMINAL_MHZ = 8560.0
@@ -79,26 +82,34 @@ def _radar(line: str) -> Record:
     if len(words) < 8:
         raise InputError("the radar line is cut short. Get the file again.")
     value, sigma = _number(words[0], "the measure"), _number(words[2], "its rms")
-    record: Record = {"obsTime": line[17:36], "trx": words[6], "rcv": words[7], "com": int(line[13] == "c")}
+    record: Record = {"obsTime": line[17:36], "com": int(line[13] == "c")}
+    record |= {"trx": station(words[6]), "rcv": station(words[7])}
     if line[11] == "R":
         return record | {"delay": 2 * value / _LIGHT_KM_S, "rmsDelay": 2e6 * sigma / _LIGHT_KM_S}
     hertz = 2e6 * _NOMINAL_MHZ / _LIGHT_KM_S / DAY_S
     return record | {"doppler": -value * hertz, "rmsDoppler": sigma * hertz, "frq": _NOMINAL_MHZ}
 
 
+def _split(line: str) -> tuple[str, str]:
+    """Return a record's name, and the record with its other fields in NEODyS's columns."""
+    name = _NAME.match(line)
+    width = name.end() if name else _NAME_WIDTH
+    return line[:width].strip(), (" " * _NAME_WIDTH + line[width:]).ljust(17)
+
+
 def read_rwo(text: Text) -> list[Sightings]:
     """Read the optical and the radar records."""
     log = text.log
     rows = [
-        (number, line.ljust(17))
+        (number, *_split(line))
         for number, line in enumerate(str(text).split("\n"), 1)
         if not re.match(r"\s*([!#]|\w+\s*=|END_OF_HEADER|$)", line)
     ]
     optical: dict[int, Record] = {}
     radar: dict[int, Record] = {}
     biases = {}
-    for (number, line), (_, following) in zip(rows, [*rows[1:], (0, "")], strict=False):
-        name = named(designations_in(re.sub(r"^(\d{4})([A-Z]{2})", r"\1 \2", line[:10].strip())))
+    for (number, label, line), (_, _, following) in zip(rows, [*rows[1:], (0, "", "")], strict=False):
+        name = named(designations_in(re.sub(r"^(\d{4})([A-Z]{2})", r"\1 \2", label)))
         try:
             if line[11] in "RV":
                 radar[number] = name | _radar(line)

@@ -12,11 +12,11 @@ import pyarrow.compute as pc
 from jaxtyping import Float
 
 from jorbit.constants import GM_SUN, MJD_ZERO
+from jorbit.dates import day_start
 from jorbit.designations import BASE62, readable, unpack
 from jorbit.formats.orbits.elements import cometary_states, keplerian_states, orbits_from_rows
 from jorbit.formats.orbits.parameters import K1_PER_SLOPE
 from jorbit.formats.text.cells import Rows, filled, matches, split_days, to_numbers
-from jorbit.formats.text.dates import day_start
 from jorbit.formats.text.decoding import Text
 from jorbit.formats.text.reporting import shown
 from jorbit.records.orbits import Orbits

@@ -9,12 +9,12 @@ import pyarrow as pa
 from jaxtyping import Float
 
 from jorbit.constants import ARCSEC, AU_KM, DAY_S
+from jorbit.dates import rescale
 from jorbit.formats.orbits.elements import cometary_states, keplerian_states, orbits_from_rows
 from jorbit.formats.orbits.parameters import MODELLED
 from jorbit.formats.orbits.units import chord_motion, chosen_centre, find_units, motion_of
 from jorbit.formats.text.answers import Answer, answers
 from jorbit.formats.text.cells import Rows, split_days
-from jorbit.formats.text.dates import rescale
 from jorbit.formats.text.decoding import Text
 from jorbit.formats.text.quantities import GM, ORIGINS
 from jorbit.formats.text.reporting import Log, shown

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from jorbit.constants import MJD_ZERO
+from jorbit.dates import SCALES, rescale
 from jorbit.errors import InputError
 from jorbit.formats.orbits.oef import YARKOVSKY_UNIT
 from jorbit.formats.orbits.parameters import PUSHES, note_unmodelled
 from jorbit.formats.orbits.solutions import Kind, Solution, check_covariance, solution_orbits, symmetric
 from jorbit.formats.text.cells import MAX_NAME_LENGTH
-from jorbit.formats.text.dates import SCALES, rescale
 from jorbit.formats.text.reporting import Log
 from jorbit.records.forces import LAWS
 from jorbit.records.orbits import Orbits

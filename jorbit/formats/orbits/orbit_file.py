@@ -10,12 +10,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from jorbit.dates import MIN_BARE_JD
 from jorbit.errors import InputError
 from jorbit.formats.orbits.elements import orbits_from_rows
 from jorbit.formats.orbits.parameters import PUSHES
 from jorbit.formats.orbits.solutions import stack_covariances
 from jorbit.formats.text.cells import Rows
-from jorbit.formats.text.dates import MIN_BARE_JD
 from jorbit.formats.text.quantities import FRAMES, GM
 from jorbit.formats.text.reporting import MAX_LISTED, Log, shown
 from jorbit.records.forces import DYNAMICS, LAWS, TERMS, ForceModel, Law

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jorbit.constants import MJD_ZERO
+from jorbit.dates import MIN_BARE_JD, format_date
 from jorbit.formats.text.cells import as_text, matches, mostly, to_numbers
-from jorbit.formats.text.dates import MIN_BARE_JD, format_date
 from jorbit.formats.text.headings import TIME_SCALES, Heading
 
 CLOCK = r"(?i)^T?\d\d?(:\d\d|h ?\d\d| \d\d \d\d)"

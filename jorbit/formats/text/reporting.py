@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from jorbit.errors import InputError
+from jorbit.errors import InputError, shown, visible
 from jorbit.formats.text.choices import Choices
 
 Report = Callable[[str], object]
@@ -18,17 +18,6 @@ MAX_LISTED = 30  # about a screenful
 def counted(count: int, noun: str) -> str:
     """Return "1 row" or "2 rows"."""
     return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
-def shown(text: object) -> str:
-    """Quote a piece of a file for a message: short, and with its control characters made visible."""
-    text = str(text)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
-
-
-def visible(text: str) -> str:
-    """Return a text with its control characters spelt out."""
-    return "".join(one if one.isprintable() else one.encode("unicode_escape").decode() for one in text)
 
 
 def listed(texts: Sequence[object], most: int = 12) -> str:

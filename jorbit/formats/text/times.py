@@ -8,9 +8,9 @@ import pyarrow.compute as pc
 from jaxtyping import Float
 
 from jorbit.constants import DAY_S, DAYS_PER, MJD_ZERO, USUAL_MJD
+from jorbit.dates import MIN_BARE_JD, SCALES, GivenScale, Scale, read_date, rescale
 from jorbit.errors import InputError
 from jorbit.formats.text.cells import Rows, as_text, filled, matches, missing, split_days, to_numbers
-from jorbit.formats.text.dates import MIN_BARE_JD, SCALES, GivenScale, Scale, read_date, rescale
 from jorbit.formats.text.defaults import Topic
 from jorbit.formats.text.headings import Heading
 from jorbit.formats.text.parts import is_dated

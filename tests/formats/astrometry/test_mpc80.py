@@ -86,5 +86,36 @@ def test_writing_round_trips(save, tmp_path):
 def test_writing_carries_when_it_rounds_up(save, tmp_path):
     edges = {"jd_utc": 2462897.5 + 0.9999999, "ra": 2 * np.pi - 1e-12, "dec": -np.radians(1) + 1e-12}
     table = dataclasses.replace(read_observations(save(record())), **{k: np.array([v]) for k, v in edges.items()})
+    table = dataclasses.replace(table, rounding=np.zeros((1, 2)), time_rounding=None)
     write_mpc80(tmp_path / "out", table)
     assert (tmp_path / "out").read_text()[15:56] == "2031 02 01.00000000 00 00.000-01 00 00.00"
+
+
+@pytest.mark.parametrize(
+    ("date", "body"),
+    [
+        ("1931 01 02.2", "03 41.8     -10 23"),
+        ("1931 01 02.", "03 41       +80 23.5"),
+        ("1931 01 02.250", "03 41.25    +00 23 00"),
+        ("2016 12 31.99000", "03 00 00.00 -00 30 00.0"),
+        ("2031 01 02.250000", "23 59 59.999+89 59 59.99"),
+    ],
+)
+def test_a_record_is_written_with_the_digits_that_it_had(save, tmp_path, date, body):
+    line = record(date=date, body=body, mag="")
+    write_mpc80(tmp_path / "out", read_observations(save(line)))
+    assert (tmp_path / "out").read_text() == line
+
+
+def test_second_lines_are_written_in_the_mpcs_columns(save, tmp_path):
+    far = second_line("1 +99999.7500 -123456.789 +1234567.89")
+    roving = second_line("1   5.500000 -07.250000    17", note="v", site="247")
+    spacecraft = record(note="S", site="C51")
+    text = spacecraft + KM + spacecraft + far + record(note="V", site="247") + roving
+    write_mpc80(tmp_path / "out", read_observations(save(text)))
+    assert (tmp_path / "out").read_text().splitlines(keepends=True)[1::2] == [KM, far, roving]
+    assert KM[40] + KM[52] + KM[64] + roving[45] == "...-"
+
+
+def test_the_line_that_closes_a_report_is_no_row(save):
+    assert len(read_observations(save(record() + "----- end -----\r\n"), strict=True)) == 1

@@ -140,3 +140,18 @@ def test_exact_repeats_within_a_file(save):
     table = read_observations(save(record() * 3 + record(body="03 00 00.01 -00 30 00.0") + made_up.radar_pair() * 2))
     once = without_repeats(table)
     assert (once.line.tolist(), len(table.radar), len(once.radar)) == ([1, 4], 2, 1)
+
+
+def test_rwo_with_a_wider_name(save):
+    wide = made_up.RWO.replace(" 2031AB    ", " 2031AB       ")
+    found = read_observations(save(wide), strict=True)
+    narrow = read_observations(save(made_up.RWO), strict=True)
+    assert_same(found, narrow, ignore=("radar",))
+    assert_same(found.radar, narrow.radar)
+
+
+def test_jpls_stations_in_rwo_and_in_its_own_rows(save):
+    radar = read_observations(save(made_up.RWO.replace("253 252", " -1  -70")), strict=True).radar
+    assert (radar.transmitter[0], radar.receiver[0]) == ("251", "R46")
+    radar = read_observations(save(made_up.JPL_RADAR.replace("-13", "-70")), strict=True).radar
+    assert radar.receiver[0] == "R46"
