@@ -1,12 +1,13 @@
 """Pictures of fits and populations. Each function returns a figure, and none needs a display."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
-from matplotlib import dates
+from matplotlib import dates, font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -16,10 +17,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from jorbit import de440
 from jorbit.conics.elements import Cometary
 from jorbit.constants import ARCSEC, GM_SUN, J2000
-from jorbit.errors import InputError
+from jorbit.errors import InputError, visible
 from jorbit.fitting.result import Fit
 from jorbit.formats.text.decoding import PathLike
-from jorbit.formats.writers import atomic_write, require_writable
+from jorbit.formats.writers import open_output, require_writable
 from jorbit.records.columns import day_of
 
 if TYPE_CHECKING:
@@ -41,14 +42,24 @@ def require_picture(path: PathLike) -> None:
 def save(figure: Figure, path: PathLike) -> None:
     """Write a figure atomically, in the format of the suffix."""
     require_picture(path)
-    with atomic_write(path) as temporary:
-        figure.savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=110)
+    # Drawn in memory, so that a failed write does not depend on each of matplotlib's backends reporting it.
+    picture = io.BytesIO()
+    figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=110)
+    with open_output(path) as file:
+        file.write(picture.getvalue())
+
+
+def _drawable(text: str) -> str:
+    """Return text from a file with control characters, and those that the font lacks, spelt out as codes."""
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    letters = (one if font.get_char_index(ord(one)) else one.encode("unicode_escape").decode() for one in visible(text))
+    return "".join(letters)
 
 
 def new_figure(title: str, layout: str, size: tuple[float, float]) -> tuple[Figure, dict[str, Axes]]:
     """Return a figure and its panels, laid out as in `subplot_mosaic`."""
     figure = Figure(size, layout="constrained")
-    figure.suptitle(title, parse_math=False)  # a name may hold dollar signs
+    figure.suptitle(_drawable(title), parse_math=False)  # a name may hold dollar signs
     return figure, figure.subplot_mosaic(layout)
 
 
@@ -187,8 +198,9 @@ def astrometry_figure(title: str, fit: "AstrometryFit", cloud: Sequence[np.ndarr
     panels = {"a": (days, residuals[:, 0]), "b": (days, residuals[:, 1]), "c": (ra, np.degrees(observations.dec))}
     for key, (x, y) in panels.items():
         for label, rows, colour in groups:
+            text = _drawable(label).replace("$", r"\$")
             if (rows := rows & used).any():
-                axes[key].scatter(x[rows], y[rows], s=9, color=colour, label=label, zorder=1 + (colour != "0.6"))
+                axes[key].scatter(x[rows], y[rows], s=9, color=colour, label=text, zorder=1 + (colour != "0.6"))
     for key, label in ("a", "RA·cos Dec"), ("b", "Dec"):
         _draw_rejected(axes[key], *panels[key], used, limit)
         axes[key].set_ylabel(f"{label}, O − C (″)")

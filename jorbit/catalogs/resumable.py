@@ -2,20 +2,27 @@
 
 import contextlib
 import shutil
-import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import BinaryIO, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from jorbit.errors import InputError
+from jorbit.errors import InputError, visible
 from jorbit.formats.orbits.orbit_file import OrbitFileWriter
 from jorbit.formats.text.decoding import PathLike
-from jorbit.formats.text.reporting import visible
-from jorbit.formats.writers import Format, TableWriter, atomic_write, is_stream, require_writable, table_format
+from jorbit.formats.writers import (
+    Failures,
+    Format,
+    TableWriter,
+    atomic_write,
+    is_stream,
+    open_output,
+    require_writable,
+    table_format,
+)
 from jorbit.runtime.interrupts import parting_note
 
 Piece = dict[str, np.ndarray | pa.Array]
@@ -56,8 +63,8 @@ def require_space(out: PathLike | None, rows: int, numbers: int, text: int, *, i
 
 
 @contextlib.contextmanager
-def _pieces(out: PathLike, fingerprint: str, report: Callable[[str], object]) -> Iterator[Path]:
-    """Yield the folder of this run's pieces, which is kept unless the block succeeds."""
+def _pieces(out: PathLike, fingerprint: str, report: Callable[[str], object], failures: Failures) -> Iterator[Path]:
+    """Yield the folder of this run's pieces, which is kept unless every output is written."""
     folder = _work_folder(out)
     marker = folder / fingerprint
     if folder.exists() and not marker.exists():
@@ -69,7 +76,8 @@ def _pieces(out: PathLike, fingerprint: str, report: Callable[[str], object]) ->
     for unfinished in folder.glob(".*.partial"):
         unfinished.unlink()
     yield folder
-    shutil.rmtree(folder)
+    if not failures.errors:
+        shutil.rmtree(folder)
 
 
 def _file_of(output: Output) -> PathLike | None:
@@ -79,29 +87,54 @@ def _file_of(output: Output) -> PathLike | None:
 
 
 @contextlib.contextmanager
-def _opened(target: PathLike | None) -> Iterator[BinaryIO]:
-    if target is None:
-        yield sys.stdout.buffer
-        sys.stdout.buffer.flush()
-        return
-    with atomic_write(target) as temporary, temporary.open("wb") as file:
-        yield file
-
-
-@contextlib.contextmanager
 def _writer(output: Output) -> Iterator[Callable[[Piece], None]]:
     """Yield the function that appends a piece to an output."""
     if callable(output.target):
         yield output.target
     elif output.form == "orbits":
-        with _opened(output.target) as file:
+        with open_output(output.target) as file:
             orbit_file = OrbitFileWriter(file)
             yield lambda piece: orbit_file.write(piece["entry"].tolist())
             orbit_file.finish()
     else:
         assert output.form != "columns"
-        with _opened(output.target) as file, TableWriter(file, output.form) as table:
+        with open_output(output.target) as file, TableWriter(file, output.form) as table:
             yield table.write
+
+
+def _receiver(output: Output, count: int) -> Generator[None, Piece, None]:
+    """Write so many pieces as they are sent. The last finishes the output; an error or `close` abandons it."""
+    with _writer(output) as write:
+        for _ in range(count):
+            write((yield))
+    yield
+
+
+def _pass_on(
+    outputs: Sequence[Output],
+    count: int,
+    compute: Callable[[int], Sequence[Piece]],
+    finished: Callable[[int], None],
+    failures: Failures,
+) -> None:
+    """Write each piece at once to every output that has not failed. The work stops when only functions are left."""
+    with contextlib.ExitStack() as stack:
+        working = {}
+        for which, output in enumerate(outputs):
+            with failures.deferred():
+                receiver = stack.enter_context(contextlib.closing(_receiver(output, count)))
+                next(receiver)
+                working[which] = receiver
+        for index in range(count):
+            if all(callable(outputs[which].target) for which in working):
+                failures.raise_any()
+            pieces = compute(index)
+            for which in list(working):
+                receiver = working.pop(which)
+                with failures.deferred():
+                    receiver.send(pieces[which])
+                    working[which] = receiver
+            finished(index)
 
 
 def _save(paths: Sequence[Path], pieces: Sequence[Piece], outputs: Sequence[Output], header: bool) -> None:
@@ -120,7 +153,7 @@ def _save(paths: Sequence[Path], pieces: Sequence[Piece], outputs: Sequence[Outp
 def _join(paths: Sequence[Path], output: Output) -> None:
     """Write an output from its saved pieces."""
     if output.form == "csv" and not callable(output.target):
-        with _opened(output.target) as file:
+        with open_output(output.target) as file:
             for path in paths:
                 with path.open("rb") as text:
                     shutil.copyfileobj(text, file, 1 << 24)
@@ -139,10 +172,13 @@ def _deliver(paths: Sequence[Path], output: Output, folder: Path) -> None:
         _join(paths, output)
         return
     whole = folder / "whole"
-    _join(paths, output._replace(target=whole))
-    with atomic_write(file) as temporary:
-        shutil.copymode(temporary, whole)
-        shutil.move(whole, temporary)
+    try:
+        _join(paths, output._replace(target=whole))
+        with atomic_write(file) as temporary:
+            shutil.copymode(temporary, whole)
+            shutil.move(whole, temporary)
+    finally:
+        whole.unlink(missing_ok=True)
 
 
 def write_outputs(
@@ -153,25 +189,22 @@ def write_outputs(
     *,
     report: Callable[[str], object],
     finished: Callable[[int], None],
+    failures: Failures,
 ) -> None:
     """Write `compute(0)` to `compute(count - 1)`, each of which returns a piece of every output.
 
     If any output is a file, all the pieces are kept beside the first such until the end, and a run with the same
     `fingerprint` reuses those that an interrupted one finished. Otherwise each piece is passed on at once.
+    An output that cannot be written joins `failures`, and the others go on.
     """
     files = [file for file in map(_file_of, outputs) if file is not None]
     if count == 1 or not files:
-        with contextlib.ExitStack() as stack:
-            writers = [stack.enter_context(_writer(output)) for output in outputs]
-            for index in range(count):
-                for write, piece in zip(writers, compute(index), strict=True):
-                    write(piece)
-                finished(index)
+        _pass_on(outputs, count, compute, finished, failures)
         return
 
     for file in files:
         require_writable(file)
-    with _pieces(files[0], fingerprint(), report) as folder, ThreadPoolExecutor(1) as background:
+    with _pieces(files[0], fingerprint(), report, failures) as folder, ThreadPoolExecutor(1) as background:
         paths = [[folder / f"{index:08}-{which}.piece" for which in range(len(outputs))] for index in range(count)]
 
         def is_done(index: int) -> bool:
@@ -195,7 +228,8 @@ def write_outputs(
                 finished(index)
             saving.result()
             for which, output in enumerate(outputs):
-                _deliver([row[which] for row in paths], output, folder)
+                with failures.deferred():
+                    _deliver([row[which] for row in paths], output, folder)
 
 
 def write_pieces(
@@ -209,4 +243,13 @@ def write_pieces(
 ) -> None:
     """Write `compute(0)` to `compute(count - 1)` as one table, by `write_outputs`."""
     output = Output(out, "columns" if callable(out) else table_format(out))
-    write_outputs([output], count, lambda index: [compute(index)], fingerprint, report=report, finished=finished)
+    with Failures() as failures:
+        write_outputs(
+            [output],
+            count,
+            lambda index: [compute(index)],
+            fingerprint,
+            report=report,
+            finished=finished,
+            failures=failures,
+        )

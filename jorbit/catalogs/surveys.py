@@ -23,7 +23,7 @@ from jorbit.formats.orbits.fit_tables import STATUS_WORDS, Columns
 from jorbit.formats.orbits.orbit_file import orbit_entry
 from jorbit.formats.text.decoding import PathLike
 from jorbit.formats.text.reporting import MAX_LISTED
-from jorbit.formats.writers import table_format
+from jorbit.formats.writers import Failures, table_format
 from jorbit.records.columns import codes_of
 from jorbit.records.observations import Observations
 from jorbit.records.orbits import Orbits
@@ -65,6 +65,8 @@ class Summary:
     """Of `fits`."""
     example: Any = None
     """The first fit with a state that this run made itself."""
+    failures: Failures = dataclasses.field(default_factory=Failures)
+    """The outputs that could not be written, for the caller to raise once it has made its own."""
 
 
 class _Fitted(NamedTuple):
@@ -198,6 +200,7 @@ def _write(
         lambda: fingerprint(forms, ends, *inputs),
         report=report,
         finished=lambda index: stage(index, 0, 1)(1, 1),
+        failures=results.summary.failures,
     )
     return results.finish()
 

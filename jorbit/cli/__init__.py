@@ -5,7 +5,6 @@ Nothing slow is imported until `main` has taken charge of Ctrl-C, and then only 
 
 import gc
 import importlib
-import os
 import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
@@ -74,7 +73,7 @@ class _NoPandas:
 
 
 def _run(arguments: list[str]) -> None:
-    from jorbit.cli.terminal import note
+    from jorbit.cli.terminal import checked_stdout, note
 
     first = arguments[0] if arguments else ""
     try:
@@ -87,16 +86,22 @@ def _run(arguments: list[str]) -> None:
 
             use_cache(report=note)
         names = [first] if first in COMMANDS else [] if first == "--version" else list(COMMANDS)
-        application(names)(arguments, prog_name="jorbit")
-    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        with checked_stdout():
+            try:
+                application(names)(arguments, prog_name="jorbit")
+            except SystemExit as ending:  # the parser ends every command so, before its output is checked
+                if ending.code:
+                    raise
+    except BrokenPipeError:  # the reader, such as `head`, has all that it wants, and needs no message
+        sys.exit(1)
     except (InputError, OSError, MemoryError) as error:
         note(f"error: {str(error) or 'there is not enough memory.'}")
         sys.exit(1)
+    sys.exit(0)
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run a command, by default this process's. Bad input ends it with a message and the exit code 1."""
+    """Run a command, by default this process's. Bad input or a lost output ends it with the exit code 1."""
     if arguments is None:
         exit_on_interrupt()
         sys.meta_path.insert(0, _NoPandas())

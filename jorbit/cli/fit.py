@@ -255,5 +255,6 @@ def fit(
     tell_impacts(summary.impacts, note if as_json else say)
     for sentence in advice:
         note(sentence)
-    if plot is not None:
-        _draw(summary, plot)
+    with summary.failures as failures, failures.deferred():
+        if plot is not None:
+            _draw(summary, plot)

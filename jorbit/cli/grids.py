@@ -135,6 +135,7 @@ def propagate(
     Example: jorbit propagate orbit.json --start 2026-01-01 --stop 2027-01-01 --step 10 --out states.csv
     """
     from jorbit.catalogs.grids import orbits_at, propagate_catalog
+    from jorbit.formats.writers import Failures
 
     require_output(orbits, out, table=form is None)
     if form is not None and (moid or plot or len(at or ()) > 1 or (start, stop, step) != (None, None, None)):
@@ -155,7 +156,8 @@ def propagate(
         return
     unit = None if table.dated else table.time_unit
     times = read_times(at, start, stop, step, "tdb" if dated else None, "day" if dated else unit)
-    with progress_bar("Propagating", shown=out is not None or not sys.stdout.isatty()) as progress:
+    failures = Failures()
+    with failures.deferred(), progress_bar("Propagating", shown=out is not None or not sys.stdout.isatty()) as progress:
         propagate_catalog(
             table,
             times,
@@ -167,8 +169,9 @@ def propagate(
             report=note,
             progress=progress,
         )
-    if plot is not None and jax.process_index() == 0:
-        _plot_population(table, times[-1], dynamics, not no_asteroids, orbits, plot)
+    with failures, failures.deferred():
+        if plot is not None and jax.process_index() == 0:
+            _plot_population(table, times[-1], dynamics, not no_asteroids, orbits, plot)
 
 
 def _limit(degrees: float | None, asked: bool, usual: float) -> float | None:

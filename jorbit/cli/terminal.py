@@ -1,10 +1,54 @@
 """Notes, progress bars and tables."""
 
 import contextlib
+import io
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
-from jorbit.errors import visible
+from jorbit.errors import InputError, visible
+
+
+class _Printed(io.FileIO):
+    """Standard output, which keeps its first error and takes nothing more."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        if self.error is None:
+            try:
+                return os.write(self.fileno(), data)
+            except OSError as error:
+                self.error = error
+        return len(data)
+
+
+@contextlib.contextmanager
+def checked_stdout() -> Iterator[None]:
+    """Raise at the end of a block if any of what it printed was lost. It goes on until then, to write its files."""
+    original = sys.stdout
+    if original is not sys.__stdout__:  # the caller's own stream is the caller's to check
+        yield
+        return
+    if original is None:  # it is closed; writing to a file that is open only for reading fails alike
+        printed = _Printed(os.open(os.devnull, os.O_RDONLY), "w")
+        text = io.TextIOWrapper(io.BufferedWriter(printed), "utf-8")
+    else:
+        original.flush()
+        printed = _Printed(original.fileno(), "w", closefd=False)
+        # The buffer finishes a short write, which Python's own stream does not under PYTHONUNBUFFERED.
+        text = io.TextIOWrapper(io.BufferedWriter(printed), original.encoding, original.errors, line_buffering=True)
+    sys.stdout = text
+    try:
+        yield
+    finally:
+        sys.stdout = original
+        text.flush()
+    if isinstance(printed.error, BrokenPipeError):
+        raise printed.error
+    if printed.error is not None:
+        raise InputError(f"standard output is cut short ({printed.error.strerror}). Send it to another place.")
 
 
 def say(text: str = "") -> None:

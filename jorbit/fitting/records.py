@@ -19,7 +19,7 @@ from jorbit.fitting.result import Fit
 from jorbit.formats.orbits.fit_tables import STATUS_WORDS, Columns, table_columns
 from jorbit.formats.orbits.orbit_file import orbit_file_text, orbit_records
 from jorbit.formats.text.decoding import PathLike
-from jorbit.formats.writers import Format, TableWriter, atomic_write, is_stream, table_format
+from jorbit.formats.writers import Format, TableWriter, is_stream, open_output, table_format
 from jorbit.records.forces import PARAMETERS, ForceModel
 from jorbit.records.orbits import Orbits
 from jorbit.status import Status
@@ -281,11 +281,11 @@ def write_orbits(path: PathLike, orbits: Orbits | Fit | Sequence[Fit], *, report
             raise InputError("write_orbits takes a table of orbits, a single fit, or a list of single fits.")
         results = results_of(fits, report, clouds=form == "orbits")
         content = results.records() if form == "orbits" else results.table()
-    with atomic_write(path) as temporary:
+    with open_output(path) as file:
         if isinstance(content, list):
-            temporary.write_text(orbit_file_text(content), encoding="utf-8")
+            file.write(orbit_file_text(content).encode())
         else:
-            with TableWriter(temporary, table_format(path)) as writer:
+            with TableWriter(file, table_format(path)) as writer:
                 writer.write(content)
     for note in notes:
         report(note)

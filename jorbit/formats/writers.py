@@ -2,10 +2,12 @@
 
 import contextlib
 import errno
+import io
 import json
 import os
 import secrets
 import stat
+import sys
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -24,22 +26,91 @@ from jorbit.runtime.interrupts import unfinished
 Format = Literal["csv", "parquet"]
 
 _TEXT_ROWS = 16_384  # that one thread turns into text at a time
+_STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
+# What a write can meet once its file is open. A broken pipe is left as it is, since it needs no message.
+_WRITE_ERRORS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EBADF, errno.EAGAIN
 
 
-def _unwritable(path: PathLike, error: OSError) -> InputError:
+class OutputError(InputError):
+    """A result could not be written."""
+
+
+class Failures:
+    """Holds back the errors of outputs until the others are written. As a context, it raises them at the end."""
+
+    def __init__(self) -> None:
+        self.errors: list[Exception] = []
+
+    @contextlib.contextmanager
+    def deferred(self) -> Iterator[None]:
+        """Keep the error of a block that writes one output."""
+        try:
+            yield
+        except (OutputError, OSError) as error:
+            self.errors.append(error)
+
+    def raise_any(self) -> None:
+        """Raise one error for all that were kept."""
+        if len(self.errors) == 1:
+            raise self.errors[0]
+        if self.errors:
+            raise OutputError(" ".join(map(str, self.errors)))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None:
+            self.raise_any()
+
+
+def _unwritable(path: PathLike, error: OSError) -> OutputError:
     if error.errno in (errno.ENOENT, errno.ENOTDIR):
-        return InputError(f"{path}: the folder {Path(path).parent} does not exist. Create it, or choose another.")
+        return OutputError(f"{path}: the folder {Path(path).parent} does not exist. Create it, or choose another.")
     if error.errno == errno.EISDIR:
-        return InputError(f"{path}: this is a directory. Give the name of a file to write.")
-    return InputError(f"{path}: the file cannot be written ({error.strerror}). Choose another place.")
+        return OutputError(f"{path}: this is a directory. Give the name of a file to write.")
+    return OutputError(f"{path}: the file cannot be written ({error.strerror}). Choose another place.")
+
+
+@contextlib.contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
+    """Put the name of an output in the error of a write to it."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in _WRITE_ERRORS:
+            raise _unwritable(path, error) from None
+        raise
+
+
+def _descriptor(path: Path) -> int | None:
+    """Return the open file of this process that a path such as /dev/stdout or /dev/fd/3 stands for."""
+    if str(path.parent) in ("/dev/fd", "/proc/self/fd") and path.name.isdecimal():
+        return int(path.name)
+    return _STANDARD_STREAMS.get(str(path))
 
 
 def is_stream(path: Path) -> bool:
     """Return whether the path is a pipe or a device, which can be written but not replaced."""
     # /dev/stdout may lead to a regular file, but replacing that would cut it off from the shell's handle.
-    if str(path) in ("/dev/stdout", "/dev/stderr") or str(path.parent) in ("/dev/fd", "/proc/self/fd"):
-        return True
-    return path.exists() and not path.is_file()
+    return _descriptor(path) is not None or (path.exists() and not path.is_file())
+
+
+def _open_descriptor(descriptor: int) -> BinaryIO:
+    """Return a file that goes on from where the descriptor is, and moves it. Closing it leaves the descriptor open."""
+    if sys.stdout is not None:
+        sys.stdout.flush()
+    # A buffered file finishes a short write or raises. `sys.stdout.buffer` does neither under PYTHONUNBUFFERED.
+    return os.fdopen(os.dup(descriptor), "wb")
+
+
+def _open(path: PathLike) -> BinaryIO:
+    # Opened by its name, /dev/stdout would empty the shell's file, and have a position of its own in it.
+    descriptor = _descriptor(Path(path))
+    try:
+        return Path(path).open("wb") if descriptor is None else _open_descriptor(descriptor)
+    except OSError as error:
+        raise _unwritable(path, error) from None
 
 
 @contextlib.contextmanager
@@ -63,18 +134,33 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
     if temporary is None:
         yield Path(path)
         return
+    with _naming(path), unfinished(temporary):
+        if target.exists():
+            temporary.chmod(stat.S_IMODE(target.stat().st_mode))
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(target)
+
+
+@contextlib.contextmanager
+def open_output(path: PathLike | None) -> Iterator[BinaryIO]:
+    """Yield a file that is written atomically, a stream, or for None standard output. No byte is lost in silence."""
+    if path is not None:
+        with _naming(path), atomic_write(path) as temporary, _open(temporary) as file:
+            yield file
+        return
     try:
-        with unfinished(temporary):
-            if target.exists():
-                temporary.chmod(stat.S_IMODE(target.stat().st_mode))
-            yield temporary
-            with temporary.open("rb+") as file:
-                os.fsync(file.fileno())
-            temporary.replace(target)
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise _unwritable(path, error) from None
-        raise
+        descriptor = sys.stdout.fileno()
+    except io.UnsupportedOperation:  # a caller has redirected it to memory
+        descriptor = None
+    with _naming("standard output"):
+        if descriptor is None:
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+        else:
+            with _open_descriptor(descriptor) as file:
+                yield file
 
 
 def require_writable(path: PathLike, *, sparing: PathLike | None = None) -> None:
@@ -127,12 +213,7 @@ class TableWriter:
         self._parquet: pq.ParquetWriter | None = None
         self._closed = False
         self._owned = isinstance(sink, str | os.PathLike)
-        if isinstance(sink, str | os.PathLike):
-            try:
-                sink = Path(sink).open("wb")  # noqa: SIM115
-            except OSError as error:
-                raise _unwritable(str(sink), error) from None
-        self._stream = sink
+        self._stream = _open(sink) if isinstance(sink, str | os.PathLike) else sink
 
     def write(self, columns: Mapping[str, Any]) -> None:
         """Append rows. Each column is a NumPy or Arrow array; text may be dictionary-encoded."""

@@ -2,6 +2,7 @@ import json
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pyarrow.csv
@@ -9,7 +10,9 @@ import pyarrow.parquet
 import pytest
 
 from jorbit.catalogs.resumable import Output, write_outputs
+from jorbit.errors import InputError
 from jorbit.formats.orbits.orbit_file import orbit_entry
+from jorbit.formats.writers import Failures
 
 
 def test_several_outputs_resume_together(tmp_path, capfd):
@@ -31,7 +34,9 @@ def test_several_outputs_resume_together(tmp_path, capfd):
         return [entries, numbers, numbers, entries, numbers]
 
     def run():
-        write_outputs(outputs, 4, compute, lambda: "same", report=notes.append, finished=lambda _: None)
+        write_outputs(
+            outputs, 4, compute, lambda: "same", report=notes.append, finished=lambda _: None, failures=Failures()
+        )
 
     with pytest.raises(KeyboardInterrupt):
         run()
@@ -45,6 +50,36 @@ def test_several_outputs_resume_together(tmp_path, capfd):
     assert [record["name"] for record in json.loads(printed)["orbits"]] == received == [0, 1, 2, 3]
     assert pyarrow.csv.read_csv(tmp_path / "b.csv")["k"].to_pylist() == received
     assert pyarrow.parquet.read_table(tmp_path / "c.parquet")["k"].to_pylist() == received
+
+
+needs_full = pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+
+
+def write(outputs, count, computed):
+    def compute(index):
+        computed.append(index)
+        return [{"k": np.full(5000, index)}] * len(outputs)
+
+    with Failures() as failures:
+        write_outputs(outputs, count, compute, lambda: "same", report=len, finished=float, failures=failures)
+
+
+@needs_full
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_one_outputs_failure_spares_the_others(tmp_path, count, form):
+    outputs = [Output(tmp_path / "a.csv", "csv"), Output("/dev/full", form), Output(tmp_path / "b.csv", "csv")]
+    with pytest.raises(InputError, match=r"^/dev/full: .*No space"):
+        write(outputs, count, [])
+    assert [len(pyarrow.csv.read_csv(tmp_path / name)) for name in ("a.csv", "b.csv")] == [5000 * count] * 2
+
+
+@needs_full
+def test_work_stops_when_no_output_is_left():
+    computed = []
+    with pytest.raises(InputError, match="No space"):
+        write([Output("/dev/full", "csv")], 100, computed)
+    assert computed == [0]
 
 
 STALLING = """

@@ -23,7 +23,7 @@ from jorbit.formats.text.cells import Rows
 from jorbit.formats.text.decoding import PathLike, Text
 from jorbit.formats.text.reporting import Log, shown
 from jorbit.formats.text.stores import record_table
-from jorbit.formats.writers import atomic_write
+from jorbit.formats.writers import open_output
 from jorbit.records.observations import Observations
 from jorbit.sites import NOWHERE, Vector
 
@@ -247,8 +247,8 @@ def write_mpc80(path: PathLike, observations: Observations) -> None:
     if not isinstance(observations, Observations):
         raise InputError(f"Give the path and then Observations, not {type(observations).__name__}.")
     lines = [line for row in range(len(observations)) for line in _record_lines(observations, row)]
-    with atomic_write(path) as temporary:
-        temporary.write_bytes("".join(line + "\n" for line in lines).encode())
+    with open_output(path) as file:
+        file.write("".join(line + "\n" for line in lines).encode())
 
 
 def _coarsest(value: float, rounding: float, digits: Sequence[float]) -> int:

@@ -18,7 +18,7 @@ from jorbit.errors import InputError
 from jorbit.formats.orbits.parameters import K1_PER_SLOPE
 from jorbit.formats.text.decoding import PathLike
 from jorbit.formats.text.reporting import shown, visible
-from jorbit.formats.writers import atomic_write
+from jorbit.formats.writers import open_output
 from jorbit.frames import to_ecliptic
 from jorbit.records.orbits import Orbits
 
@@ -139,7 +139,7 @@ def _comet_line(row: _Row) -> str:
 
 def _write(path: PathLike, rows: Iterator[_Row], line: Callable[[_Row], str]) -> None:
     text = "".join(line(row) + "\n" for row in rows)
-    with atomic_write(path) as temporary, temporary.open("ab") as file:
+    with open_output(path) as file:
         file.write(text.encode())
 
 
