@@ -1,23 +1,22 @@
 """A grid of orbits and times, cut into chunks that fit in memory."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Self
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jorbit.catalogs.jobs import require_memory
 from jorbit.conics.propagation import propagate
-from jorbit.constants import DAYS_PER
+from jorbit.constants import AU_PER, DAYS_PER
 from jorbit.dynamics.blocks import default_block_size
 from jorbit.dynamics.tables import planet_paths
+from jorbit.dynamics.two_body import on_conics
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.devices import shard
-from jorbit.runtime.lanes import cores
-from jorbit.sky.pairs import MANY, Index, on_conics, over_pairs
+from jorbit.runtime.lanes import cores, devices_in_use
+from jorbit.sky.pairs import MANY, Index, over_pairs
 from jorbit.status import Status
 
 DEFAULT_MEMORY_MB = 400
@@ -64,9 +63,7 @@ class Chunks:
         )
 
 
-@functools.cache
-def _two_body() -> Callable:
-    return shard(propagate) if jax.local_device_count() > 1 else propagate
+_on_every_device = shard(propagate)
 
 
 def _padded(array: np.ndarray, *sizes: int) -> np.ndarray:
@@ -99,9 +96,28 @@ def states_at(
         steps /= DAYS_PER[str(orbits.time_unit)]
     # Each shape is compiled anew, so small runs share one program, and every chunk of a large run has one shape.
     rows, columns = steps.shape if chunks is None else (chunks.rows, chunks.columns)
-    if rows * columns < MANY and jax.local_device_count() == 1:
+    one_device = len(devices_in_use()) == 1
+    if rows * columns < MANY and one_device:
         states = _few_states(orbits, steps)
     else:
         padded = _padded(orbits.state, rows)[:, None], _padded(steps, rows, columns), _padded(orbits.mu, rows)[:, None]
-        states = np.asarray(_two_body()(*padded))[: len(orbits), : len(times)]
+        move = propagate if one_device else _on_every_device
+        states = np.asarray(move(*padded))[: len(orbits), : len(times)]
     return states, np.where(np.isfinite(states[..., 0]).all(1), Status.CONVERGED, Status.INVALID_INPUT)
+
+
+def mixed_states_at(
+    orbits: Orbits,
+    times: Float[np.ndarray, " m"],
+    dynamics: str,
+    integrated: Bool[np.ndarray, " n"],
+    chunks: Chunks | None = None,
+) -> tuple[Float[np.ndarray, "n m 6"], Int[np.ndarray, " n"]]:
+    """Return `states_at`, with the `integrated` rows of a heliocentric table moved among the planets, in its units."""
+    states, status = states_at(orbits, times, dynamics, chunks)
+    if integrated.any():
+        states = states if states.flags.writeable else states.copy()
+        moved, status[integrated] = states_at(orbits[integrated], times, "planets")
+        per_day = np.repeat([1, DAYS_PER[str(orbits.time_unit)]], 3)
+        states[integrated] = moved * per_day / AU_PER[str(orbits.length_unit)]
+    return states, status

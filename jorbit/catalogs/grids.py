@@ -6,29 +6,39 @@ from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jorbit import de440
-from jorbit.catalogs.chunks import DEFAULT_MEMORY_MB, Chunks, states_at
-from jorbit.catalogs.jobs import SKY_COLUMNS, Failures, Progress, Report, fingerprint, labels, without_asteroids
+from jorbit.catalogs.chunks import DEFAULT_MEMORY_MB, Chunks, mixed_states_at
+from jorbit.catalogs.jobs import (
+    SKY_COLUMNS,
+    Failures,
+    Progress,
+    Report,
+    fingerprint,
+    fit_statuses,
+    labels,
+    without_asteroids,
+)
 from jorbit.catalogs.resumable import Piece, Target, require_space, write_pieces
 from jorbit.constants import GM_SUN
 from jorbit.conversions import in_unit, julian_dates
+from jorbit.dynamics.screening import counted, rows_to_integrate
 from jorbit.dynamics.tables import about_the_sun, choose_dynamics
 from jorbit.errors import InputError
 from jorbit.formats.text.decoding import PathLike
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.processes import my_part, my_share
-from jorbit.sky.ephemerides import HoldsOrbits, as_orbits, ephemeris, in_the_sky
+from jorbit.sky.ephemerides import HoldsOrbits, as_orbits, doubtful_fits, in_the_sky, seen_from_site
 from jorbit.sky.observers import as_site
 
-# In a year the planets move a typical asteroid by tens of arcseconds.
-_FAR_FROM_EPOCH = 365.25
-
 Cells = dict[str, np.ndarray | str]
-"""Columns that broadcast to (n, m), or one label for all rows. The first is NaN where a row is left out."""
+"""Columns that broadcast to (n, m), or one label for all rows.
+
+The first is NaN where a row is left out, and the second where the orbit has no position.
+"""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,12 +48,14 @@ class _Grid:
     orbits: Orbits
     times: Float[np.ndarray, " m"]
     dynamics: str
+    integrated: Bool[np.ndarray, " n"]
+    """The rows that move among the planets although `dynamics` is two bodies."""
     report: Report
 
     def write(
         self,
         out: Target,
-        compute: Callable[[Orbits, np.ndarray, Chunks], tuple[Cells, np.ndarray]],
+        compute: Callable[[Orbits, np.ndarray, np.ndarray, Chunks], tuple[Cells, np.ndarray]],
         *,
         heading: str,
         numbers: int,
@@ -51,7 +63,14 @@ class _Grid:
         memory_mb: float,
         progress: Progress,
     ) -> int:
-        """Write the cells that `compute` gives, with statuses, for each chunk. Return how many rows it computed."""
+        """Write the cells that `compute` gives, with statuses, for each chunk. Return how many rows it computed.
+
+        `compute` takes some orbits, their dates, and which of them are integrated. If any orbit's fit is in doubt,
+        the last column is `status`.
+        """
+        integrated = self.integrated[my_share(len(self.orbits))]
+        doubtful = doubtful_fits(self.orbits).any()
+        placed: dict[int, bool] = {}  # whether any orbit has a position, in each chunk that this run computed
         orbits, times, failures, written = self.orbits[my_share(len(self.orbits))], self.times, Failures(self.report), 0
         out = out if callable(out) else my_part(out)
         if not len(orbits):
@@ -66,8 +85,11 @@ class _Grid:
             nonlocal written
             rows, columns = chunks[index]
             part, dates = orbits[rows], times[columns]
-            cells, status = compute(part, dates, chunks)
+            cells, status = compute(part, dates, integrated[rows], chunks)
             failures.add(part.name, status)
+            placed[index] = bool(np.isfinite(list(cells.values())[1]).any())
+            if len(chunks) == 1 and not placed[index]:  # in time to write nothing
+                failures.fail()
             wanted = np.isfinite(next(iter(cells.values())))
             keep = slice(None) if wanted.all() else wanted.ravel()
             which = np.repeat(np.arange(len(part), dtype=np.int32), len(dates))[keep]
@@ -78,15 +100,22 @@ class _Grid:
                     return pa.DictionaryArray.from_arrays(np.zeros(len(which), np.int8), [value])
                 return pa.array(np.broadcast_to(value, wanted.shape).ravel()[keep], from_pandas=True)
 
-            return {"name": labels(part.name, which)} | {k: column(x) for k, x in ({heading: dates} | cells).items()}
+            table = {"name": labels(part.name, which)} | {k: column(x) for k, x in ({heading: dates} | cells).items()}
+            return table | {"status": fit_statuses(part, which)} if doubtful else table
 
         def finished(index: int) -> None:
             rows, columns = chunks[index]
             if progress:
                 progress((rows.stop - 1) * len(times) + columns.stop, total)
 
-        inputs = (times, chunks.rows, chunks.columns, heading, self.dynamics, *settings, *vars(orbits).values())
+        layout = (times, chunks.rows, chunks.columns, heading)
+        inputs = (*layout, self.dynamics, integrated, *settings, *vars(orbits).values())
         write_pieces(out, len(chunks), piece, lambda: fingerprint(*inputs), report=self.report, finished=finished)
+        for index in range(len(chunks)):  # of a resumed run, the earlier pieces may be as empty as the later ones
+            if index not in placed and not any(placed.values()):
+                piece(index)
+        if not any(placed.values()):
+            failures.fail()
         failures.finish()
         return written
 
@@ -102,24 +131,31 @@ def _grid(orbits: Orbits, times: ArrayLike, dynamics: str | None, asteroids: boo
                 "The planets need dates, but these orbits have a clock of their own. Use two-body dynamics."
             )
         de440.require_covered([dates.min(), dates.max()])
-    gap = np.maximum(dates.max() - orbits.epoch, orbits.epoch - dates.min())
-    solar = orbits.dated and orbits.origin == "sun" and orbits.frame != "input"
-    if not (dynamics or orbits.dynamics) and solar and (far := np.sum(gap > _FAR_FROM_EPOCH)):
+    integrated = np.zeros(len(orbits), bool) if dynamics else rows_to_integrate(orbits, dates, report)
+    if integrated.any():
         report(
-            f"The dates are far from the epoch of {far:,} of {len(orbits):,} orbits (up to {gap.max() / 365.25:,.1f} "
-            "years), and two-body motion leaves out the planets. Use --dynamics planets for accuracy."
+            f"A planet is near {counted(orbits, integrated)} between the epoch and the dates, so the planets' pull is "
+            "integrated there. --dynamics chooses one law for all."
         )
-    return _Grid(orbits if asteroids else without_asteroids(orbits, chosen), dates, chosen, report)
+    if not asteroids:
+        orbits = without_asteroids(orbits, "planets" if integrated.any() else chosen)
+    return _Grid(orbits, dates, chosen, integrated, report)
 
 
 def _state_grid(
     given: Orbits | HoldsOrbits, times: ArrayLike, dynamics: str | None, asteroids: bool, report: Report
 ) -> _Grid:
-    orbits = about_the_sun(as_orbits(given))
+    orbits = about_the_sun(as_orbits(given, report))
     if orbits.dated and orbits.length_unit in ("km", "m") and orbits.time_unit == "day":
         orbits = orbits.in_units(orbits.length_unit, "s")  # dates say nothing of the unit of speed
     times = julian_dates(times, "tdb", "times") if orbits.dated else in_unit(times, orbits.time_unit or "", "times")
-    return _grid(orbits, times, dynamics, asteroids, report)
+    grid = _grid(orbits, times, dynamics, asteroids, report)
+    if grid.dynamics == "planets" and (orbits.origin, orbits.length_unit) != ("sun", "au"):
+        report(
+            "Among the planets, the states are written from the Sun, on the ecliptic, in au and au/day. That is not "
+            f"how they were given, with the origin {orbits.origin!r}. Two-body motion keeps a table's own centre."
+        )
+    return grid
 
 
 def _moved(orbits: Orbits, times: np.ndarray, states: Float[np.ndarray, "n m 6"], dynamics: str) -> Orbits:
@@ -136,8 +172,10 @@ def orbits_at(
 ) -> Orbits:
     """Return the orbits that reach another epoch, at that epoch."""
     grid, failures = _state_grid(orbits, time, dynamics, asteroids, report), Failures(report)
-    states, status = states_at(grid.orbits, grid.times, grid.dynamics)
+    states, status = mixed_states_at(grid.orbits, grid.times, grid.dynamics, grid.integrated)
     failures.add(grid.orbits.name, status)
+    if len(states) and not np.isfinite(states).any():
+        failures.fail()
     failures.finish()
     return _moved(grid.orbits, grid.times, states, grid.dynamics)[np.isfinite(states[:, 0, 0])]
 
@@ -173,12 +211,16 @@ def propagate_catalog(
 
     Args:
         times: TDB Julian dates, or times on the table's own clock.
-        dynamics: "two-body" or "planets"; by default what the orbits record, or else two bodies.
+        dynamics: "two-body" or "planets"; by default what the orbits record, or else two bodies for all but those
+            that pass near a planet on the way.
         asteroids: whether the massive asteroids pull, where a row's forces have them.
         moid: adds the column `earth_moid_au`, for the osculating orbits at each time.
         memory_mb: the cap on the memory for states in flight.
         report: is told of warnings, and of orbits whose paths end early.
         progress: is told the states done so far, and their total.
+
+    Raises:
+        InputError: for bad input, or if no orbit reaches any of the times.
     """
     grid = _state_grid(orbits, times, dynamics, asteroids, report)
     table = grid.orbits
@@ -189,8 +231,8 @@ def propagate_catalog(
     if moid and not solar:
         raise InputError("A MOID with the Earth needs dated orbits about the Sun, and these are not.")
 
-    def compute(part: Orbits, dates: np.ndarray, chunks: Chunks) -> tuple[Cells, np.ndarray]:
-        states, status = states_at(part, dates, grid.dynamics, chunks)
+    def compute(part: Orbits, dates: np.ndarray, integrated: np.ndarray, chunks: Chunks) -> tuple[Cells, np.ndarray]:
+        states, status = mixed_states_at(part, dates, grid.dynamics, integrated, chunks)
         cells: Cells = dict(zip(headings, np.moveaxis(states, -1, 0), strict=True))
         if not standard:
             cells |= {"mu": part.mu[:, None], "frame": part.frame, "origin": part.origin}
@@ -222,7 +264,8 @@ def write_ephemeris(
 
     The two altitudes, in radians, leave out the rows in which the object is lower, or the Sun higher.
     """
-    grid = _grid(in_the_sky(as_orbits(orbits)), julian_dates(times, "utc", "times"), dynamics, asteroids, report)
+    table = in_the_sky(as_orbits(orbits, report))
+    grid = _grid(table, julian_dates(times, "utc", "times"), dynamics, asteroids, report)
     place, limits = as_site(site), (min_altitude, max_sun_altitude)
     place.at([grid.times.min(), grid.times.max()])  # fails before any output, if the site or a date is unknown
     if limits != (None, None) and not place.on_earth(1).any():
@@ -232,8 +275,8 @@ def write_ephemeris(
     if not all(limit is None or abs(limit) <= np.pi / 2 for limit in limits):
         raise InputError("A limit on altitude must lie between -90° and 90°.")
 
-    def compute(part: Orbits, dates: np.ndarray, _: Chunks) -> tuple[Cells, np.ndarray]:
-        table = ephemeris(part, place, dates, dynamics=grid.dynamics)
+    def compute(part: Orbits, dates: np.ndarray, integrated: np.ndarray, _: Chunks) -> tuple[Cells, np.ndarray]:
+        table = seen_from_site(part, place, dates, grid.dynamics, integrated)
         if min_altitude is not None:
             table.ra[table.altitude < min_altitude] = np.nan
         if max_sun_altitude is not None:

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Callable
+from typing import NoReturn
 
 import numpy as np
 import pyarrow as pa
@@ -71,6 +72,13 @@ def labels(names: Shaped[np.ndarray, " n"], rows: Int[np.ndarray, " k"]) -> pa.A
     return pa.DictionaryArray.from_arrays(rows.astype(np.int32), pa.array(list(map(str, names.tolist())), pa.string()))
 
 
+def fit_statuses(orbits: Orbits, rows: Int[np.ndarray, " k"]) -> pa.Array:
+    """Return the column `status` for these rows of a table that has one: that of the fit which gave each orbit."""
+    assert orbits.status is not None
+    words, which = np.unique([status or "" for status in orbits.status.tolist()], return_inverse=True)
+    return labels(words, which[rows])
+
+
 @dataclasses.dataclass
 class Failures:
     """Names the first few orbits whose paths end early, and counts the rest."""
@@ -89,3 +97,8 @@ class Failures:
         """Give the total, if some were not named."""
         if self.count > MAX_LISTED:
             self.report(f"{self.count:,} orbits in all have times with no position.")
+
+    def fail(self) -> NoReturn:
+        """End a job in which no orbit had a position at any time."""
+        self.finish()
+        raise InputError("No orbit has a position at any of the dates, so there is no result.")

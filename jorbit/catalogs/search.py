@@ -15,6 +15,7 @@ from jorbit.catalogs.jobs import (
     Progress,
     Report,
     fingerprint,
+    fit_statuses,
     labels,
     require_memory,
     without_asteroids,
@@ -23,6 +24,7 @@ from jorbit.catalogs.resumable import Piece, Target, write_pieces
 from jorbit.catalogs.sieve import Night, States, nights
 from jorbit.constants import ARCSEC
 from jorbit.conversions import in_unit
+from jorbit.dynamics.screening import rows_to_integrate
 from jorbit.dynamics.tables import choose_dynamics
 from jorbit.errors import InputError
 from jorbit.formats.text.choices import Place
@@ -31,7 +33,7 @@ from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.processes import my_part, my_share
 from jorbit.sky.appearance import Columns
-from jorbit.sky.ephemerides import as_orbits, ephemeris, in_the_sky
+from jorbit.sky.ephemerides import as_orbits, doubtful_fits, ephemeris, in_the_sky
 from jorbit.sky.horizon import separation, unit_vectors
 from jorbit.sky.observers import Site
 from jorbit.sky.pairs import MANY, Index, look, over_pairs, viewpoints
@@ -66,6 +68,10 @@ class _Search:
         self.orbits = orbits if asteroids else without_asteroids(orbits, self.dynamics)
         self.fields, self.failures = fields, Failures(report)
         self.observer = Site(fields.site, fields.offset, fields.geodetic).at(fields.jd_utc)
+        if dynamics is None and self.dynamics == "two-body":  # as they were fitted, which only calls for a note
+            rows_to_integrate(orbits, np.asarray(self.observer.jd_tdb), report)
+        self.placed: dict[int, bool] = {}
+        """Whether any orbit has a position, in each chunk that has been searched."""
         self.centres = unit_vectors(fields.ra, fields.dec)
         self.nights = nights(self.observer, self.centres, fields.radius)
         pairs = np.minimum(_CROWDING * np.sin(np.minimum(fields.radius + 0.005, np.pi) / 2) ** 2, 1).sum()
@@ -100,12 +106,13 @@ class _Search:
         apart = separation(unit_vectors(seen["ra"], seen["dec"]), self.centres[fields])
         return {key: seen[key] for key in _SEEN} | {"separation": apart}
 
-    def _tried(self, part: Orbits) -> Iterator[Columns]:
+    def _tried(self, part: Orbits, index: int) -> Iterator[Columns]:
         moments = np.concatenate([night.moments for night in self.nights])
         states, status = states_at(part, moments, self.dynamics)
         if self.dynamics != "planets" and part.origin != "sun":
             states = states + de440.body_state(part.origin, moments)
         self.failures.add(part.name, status)
+        self.placed[index] = bool(np.isfinite(states[..., 0]).any())
         for k, night in enumerate(self.nights):
             tonight = np.ascontiguousarray(states[:, 3 * k : 3 * k + 3])
             smooth = night.smooth(tonight)
@@ -119,12 +126,22 @@ class _Search:
         found = [
             {key: np.zeros(0) for key in (*_SEEN, "separation")} | dict.fromkeys(("row", "field"), np.zeros(0, int))
         ]
-        for tried in self._tried(part) if len(part) else ():
+        for tried in self._tried(part, index) if len(part) else ():
             keep = (tried["separation"] <= self.fields.radius[tried["field"]]) & ~(tried["magnitude"] > self.limit)
             found.append({key: column[keep] for key, column in tried.items()})
+        if len(part):
+            self.placed[index] |= any(len(columns["row"]) for columns in found)
+        if len(self) == 1 and self.placed == {0: False}:  # in time to write nothing
+            self.failures.fail()
         whole = {key: np.concatenate([columns[key] for columns in found]) for key in found[0]}
         order = np.argsort(whole["row"] * len(self.fields) + whole["field"])
         return part, {key: column[order] for key, column in whole.items()}
+
+    def finish(self) -> None:
+        """Sum up the orbits that failed. If all did, then an empty field is no result."""
+        if len(self.placed) == len(self) and not any(self.placed.values()):
+            self.failures.fail()
+        self.failures.finish()
 
     def tell(self, progress: Progress, index: int) -> None:
         """Report the orbits done, once a chunk is."""
@@ -161,7 +178,7 @@ def search_catalog(
         asteroids: whether the massive asteroids pull, where a row's forces have them.
         strict: makes a bad field an error. Otherwise `report` is told of it, as of orbits whose paths end early.
     """
-    table, orbits = usable_fields(fields, site, radius, strict, report), as_orbits(orbits)
+    table, orbits = usable_fields(fields, site, radius, strict, report), as_orbits(orbits, report)
     search = _Search(orbits[my_share(len(orbits))], table, magnitude_limit, dynamics, asteroids, memory_mb, report)
     pieces = []
     for index in range(len(search)):
@@ -169,7 +186,7 @@ def search_catalog(
         row, field = found.pop("row"), found.pop("field")
         pieces.append(found | {"name": part.name[row], "field": table.name[field], "jd_utc": table.jd_utc[field]})
         search.tell(progress, index)
-    search.failures.finish()
+    search.finish()
     return Matches(**{key: np.concatenate([piece.pop(key) for piece in pieces]) for key in list(pieces[0])})
 
 
@@ -187,11 +204,14 @@ def write_search(
 ) -> None:
     """Write `search_catalog` as `propagate_catalog` writes states. The fields are those of `usable_fields`."""
     search = _Search(orbits[my_share(len(orbits))], fields, magnitude_limit, dynamics, asteroids, memory_mb, report)
+    doubtful = doubtful_fits(orbits).any()
 
     def piece(index: int) -> Piece:
         part, found = search[index]
         seen = {SKY_COLUMNS[key][0]: found[key] * SKY_COLUMNS[key][1] for key in _SEEN}
         named, rows = np.unique(found["row"], return_inverse=True)
+        if doubtful:
+            seen["status"] = fit_statuses(part, found["row"])
         return {
             "field": labels(fields.name, found["field"]),
             "name": labels(part.name[named], rows),
@@ -210,4 +230,4 @@ def write_search(
         report=report,
         finished=lambda index: search.tell(progress, index),
     )
-    search.failures.finish()
+    search.finish()

@@ -32,6 +32,7 @@ from jorbit.errors import InputError
 from jorbit.records.columns import day_of
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.processes import my_part, my_share
+from jorbit.sky.ephemerides import doubtful_fits
 from jorbit.sky.observers import Site, as_site
 
 # More orbits than this would only take longer to draw the same picture.
@@ -43,7 +44,8 @@ Step = Annotated[
 ]
 Out = Annotated[Path | None, typer.Option(metavar="FILE", help="A .csv or .parquet file; by default standard output.")]
 DynamicsOption = Annotated[
-    DynamicsName | None, typer.Option(help="By default what the orbit file records, or else two-body.")
+    DynamicsName | None,
+    typer.Option(help="By default what the orbit file records, or else two-body except near a planet."),
 ]
 Memory = Annotated[float, typer.Option(metavar="MB", help="The cap on memory for the results in flight.")]
 Cloud = Annotated[
@@ -86,9 +88,10 @@ def _plot_population(
 
     chosen = choose_dynamics(dynamics, orbits)
     some = orbits[:: -(-len(orbits) // _PLOTTED[chosen])]
-    there = orbits_at(some, time, dynamics=chosen, asteroids=asteroids, report=lambda _: None)
-    if not len(there):
-        raise InputError(f"{path}: no orbit reaches the last date, so there is nothing to draw.")
+    try:
+        there = orbits_at(some, time, dynamics=dynamics, asteroids=asteroids, report=lambda _: None)
+    except InputError:  # the table has been written from the same input, so nothing else can be wrong
+        raise InputError(f"{path}: no orbit reaches the last date, so there is nothing to draw.") from None
     when = day_of(time) if orbits.dated else f"t = {time:g}"
     title = f"{source.name}: {len(there):,} of {len(orbits):,} orbits at {when}"
     labels = {"unit": there.length_unit, "date": time if orbits.dated else None}
@@ -152,6 +155,8 @@ def propagate(
         if at:
             epoch = read_date(at[0], "--at", "tdb")
             table = orbits_at(table, epoch, dynamics=dynamics, asteroids=not no_asteroids, report=note)
+        if doubtful_fits(table).any():
+            note(f"--format {form} has no place for a fit's status, so the lines look like those of good orbits.")
         _write_lines(table, form, out)
         return
     unit = None if table.dated else table.time_unit

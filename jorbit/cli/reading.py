@@ -50,6 +50,22 @@ def rows_named(names: np.ndarray, wanted: str | None, source: Path) -> np.ndarra
     )
 
 
+def _note_missing_clouds(orbits: Orbits, path: Path) -> None:
+    """Name the undetermined orbits for which --cloud has nothing to give."""
+    from jorbit.dynamics.screening import counted
+
+    if orbits.status is None:
+        return
+    bare = orbits.status == "undetermined"
+    if orbits.cloud is not None:
+        bare &= np.array([members is None for members in orbits.cloud], bool)
+    if bare.any():
+        note(
+            f"{path}: there is no cloud for {counted(orbits, bare)}, so --cloud gives just one of the many orbits "
+            "that fit. An orbit file holds the cloud: use `jorbit fit --out FILE.json`."
+        )
+
+
 def load_orbits(
     path: Path,
     name: str | None,
@@ -65,4 +81,6 @@ def load_orbits(
 
     orbits = read_orbits(path, strict=strict, report=note, columns=column, mu=mu)
     orbits = orbits[rows_named(orbits.name, name, path)]
+    if cloud:
+        _note_missing_clouds(orbits, path)
     return about_the_sun(with_clouds(orbits) if cloud else orbits)

@@ -57,6 +57,11 @@ def _common(columns: Mapping[str, np.ndarray]) -> dict[str, list[str]]:
     }
 
 
+def _doubts(columns: Mapping[str, np.ndarray]) -> dict[str, list[str]]:
+    """Return the statuses of the fits that did not converge."""
+    return {"Fit": ["" if status == "converged" else status for status in columns.get("status", ())]}
+
+
 def _as_arrays(piece: Piece) -> dict[str, np.ndarray]:
     return {key: x.to_numpy(zero_copy_only=False) if isinstance(x, pa.Array) else x for key, x in piece.items()}
 
@@ -83,7 +88,7 @@ def ephemeris_printer(site: str, *, one_object: bool) -> Callable[[Piece], None]
             "Moon": _numbers(columns["moon_separation_deg"], ".0f"),
             'Sigma "': _figures(columns["sigma_major_arcsec"], 2),
         }
-        _say_columns({"Object": [] if one_object else names} | _common(columns) | horizon)
+        _say_columns({"Object": [] if one_object else names} | _common(columns) | horizon | _doubts(columns))
 
     return show
 
@@ -98,4 +103,5 @@ def say_matches(pieces: list[Piece]) -> None:
         return
     columns = {key: column[order] for key, column in columns.items()}
     names = {"Field": columns["field"].tolist(), "Object": columns["name"].tolist()}
-    _say_columns(names | _common(columns) | {'Separation "': _numbers(columns["separation_arcsec"], ".1f")})
+    separations = {'Separation "': _numbers(columns["separation_arcsec"], ".1f")}
+    _say_columns(names | _common(columns) | separations | _doubts(columns))

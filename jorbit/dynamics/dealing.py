@@ -10,7 +10,7 @@ from jax import tree
 from jorbit.dynamics.blocks import Batch, Setting, integrate, like_with_like
 from jorbit.dynamics.integration import Paths
 from jorbit.dynamics.variations import Directions
-from jorbit.runtime.lanes import cores, on_threads
+from jorbit.runtime.lanes import cores, devices_in_use, on_threads
 from jorbit.runtime.programs import stored
 
 # A full block costs about as much as this many orbits alone, so fewer are not worth one.
@@ -44,7 +44,7 @@ def deal(setting: Setting, batch: Batch, directions: Directions | None, width: i
     paths = Paths(*(np.zeros(shape, int if len(shape) == 1 else float) for shape in shapes))  # type: ignore[arg-type]
     if n * m == 0:
         return paths
-    devices = jax.local_devices()
+    devices = devices_in_use()
     # XLA runs a loop of small kernels on one core of a CPU, so there each core takes pieces too.
     workers = max(len(devices), cores() if devices[0].platform == "cpu" else 1)
     width = 1 if n < _SMALLEST_BLOCK else min(width, max(64, 1 << (n - 1).bit_length()))

@@ -11,6 +11,7 @@ from jorbit.constants import DAY_S
 from jorbit.conversions import in_unit, julian_dates
 from jorbit.de440 import BODIES, body_state, require_covered
 from jorbit.dynamics.entry import ALTITUDE_KM, Entry, altitudes_km, describe_entry
+from jorbit.dynamics.identity import other_bodies
 from jorbit.dynamics.integration import Paths
 from jorbit.dynamics.planets import Planets
 from jorbit.dynamics.tables import about_the_sun, heliocentric_states
@@ -111,7 +112,7 @@ def _minima(path: _Path, grid: np.ndarray, within: float) -> list[tuple[str, flo
     """Return the body and date of each minimum of distance that could lie within the limit."""
     states = path.along(grid)
     bodies, brackets = [], []
-    for body in list(BODIES)[1:]:
+    for body in other_bodies(path.state, path.epoch)[1:]:
         relative = states - body_state(body, grid)
         closing = _closing(relative)
         distance, speed = np.linalg.norm(relative.reshape(-1, 2, 3), axis=-1).T

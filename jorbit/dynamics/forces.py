@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jorbit.conics.propagation import propagate
 from jorbit.constants import AU_KM, GM_SUN, SPEED_OF_LIGHT
@@ -30,6 +30,8 @@ EARTH_J2 = 1.08262539e-3
 BULGE = 1.5 * EARTH_J2 * GM[EARTH - SUN] * RADIUS[EARTH - SUN] ** 2  # the scale of its pull
 # Asteroids have no surface here. Spreading each over about its own size keeps a path through one finite.
 SOFTENING = 200 / AU_KM
+# A squared distance, in au², from which a body has no pull and cannot be hit.
+ABSENT = 1e30
 
 
 class Forces(NamedTuple):
@@ -52,6 +54,8 @@ class Surroundings(NamedTuple):
     asteroids: Float[Array, "16 3 times 1"]
     asteroid_gm: Float[Array, "16 1 n"]
     """As each orbit feels them."""
+    remoteness: Float[Array | np.ndarray, "bodies 1 #n"] = np.zeros((len(GM), 1, 1))
+    """Added to the squared distance from each body: zero, or `ABSENT` for the body whose own orbit this is."""
 
 
 def inverse_square(r: Array) -> Array:
@@ -90,8 +94,9 @@ def sum_over_bodies(term: Callable[..., Array], *bodies: Float[Array, "bodies ..
     return functools.reduce(jnp.add, (term(*row) for row in rows))
 
 
-def _attraction(softening: float, gm: Float[Array, "bodies 1 #n"], places: Array, position: Array) -> Array:
-    strengths = gm * inverse_root(separations(places, position) + softening**2) ** 3
+def _attraction(added: ArrayLike, gm: Float[Array, "bodies 1 #n"], places: Array, position: Array) -> Array:
+    """Return the pull of point masses, with something `added` to the square of each distance."""
+    strengths = gm * inverse_root(separations(places, position) + added) ** 3
     return sum_over_bodies(lambda strength, place: strength[None] * (place - position), strengths, places)
 
 
@@ -101,15 +106,17 @@ def sunward(sun: Array, position: Array) -> Array:
     return GM[0] * inverse_root(dot(apart, apart)) ** 3 * apart
 
 
-def _relativity(share: Array, vectors: Array, position: Array, velocity: Array) -> Array:
+def _relativity(share: Array, around: Surroundings, position: Array, velocity: Array) -> Array:
     """Return the terms of the Einstein-Infeld-Hoffmann equations; with a `share` of 0, the Sun's alone and at rest.
 
     A large body has the velocity u and the acceleration a. The small one is at r from it, with the velocity v.
     """
+    vectors = around.vectors
     u, a = (share * vectors[rates].swapaxes(0, 1) for rates in (chebyshev.VELOCITIES, chebyshev.ACCELERATIONS))
     r = position[:, None] - jnp.stack([vectors[SUN + body] for body in RELATIVISTIC], 1)
     v = (velocity - (1 - share) * vectors[chebyshev.SUN_VELOCITY])[:, None]
-    gm, inverse = jnp.where(RELATIVISTIC == 0, 1, share) * GM[RELATIVISTIC], inverse_root(dot(r, r))
+    gm = jnp.where(RELATIVISTIC == 0, 1, share) * GM[RELATIVISTIC]
+    inverse = inverse_root(dot(r, r) + jnp.stack([around.remoteness[body] for body in RELATIVISTIC])[None])
     depths = gm[None, :, None, None] * inverse
     here = sum_over_bodies(lambda depth: depth[None, None], depths[0])
     there = share * vectors[chebyshev.POTENTIALS].reshape(1, 6, -1, 1)[:, : len(RELATIVISTIC)]
@@ -120,9 +127,10 @@ def _relativity(share: Array, vectors: Array, position: Array, velocity: Array) 
     return functools.reduce(jnp.add, jnp.unstack(terms, axis=1)) / SPEED_OF_LIGHT**2
 
 
-def _oblateness(r: Array, pole: Array) -> Array:
+def _oblateness(r: Array, pole: Array, remoteness: ArrayLike = 0.0) -> Array:
     """Return the pull of the Earth's equatorial bulge at the position r from it."""
-    height, inverse = dot(r, pole), inverse_root(dot(r, r))
+    height = dot(r, pole)
+    inverse = inverse_root(dot(r, r) + remoteness)
     size = BULGE * inverse**5
     return size * ((5 * (height * inverse) ** 2 - 1) * r - 2 * height * pole)
 
@@ -168,17 +176,19 @@ def perturbation(
     forces: Forces, around: Surroundings, position: Array, velocity: Array, outgassing: Callable = _any_outgassing
 ) -> Array:
     """Return the pull of the planets as points, the outgassing, and the caller's own forces."""
-    planets = _attraction(0.0, jnp.asarray(GM[1:, None, None]), around.vectors[POSITIONS][1:], position)
+    places = around.vectors[POSITIONS][1:]
+    planets = _attraction(around.remoteness[1:], jnp.asarray(GM[1:, None, None]), places, position)
     return planets + own_forces(forces, around, position, velocity, outgassing)
 
 
 @jax.jit
 def refinement(terms: dict[str, Array], around: Surroundings, position: Array, velocity: Array) -> Array:
     """Return what remains: the asteroids, relativity and oblateness. They are faint, except near the Earth."""
-    pull, masses = functools.partial(_attraction, SOFTENING), (around.asteroid_gm, around.asteroids)
+    pull, masses = functools.partial(_attraction, SOFTENING**2), (around.asteroid_gm, around.asteroids)
     total = lax.cond(terms["asteroids"] != 0, pull, lambda *_: jnp.zeros_like(position), *masses, position)
-    total += _relativity(terms["relativity"], around.vectors, position, velocity)
-    return total + _oblateness(position - around.vectors[EARTH], around.vectors[chebyshev.EARTH_POLE])
+    total += _relativity(terms["relativity"], around, position, velocity)
+    pole = around.vectors[chebyshev.EARTH_POLE]
+    return total + _oblateness(position - around.vectors[EARTH], pole, around.remoteness[EARTH - SUN, None])
 
 
 def acceleration(forces: Forces, around: Surroundings, position: Array, velocity: Array) -> Array:

@@ -10,7 +10,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.dynamics.chebyshev import EARTH, EARTH_POLE, POSITIONS, SUN, SUN_VELOCITY
@@ -45,8 +45,8 @@ def _tides(around: Surroundings, position: Vector) -> Gradient:
     places = jnp.concatenate([around.vectors[POSITIONS], around.asteroids])
     planet_gm = jnp.broadcast_to(GM[:, None, None], (len(GM), *around.asteroid_gm.shape[1:]))
     gm = jnp.concatenate([planet_gm, around.asteroid_gm])
-    softening = np.repeat([0.0, SOFTENING], [len(GM), len(ASTEROID_GM)])[:, None, None]
-    square = separations(places, position) + softening**2
+    softening = jnp.full((len(ASTEROID_GM), *around.remoteness.shape[1:]), SOFTENING**2)
+    square = separations(places, position) + jnp.concatenate([around.remoteness, softening])
     weights = materialised(gm * inverse_root(square) ** 5)
 
     def moment(weight: Array, place: Array) -> Gradient:
@@ -60,9 +60,9 @@ def _tides(around: Surroundings, position: Vector) -> Gradient:
     return 3 * moments - _IDENTITY * trace[None, None]
 
 
-def _oblateness(r: Vector, pole: Vector) -> Gradient:
+def _oblateness(r: Vector, pole: Vector, remoteness: ArrayLike) -> Gradient:
     """Return the gradient of the pull of the Earth's equatorial bulge, at the position r from it."""
-    inverse = inverse_root(dot(r, r))
+    inverse = inverse_root(dot(r, r) + remoteness)
     up = r * inverse
     sine = materialised(dot(up, pole))  # of the latitude
     tensor = _IDENTITY * (5 * sine[None] ** 2 - 1)
@@ -87,7 +87,8 @@ def gradients(forces: Forces, around: Surroundings, position: Vector, velocity: 
     """Return the derivatives of the acceleration in the position, and in the velocity."""
     vectors = around.vectors
     in_position, in_velocity = _relativity(position - vectors[SUN], velocity - vectors[SUN_VELOCITY])
-    in_position += _tides(around, position) + _oblateness(position - vectors[EARTH], vectors[EARTH_POLE])
+    bulge = _oblateness(position - vectors[EARTH], vectors[EARTH_POLE], around.remoteness[EARTH - SUN, None])
+    in_position += _tides(around, position) + bulge
 
     # Each acceleration depends on its own state alone, so one shift of them all gives every derivative.
     def along(shift: Float[Array, "2 3 1 1"]) -> Vector:

@@ -19,7 +19,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.dynamics.chebyshev import POSITIONS, SUN, SUN_VELOCITY, Series
 from jorbit.dynamics.collocation import FRACTIONS, Step
-from jorbit.dynamics.forces import ASTEROID_GM, Surroundings, dot, separations
+from jorbit.dynamics.forces import ABSENT, ASTEROID_GM, Surroundings, dot, separations
+from jorbit.dynamics.identity import same_as_bodies
 from jorbit.dynamics.stepping import Control, heights, impacts, near_a_body, next_length, solve_step
 from jorbit.dynamics.variations import Constants, Directions, varied_pull
 from jorbit.status import Status
@@ -54,6 +55,7 @@ class _Block(NamedTuple):
     control: Control
     constants: Constants
     asteroid_gm: Float[Array, "16 1 n"]
+    remoteness: Float[Array, "bodies 1 n"]
     origin: Float[Array, ""]
     epochs: Float[Array, " #n"]
     times: Float[Array, "m #n"]
@@ -187,7 +189,7 @@ def _try_step(block: _Block, directions: Directions | None, course: _Course, now
     def surroundings(constants: Constants) -> Surroundings:
         dates = block.origin, sign * t, step.h * FRACTIONS + constants.epoch_shift
         places = block.series.at(*dates)[..., None], block.series.asteroids(*dates)[..., None]
-        return Surroundings(sum(dates[1:], dates[0]), *places, block.asteroid_gm)
+        return Surroundings(sum(dates[1:], dates[0]), *places, block.asteroid_gm, block.remoteness)
 
     around, state, control = surroundings(block.constants), now.stack[0], block.control
     solved = solve_step(block.constants.forces, around, step, state, now.perturbation, wanted, control.tolerance)
@@ -223,13 +225,15 @@ def _try_step(block: _Block, directions: Directions | None, course: _Course, now
 
 
 def _screen(
-    series: Series, epochs: Array, bodies: Float[Array, "bodies 3 #n"], state: Array
-) -> tuple[Bool[Array, " n"], Bool[Array, "16 n"]]:
-    """Return whether each barycentric state lies inside a body, and whether it is each massive asteroid."""
-    inside = (heights(bodies, state[:3]) < 1).any(0)
+    series: Series, epochs: Array, state: Array
+) -> tuple[Bool[Array, " n"], Float[Array, "bodies n"], Bool[Array, "16 n"]]:
+    """Return whether barycentric states lie inside a body, their remoteness, and which massive asteroid each is."""
+    bodies, rates = jax.jvp(lambda t: series.at(epochs, t, count=POSITIONS.stop)[POSITIONS], (0.0,), (1.0,))
+    remoteness = jnp.where(same_as_bodies(jnp.concatenate([bodies, rates], 1), state), ABSENT, 0.0)
+    inside = (heights(bodies, state[:3], remoteness) < 1).any(0)
     places, velocities = jax.jvp(functools.partial(series.asteroids, epochs), (0.0,), (1.0,))
     near = separations(places, state[:3]) < _SAME_PLACE**2
-    return inside, near & (separations(velocities, state[3:]) < _SAME_VELOCITY**2)
+    return inside, remoteness, near & (separations(velocities, state[3:]) < _SAME_VELOCITY**2)
 
 
 def _summarise(dt: Float[Array, "m #n"], loaded: Bool[Array, "m #n"], wanted: Float[Array, "m #n"]) -> _Request:
@@ -280,7 +284,7 @@ def integrate_block(
         identity = np.repeat(np.eye(6 + len(directions), 6)[..., None], n, -1)
         stack = jnp.concatenate([stack, identity + directions.slopes(barycentric, constants)])
     state = lax.stop_gradient(stack[0])
-    inside, is_asteroid = _screen(series, *lax.stop_gradient((epochs, vectors[POSITIONS])), state)
+    inside, remoteness, is_asteroid = _screen(series, lax.stop_gradient(epochs), state)
     valid = jnp.isfinite(states).all(1) & (dot(state[3:], state[3:])[0] < SPEED_OF_LIGHT**2)
     status = jnp.where(loaded(0.0)[0], jnp.where(inside, Status.IMPACT, Status.CONVERGED), Status.OUT_OF_RANGE)
     unloaded = ~loaded(0.0)[0] & jnp.isfinite(epochs)  # then the Sun's place, and so `valid`, means nothing
@@ -292,9 +296,8 @@ def integrate_block(
     order, back = _order(lax.stop_gradient(wanted), request.disordered.any())
     times = (epochs - origin)[None] + jnp.take_along_axis(wanted, order, 0)
     masses = jnp.where(is_asteroid, 0.0, constants.forces.terms["asteroids"] * ASTEROID_GM[:, None])[:, None]
-    block = _Block(
-        series, control, constants, masses, origin, epochs - origin, jnp.where(jnp.isnan(times), jnp.inf, times)
-    )
+    times = jnp.where(jnp.isnan(times), jnp.inf, times)
+    block = _Block(series, control, constants, masses, remoteness[:, None], origin, epochs - origin, times)
     free_fall = (
         jnp.where(status == Status.CONVERGED, dot(state[:3], state[:3])[0] ** 1.5 / GM_SUN, jnp.inf).min() ** 0.5
     )

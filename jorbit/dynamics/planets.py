@@ -12,6 +12,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jorbit import de440
 from jorbit.constants import GM_SUN
 from jorbit.conversions import in_unit, julian_dates
 from jorbit.dynamics import chebyshev
@@ -24,6 +25,7 @@ from jorbit.dynamics.variations import Directions
 from jorbit.errors import InputError
 from jorbit.records.forces import LAWS, PARAMETERS, TERMS, AnyLaw, Force, ForceModel, Law
 from jorbit.runtime.arguments import as_floats, require_float64
+from jorbit.runtime.compilation import is_traced
 
 # Keeps Apophis within a few metres over 17 years. The forces left out move it by far more.
 TOLERANCE = 1e-12
@@ -40,6 +42,44 @@ def _as_pytree(function: Callable | Law) -> Any:
     if isinstance(function, Law):
         return Law(*map(_number, function))
     return Partial(function) if [id(leaf) for leaf in jax.tree.leaves(function)] == [id(function)] else function
+
+
+def _with_captured(converted: Callable, function: Callable, captured: list[Array], *arguments: Array) -> Array:
+    return converted(function, *arguments, *captured)
+
+
+def _opened(function: Callable, *examples: ArrayLike) -> Any:
+    """Return a function as a pytree, among whose leaves are any traced values that it holds in a closure."""
+    function = _as_pytree(function)
+    converted, captured = jax.closure_convert(lambda inner, *arguments: inner(*arguments), function, *examples)
+    return Partial(_with_captured, Partial(converted), function, captured) if captured else function
+
+
+def _at_each_distance(law: Callable, r: Array) -> Array:
+    return jnp.vectorize(law)(r)
+
+
+def _checked_law(law: AnyLaw) -> Any:
+    """Return a law as a pytree."""
+    if isinstance(law, str):
+        return _as_pytree(inverse_square if law == "inverse-square" else LAWS[law])
+    if isinstance(law, Law):
+        return _as_pytree(law)
+    opened = _opened(law, np.float64(1))
+    return Partial(_at_each_distance, opened) if getattr(opened, "func", None) is _with_captured else opened
+
+
+def _checked_forces(forces: Sequence[Force]) -> tuple[Force, ...]:
+    """Return a caller's forces as pytrees."""
+    if callable(forces) or not all(map(callable, forces)):
+        raise InputError("forces must be a list of functions force(jd_tdb, state).")
+    examples = np.float64(de440.FIRST_JD), np.ones(6)
+    opened = tuple(_opened(force, *examples) for force in forces)
+    for force in opened:
+        shape = jnp.shape(jax.eval_shape(force, *examples))
+        if shape != (3,):
+            raise InputError(f"A force must return an acceleration of shape (3,), but one returns {shape}.")
+    return opened
 
 
 def _number(value: Any) -> Any:
@@ -68,8 +108,8 @@ class Planets:
         nongravitational: A1, A2, A3 in au/day²: radial, transverse and normal.
         law: their dependence on distance: "inverse-square", "water-ice", a `Law`, or a function of r in au.
         delay: JPL's DT. The law is taken at the distance of this many days before.
-        forces: functions from a Julian date and a state (6,) to an acceleration (3,) in au/day². To
-            differentiate in a force's own parameters, hold them in a `jax.tree_util.Partial`.
+        forces: functions from a Julian date and a state (6,) to an acceleration (3,) in au/day². Values
+            that a force holds can be differentiated. In a `jax.tree_util.Partial` they change without a compilation.
         tolerance: the relative error allowed in one step.
         max_steps: the limit in each direction. By default it grows with the time covered.
         block_size: how many orbits share their steps; by default 64 on a CPU, and 8,192 elsewhere.
@@ -116,13 +156,8 @@ class Planets:
         if isinstance(delay := in_unit(delay, "day", "delay"), jax.Array) or np.any(delay):
             parameters["DT"] = delay
         self.parameters, self.terms = {name: _number(value) for name, value in parameters.items()}, _switches(model)
-        named = LAWS[law] if isinstance(law, str) else law
-        plain = isinstance(law, str) and law == "inverse-square"
-        self.law, self.forces = _as_pytree(inverse_square if plain else named), tuple(map(_as_pytree, forces))
-        for force in self.forces:
-            shape = jnp.shape(jax.eval_shape(force, np.float64(span[0]), np.ones(6)))
-            if shape != (3,):
-                raise InputError(f"A force must return an acceleration of shape (3,), but one returns {shape}.")
+        self.law = _checked_law(law)
+        self.forces = _checked_forces(forces)
 
     @classmethod
     def of(cls, model: ForceModel, start_jd: float, stop_jd: float, **options: Any) -> Self:
@@ -150,14 +185,19 @@ class Planets:
         """The Sun's gravitational parameter, for osculating elements."""
         return GM_SUN
 
-    def replace(self, **parameters: ArrayLike) -> Self:
-        """Return a copy with other values of A1, A2, A3 or DT: each one number, or one for each orbit of a batch."""
+    def replace(self, **parameters: Any) -> Self:
+        """Return a copy with other `forces`, or other values of A1, A2, A3 or DT.
+
+        Each of those four is one number, or one for each orbit of a batch.
+        """
+        forces = _checked_forces(parameters.pop("forces")) if "forces" in parameters else self.forces
         if unknown := sorted(parameters.keys() - set(PARAMETERS)):
-            raise InputError(f"Planets has no parameter {unknown[0]!r}. Choose from {', '.join(PARAMETERS)}.")
+            raise InputError(f"Planets has no parameter {unknown[0]!r}. Choose from {', '.join(PARAMETERS)}, forces.")
         changed, planets = self.parameters.copy(), copy.copy(self)
         for name, value in parameters.items():
             changed[name] = _number(in_unit(value, "day" if name == "DT" else "au/day2", name))
         planets.parameters = changed
+        planets.forces = forces
         return planets
 
     def tree_flatten(self) -> tuple[list[Any], int | None]:
@@ -174,6 +214,19 @@ class Planets:
             return f"Planets(JD {float(self.series.start)} to {float(self.series.stop)}, {self.force_model})"
         return "Planets(...)"
 
+    def _require_loaded(self, epoch: ArrayLike, dt: ArrayLike) -> None:
+        if is_traced((epoch, dt, self.series.start)) or not np.size(epoch) * np.size(dt):
+            return
+        steps = np.asarray(dt, float)
+        dated = steps[de440.covers(steps)]
+        if dated.size:  # no two dates of DE440 are so far apart
+            raise InputError(
+                f"dt is {dated[0]:.5f}, which looks like a Julian date, but it counts the days from the epoch. "
+                "Give jd - epoch, or call planets.propagate(states, epochs, jd)."
+            )
+        epochs = np.asarray(epoch, float)
+        require_loaded(self, epochs, (epochs[..., None] if epochs.ndim else epochs) + steps)
+
     def _setting(self) -> Setting:
         return Setting(self.series, self.control, Forces({}, self.law, self.forces, self.terms))
 
@@ -187,6 +240,9 @@ class Planets:
 
         Rows that are not reached are NaN, with zero derivatives; `propagate` says why. This works under `jit`, `vmap`
         and both modes of differentiation. The integration is in float64 whatever the type of the result.
+
+        Raises:
+            InputError: for a time outside the loaded span. One that is traced has no value to check, and gives NaN.
         """
         state, dt = as_floats(state, in_unit(dt, "day", "dt"))
         epoch = jnp.asarray(julian_dates(epoch, "tdb", "epoch"), float)
@@ -205,6 +261,7 @@ class Planets:
         steps = dt.reshape(*dt.shape[: dt.ndim - len(times)], math.prod(times))
         parameters = {name: rows(name, jnp.asarray(value)) for name, value in self.parameters.items()}
         batch = Batch(rows("state", state, 6), rows("epoch", epoch), rows("dt", steps, steps.shape[-1]), parameters)
+        self._require_loaded(epoch, dt)
         if not state.size * dt.size:
             return jnp.zeros((*lead, *times, 6), state.dtype)
         states = trajectories(self.block_size or default_block_size(), self._setting(), batch)
@@ -268,3 +325,21 @@ class Planets:
         directions = Directions(PARAMETERS[: derivatives - 6]) if derivatives else None
         batch = Batch(start, epoch, dates - epoch[:, None], own)  # type: ignore[arg-type]
         return deal(self._setting(), batch, directions, block_size or self.block_size or default_block_size())
+
+
+def require_loaded(planets: Planets, *dates: ArrayLike) -> None:
+    """Refuse finite TDB Julian dates outside the span that the planets were loaded for, unless they are traced."""
+    if is_traced((dates, planets.series.start)):
+        return
+    start = float(planets.series.start)
+    stop = float(planets.series.stop)
+    jd = np.concatenate([np.asarray(part, float).ravel() for part in dates])
+    jd = jd[np.isfinite(jd)]
+    outside = jd[(jd < start) | (jd > stop)]
+    if outside.size:
+        de440.require_covered(outside)
+        span = f"{math.floor(jd.min())}, {math.ceil(jd.max())}"
+        raise InputError(
+            f"JD {outside[0]:.5f} is outside the span that these planets were loaded for, JD {start} to {stop}. "
+            f"For the same forces over these dates, use jorbit.Planets.of(planets.force_model, {span})."
+        )

@@ -154,15 +154,17 @@ def next_length(h: Array, ratio: Array, advised: Array) -> tuple[Array, Array]:
     return jnp.where(advice < _VERY_EASY * h, jnp.minimum(advice, advised * 1.02), advice), advice
 
 
-def heights(places: Array, position: Array) -> Float[Array, "bodies ..."]:
+def heights(places: Array, position: Array, remoteness: Array | np.ndarray) -> Float[Array, "bodies ..."]:
     """Return the squared distance to each body, in units of its radius."""
-    return separations(places, position) / (RADIUS**2).reshape((-1,) + (1,) * (position.ndim - 1))
+    squares = separations(places, position) + remoteness
+    return squares / (RADIUS**2).reshape((-1,) + (1,) * (position.ndim - 1))
 
 
 def near_a_body(around: Surroundings, position: Float[Array, "3 nodes n"]) -> Bool[Array, " n"]:
     """Return whether each path comes close enough to a body that it might hit it within the step."""
     ends = slice(None, None, NODES - 1)
-    return jnp.any(heights(around.vectors[POSITIONS][:, :, ends], position[:, ends]) < _WATCHED_RADII**2, (0, 1))
+    squares = heights(around.vectors[POSITIONS][:, :, ends], position[:, ends], around.remoteness)
+    return jnp.any(squares < _WATCHED_RADII**2, (0, 1))
 
 
 def impacts(around: Surroundings, step: Step, position: Array, wanted: Bool[Array, " n"]) -> Float[Array, "2 n"]:
@@ -171,7 +173,7 @@ def impacts(around: Surroundings, step: Step, position: Array, wanted: Bool[Arra
     entry, fractions = lax.stop_gradient(step.entry / step.h), np.linspace(0, 1, _SURFACE_SAMPLES + 1)
 
     def search() -> Array:
-        every = heights(places, position)
+        every = heights(places, position, around.remoteness)
         nearest = jnp.take_along_axis(every, every.min(1).argmin(0)[None, None], 0)[0]
         levels = np.array([(1 + IMPACT_PRECISION) ** 2, 1])[:, None, None]
         above = (sampling(fractions) @ nearest)[None] - levels

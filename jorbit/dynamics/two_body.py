@@ -1,6 +1,7 @@
 """The simplest law of motion, and the interface that every law offers to a fit."""
 
 import dataclasses
+import functools
 from typing import Protocol, Self
 
 import jax
@@ -8,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jorbit.conics.propagation import propagate
+from jorbit.runtime.programs import stored
 
 
 class Dynamics(Protocol):
@@ -44,3 +46,11 @@ class TwoBody:
 
     def __call__(self, state: Float[Array, "6"], epoch: Array, dt: Float[Array, " m"]) -> Float[Array, "m 6"]:
         return propagate(state, dt, self.mu)
+
+
+@functools.partial(stored, serial=True)
+def on_conics(
+    state: Float[Array, "k 6"], dt: Float[Array, " lanes"], mu: Float[Array, " k"]
+) -> Float[Array, "lanes 6"]:
+    """Return the states after two-body motion. Each orbit takes an equal strip of `dt`."""
+    return propagate(state[:, None], dt.reshape(len(state), -1), mu[:, None]).reshape(-1, 6)

@@ -20,11 +20,21 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def devices_in_use() -> list[jax.Device]:
+    """Return the device that the caller chose with `jax.default_device`, or else all of this process's."""
+    chosen = jax.config.jax_default_device
+    if isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[:1]
+    return jax.local_devices() if chosen is None else [chosen]
+
+
 def on_threads(function: Callable[[int], Result], pieces: Sequence[int], workers: int | None = None) -> list[Result]:
     """Return the function of each piece, by default on every core. It must wait for what it computes."""
+    device = jax.config.jax_default_device
 
     def run(piece: int) -> Result:
-        with jax.enable_x64(True):  # a thread does not inherit a setting that the caller made in a `with` block
+        # A thread does not inherit the settings that the caller made in a `with` block.
+        with jax.enable_x64(True), jax.default_device(device):
             return function(piece)
 
     if len(pieces) == 1:

@@ -10,16 +10,18 @@ from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, ArrayLike, Float
 
 from jorbit.conics.propagation import propagate
 from jorbit.constants import GM_SUN, OBLIQUITY, SPEED_OF_LIGHT
 from jorbit.conversions import julian_dates
+from jorbit.dynamics.planets import Planets, require_loaded
 from jorbit.errors import InputError
 from jorbit.frames import to_equatorial
 from jorbit.runtime.arguments import as_floats, batch_shape, check_trailing, with_rank
-from jorbit.runtime.compilation import compiled
+from jorbit.runtime.compilation import compiled, is_traced
 from jorbit.runtime.components import combine
 from jorbit.sky.arithmetic import Components, angle, dot, inverse_sqrt, length, reciprocal
 
@@ -118,8 +120,22 @@ def _under(dynamics: Callable, state: Array, epoch: Array, where: "Observer") ->
     return jnp.where(reached, ra, jnp.nan), jnp.where(reached, dec, jnp.nan)
 
 
+def _planets_over(*dates: ArrayLike) -> Planets:
+    """Return the planets, loaded for some TDB Julian dates."""
+    if is_traced(dates):
+        raise InputError(
+            "dynamics='planets' loads the dates that it needs, but the epoch or the observer is traced. Make "
+            "jorbit.Planets(start, stop) outside the transformed function, and pass that."
+        )
+    jd = np.concatenate([np.asarray(part, float).ravel() for part in dates])
+    return Planets(np.nanmin(jd), np.nanmax(jd))
+
+
 def observe(
-    state: Float[ArrayLike, "*n 6"], epoch: Float[ArrayLike, "*#n"], where: "Observer", dynamics: Callable | None = None
+    state: Float[ArrayLike, "*n 6"],
+    epoch: Float[ArrayLike, "*#n"],
+    where: "Observer",
+    dynamics: str | Callable | None = None,
 ) -> tuple[Float[Array, "*n m"], Float[Array, "*n m"]]:
     """Return the astrometric right ascension and declination of orbits, in radians, as a plain JAX function.
 
@@ -127,7 +143,8 @@ def observe(
         state: (..., 6), heliocentric, on the ecliptic of J2000, in au and au/day.
         epoch: its TDB Julian date: one, or one for each state.
         where: `jorbit.observer(site, jd_utc)`, for m observations.
-        dynamics: a `Planets` that spans the epoch and the dates; None is two-body motion about the Sun.
+        dynamics: "planets", or a `Planets` that spans the epoch and the dates. The default is "two-body": motion
+            about the Sun alone, whatever the state was fitted with, and however near a planet it passes.
 
     Both results have the shape (..., m), and are NaN where a path does not reach.
     """
@@ -138,9 +155,16 @@ def observe(
             "state must be an array (..., 6): give `orbits.state`, `fit.state` or `elements.to_state(...)`."
         )
     (state,) = as_floats(state)
-    epoch = jnp.asarray(julian_dates(epoch, "tdb", "epoch"), float)
+    dates = julian_dates(epoch, "tdb", "epoch")
+    epoch = jnp.asarray(dates, float)
     check_trailing("state", state, 6)
     batch_shape(state=state.shape[:-1], epoch=epoch.shape)
     if dynamics is None or (isinstance(dynamics, str) and dynamics == "two-body"):
         return _on_conics(state, epoch, jnp.asarray(where.jd_tdb), where)
+    if isinstance(dynamics, str):
+        if dynamics != "planets":
+            raise InputError(f"dynamics must be 'two-body', 'planets' or a law of motion, but is {dynamics!r}.")
+        dynamics = _planets_over(dates, where.jd_tdb)
+    if isinstance(dynamics, Planets):
+        require_loaded(dynamics, dates, where.jd_tdb)
     return _under(as_pytree(dynamics), state, epoch, where)

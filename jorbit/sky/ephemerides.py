@@ -1,19 +1,22 @@
 """Where to point: a table of orbits seen from a site at a list of times."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jorbit import de440
 from jorbit.conics.propagation import propagate
 from jorbit.conversions import doubt_dates, julian_dates
 from jorbit.dynamics.planets import Planets
+from jorbit.dynamics.screening import rows_to_integrate
 from jorbit.dynamics.tables import about_the_sun, choose_dynamics, on_ecliptic, planet_paths
+from jorbit.dynamics.two_body import on_conics
 from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
@@ -23,7 +26,7 @@ from jorbit.sky.arithmetic import Components
 from jorbit.sky.astrometry import as_pytree
 from jorbit.sky.horizon import Horizon, separation, unit_vectors
 from jorbit.sky.observers import Observer, Site, as_site
-from jorbit.sky.pairs import MANY, Index, look, on_conics, over_pairs, viewpoints
+from jorbit.sky.pairs import MANY, Index, look, over_pairs, viewpoints
 from jorbit.status import Status
 
 # Orbits go through the planets in groups whose states and Jacobians hold about this many numbers, which is 64 MB.
@@ -118,14 +121,28 @@ class HoldsOrbits(Protocol):
     def orbits(self) -> Orbits: ...
 
 
-def as_orbits(given: Orbits | HoldsOrbits) -> Orbits:
-    """Return a table of orbits, or that of a fit, alone or in a list of one."""
+def doubtful_fits(orbits: Orbits) -> Bool[np.ndarray, " n"]:
+    """Return which orbits come from fits that did not converge, or that their data do not determine."""
+    if orbits.status is None:
+        return np.zeros(len(orbits), bool)
+    return np.array([status not in ("converged", "", None) for status in orbits.status.tolist()], bool)
+
+
+def as_orbits(given: Orbits | HoldsOrbits, report: Callable[[str], object] = warnings.warn) -> Orbits:
+    """Return a table of orbits, or that of a fit, alone or in a list of one.
+
+    `report` is told of a fit that did not converge, as it is when a table is read.
+    """
     table = given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
     if not isinstance(table := getattr(table, "orbits", table), Orbits):
         raise InputError(
             f"Give a table of orbits or one fit of astrometry, not a {type(given).__name__}. "
             "jorbit.read_orbits reads a table from a file, and jorbit.observe takes bare states."
         )
+    if table is not given and doubtful_fits(table).any():
+        row = doubtful_fits(table).argmax()
+        assert table.status is not None
+        report(f"The fit of {str(table.name[row])!r} has the status {str(table.status[row])!r}. Use it with care.")
     return table
 
 
@@ -226,6 +243,22 @@ def _table(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> Colu
     return columns | {"status": np.where(reached, Status.CONVERGED, Status.INVALID_INPUT)}
 
 
+def seen_from_site(
+    orbits: Orbits, site: Site, jd_utc: np.ndarray, dynamics: str | Callable, integrated: Bool[np.ndarray, " n"]
+) -> Ephemeris:
+    """Return the ephemeris of orbits that are `in_the_sky`. The `integrated` rows move among the planets."""
+    observer = site.at(jd_utc)
+    if observer.jd_tdb.ndim != 1:
+        raise InputError(f"The sites and dates must form one list, but have the shape {observer.jd_tdb.shape}.")
+    columns = _table(orbits, "planets" if integrated.all() and len(orbits) else dynamics, observer)
+    if integrated.any() and not integrated.all():
+        for name, column in _table(orbits[integrated], "planets", observer).items():
+            columns[name][integrated] = column
+    result = Ephemeris(**columns)
+    result._viewpoint = site, np.broadcast_to(jd_utc, observer.jd_tdb.shape), observer
+    return result
+
+
 def ephemeris(
     orbits: Orbits | HoldsOrbits,
     site: ArrayLike,
@@ -238,17 +271,13 @@ def ephemeris(
     """Return how each orbit of a table, or a fit's, appears from a site at each of the (m,) UTC Julian dates.
 
     `dynamics` is "two-body", with each row's `mu`; "planets", with each row's own forces; or a dynamics such as a
-    `Planets` with options of its own. By default it is what the orbits record, or else two bodies. The site,
-    `offset` and `geodetic` are as in `observer`.
+    `Planets` with options of its own. By default it is what the orbits record, or else two bodies for all
+    but those that pass near a planet on the way. The site, `offset` and `geodetic` are as in `observer`.
     """
     require_float64()
     table, place = in_the_sky(as_orbits(orbits)), as_site(site, offset, geodetic)
     dates = np.atleast_1d(np.asarray(julian_dates(jd_utc, "utc", "jd_utc"), float))
-    observer = place.at(dates)
-    if observer.jd_tdb.ndim != 1:
-        raise InputError(f"The sites and dates must form one list, but have the shape {observer.jd_tdb.shape}.")
     named = dynamics is None or isinstance(dynamics, str)
     law = choose_dynamics(dynamics, table) if named else as_pytree(dynamics)  # type: ignore[arg-type]
-    result = Ephemeris(**_table(table, law, observer))
-    result._viewpoint = place, np.broadcast_to(dates, observer.jd_tdb.shape), observer
-    return result
+    integrated = rows_to_integrate(table, dates, warnings.warn) if dynamics is None else np.zeros(len(table), bool)
+    return seen_from_site(table, place, dates, law, integrated)

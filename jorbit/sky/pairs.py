@@ -1,6 +1,5 @@
 """Any list of (orbit, time) pairs, run through the same few programs on every core."""
 
-import functools
 import threading
 from collections.abc import Callable
 
@@ -8,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jorbit.conics.propagation import propagate
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.lanes import on_threads
 from jorbit.runtime.programs import stored
@@ -23,14 +21,6 @@ _NARROW, _WIDE, MANY = 4096, 65_536, 200_000
 Index = Int[np.ndarray, " lanes"]
 
 _appearance = stored(appearance, serial=True)
-
-
-@functools.partial(stored, serial=True)
-def on_conics(
-    state: Float[Array, "k 6"], dt: Float[Array, " lanes"], mu: Float[Array, " k"]
-) -> Float[Array, "lanes 6"]:
-    """Return the states after two-body motion. Each orbit takes an equal strip of `dt`."""
-    return propagate(state[:, None], dt.reshape(len(state), -1), mu[:, None]).reshape(-1, 6)
 
 
 def over_pairs(function: Callable[[Index], Columns], count: int, period: int = 1) -> Columns:

@@ -59,7 +59,7 @@ def test_the_last_date_counts_despite_rounding(run, states):
 def test_bad_rows_are_skipped_unless_strict(run, refused, states):
     with Path("in.csv").open("a") as file:
         file.write("broken,2460000.5,1,two,3,0,0,0\n")
-    out, err = run("propagate", "in.csv", "--at", "2040-01-01", "--plot", "all.png")
+    out, err = run("propagate", "in.csv", "--at", "2700-01-01", "--plot", "all.png")
     assert out.count("\n") == 302
     assert all(words in err for words in ("in.csv, line 303", "1 row skipped", "far from the epoch"))
     assert Path("all.png").stat().st_size > 10_000
@@ -147,3 +147,40 @@ def test_a_killed_run_resumes_to_the_same_bytes(spawn, states, tmp_path):
     finish(spawn(*command, "whole.csv"))
     assert (tmp_path / "killed.csv").read_bytes() == (tmp_path / "whole.csv").read_bytes()
     assert pyarrow.csv.read_csv(tmp_path / "whole.csv").num_rows == 301 * 5001
+
+
+def test_an_undetermined_orbit_stays_so_through_every_table(run):
+    rows = "vague,2460000.5,2.5,0,0,0,0.011,0,undetermined\nsure,2460000.5,2.6,0,0,0,0.011,0,\n"
+    Path("fits.csv").write_text("name,jd_tdb,x,y,z,vx,vy,vz,status\n" + rows)
+    run("propagate", "fits.csv", "--at", EPOCH + 5, "--out", "moved.parquet")
+    assert jorbit.read_orbits("moved.parquet", report=lambda _: None).status.tolist() == ["undetermined", None]
+    sky = "moved.parquet", "--site", 500, "--at", EPOCH + 9, "--cloud"
+    for command in (
+        ("ephemeris", *sky),
+        ("search", *sky, "--ra", 0, "--dec", 0, "--radius", 90, "--dynamics", "two-body"),
+    ):
+        out, err = run(*command)
+        assert [row["status"] for row in csv.DictReader(io.StringIO(out))] == ["undetermined", ""]
+        assert "has the status 'undetermined'" in err and "no cloud for 'vague'" in err
+    assert "no place for a fit's status" in run("propagate", "fits.csv", "--format", "mpcorb", "--out", "lines").err
+
+
+@pytest.mark.slow
+def test_a_run_in_which_every_orbit_fails_is_an_error(run, refused):
+    Path("in.csv").write_text("name,jd_tdb,x,y,z,vx,vy,vz\n" + "falls,2460000.5,0.1,0,0,0,0,0\n" * 2)
+    late = "in.csv", "--at", EPOCH + 30, "--dynamics", "planets", "--out", "out.csv"
+    refused("No orbit has a position", "propagate", *late)
+    refused("No orbit has a position", "propagate", *late, "--format", "cometels")
+    refused("No orbit has a position", "ephemeris", *late, "--site", 500)
+    refused("No orbit has a position", "search", *late, "--site", 500, "--ra", 0, "--dec", 0)
+    assert not Path("out.csv").exists()
+    refused("No orbit has a position", "propagate", *late, "--memory", 1e-4)
+
+
+@pytest.mark.slow
+def test_a_state_about_the_earth_is_not_silently_made_heliocentric(run):
+    Path("in.csv").write_text(
+        "name,epoch,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,frame,origin\n"
+        "geo,2460000.5,42164,0,0,0,3.0747,0,equatorial,earth\n"
+    )
+    assert "written from the Sun" in run("propagate", "in.csv", "--at", EPOCH + 0.1, "--dynamics", "planets").err

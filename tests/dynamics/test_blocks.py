@@ -57,7 +57,7 @@ def test_each_failure_is_a_status_of_that_orbit_alone(shared, planets):
         (state, Status.IMPACT),
         ([1, 0, 0, 0, 0, 0], Status.IMPACT),
         (np.zeros(6), Status.IMPACT),
-        (body_state("jupiter", epoch), Status.IMPACT),
+        (body_state("jupiter", epoch) + np.array([0, 0, 0, 1e-3, 0, 0]), Status.IMPACT),
         ([0.01, 0, 0, 0, np.sqrt(GM_SUN / 0.01), 0], Status.STEP_LIMIT),
         (np.full(6, np.nan), Status.INVALID_INPUT),
         ([1, 0, 0, 1e3, 0, 0], Status.INVALID_INPUT),

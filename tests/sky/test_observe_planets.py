@@ -59,3 +59,33 @@ def test_observe_and_its_gradient_lower_for_cuda_with_no_callback(setting, pertu
 
     traced = jax.jit(jax.value_and_grad(total)).trace(np.ones((100, 6)), *setting)
     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_times_outside_the_span_are_refused_with_the_cure(setting):
+    where, planets = setting
+    state = np.array([0.3, -2.1, 0.2, 0.011, 0.002, -0.001])
+    with pytest.raises(jorbit.InputError, match="looks like a Julian date"):
+        planets(state, EPOCH, EPOCH + 10)
+    with pytest.raises(jorbit.InputError, match=r"Planets.of\(planets.force_model, 2460000, 2460501\)"):
+        planets(np.tile(state, (3, 1)), np.full(3, EPOCH), [1.0, 500.0])
+    with pytest.raises(jorbit.InputError, match="outside the span"):
+        jorbit.observe(state, EPOCH, jorbit.observer("X05", DATES + 365), planets)
+    with pytest.raises(jorbit.InputError, match="is traced"):
+        jax.jit(lambda epoch: jorbit.observe(state, epoch, where, "planets"))(EPOCH)
+
+
+@pytest.mark.slow
+def test_observe_takes_the_planets_by_name(setting):
+    state = passing(40_000)
+    expected = jorbit.ephemeris(jorbit.Orbits("near", EPOCH, state), "X05", DATES, dynamics="planets")
+    np.testing.assert_allclose(jorbit.observe(state, EPOCH, setting[0], "planets"), [expected.ra[0], expected.dec[0]])
+
+
+@pytest.mark.slow
+def test_a_force_in_a_closure_is_differentiated(setting):
+    def height(push):
+        pushed = setting[1].replace(forces=[lambda jd, state: jnp.array([0, 0, push])])
+        return pushed(np.array([30.0, 0, 0, 0, 0.003, 0]), EPOCH, 10.0)[2]
+
+    # So far from the Sun, a steady push moves a body by t²/2.
+    assert jax.grad(height)(1e-9) == pytest.approx(50, rel=1e-5)

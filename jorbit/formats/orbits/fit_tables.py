@@ -9,7 +9,7 @@ from jaxtyping import Shaped
 
 from jorbit.formats.orbits.orbit_file import force_keys, force_models, no_state
 from jorbit.formats.orbits.position_tables import STATE_COLUMNS
-from jorbit.formats.text.cells import missing
+from jorbit.formats.text.cells import as_text, missing
 from jorbit.formats.text.quantities import row_names
 from jorbit.formats.text.reporting import shown
 from jorbit.formats.text.tables import Table
@@ -82,11 +82,12 @@ def read_statuses(table: Table) -> Shaped[np.ndarray, " n"] | None:
     if "status" not in table:
         return None
     # Another program's column of this name is left unread.
-    if not set(STATUS_WORDS) & {cell.lower() for cell in table.sample(table.headings["status"][0].index)}:
+    cells = pc.unique(as_text(table.columns[table.headings["status"][0].index])).to_pylist()
+    if not set(STATUS_WORDS) & {cell.strip().lower() for cell in cells if cell}:
         return None
     words, which = _distinct_words(table, "status")
     statuses = np.array([word or None for word in words], object)[which]
-    failed = missing(table.text("x"))
+    failed = missing(table.text("x")) if "x" in table else np.zeros(len(table), bool)
     if failed.any():
         names = row_names(table, grouped=False)
         table.reject(failed, lambda row: ("" if names is None else f"{shown(names[row])}: ") + no_state(statuses[row]))

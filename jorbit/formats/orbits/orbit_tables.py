@@ -50,7 +50,7 @@ def table_orbits(table: Table) -> Orbits:
         table.require(
             "a/q e i node peri ma/tp time/tp", "name,epoch,q,e,i,node,peri,tp or name,epoch,a,e,i,node,peri,M"
         )
-    statuses = read_statuses(table) if by_state else None
+    statuses = read_statuses(table)
     frame, origin = (stated_label(table, key, _STATE if by_state else _ELEMENTS) for key in ("frame", "origin"))
     check_equinox(table)
     centre = table_centre(table, origin)
