@@ -11,7 +11,7 @@ from jorbit.formats.astrometry import ades, mpc80, radar, rwo
 from jorbit.formats.astrometry.horizons import horizons_sightings
 from jorbit.formats.astrometry.sightings import Sightings
 from jorbit.formats.astrometry.tables import table_sightings
-from jorbit.formats.orbits import circulars, fixed_width, horizons, oef
+from jorbit.formats.orbits import circulars, fixed_width, horizons, oef, xephem
 from jorbit.formats.orbits.mpc_orb import is_mpc_orb, read_mpc_orb
 from jorbit.formats.orbits.orbit_file import FORMAT, read_orbit_file
 from jorbit.formats.orbits.orbit_tables import table_orbits
@@ -25,6 +25,7 @@ from jorbit.formats.text.pages import Page, is_page, read_page
 from jorbit.formats.text.reporting import Log, listed, shown
 from jorbit.formats.text.stores import Frame, Parquet, memory_table, record_table
 from jorbit.formats.text.tables import Table, text_table
+from jorbit.formats.unread import refuse_unread
 from jorbit.records.orbits import Orbits
 from jorbit.records.positions import Positions
 
@@ -67,6 +68,7 @@ def detect(source: Source, log: Log, *, hold: bool = False) -> Found:
         file = Parquet(data, log)
         return _table("a Parquet table", file.header, file.table, log)
     text = decode(data, log)
+    refuse_unread(text)
     if re.match(rb'\s*(\{\s*["}\'/\w]|\[\s*[{\]])', text.data):
         return _json(text)
     start = text.data[:4096]
@@ -84,12 +86,14 @@ def _xml(text: Text) -> Found:
 def _records(text: Text, *, prose: bool = False) -> Found | None:
     """Return the formats that are known by the look of their lines. With `prose`, they may be anywhere."""
     head = [line[:300] for line in (str(text).split("\n") if prose else text.head)]
-    if any("$$SOE" in line for line in head):
+    if any("$$SOE" in line for line in head) or horizons.is_object_data(text):
         return _horizons(text)
     if any(map(oef.MARK.match, head)):
         return Found("OrbFit's OEF", {"orbits": lambda: oef.read_oef(text)})
     if any(map(rwo.RECORD.match, head)):
         return Found("OrbFit's .rwo", {"observations": lambda: rwo.read_rwo(text)})
+    if not prose and _is_xephem(head):
+        return Found("XEphem's database", {"orbits": lambda: xephem.read_xephem(text)})
     if not prose and any(re.match(r"\s*M\.P\.E\.C\. \d{4}", line) for line in head[:20]):
         return _records(text, prose=True)
     readers: _Readers = {}
@@ -99,6 +103,15 @@ def _records(text: Text, *, prose: bool = False) -> Found | None:
     if elements:
         readers["orbits"] = lambda: circulars.read_circular(text)
     return Found("an MPC circular" if elements else "MPC 80-column", readers) if readers else None
+
+
+def _is_xephem(head: list[str]) -> bool:
+    """Return whether there are XEphem's lines, and no header that makes them the rows of a table."""
+    first = next((index for index, line in enumerate(head) if xephem.RECORD.match(line)), None)
+    if first is None:
+        return False
+    headers = (line.split(",") for line in head[:first] if not line.startswith("#"))
+    return not any(contents_of(read_headings(header)) for header in headers)
 
 
 def _text(text: Text) -> Found:
@@ -144,6 +157,8 @@ def _radar(restate: Callable[[Any], radar.Record], rows: Mapping[int, Any], log:
 
 
 def _horizons(text: Text) -> Found:
+    if horizons.is_object_data(text):
+        return Found("Horizons' object data", {"orbits": lambda: horizons.read_object_data(text)})
     if is_observer_table(text):
         return Found("a Horizons observer table", {"observations": lambda: horizons_sightings(text)})
     orbits: _Readers = {"orbits": lambda: horizons.horizons_orbits(text)}

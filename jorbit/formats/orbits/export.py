@@ -4,9 +4,10 @@ Both formats hold heliocentric elements on the ecliptic of J2000, with an epoch 
 is carried to the nearest midnight as a two-body orbit, which changes only its mean anomaly.
 """
 
+import collections
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import erfa
@@ -93,7 +94,25 @@ def _packed(name: str) -> str:
     return " " * 12
 
 
-def _mpcorb_line(row: _Row) -> str:
+def _mpcorb_designations(names: Iterable[str]) -> dict[str, str]:
+    """Return columns 1-7 for each name. Programs take them as a key, so a second claim to one gets a number."""
+    designations: dict[str, str] = {}
+    claims: collections.Counter[str] = collections.Counter()
+    for name in dict.fromkeys(names):
+        field = _packed(name)
+        packed = field[:5].strip() if field[:4].strip() else field[5:].strip()
+        wanted = packed or re.sub(r"\W", "", name, flags=re.ASCII)[:7] or "-"
+        designation = wanted
+        while claims[designation]:
+            claims[wanted] += 1
+            suffix = f"-{claims[wanted]}"
+            designation = wanted[: max(7 - len(suffix), 0)] + suffix[-7:]
+        claims[designation] += 1
+        designations[name] = designation
+    return designations
+
+
+def _mpcorb_line(row: _Row, designation: str) -> str:
     if round(row.e, 7) >= 1:
         raise InputError(f"{shown(row.name)} has e = {row.e:.7f}, and MPCORB holds only ellipses. Write CometEls.")
     a = row.q / (1 - row.e)
@@ -101,16 +120,12 @@ def _mpcorb_line(row: _Row) -> str:
     year, month, day, _ = erfa.jd2cal(row.epoch, 0.0)
     if not 1000 <= year < 2200:
         raise InputError(f"{shown(row.name)} has an epoch in {year}, which MPCORB cannot hold. Propagate it first.")
-    field = _packed(row.name)
-    designation = (
-        field[:5].strip() if field[:4].strip() else field[5:].strip() or re.sub(r"\W", "", row.name, flags=re.ASCII)
-    )
     name = re.sub(
-        r"^(\d+)(?: (?![A-Z]{2}\d*$|[PT]-)(.*))?$", lambda one: f"({one[1]}) {one[2] or ''}".strip(), row.name
+        r"^(\d{1,8})(?: (?![A-Z]{2}\d*$|[PT]-)(.*))?$", lambda one: f"({one[1]}) {one[2] or ''}".strip(), row.name
     )
     slope = _USUAL_G if math.isnan(row.g) else row.g
     return (
-        f"{designation[:7] or '-':7} {_fitted(row.h, 5, 2, row.name)} {_fitted(slope, 5, 2, row.name)} "
+        f"{designation:7} {_fitted(row.h, 5, 2, row.name)} {_fitted(slope, 5, 2, row.name)} "
         f"{BASE62[year // 100]}{year % 100:02d}{BASE62[month]}{BASE62[day]} {_degrees(motion * row.since, 5):9.5f}  "
         f"{row.angles}  {row.e:9.7f} {_fitted(math.degrees(motion), 11, 8, row.name)} {_fitted(a, 11, 7, row.name)}"
         f"{'':47}{'jorbit':10} 0000 {name[:28]:28}{'':8}"
@@ -137,17 +152,19 @@ def _comet_line(row: _Row) -> str:
     )
 
 
-def _write(path: PathLike, rows: Iterator[_Row], line: Callable[[_Row], str]) -> None:
-    text = "".join(line(row) + "\n" for row in rows)
+def _write(path: PathLike, lines: Iterable[str]) -> None:
+    text = "".join(line + "\n" for line in lines)
     with open_output(path) as file:
         file.write(text.encode())
 
 
 def write_mpcorb(path: PathLike, orbits: Orbits) -> None:
     """Write elliptic orbits in the MPC's export format for minor planets: angles to 1e-5°, and a and e to 1e-7."""
-    _write(path, _rows(orbits, 5), _mpcorb_line)
+    rows = list(_rows(orbits, 5))
+    designations = _mpcorb_designations(row.name for row in rows)
+    _write(path, (_mpcorb_line(row, designations[row.name]) for row in rows))
 
 
 def write_comet_els(path: PathLike, orbits: Orbits) -> None:
     """Write orbits of any eccentricity in the MPC's format for comets: angles to 1e-4°, and q and e to 1e-6."""
-    _write(path, _rows(orbits, 4), _comet_line)
+    _write(path, map(_comet_line, _rows(orbits, 4)))

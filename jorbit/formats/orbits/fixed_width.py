@@ -84,7 +84,8 @@ class _Records(Rows):
         return self.names(given)
 
 
-def _packed_epochs(cells: pa.Array) -> Float[np.ndarray, " n"]:
+def packed_epochs(cells: pa.Array) -> Float[np.ndarray, " n"]:
+    """Return the Julian dates of the MPC's packed dates, such as K239D, and NaN for anything else."""
     distinct = pc.dictionary_encode(cells)
     dates = np.full((3, len(distinct.dictionary)), np.nan)
     for index, packed in enumerate(distinct.dictionary.to_pylist()):
@@ -99,7 +100,7 @@ def read_mpcorb(text: Text) -> Orbits:
     rows = _Records(text, MPCORB)
     rows.check_columns(_MPCORB_GAPS, "MPCORB")
     packed = rows.field(21, 25)
-    epoch = _packed_epochs(packed)
+    epoch = packed_epochs(packed)
     rows.reject(np.isnan(epoch), lambda row: f"the epoch {shown(packed[row])} is not a packed date. Correct it.")
     h, g = rows.column(8, 13, "H", required=False), rows.column(14, 19, "G", required=False)
     anomaly = np.radians(rows.column(27, 35, "the mean anomaly"))
@@ -181,5 +182,4 @@ def read_jpl_asteroids(text: Text) -> Orbits:
     )
     name = rows.names(cells["name"])
     state = keplerian_states(rows, rows.good, a, e, np.radians([i, node, peri]), np.radians(anomaly), GM_SUN)
-    h = np.where(h < 99, h, np.nan)  # 99 stands for no magnitude
     return orbits_from_rows(rows, name, mjd + MJD_ZERO, state, GM_SUN, parameters={"h": h, "g": g})

@@ -1,4 +1,4 @@
-"""The vector and element tables of JPL's Horizons, labelled or CSV."""
+"""The vector and element tables of JPL's Horizons, labelled or CSV, and its data on an object."""
 
 import dataclasses
 import re
@@ -12,9 +12,10 @@ from jorbit.constants import ARCSEC, AU_KM, DAY_S
 from jorbit.dates import rescale
 from jorbit.formats.orbits.elements import cometary_states, keplerian_states, orbits_from_rows
 from jorbit.formats.orbits.parameters import MODELLED
+from jorbit.formats.orbits.solutions import Solution, solution_orbits
 from jorbit.formats.orbits.units import chord_motion, chosen_centre, find_units, motion_of
 from jorbit.formats.text.answers import Answer, answers
-from jorbit.formats.text.cells import Rows, split_days
+from jorbit.formats.text.cells import MAX_NAME_LENGTH, Rows, split_days
 from jorbit.formats.text.decoding import Text
 from jorbit.formats.text.quantities import GM, ORIGINS
 from jorbit.formats.text.reporting import Log, shown
@@ -251,3 +252,32 @@ def horizons_orbits(text: Text) -> Orbits:
     parts = [_orbits(block) for block in _blocks(text)]
     _check_alike(parts, text.log)
     return Orbits.join(parts)
+
+
+def is_object_data(text: Text) -> bool:
+    """Return whether an answer gives a small body's own elements, and no table was asked for."""
+    if not any(re.search(r"J2000 helio\. ecliptic osc\. elements", line) for line in text.head):
+        return False
+    return not re.search(rb"\$\$[SE]OE|Ephemeris /|Target body name|No ephemeris", text.data)
+
+
+def read_object_data(text: Text) -> Orbits:
+    """Read the elements of each object's solution, at the solution's own epoch."""
+    solutions = []
+    line = 1
+    for part in re.split(r"(?=JPL/HORIZONS)", str(text)):
+        if "osc. elements" in part:
+            answer = Answer(part, "", [])
+            epoch = answer.constant("EPOCH")
+            elements = np.array([answer.constant(label) for label in ("QR", "EC", "IN", "OM", "W", "TP")])
+            elements[5] -= epoch
+            title = re.match(r"JPL/HORIZONS(.{0,200}?)\d{4}-\w{3}-\d\d \d\d:", part)
+            name = re.sub(r"^\(([^()]*)\)$", r"\1", title[1].strip())[:MAX_NAME_LENGTH] if title else "target"
+            parameters = {key: answer.constant(key) for key in (*MODELLED, "amrat")}
+            # A number may have lost its end unless the label that follows the six elements is there.
+            if np.isfinite(elements).all() and re.search(r"\sA ?=", part):
+                solutions.append(Solution(line, name, epoch, "cometary", elements, parameters))
+            else:
+                text.log.bad(line, "the elements are cut short. Ask Horizons again, and save its whole answer.")
+        line += part.count("\n")
+    return solution_orbits(solutions, text.log)

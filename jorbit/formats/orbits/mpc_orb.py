@@ -10,7 +10,7 @@ from jorbit.constants import MJD_ZERO
 from jorbit.dates import SCALES, rescale
 from jorbit.errors import InputError
 from jorbit.formats.orbits.oef import YARKOVSKY_UNIT
-from jorbit.formats.orbits.parameters import PUSHES, note_unmodelled
+from jorbit.formats.orbits.parameters import PUSHES, note_unmodelled, push_unit
 from jorbit.formats.orbits.solutions import Kind, Solution, check_covariance, solution_orbits, symmetric
 from jorbit.formats.text.cells import MAX_NAME_LENGTH
 from jorbit.formats.text.reporting import Log
@@ -23,7 +23,7 @@ _KINDS: dict[str, tuple[Kind, str]] = {
     "KEP": ("keplerian", "a e i node argperi mean_anomaly"),
 }
 _YARKOVSKY = {"yarkovski": "a2", "yarkovsky": "a2"}
-_OUTGASSING = {key: key for key in PUSHES}
+_OUTGASSING = {key: key for key in (*PUSHES, "dt")}
 
 
 def is_mpc_orb(document: object) -> bool:
@@ -64,16 +64,18 @@ def _solution(number: int, document: dict[str, Any], log: Log) -> Solution:
     models = (document.get("non_grav_booleans") or {}).get("non_grav_model") or {}
     icy = models.get("marsden") or models.get("yc")  # Yeomans and Chodas keep Marsden's law
     terms = _OUTGASSING if icy else _YARKOVSKY
-    free, unit = [terms.get(label, "") for label in labels[6:]], 1 if icy else YARKOVSKY_UNIT
+    free = [terms.get(label, "") for label in labels[6:]]
+    pushes = np.array([values.get(key, 0) for key in PUSHES])
+    unit = push_unit(log, pushes, YARKOVSKY_UNIT) if icy else YARKOVSKY_UNIT
+    units = np.array([1] * 6 + [unit if key in PUSHES else 1 for key in free])
     note_unmodelled(log, name, [f"the MPC's {label}" for label in labels[6:] if label not in terms])
     brightness = document.get("magnitude_data") or {}
     parameters = {label.lower(): float(brightness[label]) for label in "HG" if brightness.get(label) is not None}
-    parameters |= {terms[label]: values[label] * unit for label in labels[6:] if label in terms}
+    parameters |= {terms[label]: values[label] * units[k] for k, label in enumerate(labels) if label in terms}
     if any(free):
         parameters |= LAWS["water-ice" if icy else "inverse-square"]._asdict()
     covariance, entries = None, block.get("covariance") or {}
     if entries.get("cov00") is not None:
-        units = np.array([1] * 6 + [unit] * len(free))
         upper = [float(entries[f"cov{row}{column}"]) for row, column in np.transpose(np.triu_indices(len(units)))]
         covariance = symmetric(upper, len(units)) * np.outer(units, units)
         check_covariance(covariance, len(units))

@@ -1,6 +1,7 @@
 """Tables of states or elements: ours, those of SBDB, the MPC, Sorcha, layup and Rubin, and others like them."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,15 +10,19 @@ from jorbit.constants import AU_KM, AU_PER, DAYS_PER
 from jorbit.designations import is_comet
 from jorbit.formats.orbits.elements import Column, cometary_states, keplerian_states, orbits_from_rows
 from jorbit.formats.orbits.fit_tables import read_statuses, read_terms
+from jorbit.formats.orbits.fixed_width import packed_epochs
 from jorbit.formats.orbits.orbit_file import note_statuses
-from jorbit.formats.orbits.parameters import K1_PER_SLOPE, MODELLED, PUSHES
+from jorbit.formats.orbits.parameters import K1_PER_SLOPE, LARGEST_PUSH, MODELLED, PUSHES, beyond_phase_law, push_unit
 from jorbit.formats.orbits.plausibility import doubt_angles, doubt_au, doubt_phases, doubt_sizes
 from jorbit.formats.orbits.position_tables import is_state_table, like_julian_dates, own_times
+from jorbit.formats.orbits.solutions import Kind, element_jacobian
 from jorbit.formats.orbits.units import LARGEST_AU, SOLAR, Centre, Units, find_units, gm_factor, motion_of, table_centre
-from jorbit.formats.text.cells import as_text, matches, to_numbers
+from jorbit.formats.text.cells import as_text, matches, missing, mostly, to_numbers
 from jorbit.formats.text.headings import TIME_SCALES
 from jorbit.formats.text.quantities import (
     GM,
+    RADIANS_PER,
+    angle_unit,
     angles,
     check_equinox,
     length_factor,
@@ -26,16 +31,28 @@ from jorbit.formats.text.quantities import (
     stated_label,
     time_unit,
 )
-from jorbit.formats.text.reporting import shown
+from jorbit.formats.text.reporting import listed, shown
 from jorbit.formats.text.tables import Table
 from jorbit.formats.text.times import julian_dates
-from jorbit.records.forces import DYNAMICS, Law
+from jorbit.records.forces import DYNAMICS, LAWS, Law
 from jorbit.records.orbits import Orbits
 
 _STATE = ("x", "y", "z", "vx", "vy", "vz")
 _ELEMENTS = ("a", "q", "e", "i", "node", "peri", "ma")
 _SUN_RADIUS = 695_700 / AU_KM
-_LARGEST_PUSH = 1e-5  # au/day², thirty times 1I's
+_ELEMENT_SETS: dict[Kind, tuple[str, ...]] = {
+    "cometary": ("q", "e", "i", "node", "peri", "tp"),
+    "keplerian": ("a", "e", "i", "node", "peri", "ma"),
+}
+
+
+class _Elements(NamedTuple):
+    """A table's six elements, as `element_jacobian` takes them."""
+
+    kind: Kind
+    values: Float[np.ndarray, "n 6"]
+    scales: Float[np.ndarray, " 6"]
+    """From the units of their columns."""
 
 
 def table_orbits(table: Table) -> Orbits:
@@ -60,7 +77,7 @@ def table_orbits(table: Table) -> Orbits:
     if by_state:
         epoch, state, units, scales = _states(table, centre, origin, dated)
     else:
-        epoch, state, units = _elements(table, centre, origin, dated)
+        epoch, state, units, elements = _elements(table, centre, origin, dated)
     solar_axes = units.solar or (origin in GM and (origin in SOLAR or units.length == "au"))
     labels = {
         "frame": frame or ("ecliptic" if solar_axes else "input"),
@@ -88,9 +105,9 @@ def table_orbits(table: Table) -> Orbits:
     if name is None or (name == "").any():
         places = np.strings.add(f"{log.place} ", table.line.astype(f"U{len(str(table.line.max(initial=1)))}"))
         name = places if name is None else np.where(name == "", places, name)
-    covariance = _covariance(table, scales) if by_state else None
+    covariance = _covariance(table, scales) if by_state else _element_covariance(table, elements, units)
     parameters = _parameters(table)
-    comet = _comets(table) if any(key in table for key in PUSHES) else None
+    comet = _comets(table) if parameters.keys() & {*PUSHES} or beyond_phase_law(parameters).any() else None
     stated = set(table.sample(table.heading("dynamics").index)) if "dynamics" in table else set()
     dynamics = stated.pop() if len(stated) == 1 and stated <= {*DYNAMICS} and table.cells("dynamics") else None
     terms = read_terms(table) if dynamics == "planets" else None
@@ -124,12 +141,30 @@ def _parameters(table: Table) -> dict[str, Column]:
     }
     if "cometslope" in table:
         parameters["k1"] = K1_PER_SLOPE * table.numbers("cometslope", required=False)
+    if table.dialect and table.dialect.push_unit:
+        parameters |= _mpc_pushes(table, parameters, table.dialect.push_unit)
     for key in PUSHES:
-        if key in table and (abs(parameters[key]) > _LARGEST_PUSH).any():
+        if key in table and (abs(parameters[key]) > LARGEST_PUSH).any():
             table.log.note(
                 f"{shown(table.heading(key).text)} is too large for au/day², as it was read. Check its unit."
             )
     return parameters
+
+
+def _mpc_pushes(table: Table, parameters: dict[str, Column], unit: float) -> dict[str, Column]:
+    """Return the MPC's A1, A2 and A3 in au/day², with its Yarkovsky term as an A2 under the inverse square."""
+    bare = [key for key in PUSHES if key in table and "au" not in table.heading(key).units]
+    factor = push_unit(table.log, np.array([parameters[key] for key in bare]), unit)
+    found = {key: parameters[key] * factor for key in bare}
+    if "yarkovsky" not in table:
+        return found
+    given = parameters | found
+    blank = np.full(len(table), np.nan)
+    yarkovsky = table.numbers("yarkovsky", required=False)
+    # One orbit has one law, so beside outgassing the term stays unread, and is named.
+    alone = (np.nan_to_num(yarkovsky) != 0) & ~np.nan_to_num([given.get(key, blank) for key in PUSHES]).any(axis=0)
+    changes = {"a2": yarkovsky * unit, "yarkovsky": blank, **LAWS["inverse-square"]._asdict()}
+    return found | {key: np.where(alone, value, given.get(key, blank)) for key, value in changes.items()}
 
 
 def _comets(table: Table) -> Bool[np.ndarray, " n"]:
@@ -141,16 +176,18 @@ def _comets(table: Table) -> Bool[np.ndarray, " n"]:
         comet[likely] |= np.array([is_comet(cell) for cell in cells.take(likely).to_pylist()], bool)
         if heading.word == "spkid":
             comet |= matches(cells, r"^1\d{6}$")
-    return comet
+    return comet & ~matches(table.text("prefix"), "^A$")  # an asteroid with a comet's kind of designation
 
 
 def _covariance(table: Table, scales: Float[np.ndarray, " 6"] | None) -> Float[np.ndarray, "n k k"] | None:
     """Return the covariance in the columns cov_0_0 to cov_5_5, or as far as cov_9_9.
 
-    It is written in the units of the state's columns, which `scales` convert. If those are mixed, it is not read.
+    It is written in the units of the orbit's columns, which `scales` convert. If those are mixed, it is not read.
     """
     size = max((k for k in (6, 9, 10) if all(f"cov{i}{j}" in table for i in range(k) for j in range(i, k))), default=0)
     if not size:
+        if "cov00" in table:
+            table.log.note("the covariance was not read, since some of cov_0_0 to cov_5_5 are missing. Add them.")
         return None
     if scales is None:
         table.log.note("the covariance was not read, since the state's columns differ in their units. Convert them.")
@@ -163,6 +200,41 @@ def _covariance(table: Table, scales: Float[np.ndarray, " 6"] | None) -> Float[n
     scales = np.pad(scales, (0, size - 6), constant_values=1)
     matrix *= np.outer(scales, scales)
     return None if np.isnan(matrix).all() else matrix
+
+
+def _element_covariance(table: Table, elements: _Elements | None, units: Units) -> Float[np.ndarray, "n k k"] | None:
+    """Return the covariance of a table's elements, mapped to the state."""
+    if "cov00" not in table:
+        return None
+    if elements is None:
+        table.log.note(
+            "the covariance was not read, since it is unclear which elements it is of. Give only q, e, i, node, peri, "
+            "tp or only a, e, i, node, peri, M, in that order."
+        )
+        return None
+    covariance = _covariance(table, elements.scales)
+    if covariance is None:
+        return None
+    headings = [table.heading(key).text for key in _ELEMENT_SETS[elements.kind]]
+    table.log.note(f"the covariance was taken to be of {listed(headings)}, in the units of those columns.")
+    assert units.mu is not None
+    mapping = np.eye(covariance.shape[-1])
+    for row in np.flatnonzero(table.good & np.isfinite(covariance[:, 0, 0])):
+        mapping[:6, :6] = element_jacobian(elements.kind, elements.values[row], units.mu[row])
+        with np.errstate(invalid="ignore", over="ignore"):
+            mapped = mapping @ covariance[row] @ mapping.T
+            covariance[row] = (mapped + mapped.T) / 2 if np.isfinite(mapped).all() else np.nan
+    return covariance
+
+
+def _element_kind(table: Table) -> Kind | None:
+    """Return the set of elements whose columns stand in the usual order, if only one does."""
+    kinds = []
+    for kind, keys in _ELEMENT_SETS.items():
+        places = [table.heading(key).index for key in keys if key in table]
+        if len(places) == len(keys) and places == sorted(places):
+            kinds.append(kind)
+    return kinds[0] if len(kinds) == 1 else None
 
 
 def _is_dated(table: Table, own_centre: bool) -> bool:
@@ -183,6 +255,12 @@ def _is_dated(table: Table, own_centre: bool) -> bool:
 
 
 def _dates(table: Table, key: str, dated: bool, *, required: bool) -> Float[np.ndarray, "2 n"]:
+    if key == "time" and key in table and mostly(as_text(table.cells(key)[:100]), r"^[I-L]\d\d\w\w$"):
+        cells = as_text(table.cells(key, "as the MPC's packed dates"))
+        jd = packed_epochs(cells)
+        unread = np.isnan(jd) & (required | ~missing(cells))
+        table.reject(unread, lambda row: f"the epoch {shown(cells[row])} is not a packed date. Correct it.")
+        return np.stack([jd, np.zeros(len(table))])
     if dated or key not in table:
         return julian_dates(table, key, "tdb", required=required)
     if key == "time" and required:
@@ -274,7 +352,8 @@ def _states(
 
 def _elements(
     table: Table, centre: Centre, origin: str | None, dated: bool
-) -> tuple[Column, Float[np.ndarray, "n 6"], Units]:
+) -> tuple[Column, Float[np.ndarray, "n 6"], Units, _Elements | None]:
+    """Return the epochs, the states, their units, and the elements if the table's covariance is clearly of them."""
     e = table.numbers("e")
     orientation = np.array([angles(table, key) for key in ("i", "node", "peri")])
     written = next(filter(None, (length_unit(table, key) for key in "qa" if key in table)), None)
@@ -322,4 +401,11 @@ def _elements(
     state = cometary_states(table, cometary, q, e, orientation, since, mu)
     if not cometary.all():
         state[~cometary] = keplerian_states(table, ~cometary, a, e, orientation, anomaly, mu)[~cometary]
-    return jd, state, units
+    kind = _element_kind(table) if "cov00" in table else None
+    if kind is None:
+        return jd, state, units, None
+    size, phase = (q, -since) if kind == "cometary" else (a, anomaly)
+    size_key, _, *others = _ELEMENT_SETS[kind]
+    scales = [length_factor(table, size_key, usual, written) * _scale(given, units), 1]
+    scales += [1 if key == "tp" else RADIANS_PER[angle_unit(table, key) or "deg"] for key in others]
+    return jd, state, units, _Elements(kind, np.column_stack([size, e, *orientation, phase]), np.array(scales))

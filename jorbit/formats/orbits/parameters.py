@@ -15,6 +15,10 @@ Parameters = Mapping[str, Float[np.ndarray, " n"]]
 PUSHES = ("a1", "a2", "a3")
 MODELLED = ("h", "g", "m1", "k1", *PUSHES, "dt", *Law._fields)
 K1_PER_SLOPE = 2.5  # the MPC gives the power of the distance by which a comet fades
+LARGEST_PUSH = 1e-5  # au/day², thirty times 1I's
+
+_UNKNOWN_MAGNITUDE = 99  # catalogues write 99, 99.9 or 99.99 for none
+_LARGEST_PHASE_SLOPE = 1  # beyond it, one of the H, G system's two phase functions has a negative weight
 
 _NAMES = {law: name for name, law in LAWS.items()}
 
@@ -26,6 +30,59 @@ def note_unmodelled(log: Log, name: str, labels: list[str]) -> None:
             f"the orbit of {shown(name)} was fitted with {' and '.join(labels)}, which jorbit does not model. "
             "Predictions may differ from the source's by more than its stated uncertainty."
         )
+
+
+def push_unit(log: Log, values: Float[np.ndarray, "..."], usual: float) -> float:
+    """Return the unit of the MPC's A1, A2 and A3 in au/day²: its `usual` one, unless they are far too small for it."""
+    if not (np.abs(values) > LARGEST_PUSH).any():
+        return 1.0
+    log.note(f"A1, A2 and A3 were taken in units of {usual:.0e} au/day², as the MPC gives them in this format.")
+    return usual
+
+
+def beyond_phase_law(parameters: Parameters) -> Bool[np.ndarray, " n"] | np.bool_:
+    """Return where G is too large to be the slope of the H, G system."""
+    return np.greater(parameters.get("g", np.nan), _LARGEST_PHASE_SLOPE)
+
+
+def _comets_among(
+    rows: np.ndarray, name: Shaped[np.ndarray, " n"], comet: Bool[np.ndarray, " n"] | None
+) -> Bool[np.ndarray, " k"]:
+    """Return which of some rows are comets: as the file says, or else by their names."""
+    return np.array([is_comet(one) for one in name[rows].tolist()], bool) if comet is None else comet[rows]
+
+
+def _magnitudes(
+    log: Log, name: Shaped[np.ndarray, " n"], parameters: Parameters, comet: Bool[np.ndarray, " n"] | None
+) -> Parameters:
+    """Return H, G, M1 and K1 with no marks for unknown, and with the MPC's H and G of a comet as its M1 and K1."""
+    found = {key: np.array(parameters[key], float) for key in ("h", "g", "m1", "k1") if key in parameters}
+    for magnitude, slope in ("h", "g"), ("m1", "k1"):
+        if magnitude in found and slope in found:
+            found[slope][np.abs(found[magnitude]) >= _UNKNOWN_MAGNITUDE] = np.nan
+    for key in found.keys() - {"k1"}:
+        found[key][np.abs(found[key]) >= _UNKNOWN_MAGNITUDE] = np.nan
+    steep = np.flatnonzero(beyond_phase_law(found))
+    if not len(steep):
+        return found
+    h, g, m1, k1 = (found.setdefault(key, np.full(len(name), np.nan)) for key in ("h", "g", "m1", "k1"))
+    icy = _comets_among(steep, name, comet)
+    comets = steep[icy & np.isnan(m1[steep])]
+    m1[comets] = h[comets]
+    k1[comets] = K1_PER_SLOPE * g[comets]
+    if len(comets):
+        log.note(
+            f"H and G of a comet with G over 1, such as {shown(name[comets[0]])}, were read as the MPC's total "
+            "magnitude, H + 5 log Δ + 2.5 G log r."
+        )
+    if not icy.all():
+        log.note(
+            f"G is over 1 for {shown(name[steep[~icy][0]])}, which is no phase slope, so such a G was not read. For "
+            "a comet, give its designation, or M1 and K1."
+        )
+    h[steep[icy]] = np.nan
+    g[steep] = np.nan
+    return found
 
 
 def _laws(constants: Float[np.ndarray, "n 5"], comet: Bool[np.ndarray, " n"]) -> Shaped[np.ndarray, " n"]:
@@ -43,7 +100,8 @@ def _laws(constants: Float[np.ndarray, "n 5"], comet: Bool[np.ndarray, " n"]) ->
 def optional_columns(
     log: Log, name: Shaped[np.ndarray, " n"], parameters: Parameters, comet: Bool[np.ndarray, " n"] | None
 ) -> dict[str, np.ndarray]:
-    """Return the columns of `Orbits` that any row fills. Rows are comets by their names too."""
+    """Return the columns of `Orbits` that any row fills. Without `comet`, names tell the comets."""
+    parameters = {**parameters, **_magnitudes(log, name, parameters, comet)}
     given = {key: column for key, column in parameters.items() if not np.isnan(column).all()}
 
     def stacked(*keys: str) -> np.ndarray:
@@ -57,8 +115,8 @@ def optional_columns(
         pushed = np.isfinite(stacked(*PUSHES)).any(axis=-1)
         # JPL omits the components that it did not estimate, and takes them as zero.
         columns["nongravitational"] = np.where(pushed[:, None], np.nan_to_num(stacked(*PUSHES)), np.nan)
-        icy = pushed & (np.nan_to_num(stacked("m1", "dt")).any(axis=-1) | (False if comet is None else comet))
-        icy[pushed] |= np.array([is_comet(one) for one in name[pushed].tolist()], bool)
+        icy = pushed & np.nan_to_num(stacked("m1", "dt")).any(axis=-1)
+        icy[pushed] |= _comets_among(pushed, name, comet)
         columns["law"] = _laws(stacked(*Law._fields), icy)
     for key in sorted(given.keys() - set(MODELLED)):
         if len(rows := np.flatnonzero(np.nan_to_num(given[key]))):

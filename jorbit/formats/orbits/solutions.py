@@ -49,8 +49,8 @@ def _keplerian(values: Float[np.ndarray, "6 ..."]) -> Float[np.ndarray, "6 ..."]
     return np.array([a, np.hypot(h, k), 2 * np.arctan(np.hypot(p, q)), node, periapsis - node, longitude - periapsis])
 
 
-def _jacobian(kind: Kind, values: Float[np.ndarray, " 6"]) -> Float[np.ndarray, "6 6"]:
-    """Return the state's derivatives in the elements."""
+def element_jacobian(kind: Kind, values: Float[np.ndarray, " 6"], mu: float = GM_SUN) -> Float[np.ndarray, "6 6"]:
+    """Return the state's derivatives in the elements, whose angles are in radians and whose tp is from the epoch."""
     if kind == "cartesian":
         return np.eye(6)
     from jorbit.formats.orbits.kernels import state_jacobian
@@ -62,10 +62,10 @@ def _jacobian(kind: Kind, values: Float[np.ndarray, " 6"]) -> Float[np.ndarray, 
             node, periapsis = (q * unit[3] - p * unit[4]) / half**2, (k * unit[1] - h * unit[2]) / e**2
             size, tilt = (h * unit[1] + k * unit[2]) / e, 2 * (p * unit[3] + q * unit[4]) / (half * (1 + half**2))
             chain = np.array([unit[0], size, tilt, node, periapsis - node, unit[5] - periapsis])
-            return _jacobian("keplerian", _keplerian(values)) @ chain
+            return element_jacobian("keplerian", _keplerian(values), mu) @ chain
     # The kernel counts the time since periapsis.
     sign = np.array([1] * 5 + [1 if kind == "keplerian" else -1])
-    return np.asarray(state_jacobian(np.append(values * sign, GM_SUN), keplerian=kind == "keplerian"))[:, :6] * sign
+    return np.asarray(state_jacobian(np.append(values * sign, mu), keplerian=kind == "keplerian"))[:, :6] * sign
 
 
 def symmetric(triangle: Sequence[float], size: int, *, lower: bool = False) -> Float[np.ndarray, "k k"]:
@@ -94,7 +94,7 @@ def state_covariance(
     mapping = np.zeros((max(9, max(modelled) + 1) if modelled else 6, len(matrix)))
     mapping[list(modelled), list(modelled.values())] = 1
     scale = _TO_RADIANS[kind]
-    mapping[:6, :6] = _jacobian(kind, elements * scale) * scale
+    mapping[:6, :6] = element_jacobian(kind, elements * scale) * scale
     with np.errstate(invalid="ignore", over="ignore"):
         covariance = mapping @ matrix @ mapping.T
         return (covariance + covariance.T) / 2

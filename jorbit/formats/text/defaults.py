@@ -129,6 +129,7 @@ _CURES: dict[Topic, str] = {
 _FACTORS = (1, 15, 180 / math.pi, 12 / math.pi, 3600, 1e3, AU_KM, AU_KM * 1e3, AU_KM / DAY_S)
 _SAME = {"utc": ("utc", "ut", "gmt"), "tdb": ("tdb", "tt", "tdt")}
 _EXPOSURE = re.compile(r"(?i)exp(?!.*(start|beg|mid|end))")  # its length, and no moment of it
+_NO_CLOCK = {"km", "arc", "arcsec", "arcmin", "rms", "residual"}  # their seconds and minutes are not of a time
 _NOT_ASTROMETRIC = re.compile(r"mag.*|flux|time|fit|phot.*|exp.*")
 
 
@@ -138,6 +139,8 @@ def could_supply(topic: Topic, heading: str, cells: list[str]) -> bool:
     if not cells or (topic in (*TIME_TOPICS, "uncertainty", "time zone") and _EXPOSURE.match(heading)):
         return False
     if topic == "uncertainty" and any(map(_NOT_ASTROMETRIC.fullmatch, words)):
+        return False
+    if topic in TIME_TOPICS and _NO_CLOCK.intersection(words):
         return False
     if topic in (*TIME_TOPICS, "angle") and (heading in ("", "h", "m", "s", "t") or "km" in words):
         return "km" not in words

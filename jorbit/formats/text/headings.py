@@ -107,7 +107,7 @@ def _read_heading(text: str) -> tuple[str, Heading] | None:
                 units = _standard(letters[0], UNITS)  # hh.hhh, or the mm of an angle in three columns
             if key in ("time", "tp"):
                 own = re.findall(
-                    r"m?jd|tdb|tai|^tt|(?<=jd)tt|utc?$|gmt|day|^dy|date$|hour|^min|^sec|^mo$|^mon|year|^yr|^hr",
+                    r"m?jd|tdb|tai|^tt|(?<=jd)tt|utc?$|gmt|day|^dy|date$|hour|^min|^sec|^mo$|month|^mon|year|^yr|^hr",
                     re.sub("julian.*", "jd", word.replace("modifiedjulian", "mjulian")),
                 )
                 units += _standard(own, UNITS)
@@ -143,6 +143,12 @@ def renamed(header: Sequence[str], renames: Mapping[str, str]) -> dict[int, tupl
         # Written the other way round, it can still mean only one thing.
         turned = not places(name) and _read_heading(name) is not None
         found |= dict.fromkeys(places(meaning if turned else name), (name, name if turned else meaning))
+        if places(name):
+            continue
+        # A heading that has gained its unit from the row below still answers to its own text, and keeps the unit.
+        for index, text in enumerate(header):
+            if text.startswith(f"{name} ["):
+                found[index] = name, meaning if meaning.lower() == IGNORE else meaning + text.removeprefix(name)
     return found
 
 

@@ -71,6 +71,11 @@ def _is_value(cell: str) -> bool:
     return bool(_VALUE.fullmatch(cell[:80]) or _NAMED_MONTH.fullmatch(cell))
 
 
+def is_data(cells: Sequence[str]) -> bool:
+    """Return whether cells hold values, as those of a row do and those of a sentence or a header do not."""
+    return sum(map(_is_value, cells)) >= min(3, max(len(cells) - 1, 1))
+
+
 def _trimmed(cells: list[str]) -> list[str]:
     return cells[: max((index + 1 for index, cell in enumerate(cells) if cell), default=0)]
 
@@ -172,6 +177,10 @@ def _names_by_count(rows: list[list[str]], log: Log, line: int) -> list[str]:
     return ["name"] * named + _NAMED_BY_COUNT[len(cells) - named].split()
 
 
+def _holds_units(row: list[str], width: int) -> bool:
+    return len(row) == width and 2 * sum(map(is_unit, row)) > width
+
+
 def _unnamed_layout(lines: Sequence[str], log: Log) -> Layout | None:
     indices = _data_lines(lines, 0)
     for order, index in enumerate(indices):
@@ -185,11 +194,16 @@ def _unnamed_layout(lines: Sequence[str], log: Log) -> Layout | None:
             if len(cells) == 3 and not (_is_value(cells[0]) and (lenient or re.search(DATE + r"|^2\d{6}\b", cells[0]))):
                 continue
             start = index
+            units_line = None
             for above in reversed(indices[:order]):
                 other = _trimmed(split_line(lines[above], separator))
                 if sum(map(_is_value, other)) >= max(2, len(other) / 2):
                     start = above  # a broken row, which must be reported and not taken for a title
-                elif len(other) == len(cells) and (separator != WHITESPACE or read_headings(other)):
+                elif above != indices[0] and units_line is None and _holds_units(other, len(cells)):
+                    units_line = above  # the headings are above it
+                elif units_line is not None or (
+                    len(other) == len(cells) and (separator != WHITESPACE or read_headings(other))
+                ):
                     log.fail(
                         f"the column names {listed(other)} are not known. Use names like t,x,y,z or jd_utc,ra,dec, or "
                         "give them with --column HEADING=MEANING. If the line is a title, put # before it.",

@@ -181,7 +181,9 @@ def row_names(table: Table, *, grouped: bool) -> Shaped[np.ndarray, " n"] | None
         )
         return None
     (best, names), *others = columns.items()
-    if best.twice:
+    # pandas writes a column twice if it is the index too.
+    twins = [cells for heading, cells in others if heading.text == best.text]
+    if best.twice and not (twins and all(cells.equals(names) for cells in twins)):
         table.log.fail(f"two columns are named {shown(best.text)}. Rename one, or give --column NUMBER=ignore.")
     table.use(best)
     if grouped:

@@ -13,7 +13,7 @@ from jorbit.formats.text.cells import Rows, as_text, matches, missing
 from jorbit.formats.text.decoding import Text
 from jorbit.formats.text.defaults import Topic, advice, agree, could_supply, remarked
 from jorbit.formats.text.headings import Heading, dialect_of, read_headings, renamed, squeezed
-from jorbit.formats.text.layouts import NO_DATA, WHITESPACE, Layout, split_line
+from jorbit.formats.text.layouts import NO_DATA, WHITESPACE, Layout, is_data, split_line
 from jorbit.formats.text.parts import Joined, joined_angle, joined_date
 from jorbit.formats.text.reporting import Log, counted, listed, shown
 from jorbit.formats.text.vocabulary import DESCRIPTIONS
@@ -217,10 +217,12 @@ def text_table(text: Text, layout: Layout, stop: int | None = None) -> Table:
     """Read the rows of a delimited table, up to the line with index `stop`."""
     lines = text.lines[layout.start : stop]
     wanted = ~matches(lines, NO_DATA) | matches(lines, _STARTS_WITH_ERROR)
+    comments = ~wanted
     if layout.header_line:
         # Files joined end to end repeat their header.
         wanted &= ~pc.starts_with(lines, layout.header_line.rstrip()).to_numpy(zero_copy_only=False)
     joined = _join_quoted_lines(lines, wanted, layout.separator)
+    _note_commented_rows(lines, np.flatnonzero(comments), layout, text.log)
     indices = np.flatnonzero(wanted)
     known = known_columns(layout.header, text.log)
     parts: dict[int, list[pa.Array]] = {index: [] for index in range(len(layout.header))}
@@ -239,6 +241,27 @@ def text_table(text: Text, layout: Layout, stop: int | None = None) -> Table:
     if len(table) > 1 and re.match(r'(?i)\W*(totals?|sum)"?\s*[,;|\t]', lines[int(indices[-1])].as_py()):
         table.reject(table.line == indices[-1] + layout.start + 1, "this is a row of totals. Remove it.")
     return table
+
+
+def _note_commented_rows(lines: pa.Array, indices: Int[np.ndarray, " k"], layout: Layout, log: Log) -> None:
+    """Name the comments that have every field, where a row may start with a comment's mark, as the name #1 does."""
+    headings = read_headings(layout.header, log.choices.columns)
+    first = {key for key, ones in headings.items() if any(one.index == 0 for one in ones)}
+    if first - {"name", "permid", "provid", "trksub", "field"}:
+        return
+    width = len(layout.header)
+    numbered = indices[matches(lines.take(indices), r"\d")]
+    whole = []
+    for index, line in zip(numbered.tolist(), lines.take(numbered).to_pylist(), strict=True):
+        cells = split_line(line.strip(" \n"), layout.separator, width)
+        if len(cells) == width and is_data(cells):
+            whole.append(index + layout.start + 1)
+    if whole:
+        others = f" So do {counted(len(whole) - 1, 'other line')}." if len(whole) > 1 else ""
+        log.note(
+            f"line {whole[0]} starts as a comment does and was not read, though it has every field.{others} If it is "
+            "a row, put its first field in quotes."
+        )
 
 
 def _join_quoted_lines(lines: pa.Array, wanted: np.ndarray, separator: str) -> dict[int, str]:

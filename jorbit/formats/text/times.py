@@ -190,6 +190,9 @@ def julian_dates(table: Table, key: str, scale: Scale, *, required: bool = True)
 
 def assume_whole_time(table: Table, lacking: Topic) -> None:
     """Record that the column of times was read with nothing added to it."""
+    # Where a second column gives the same dates, they are meant as they stand, and not every number is suspect.
+    if lacking == "rest of the time" and any(map(table.is_read, table.headings["time"][1:])):
+        return
     table.assume(lacking, f"{shown(table.heading('time').text)} was taken as the whole time")
 
 

@@ -119,7 +119,7 @@ SPELLINGS = {
     **{f"v{axis}": f"v{axis} {axis}dot d{axis}dt vel{axis} velocity{axis}" for axis in "xyz"},
     "sigma": "sigma sig σ err error unc uncertainty std stdev sd sigmapos sigmar sigmaxyz poserr astrometricsigma",
     **{f"sigma{axis}": _AXIS_SIGMAS.replace("#", axis) for axis in "xyz"},
-    **{f"cov{row}{column}": f"cov{row}{column}" for row in range(10) for column in range(row, 10)},
+    **{f"cov{row}{column}": f"cov{row}{column}" for row in range(10) for column in range(10)},
     "mu": "mu μ",
     "frame": "frame refframe referenceframe refplane referenceplane refsys",
     "origin": "origin center centre centername centralbody",
@@ -202,7 +202,12 @@ class Dialect(NamedTuple):
     mjd: bool = False
     """Whether dates are modified Julian dates, even if their headings do not say so."""
     site: str | None = None
+    push_unit: float | None = None
+    """That of A1, A2, A3 and the Yarkovsky term, in au/day², if it is not 1."""
 
+
+_SKYFIELD = {f"perturbedepoch{part}": f"epoch_{part}" for part in ("year", "month", "day")}
+_SKYFIELD |= {"designationpacked": "packed_primary_provisional_designation", "epochpacked": "epoch_tt"}
 
 DIALECTS = (
     Dialect(
@@ -214,15 +219,31 @@ DIALECTS = (
         site="X05",
     ),
     Dialect(
-        "Rubin's orbits",
-        ("mpcdesignation", "mpch", "ssobjectid e", "unpackedprimaryprovisionaldesignation"),
+        "the MPC's mpc_orbits",
+        ("unpackedprimaryprovisionaldesignation", "packedprimaryprovisionaldesignation", "argperi peritime epochmjd"),
         {},
         mjd=True,
+        push_unit=1e-10,
     ),
+    Dialect("Rubin's orbits", ("mpcdesignation", "mpch", "ssobjectid e"), {}, mjd=True),
     Dialect("Sorcha's detections", ("fieldmjdtai",), {}, site="X05"),
     Dialect("Sorcha's or layup's orbits", ("format argperi", "format xdot"), {"t0": "epoch"}, mjd=True),
     Dialect("the MPC's comets", ("yearofperihelion",), {"h": "M1", "g": "comet slope"}),
     Dialect("the MPC's orbits", ("periheliondatejd",), {"origin": "ignore"}),
+    Dialect(
+        "the MPC's page for a comet",
+        ("radialnongravparam", "transversenongravparam"),
+        {"radialnongravparam": "A1", "transversenongravparam": "A2", "normalnongravparam": "A3"},
+        push_unit=1e-8,
+    ),
+    Dialect(
+        "Skyfield's comets", ("magnitudeg magnitudek",), _SKYFIELD | {"magnitudeg": "M1", "magnitudek": "comet slope"}
+    ),
+    Dialect(
+        "Skyfield's orbits",
+        ("epochpacked", "perturbedepochyear", "magnitudeh magnitudeg eccentricity"),
+        _SKYFIELD | {"magnitudeh": "H", "magnitudeg": "G"},
+    ),
     Dialect(
         "a VizieR table",
         ("rah ram dem",),

@@ -1,0 +1,60 @@
+"""XEphem's database format (.edb), in which the MPC serves orbits for planetarium programs."""
+
+import re
+
+from jorbit.errors import InputError
+from jorbit.formats.orbits.orbit_tables import table_orbits
+from jorbit.formats.text.decoding import Text
+from jorbit.formats.text.reporting import shown
+from jorbit.formats.text.stores import record_table
+from jorbit.records.orbits import Orbits
+
+RECORD = re.compile(r"[^,#]+, *(e *(,[ \d.eE+-]*){7}|[hp] *), *\d\d?/ ?[\d.]+/-?\d+[^,]*,")
+
+# What follows the name and the type: for an ellipse, a hyperbola and a parabola. Two magnitudes come last.
+_FIELDS = {
+    "e": ("i_deg", "node_deg", "peri_deg", "a_au", "daily motion", "e", "ma_deg", "epoch_tt", "equinox"),
+    "h": ("tp_tt", "i_deg", "node_deg", "peri_deg", "e", "q_au", "equinox"),
+    "p": ("tp_tt", "i_deg", "peri_deg", "q_au", "node_deg", "equinox"),
+}
+_OTHER_TYPES = {"f": "fixed-object", "B": "binary-star", "E": "Earth-satellite", "P": "planet"}
+
+
+def read_xephem(text: Text) -> Orbits:
+    """Read the heliocentric orbits, and count the other objects."""
+    log = text.log
+    records = {}
+    for number, line in enumerate(str(text).split("\n"), 1):
+        if re.match(r"\s*([#*!]|$)", line):
+            continue
+        # After a bar come other names, or the dates between which the elements hold.
+        cells = [cell.partition("|")[0].strip() for cell in line.split(",")]
+        if len(cells) > 1 and cells[1] in _OTHER_TYPES:
+            log.skip(_OTHER_TYPES[cells[1]])
+            continue
+        try:
+            records[number] = _record(cells)
+        except InputError as error:
+            log.bad(number, str(error))
+    log.check(len(records), "orbits")
+    return table_orbits(record_table([*records.values()], log, [*records]))
+
+
+def _record(cells: list[str]) -> dict[str, str]:
+    """Return one line's values under the headings of a table."""
+    if len(cells) < 2 or cells[1] not in _FIELDS or len(cells) < 2 + len(_FIELDS[cells[1]]):
+        raise InputError("the line is not a whole orbit of XEphem's type e, h or p. Restore or remove it.")
+    name, kind, *values = cells
+    labels = _FIELDS[kind]
+    record = {"name": name, "e": "1"} | dict(zip(labels, values, strict=False))
+    record.pop("daily motion", None)
+    dated = "epoch_tt" if kind == "e" else "tp_tt"
+    date = re.fullmatch(r"(\d\d?)/ ?([\d.]+)/(\d{4})", record[dated])
+    if date is None:
+        raise InputError(f"the date {shown(record[dated])} is not month/day/year. Write it like 1/31.5/2024.")
+    record[dated] = f"{date[3]}-{date[1]}-{date[2]}"
+    magnitude, slope, *_ = [*values[len(labels) :], "", ""]
+    as_comet = magnitude.startswith("g") or (kind != "e" and not magnitude.startswith("H"))
+    record["M1" if as_comet else "H"] = magnitude.lstrip("gH ")
+    record["comet slope" if as_comet else "G"] = slope.lstrip("kG ")
+    return record
