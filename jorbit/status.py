@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     STEP_LIMIT = 8
     OUT_OF_RANGE = 9
     EARTH_SATELLITE = 10
+    UNPHYSICAL = 11
 
     def __str__(self) -> str:
         return self.name
@@ -45,4 +46,8 @@ _MESSAGES = {
     Status.STEP_LIMIT: "The integrator ran out of steps, as on a tight orbit. Ask for a shorter span.",
     Status.OUT_OF_RANGE: "The path leaves the dates for which the planets were loaded. Load a wider span.",
     Status.EARTH_SATELLITE: "The object seems to orbit the Earth, so elements about the Sun do not describe it.",
+    Status.UNPHYSICAL: (
+        "The orbit that fits is far too fast for any real body. "
+        "Check the units, the times and the centre, and that all rows are of one object."
+    ),
 }

@@ -7,9 +7,11 @@ import contextlib
 import warnings
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from jorbit.constants import AU_KM, DAY_S, GM_SUN
+from jorbit.constants import AU_KM, AU_PER, DAY_S, DAYS_PER, GM_SUN
 from jorbit.conversions import in_unit, is_date, is_plain, julian_dates, own_unit
 from jorbit.errors import InputError
 
@@ -46,6 +48,19 @@ _USUAL = [
     *((gm * _IN_KM * 1e9, System("m", "s")) for gm in (GM_SUN, _GM_EARTH)),
 ]
 _NEAR = 0.02  # enough for the planets' or the Moon's mass, added to the central body's
+
+
+def speed_unit(system: System) -> float:
+    """Return a system's unit of speed in km/s, or zero if it is not known."""
+    if system.length not in AU_PER or system.time not in DAYS_PER:
+        return 0.0
+    return AU_PER[system.length] * AU_KM / (DAYS_PER[system.time] * DAY_S)
+
+
+def implied_speed_unit(mu: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Return the unit of speed, in km/s, in which `mu` is the Sun's or the Earth's; or else zero."""
+    matches = [abs(mu / gm - 1) < _NEAR for gm, _ in _USUAL]
+    return jnp.select(matches, [speed_unit(system) for _, system in _USUAL])
 
 
 def _system_of(mu: Any) -> System:

@@ -42,8 +42,6 @@ if TYPE_CHECKING:
 
 Table = TypeVar("Table", Observations, Positions)
 
-_MOST_CURES = 5  # each is several fits more
-
 
 class LawName(enum.StrEnum):
     """The values of --law."""
@@ -92,12 +90,9 @@ def _refuse(file: Path, kind: str, **options: object) -> None:
 
 
 def _advice(fits: "Sequence[AstrometryFit]", **options: Any) -> list[str]:
-    from jorbit.fitting.astrometry.advice import about_the_earth, is_troubled, nongravitational_cure
+    from jorbit.fitting.astrometry.advice import advice
 
-    satellites = {fit.name: sentence for fit in fits if (sentence := about_the_earth(fit))}
-    troubled = [fit for fit in fits if is_troubled(fit) and fit.name not in satellites]
-    cures = [nongravitational_cure(fit, **options) for fit in troubled[:_MOST_CURES]]
-    return [*satellites.values(), *(cure[1] for cure in cures if cure)]
+    return advice(fits, **options)
 
 
 def _draw(summary: "Summary", plot: Path) -> None:

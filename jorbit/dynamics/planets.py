@@ -200,6 +200,12 @@ class Planets:
         planets.forces = forces
         return planets
 
+    def with_span(self, start_jd: float, stop_jd: float) -> Self:
+        """Return the same dynamics, loaded for another span of TDB Julian dates."""
+        planets = copy.copy(self)
+        planets.series = chebyshev.load(float(start_jd), float(stop_jd))
+        return planets
+
     def tree_flatten(self) -> tuple[list[Any], int | None]:
         return [getattr(self, name) for name in _FIELDS], self.block_size
 

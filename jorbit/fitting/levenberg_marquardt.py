@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import tree
 from jaxtyping import Array, Float
 
+from jorbit.errors import InputError
 from jorbit.runtime.elimination import inverse_cholesky
 
 if TYPE_CHECKING:
@@ -79,6 +80,13 @@ def levenberg_marquardt(*, max_step: float = 1.0) -> "optax.GradientTransformati
 def default_optimizer() -> "optax.GradientTransformation":
     """Return the optimiser of a fit that names none. It is one object, so that fits share programs."""
     return levenberg_marquardt()
+
+
+def check_optimizer(optimizer: object) -> None:
+    """Raise an error unless an argument is an optax optimiser, or None for the default."""
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        given = f"the function {optimizer.__name__}" if hasattr(optimizer, "__name__") else repr(optimizer)
+        raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), and not {given}.")
 
 
 @functools.lru_cache(32)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jorbit.conics.elements import Cometary
+from jorbit.constants import AU_KM, DAY_S, SPEED_OF_LIGHT
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.compilation import is_traced
 from jorbit.runtime.programs import stored
@@ -20,6 +21,10 @@ from jorbit.status import Status
 DETERMINED_FRACTION = 0.1
 # A fit is poor if its chi-square is rarer than a normal deviate this large: one in fifty million.
 POOR_FIT_SIGMAS = 5.5
+# No real body leaves a star or a planet at this many km/s, on a path so straight that its kinetic
+# energy is the second number times the potential. Wrong units or a wrong centre give such orbits.
+_UNPHYSICAL_SPEED = 1000.0
+_UNPHYSICAL_ENERGY = 1e4
 
 
 @jax.tree_util.register_dataclass
@@ -100,14 +105,29 @@ class Fit:
         named = f" of {self.name}" if hasattr(self, "name") else ""
         lines = [f"{kind}{named}: {Status(int(self.status)).name}, at the epoch {float(self.epoch):.12g}"]
         if np.isfinite(self.state).all():
-            values, sigmas = self.elements, np.sqrt(abs(np.diag(self.element_covariance)))
             lines.append(f"  rms {float(self.rms):.3g}; {np.sum(self.used)} used, {np.sum(self.outliers)} rejected")
-            pairs = zip(vars(values), values, sigmas, strict=True)
-            lines += [
-                f"  {key:4} {float(x):.12g}" + (f" ± {sigma:.2g}" if sigma > 0 else "") for key, x, sigma in pairs
-            ]
+            lines += self._conic_lines()
             lines += [f"  {key:4} {float(x):.6g}" for key, x in self.parameters.items()]
         return "\n".join(lines)
+
+    def _conic_lines(self) -> list[str]:
+        """Return the kind of conic, and a line for each element that such a conic has."""
+        from jorbit.fitting.figures import conic_figures
+
+        [figures] = conic_figures([self])
+        lines = [f"  {figures['kind'].replace('_', ' ')}"]
+        on_a_line = figures["kind"].startswith("rectilinear")
+        for key in ("a", "tp") if on_a_line else ("q", "e", "i_deg", "node_deg", "peri_deg", "tp"):
+            scale = np.pi / 180 if key.endswith("_deg") else 1
+            value = scale * figures["elements"][key]
+            sigma = scale * figures["sigmas"][key] if figures["sigmas"] else np.nan
+            if np.isfinite(value):
+                error = f" ± {sigma:.2g}" if sigma > 0 else ""
+                lines.append(f"  {key.removesuffix('_deg'):4} {value:.12g}{error}")
+        if on_a_line:
+            direction = self.state[:3] / np.linalg.norm(self.state[:3])
+            lines.append(f"  along ({', '.join(f'{float(x):.9g}' for x in direction)})")
+        return lines
 
 
 @functools.partial(stored, brief=True)
@@ -118,6 +138,15 @@ def elements_and_slopes(points: Float[Array, "n 8"]) -> tuple[Float[Array, "n 6"
     both = jax.jvp(lambda x: list(Cometary.from_state(x[:, :6], x[:, 7], x[:, 6])), (rows,), (directions,))
     values, slopes = jnp.array(both).reshape(2, 6, -1, 7)
     return values[..., 0].T, slopes.swapaxes(0, 1)
+
+
+def is_unphysical(state: Float[Array, "... 6"], mu: Array, km_per_s: Array | float) -> Bool[Array, "..."]:
+    """Return whether an orbit is too fast to be real. `km_per_s` is its unit of speed; zero if unknown."""
+    speed_squared = (state[..., 3:] ** 2).sum(-1)
+    escape_squared = 2 * mu / (state[..., :3] ** 2).sum(-1) ** 0.5
+    too_fast = speed_squared * km_per_s**2 > _UNPHYSICAL_SPEED**2
+    faster_than_light = speed_squared * km_per_s**2 > (SPEED_OF_LIGHT * AU_KM / DAY_S) ** 2
+    return faster_than_light | (too_fast & (speed_squared > _UNPHYSICAL_ENERGY * escape_squared))
 
 
 def status_of(valid: Any, converged: Any, good: Any, determined: Any) -> Int[Array, "..."]:

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jorbit.constants import ARCSEC, GM_SUN
 from jorbit.fitting.astrometry import verdicts
 from jorbit.fitting.astrometry.arcs import Arcs
+from jorbit.fitting.astrometry.central import centred
 from jorbit.fitting.astrometry.estimates import Estimates
 from jorbit.fitting.astrometry.motion import move
 from jorbit.fitting.astrometry.objects import Objects
@@ -41,6 +42,8 @@ class _Outcomes(NamedTuple):
     epoch: Float[np.ndarray, " b"]
     unknowns: Float[np.ndarray, "b p"]
     covariance: Float[np.ndarray, "b p p"]
+    residuals: Float[np.ndarray, "m 2"]
+    """Model less data, for the orbits that are reported."""
     converged: Bool[np.ndarray, " b"]
     good: Bool[np.ndarray, " b"]
     determined: Bool[np.ndarray, " b"]
@@ -87,8 +90,13 @@ def _conclude(solver: Solver, orbits: Estimates, epoch: float | None) -> _Outcom
     failure = np.where(has_optical_span(arcs), Status.NOT_CONVERGED, Status.INVALID_INPUT)
     status = np.where(orbits.found, status, failure)
 
+    reported = centred(solver, orbits, status == Status.UNDETERMINED)
+    unphysical = orbits.found & verdicts.is_too_fast(reported)
+    status[unphysical] = Status.UNPHYSICAL
+    good &= ~unphysical
+
     solved = orbits.found
-    unknowns = orbits.unknowns.copy()
+    unknowns = reported.unknowns.copy()
     root = orbits.root * np.sqrt(orbits.variance_scale)[:, None, None]
     epochs = orbits.epoch if epoch is None else np.full(len(orbits), epoch)
     moving = np.flatnonzero(solved & (epochs != orbits.epoch))
@@ -107,6 +115,7 @@ def _conclude(solver: Solver, orbits: Estimates, epoch: float | None) -> _Outcom
         epoch=epochs,
         unknowns=np.where(solved[:, None], unknowns, np.nan),
         covariance=np.where(determined[:, None, None], root @ root.mT, np.nan),
+        residuals=reported.residuals,
         converged=orbits.converged & solved,
         good=good & solved,
         determined=determined,
@@ -121,7 +130,7 @@ def _results(solver: Solver, objects: Objects, orbits: Estimates, outcomes: _Out
     errors = orbits.arcs.table.errors
     solved = outcomes.solved
     reached = segments.repeat(solved)
-    residuals = np.where(reached[:, None], -orbits.residuals, np.nan)
+    residuals = np.where(reached[:, None], -outcomes.residuals, np.nan)
     used = orbits.used & reached
     rejected = ~orbits.used & reached
     chi_square = np.where(solved, orbits.chi_square, np.nan)

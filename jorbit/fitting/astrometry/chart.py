@@ -20,6 +20,7 @@ ON_THE_SKY = 4
 # interstellar object, an orbit is penalised by one sigma for each further _SPEED_SIGMA.
 FASTEST = 120 * DAY_S / AU_KM
 _SPEED_SIGMA = 10 * DAY_S / AU_KM
+UNPHYSICAL_SPEED = FASTEST + 3 * _SPEED_SIGMA
 # Constants are fitted in these units (au/day², and days), which are also the sigmas of a loose
 # prior about zero. 1I's A1 is 0.3 of its unit, and so is 67P's DT.
 UNITS = {"A1": 1e-6, "A2": 1e-6, "A3": 1e-6, "DT": 100.0}

@@ -23,9 +23,11 @@ from jorbit.fitting.astrometry.linking import linked
 from jorbit.fitting.astrometry.objects import Objects
 from jorbit.fitting.astrometry.result import AstrometryFit
 from jorbit.fitting.astrometry.solver import Solver
+from jorbit.fitting.levenberg_marquardt import check_optimizer
 from jorbit.records.forces import TERMS, AnyLaw, ForceModel
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
+from jorbit.runtime.compilation import is_traced
 from jorbit.runtime.lanes import cores
 from jorbit.sky.error_model import AnyErrorModel, choose_error_model
 from jorbit.status import Status
@@ -53,6 +55,15 @@ def _batches(objects: Objects, which: Int[np.ndarray, " k"]) -> list[Int[np.ndar
     count = _workers() * -(-work[-1] // (_workers() * _BATCH_ROWS))
     ends = np.unique(np.searchsorted(work, np.linspace(0, work[-1], count + 1), side="right"))
     return [which[start:stop] for start, stop in itertools.pairwise(ends)]
+
+
+def _refuse_tracers(*arguments: object) -> None:
+    fields = [getattr(argument, "__dict__", None) for argument in arguments]
+    if is_traced((arguments, fields)):
+        raise InputError(
+            "fit_astrometry makes choices on the host, so it cannot run under jit, vmap or grad. "
+            "Fit first, and then differentiate fit.likelihood(); or use fit_measurements."
+        )
 
 
 def _forces(guess: Orbits | None, law: AnyLaw | None, asteroids: bool) -> ForceModel:
@@ -134,6 +145,8 @@ def fit_astrometry(
         progress: is told the objects done so far, and their total.
     """
     require_float64()
+    check_optimizer(optimizer)
+    _refuse_tracers(observations, dynamics, error_model, guess, epoch)
     planets = isinstance(dynamics, str) and dynamics == "planets"
     if not planets and (law is not None or not (asteroids or isinstance(dynamics, str))):
         raise InputError("law and asteroids go with dynamics='planets'. A Planets object has its own.")

@@ -14,7 +14,7 @@ from jorbit.dynamics.two_body import Dynamics
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.inputs import Source, choose_dynamics, read, usable
 from jorbit.fitting.astrometry.measurement import echo_offsets, offsets
-from jorbit.fitting.astrometry.prepared import Sightlines, errors_of, prepare
+from jorbit.fitting.astrometry.prepared import Prepared, Sightlines, errors_of, prepare
 from jorbit.records.forces import PARAMETERS
 from jorbit.runtime.arguments import as_floats, check_trailing, require_float64
 from jorbit.sky.error_model import AnyErrorModel
@@ -102,8 +102,10 @@ def astrometry_likelihood(
     """Return the log-likelihood of one object's astrometry, as a JAX function of its state at `epoch`.
 
     The function takes heliocentric ecliptic states (..., 6), and A1, A2, A3 or DT by name. It works under `jit`,
-    `vmap` and `grad`, and its `residuals` method gives the whitened residuals. It rejects no outlier: for the
-    likelihood whose maximum is a fit's orbit, pass `fit.observations[fit.used]`, `fit.epoch` and `fit.dynamics`.
+    `vmap` and `grad`, and its `residuals` method gives the whitened residuals. It rejects no outlier.
+
+    The default dynamics is two bodies, whereas that of `fit_astrometry` is the planets. For the
+    likelihood whose maximum is a fit's orbit, call `fit.likelihood()`.
 
     Args:
         observations: of one object, with any radar astrometry; or the path of their file.
@@ -124,13 +126,18 @@ def astrometry_likelihood(
             f"Choose its rows, as in observations[observations.name == {names[0]!r}]."
         )
     rows = prepare(table, errors_of(table, error_model))
+    dynamics = choose_dynamics("two-body" if dynamics is None else dynamics, np.append(rows.times, epoch))
+    return likelihood_of(rows, epoch, dynamics)
+
+
+def likelihood_of(rows: Prepared, epoch: float, dynamics: Dynamics) -> Likelihood:
+    """Return the likelihood of one object's observations, whose errors and observers are known."""
     count = len(rows.times)
     weight = row_weights(rows.errors.independent)
     with jax.ensure_compile_time_eval():
         whiten, sharing = _whitening(weight, relabelled(rows.errors.shared, np.zeros(count, int)))
     log_determinant = np.float64(sharing) - 2 * np.sum(np.log(weight[:, 0, 0] * weight[:, 1, 1]))
-    normalisation = -(log_determinant + (count + len(table)) * np.log(2 * np.pi)) / 2
-    dynamics = choose_dynamics("two-body" if dynamics is None else dynamics, np.append(rows.times, epoch))
+    normalisation = -(log_determinant + (count + rows.optical.sum()) * np.log(2 * np.pi)) / 2
     radar_rows = np.flatnonzero(~rows.optical)
     misfit = Misfit(rows.observer, rows.axes, np.ones(count, bool), radar_rows, rows.echoes, whiten)
     return Likelihood(np.float64(epoch), dynamics, normalisation, misfit)

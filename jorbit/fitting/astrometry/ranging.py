@@ -50,7 +50,8 @@ class Ranged(NamedTuple):
     """Of the last two coordinates, with the first four integrated out."""
 
 
-def _state(x: Float[Array, "6"], pointing: Pointing) -> Float[Array, "6"]:
+def state_at(x: Float[Array, "6"], pointing: Pointing) -> Float[Array, "6"]:
+    """Return the heliocentric state at one point of the coordinates."""
     first, second, along = axes_along(jnp.asarray(pointing.sight))
     site = pointing.observer[:3]
     site_velocity = pointing.observer[3:]
@@ -70,27 +71,29 @@ def _point(state: Float[Array, "6"], pointing: Pointing) -> Float[Array, "6"]:
     return jnp.concatenate([on_the_sky, jnp.log(abs(distance))[None], radial[None]])
 
 
+def log_prior(distance: Array, speed_squared: Array, escape: Array) -> Array:
+    """Return the prior's density in the last two coordinates, for a speed and the speed of escape."""
+    allowed = (distance > NEAREST) & (distance < FARTHEST) & (speed_squared < FASTEST**2 + escape**2)
+    share = jnp.where(speed_squared > UNBOUND_FACTOR * escape**2, _OPEN_SHARE, 1)
+    return jnp.log(allowed * share * distance * escape)
+
+
 def _describe(state: Float[Array, "6"], triangle: Float[Array, "7 7"], pointing: Pointing) -> Ranged:
     x = _point(state, pointing)
-    slopes = jax.jacfwd(_state)(x, pointing)
+    slopes = jax.jacfwd(state_at)(x, pointing)
     columns = jnp.concatenate([product(slopes.T, triangle[:, :6]), triangle[None, :, 6]])
     # Two observations leave the last columns nothing of their own. This keeps those regular.
     ridge = 1e-6 * jnp.eye(7)
     factor = triangular_factor(jnp.concatenate([columns, ridge], 1), 7)
 
-    distance = jnp.exp(x[4])
-    escape = escape_speed(state)
-    speed_squared = jnp.sum(state[3:] ** 2)
-    allowed = (distance > NEAREST) & (distance < FARTHEST) & (speed_squared < FASTEST**2 + escape**2)
-    share = jnp.where(speed_squared > UNBOUND_FACTOR * escape**2, _OPEN_SHARE, 1)
-    prior = allowed * share * distance * escape
+    prior = log_prior(jnp.exp(x[4]), jnp.sum(state[3:] ** 2), escape_speed(state))
     log_volume = -jnp.sum(jnp.log(jnp.diag(factor)[:ON_THE_SKY]))
-    log_posterior = jnp.log(prior) + log_volume - jnp.sum(factor[ON_THE_SKY:, 6] ** 2) / 2
+    log_posterior = prior + log_volume - jnp.sum(factor[ON_THE_SKY:, 6] ** 2) / 2
     sky_root = inverse(factor[:ON_THE_SKY, :ON_THE_SKY])
     return Ranged(x, factor, sky_root, jnp.where(jnp.isnan(log_posterior), -jnp.inf, log_posterior))  # type: ignore[arg-type]
 
 
-_states = stored(jax.vmap(_state), brief=True, serial=True)
+_states = stored(jax.vmap(state_at), brief=True, serial=True)
 _descriptions = stored(jax.vmap(_describe), brief=True, serial=True)
 
 

@@ -1,11 +1,13 @@
 """What `fit_astrometry` returns for each object."""
 
 import dataclasses
+from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jorbit.constants import ARCSEC
+from jorbit.dynamics.planets import Planets
 from jorbit.dynamics.two_body import Dynamics
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.arcs import Arcs
@@ -17,10 +19,16 @@ from jorbit.records.forces import PARAMETERS, ForceModel
 from jorbit.records.observations import Observations, Radar
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
+from jorbit.runtime.lanes import take
 from jorbit.runtime.segments import Segments
+from jorbit.sky.astrometry import observe
+from jorbit.sky.observers import Observer
 from jorbit.sky.radar import echo_sigma
 from jorbit.sky.whitening import Errors
 from jorbit.status import Status
+
+if TYPE_CHECKING:
+    from jorbit.fitting.astrometry.likelihood import Likelihood
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +36,9 @@ class AstrometryFit(Fit):
     """One object's orbit: heliocentric, on the ecliptic of J2000, in au and days, at a TDB Julian date.
 
     `residuals` are east and north on the sky, in radians, for the rows of `observations` less their `bias`.
+
+    If the orbit is undetermined, `state` and `residuals` are those of a central member of its cloud.
+    `chi_square` is always the least that any orbit reached.
     """
 
     name: str
@@ -87,6 +98,40 @@ class AstrometryFit(Fit):
             covariance=covariance[None] if self.determined else None,
             status=np.array([Status(int(self.status)).name.lower()], object),
         ).with_force_models([self.force_model])
+
+    def likelihood(self) -> "Likelihood":
+        """Return the log-likelihood that this fit maximised, as a JAX function of the state at `epoch`.
+
+        It has the fit's own forces and errors, and only the observations that the fit used.
+        """
+        from jorbit.fitting.astrometry.likelihood import likelihood_of
+
+        self._require_orbit()
+        kept = self.observations[np.asarray(self.used)]
+        if self.radar is not None:
+            kept = dataclasses.replace(kept, radar=self.radar[self.radar_used] or None)
+        errors = take(self._errors, np.flatnonzero(self.used))
+        return likelihood_of(prepare(kept, errors), float(self.epoch), self.dynamics)
+
+    def observe(
+        self, where: Observer, state: Float[ArrayLike, "*n 6"] | None = None
+    ) -> tuple[Float[Array, "*n m"], Float[Array, "*n m"]]:
+        """Return the right ascension and declination, in radians, under the fit's own forces.
+
+        Args:
+            where: `jorbit.observer(site, jd_utc)`, for any dates.
+            state: other states at `epoch`, such as those of `cloud()`; by default the fit's.
+        """
+        self._require_orbit()
+        dynamics = self.dynamics
+        if isinstance(dynamics, Planets) and isinstance(where, Observer):
+            dates = np.append(where.jd_tdb, self.epoch)
+            dynamics = dynamics.with_span(dates.min(), dates.max())
+        return observe(self.state if state is None else state, self.epoch, where, dynamics)
+
+    def _require_orbit(self) -> None:
+        if not np.isfinite(self.state).all():
+            raise InputError(f"{self.name} has no orbit. {Status(int(self.status)).message}")
 
     def table(self) -> dict[str, np.ndarray]:
         """Return a row for each observation, optical and then radar, as columns for a file or a DataFrame.

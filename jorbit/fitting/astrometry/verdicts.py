@@ -6,6 +6,7 @@ from jaxtyping import Bool, Float, Int
 from jorbit.constants import GM_SUN
 from jorbit.fitting import outliers
 from jorbit.fitting.astrometry.arcs import Arcs
+from jorbit.fitting.astrometry.chart import UNPHYSICAL_SPEED
 from jorbit.fitting.astrometry.estimates import Estimates
 from jorbit.fitting.astrometry.measurement import conic_offsets
 from jorbit.fitting.astrometry.solver import Solver
@@ -73,6 +74,13 @@ def is_good(orbits: Estimates) -> Bool[np.ndarray, " b"]:
     limit = allowed_chi_square(orbits.dof, POOR_FIT_SIGMAS)
     small = np.maximum(orbits.chi_square, orbits.scatter) <= limit
     return orbits.found & small & is_complete(orbits)
+
+
+def is_too_fast(orbits: Estimates) -> Bool[np.ndarray, " b"]:
+    """Return whether an orbit leaves the Sun faster than any body could that is seen to pass it."""
+    distance = np.linalg.norm(orbits.unknowns[:, :3], axis=1)
+    speed_squared = np.sum(orbits.unknowns[:, 3:6] ** 2, axis=1)
+    return speed_squared - 2 * GM_SUN / distance > UNPHYSICAL_SPEED**2
 
 
 def relative_root(orbits: Estimates) -> Float[np.ndarray, "b 6 p"]:

@@ -19,7 +19,7 @@ from jorbit.conversions import in_unit, is_plain, own_unit
 from jorbit.dynamics.two_body import Dynamics, TwoBody
 from jorbit.errors import InputError
 from jorbit.fitting import problem
-from jorbit.fitting.levenberg_marquardt import default_optimizer, is_damped
+from jorbit.fitting.levenberg_marquardt import check_optimizer, default_optimizer, is_damped
 from jorbit.fitting.loop import FIRST_ORDER_STEPS
 from jorbit.fitting.minimise import Settings
 from jorbit.fitting.positions.inputs import Arguments, flatten, is_ragged, job_of, pad, raise_first_fault
@@ -29,7 +29,9 @@ from jorbit.fitting.problem import Model
 from jorbit.fitting.result import Fit
 from jorbit.runtime.arguments import check_trailing, float_type
 from jorbit.runtime.compilation import is_traced, is_tracing
+from jorbit.runtime.labels import labelled
 from jorbit.runtime.programs import stored
+from jorbit.status import Status
 from jorbit.units import consistent
 
 _DEFAULT_STEPS = 100  # Levenberg-Marquardt rarely needs ten
@@ -176,6 +178,7 @@ def _fit(
     elif guess is None and jobs.data.prior is not None:
         jobs = jobs._replace(guess=jobs.data.prior.mean[:, :6])
 
+    check_optimizer(optimizer)
     optimizer = default_optimizer() if optimizer is None else optimizer
     if max_steps is None:
         max_steps = _DEFAULT_STEPS if is_damped(optimizer) else FIRST_ORDER_STEPS
@@ -192,9 +195,11 @@ def _fit(
     )
     settings = Settings(optimizer, known_sigma, leverage=robust, width=width)
     if padding is None:
-        return _FIT_LARGE(model, jobs, max_steps, settings=settings, shape=shape, dtype=dtype)
-    fit = _FIT_SMALL[two_body and padding.is_brief](model, jobs, max_steps, settings=settings)
-    return jax.device_put(_shaped(padding.trim(fit), shape, dtype))
+        fit = _FIT_LARGE(model, jobs, max_steps, settings=settings, shape=shape, dtype=dtype)
+    else:
+        fit = _FIT_SMALL[two_body and padding.is_brief](model, jobs, max_steps, settings=settings)
+        fit = jax.device_put(_shaped(padding.trim(fit), shape, dtype))
+    return dataclasses.replace(fit, status=labelled(fit.status, Status))
 
 
 def fit_positions(

@@ -14,9 +14,11 @@ from jorbit.fitting import outliers
 from jorbit.fitting.minimise import Settings, Solution, degrees_of_freedom, differentiable, minimise, unsolved
 from jorbit.fitting.positions.first_orbit import Starts, first_orbits
 from jorbit.fitting.problem import Data, Model, cartesian, position, state_scale, weigh
-from jorbit.fitting.result import DETERMINED_FRACTION, POOR_FIT_SIGMAS, Fit, status_of
+from jorbit.fitting.result import DETERMINED_FRACTION, POOR_FIT_SIGMAS, Fit, is_unphysical, status_of
 from jorbit.runtime.elimination import inverse
 from jorbit.runtime.queue import in_groups, select
+from jorbit.status import Status
+from jorbit.units import implied_speed_unit
 
 _ATTEMPTS = 4  # starts to try before accepting a poor fit
 _ROUNDS = 16  # of growing the arc or dropping outliers, for each start
@@ -197,6 +199,8 @@ def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fi
     good = _is_good(model, settings, solution, data)
     errors = weigh(1 / data.weight if data.weight.ndim == 2 else inverse(data.weight), solution.residuals)
     parameters = dict(zip(model.free, unknowns[6:], strict=True))
+    unphysical = job.valid & is_unphysical(unknowns[:6], parameters.get("mu", job.mu), implied_speed_unit(job.mu))
+    status = status_of(job.valid, solution.converged, good, determined)
     return Fit(
         state=unknowns[:6],
         epoch=job.epoch,
@@ -210,9 +214,9 @@ def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fi
         dof=dof,
         steps=solution.steps,
         converged=solution.converged,
-        good=good,
+        good=good & ~unphysical,
         determined=determined,
-        status=status_of(job.valid, solution.converged, good, determined),
+        status=jnp.where(unphysical, jnp.int32(Status.UNPHYSICAL), status),
     )
 
 

@@ -15,7 +15,7 @@ from jorbit.dynamics.planets import Planets
 from jorbit.dynamics.tables import orbits_the_sun
 from jorbit.errors import InputError
 from jorbit.fitting.positions.measurements import fit_positions
-from jorbit.fitting.result import Fit
+from jorbit.fitting.result import Fit, is_unphysical
 from jorbit.frames import to_ecliptic
 from jorbit.records.forces import TERMS, ForceModel
 from jorbit.records.orbits import Orbits
@@ -23,6 +23,7 @@ from jorbit.records.positions import Positions
 from jorbit.runtime.devices import shard
 from jorbit.runtime.labels import labelled
 from jorbit.status import Status
+from jorbit.units import System, speed_unit
 
 _FEWEST_ROWS = 256  # a single object is padded to this many, so that most files share compiled code
 # In noise, the correlation of neighbouring residuals is four sigmas short of _TREND even with this few rows.
@@ -106,6 +107,13 @@ def _is_systematic(fit: Fit, known_sigma: bool) -> bool:
     return bool(np.sum(residuals[1:] * residuals[:-1]) > _TREND * np.sum(residuals**2))
 
 
+def _judged_in_units(batch: Fit, units: System) -> Fit:
+    """Return the fits, none of them good if it is unphysical in the table's units."""
+    unphysical = is_unphysical(batch.state, batch.mu, speed_unit(units))
+    status = np.where(unphysical, np.int32(Status.UNPHYSICAL), batch.status)
+    return dataclasses.replace(batch, good=batch.good & ~unphysical, status=status)  # type: ignore[arg-type]
+
+
 def fit_table(
     table: Positions,
     *,
@@ -158,6 +166,7 @@ def fit_table(
     run = fit_rows if len(groups) == 1 else shard(fit_rows)
     sigma = None if table.sigma is None else table.sigma[index]
     batch = jax.device_get(run(table.times[index], table.positions[index], sigma, mask))  # type: ignore[arg-type]
+    batch = _judged_in_units(batch, System(table.length_unit, table.time_unit))
     fits = [one(batch, k, rows) for k, rows in enumerate(groups)]
     if smooth := [fit.name for fit in fits if _is_systematic(fit, table.sigma is not None)]:
         others = f" and {len(smooth) - 1} more" if len(smooth) > 1 else ""

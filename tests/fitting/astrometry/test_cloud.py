@@ -1,3 +1,6 @@
+import dataclasses
+
+import erfa
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -65,6 +68,32 @@ def test_weights_are_those_of_a_grid_of_the_likelihood(shared):
 @pytest.mark.slow
 def test_a_tracklet_has_an_impact_probability(shared):
     [found] = jorbit.impact_risk(jorbit.read_observations(shared / "data/astrometry/2014AA.obs")[:3], "2014-01-10")
-    [risk] = found.risks
+    risk, *others = found.risks
+    assert all(other.probability < 1e-3 for other in others)  # a draw or two may hit the Moon
     assert risk.body == "earth" and risk.jd_tdb == pytest.approx(2456659.6, abs=0.3)
-    assert 10 * risk.probability_sigma < risk.probability < 0.9
+
+    # Count the hits in another cloud, with the plain integrator.
+    [fit] = jorbit.fit_astrometry(jorbit.read_observations(shared / "data/astrometry/2014AA.obs")[:3])
+    orbit = fit.with_cloud(1000, seed=1)
+    _, status = jorbit.Planets(fit.epoch, fit.epoch + 9).propagate(orbit.cloud[0], fit.epoch, [fit.epoch + 8])
+    counted = orbit.cloud_weights[0][np.asarray(status) == jorbit.Status.IMPACT].sum()
+    assert risk.probability == pytest.approx(counted, abs=0.06) and risk.probability_sigma < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["2023DW", "2020NB1", "2024MK", "99942_apophis", "6489_golevka", "2008TC3", "2014AA"])
+def test_the_orbit_of_a_first_night_is_central_in_its_cloud(read, name):
+    seen = read(f"{name}.obs")
+    seen = dataclasses.replace(seen, radar=None)[np.argsort(seen.jd_utc)]
+    paired = np.flatnonzero(np.diff(seen.jd_utc) < 0.1)[0]  # an old plate stands alone
+    night = seen[(seen.jd_utc >= seen.jd_utc[paired]) & (seen.jd_utc < seen.jd_utc[paired] + 0.1)][:6]
+    [fit] = jorbit.fit_astrometry(night, dynamics="two-body")
+    assert fit.status == jorbit.Status.UNDETERMINED
+    orbit = fit.with_cloud(300)
+    members, weights = orbit.cloud[0], orbit.cloud_weights[0]
+    tomorrow = jorbit.observer("500", night.jd_utc[:1] + 1)
+    states = np.resize(np.vstack([fit.state, members]), (301, 6))
+    own, *places = erfa.s2c(*fit.observe(tomorrow, states))[: len(members) + 1, 0]
+    middle = np.quantile(places, 0.5, axis=0, weights=weights, method="inverted_cdf")
+    farther = np.linalg.norm(places - middle[None], axis=1) > np.linalg.norm(own - middle)
+    assert weights[farther].sum() > 0.3

@@ -144,13 +144,23 @@ def test_comets_on_sixty_days(read, reference, name):
     assert (q, e) == (pytest.approx(true_q, rel=0.005), pytest.approx(true_e, abs=0.005))
 
 
-@pytest.mark.parametrize("name", ["2005TM173.obs", "2014AA.obs"])
 @pytest.mark.slow
-def test_a_very_short_arc_is_undetermined_or_covers_its_reference(read, reference, name):
-    epoch, state = reference(name)[0]
-    [fit] = jorbit.fit_astrometry(read(name))
+def test_2014_aa_is_undetermined_and_its_cloud_surrounds_the_reference(read, reference):
+    epoch, state = reference("2014AA.obs")[0]
+    [fit] = jorbit.fit_astrometry(read("2014AA.obs"))
+    assert fit.status == Status.UNDETERMINED
     truth = jorbit.Planets(epoch, fit.epoch).propagate(state[None], epoch, [fit.epoch])[0][0, 0]
-    assert fit.status == Status.UNDETERMINED or workloads.mahalanobis(fit.state - truth, fit.covariance) < 22.458
+    cloud = fit.cloud(300)
+    assert ((cloud.min(0) < truth) & (truth < cloud.max(0))).all()
+
+
+@pytest.mark.slow
+def test_a_very_short_arc_covers_its_reference(read, reference):
+    epoch, state = reference("2005TM173.obs")[0]
+    [fit] = jorbit.fit_astrometry(read("2005TM173.obs"))
+    assert fit.status == Status.CONVERGED
+    truth = jorbit.Planets(epoch, fit.epoch).propagate(state[None], epoch, [fit.epoch])[0][0, 0]
+    assert workloads.mahalanobis(fit.state - truth, fit.covariance) < 22.458
 
 
 @pytest.mark.slow
@@ -192,7 +202,7 @@ def test_apophis_over_seventeen_years(read):
     [flyby] = [a for a in jorbit.close_approaches(fit.state, fit.epoch, 2_462_230, 2_462_250) if a.body == "earth"]
     assert (flyby.jd_tdb, flyby.distance * AU_KM) == (
         pytest.approx(2_462_240.41, abs=0.01),
-        pytest.approx(38_000, abs=1000),
+        pytest.approx(38_011.5, abs=200),
     )
 
 

@@ -89,3 +89,25 @@ def test_among_the_planets_it_is_level_at_the_fits_orbit_and_lowers_for_cuda(rea
     assert "custom_call" not in text
     gradient = np.asarray(slope.lower().compile()(fit.state, log_p))
     assert gradient @ fit.covariance @ gradient < 0.01**2
+
+
+@pytest.mark.slow
+def test_a_fit_gives_its_own_likelihood_and_places(read):
+    [fit] = jorbit.fit_astrometry(read("2023DW.obs"))
+    log_p = fit.likelihood()
+    assert 2 * (log_p.normalisation - log_p(fit.state)) == pytest.approx(fit.chi_square, abs=0.01)
+
+    next_year = fit.epoch + np.array([400.0])
+    ra, dec = fit.observe(jorbit.observer("G96", next_year))
+    expected = jorbit.ephemeris(fit.orbits, "G96", next_year)
+    np.testing.assert_allclose([ra, dec], [expected.ra[0], expected.dec[0]], rtol=0, atol=1e-3 * ARCSEC)
+
+
+def test_misuse_of_the_fit_is_named(arc_of):
+    seen = arc_of()[1]
+    with pytest.raises(jorbit.InputError, match=r"such as optax\.adam\(0\.1\), and not 'adam'"):
+        jorbit.fit_astrometry(seen, optimizer="adam")
+    with pytest.raises(jorbit.InputError, match="and not the function adam"):
+        jorbit.fit_positions(np.arange(4.0), np.ones((4, 3)), 1.0, optimizer=optax.adam)
+    with pytest.raises(jorbit.InputError, match=r"fit\.likelihood\(\)"):
+        jax.grad(lambda ra: jorbit.fit_astrometry(dataclasses.replace(seen, ra=ra))[0].state[0])(seen.ra)

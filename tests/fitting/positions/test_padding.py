@@ -49,3 +49,21 @@ def test_dates_and_lengths_are_converted(positions):
     assert given.epoch == 2_460_000.5
     np.testing.assert_allclose(given.state, plain.state, rtol=0, atol=1e-10)
     np.testing.assert_allclose(given.covariance, plain.covariance, rtol=1e-5)
+
+
+def test_kilometres_taken_for_au_give_no_good_fit():
+    seconds = np.arange(8.0)
+    positions = jorbit.propagate(np.array([7000, 0, 0, 0, 7.5, 1]), seconds, 398_600.4)[:, :3]
+    assert jorbit.fit_positions(seconds, positions, 398_600.4).status.message == "The solution converged."
+    fit = jorbit.fit_positions(seconds, positions, jorbit.GM_SUN)
+    assert fit.status == jorbit.Status.UNPHYSICAL and not fit.good
+
+
+def test_a_straight_line_prints_no_angles():
+    times = np.arange(8.0) / 10
+    positions = jorbit.propagate(np.array([0.6, 0, 0.8, 0.6, 0, 0.8]), times, 1.0)[:, :3]
+    kind, axis, time, direction = str(jorbit.fit_positions(times, positions, 1.0)).splitlines()[2:]
+    assert kind.strip() == "rectilinear ellipse"
+    assert float(axis.split()[1]) == pytest.approx(1)
+    assert float(time.split()[1]) == pytest.approx(1 - np.pi / 2)
+    assert direction.startswith("  along (0.6, ")
