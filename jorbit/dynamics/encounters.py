@@ -17,7 +17,7 @@ from jorbit.dynamics.planets import Planets
 from jorbit.dynamics.tables import about_the_sun, heliocentric_states
 from jorbit.dynamics.target_plane import TargetPlane, excess_squared, target_plane
 from jorbit.errors import InputError
-from jorbit.records.orbits import Orbits
+from jorbit.records.orbits import Orbits, is_sound_covariance
 from jorbit.status import Status
 
 # The distance to a body turns from falling to rising once in a flyby, however fast, so samples need
@@ -207,6 +207,12 @@ def _search(path: _Path, start: float, stop: float, within: float) -> list[Appro
     return sorted((a for a in approaches if a.impact or a.distance <= within), key=lambda a: a.jd_tdb)
 
 
+def _require_sound(covariance: Float[np.ndarray, "k k"]) -> None:
+    """Raise unless a matrix is a covariance, or is all NaN like that of an undetermined fit."""
+    if not np.isnan(covariance).all() and not is_sound_covariance(covariance):
+        raise InputError("the covariance is not symmetric and positive. Correct it, or fit the orbit again.")
+
+
 def close_approaches(
     state: Float[ArrayLike, " 6"],
     epoch: float,
@@ -231,6 +237,8 @@ def close_approaches(
         raise InputError(f"state must have the shape (6,), but has {np.shape(state)}.")
     if covariance is not None and np.shape(covariance) not in ((6, 6), (9, 9), (10, 10)):
         raise InputError(f"covariance must have the shape (6, 6), (9, 9) or (10, 10), but has {np.shape(covariance)}.")
+    if covariance is not None:
+        _require_sound(np.asarray(covariance, float))
     dates = {"epoch": epoch, "start": start, "stop": stop}
     epoch, start, stop = (float(julian_dates(date, "tdb", name)) for name, date in dates.items())
     if nongravitational is not None:
@@ -247,6 +255,7 @@ def covariance_of(orbit: Orbits) -> Float[np.ndarray, "k k"]:
     if orbit.covariance is None or not np.isfinite(orbit.covariance[0, :6, :6]).all():
         return np.zeros((0, 0))
     covariance = np.nan_to_num(orbit.covariance[0])
+    _require_sound(covariance)
     size = next(size for size in (6, 9, 10) if not covariance[size:].any())
     return covariance[:size, :size]
 

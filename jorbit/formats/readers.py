@@ -15,7 +15,7 @@ from jorbit.formats.text.reporting import Log, Report, listed
 from jorbit.formats.text.stores import Frame
 from jorbit.records.columns import Columns
 from jorbit.records.observations import Observations
-from jorbit.records.orbits import Orbits
+from jorbit.records.orbits import Orbits, without_unsound_covariances
 from jorbit.records.positions import Positions
 from jorbit.sites import given_site
 
@@ -119,7 +119,10 @@ def read_as(wanted: Content, found: list[Found], logs: list[Log]) -> Observation
         readers = found.pop(0).readers
         if wanted not in readers:
             log.fail(f"{_NEEDED[wanted]} cannot be read from this file, which holds {_HELD[next(iter(readers))]}.")
-        results.append(result := readers[wanted]())
+        result = readers[wanted]()
+        if isinstance(result, Orbits):
+            result = without_unsound_covariances(result, log.note)
+        results.append(result)
         counts.append(sum(part.rows() for part in result) if isinstance(result, list) else len(result))
         # Arrow would otherwise keep the memory of the text columns, which a long run then lacks.
         del readers

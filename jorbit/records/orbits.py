@@ -1,11 +1,11 @@
 """A table of named orbits: what catalogues and orbit files hold."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NoReturn, Self
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Bool, Float, Shaped
 
 from jorbit.constants import AU_PER, DAYS_PER, GM_SUN
 from jorbit.errors import InputError
@@ -13,6 +13,9 @@ from jorbit.records.columns import Columns, Form, blank, span_of, with_unit
 from jorbit.records.forces import LAWS, ForceModel, Law
 
 _ELEMENTS = ("elements", "a", "q", "e", "i", "node", "peri", "tp", "period", "mean_anomaly")
+# How far rounding to four printed digits can move a correlation, or an eigenvalue of the correlations.
+_PRINTED_ROUNDING = 1e-3
+_MOST_NAMED = 3
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -184,6 +187,42 @@ class Orbits(Columns):
             terms=np.fromiter((model.terms for model in models), object),
             extra=np.fromiter((model.extra for model in models), object),
         )
+
+
+def is_sound_covariance(matrices: Float[np.ndarray, "... k k"]) -> Bool[np.ndarray, "..."]:
+    """Return whether each matrix is finite, symmetric and positive semi-definite, within printed digits.
+
+    NaN beyond the state's six rows and columns stands for a parameter that is held fixed.
+    """
+    filled = np.where(np.isnan(matrices), 0.0, matrices)
+    filled[..., :6, :6] = matrices[..., :6, :6]
+    with np.errstate(all="ignore"):
+        sigmas = np.sqrt(np.diagonal(filled, axis1=-2, axis2=-1))
+        correlations = np.where(filled == 0, 0.0, filled / sigmas[..., :, None] / sigmas[..., None, :])
+    finite = np.isfinite(correlations).all((-2, -1))
+    correlations = np.where(finite[..., None, None], correlations, 0.0)
+    symmetric = abs(correlations - correlations.mT).max((-2, -1)) <= _PRINTED_ROUNDING
+    return finite & symmetric & (np.linalg.eigvalsh(correlations)[..., 0] >= -_PRINTED_ROUNDING)
+
+
+def without_unsound_covariances(orbits: Orbits, report: Callable[[str], None]) -> Orbits:
+    """Return the table less each matrix that is no covariance, and report whose those were."""
+    if orbits.covariance is None:
+        return orbits
+    given = np.flatnonzero(~np.isnan(orbits.covariance[:, :6, :6]).all((1, 2)))
+    unsound = given[~is_sound_covariance(orbits.covariance[given])]
+    if not len(unsound):
+        return orbits
+    names = ", ".join(map(str, orbits.name[unsound[:_MOST_NAMED]]))
+    if len(unsound) > _MOST_NAMED:
+        names += f" and {len(unsound) - _MOST_NAMED:,} more"
+    report(
+        f"the covariance of {names} is not finite, symmetric and positive semi-definite, so it is left "
+        "out and gives no sigmas. Correct it, or fit the orbit again."
+    )
+    covariance = orbits.covariance.astype(float)
+    covariance[unsound] = np.nan
+    return dataclasses.replace(orbits, covariance=None if len(unsound) == len(given) else covariance)
 
 
 def with_clouds(orbits: Orbits) -> Orbits:
