@@ -15,7 +15,11 @@ ECLIPTIC_TO_EQUATORIAL = np.array([[1, 0, 0], [0, _COS, -_SIN], [0, _SIN, _COS]]
 
 
 def _rotate(vectors: Vectors, matrix: np.ndarray) -> Vectors:
-    return vectors @ np.kron(np.eye(vectors.shape[-1] // 3), matrix.T).astype(np.result_type(vectors.dtype, "f4"))
+    blocks = np.kron(np.eye(vectors.shape[-1] // 3), matrix.T).astype(np.result_type(vectors.dtype, "f4"))
+    if isinstance(vectors, np.ndarray):
+        return vectors @ blocks
+    # By default a GPU may keep ten bits of a float32 factor.
+    return vectors.__array_namespace__().matmul(vectors, blocks, precision="highest")
 
 
 def to_equatorial(vectors: Vectors) -> Vectors:

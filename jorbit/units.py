@@ -4,6 +4,7 @@ It is mu that says which units those are: by its own unit, or by being the Sun's
 """
 
 import contextlib
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
@@ -117,11 +118,36 @@ def _by_its_headings(value: Any) -> Any:
     return value[[columns[axis] for axis in axes]] if columns.keys() == set(axes) else value
 
 
+def _refuse_mistakes(arguments: dict[str, Any]) -> None:
+    """Raise if a record stands where a state belongs, or a name where mu does."""
+    for name in ("state", "state_a", "state_b"):
+        value = arguments.get(name)
+        if not dataclasses.is_dataclass(value):
+            continue
+        if hasattr(value, "to_state"):
+            cure = f"{type(value).__name__} elements. Pass elements.to_state(t, mu)."
+        elif hasattr(value, "in_units"):
+            cure = "a table of orbits. Pass orbits.state and orbits.mu, or call propagate_catalog."
+        else:
+            cure = f"a {type(value).__name__}." + (" Pass its .state." if hasattr(value, "state") else "")
+        raise InputError(f"{name} must hold positions and velocities, (..., 6), but is {cure}")
+    mu = arguments.get("mu")
+    if isinstance(mu, str):
+        try:
+            float(mu)
+        except ValueError:
+            raise InputError(
+                f"mu is the text {mu!r}, but must be a number in the units of the state, such as "
+                "jorbit.GM_SUN in au and days, or 398600.435 for the Earth in km and s."
+            ) from None
+
+
 def consistent(arguments: dict[str, Any]) -> dict[str, Any]:
     """Return named arguments with every quantity, duration and date as plain numbers in the units of their mu.
 
     A warning says what was assumed wherever mu leaves room for doubt.
     """
+    _refuse_mistakes(arguments)
     arguments = {name: _by_its_headings(value) for name, value in arguments.items()}
     carried = {name: value for name, value in arguments.items() if not is_plain(value)}
     if "i" not in carried and isinstance(i := arguments.get("i"), int | float | list | np.ndarray):

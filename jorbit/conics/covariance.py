@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jorbit.conics.uncertainty import orbit_at, orbit_normal
 from jorbit.errors import InputError
 from jorbit.runtime.arguments import with_rank
 from jorbit.runtime.compilation import is_traced, isolated
@@ -58,18 +59,31 @@ def transform(jacobian: Float[Array, "... m n"], covariance: Float[Array, "... n
     return result
 
 
-@functools.partial(jax.jit, static_argnames="count")
-def draw(key: PRNGKeyArray, mean: Float[Array, "... n"], covariance: Float[Array, "... n n"], count: int) -> Array:
-    """Return `count` Gaussian draws along a new first axis. The covariance may be singular."""
-    shape = jnp.broadcast_shapes(mean.shape, covariance.shape[:-1])
-    covariance = jnp.broadcast_to(covariance, (*shape, shape[-1]))
+def covariance_root(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Return an L with L·Lᵀ = covariance, which may be singular."""
     # The correlations have eigenvalues of like size, whatever the units.
-    scale = jnp.sqrt(jnp.diagonal(covariance, axis1=-2, axis2=-1))
+    scale = jnp.sqrt(jnp.diagonal(covariance))
     divisor = jnp.where(scale > 0, scale, 1)
-    correlations = covariance / divisor[..., :, None] / divisor[..., None, :]
+    values, vectors = jnp.linalg.eigh(covariance / divisor[:, None] / divisor[None, :])
+    return scale[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :]
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def draw(
+    key: PRNGKeyArray,
+    mean: Float[Array, "... n"],
+    covariance: Float[Array, "... n n"],
+    mu: Float[Array, "..."],
+    count: int,
+) -> Float[Array, "count ... n"]:
+    """Return `count` states, with any further parameters, from a normal distribution of elements."""
+    size = mean.shape[-1]
+    batch = jnp.broadcast_shapes(mean.shape[:-1], covariance.shape[:-2], mu.shape)
+    means = jnp.broadcast_to(mean, (*batch, size)).reshape(-1, size)
+    covariances = jnp.broadcast_to(covariance, (*batch, size, size)).reshape(-1, size, size)
     # One at a time, since a batch of LAPACK calls can deadlock: see `runtime.elimination`.
-    values, vectors = jax.lax.map(jnp.linalg.eigh, correlations.reshape(-1, shape[-1], shape[-1]))
-    values, vectors = values.reshape(shape), vectors.reshape(covariance.shape)
-    root = scale[..., :, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[..., None, :]
-    noise = jax.random.normal(key, (count, *shape), mean.dtype)
-    return jnp.broadcast_to(mean, shape)[None] + jnp.einsum("...ij,n...j->n...i", root, noise)
+    roots = jax.lax.map(covariance_root, covariances)
+    normals = jax.vmap(orbit_normal)(means, roots, jnp.broadcast_to(mu, batch).ravel())
+    deviates = jax.random.normal(key, (count, *means.shape), mean.dtype)
+    draws = jax.vmap(jax.vmap(orbit_at), in_axes=(None, 0))(normals, deviates)
+    return draws.reshape(count, *batch, size)

@@ -6,6 +6,7 @@ A circle has peri = 0, and an orbit in the reference plane has node = 0; the nex
 import abc
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Self
 
@@ -22,7 +23,7 @@ from jorbit.conics.plane import cometary_motion, keplerian_motion, safe_sqrt, to
 from jorbit.conics.propagation import propagate
 from jorbit.conversions import in_unit, is_plain
 from jorbit.runtime.arguments import align, as_floats, check_trailing
-from jorbit.runtime.compilation import compiled
+from jorbit.runtime.compilation import compiled, is_traced
 from jorbit.runtime.components import combine, cross, dot, join, split
 
 
@@ -94,8 +95,21 @@ class Elements(abc.ABC):
     def from_state_covariance(
         cls, state: ArrayLike, covariance: ArrayLike, t: ArrayLike, mu: ArrayLike
     ) -> Float[Array, "... 6 6"]:
-        """Return the covariance of the elements, from that of the state."""
-        return transform(cls.from_state_jacobian(state, t, mu), _as_covariance(covariance))
+        """Return the covariance of the elements, from that of the state.
+
+        An element that has no derivative, such as e or peri on a circle, has NaN, with a warning.
+        """
+        jacobian = cls.from_state_jacobian(state, t, mu)
+        singular = (jacobian == 0).all(-1)
+        if not is_traced(singular) and singular.any():
+            warnings.warn(
+                f"Some {cls.__name__} elements have no derivative on a circle, in the reference plane or on a "
+                "line, so their covariance is NaN. Equinoctial elements hold the first two.",
+                stacklevel=2,
+            )
+        result = transform(jacobian, _as_covariance(covariance))
+        unknown = singular[..., :, None] | singular[..., None, :]
+        return jnp.where(jnp.broadcast_to(unknown, result.shape), jnp.nan, result)
 
 
 @compiled

@@ -3,20 +3,34 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jorbit.conics.covariance import draw, is_covariance, require_covariance
+from jorbit.conics.covariance import draw, is_covariance, require_covariance, transform
 from jorbit.conics.propagation import advance, assemble, coefficients, describe, propagate
 from jorbit.conics.universal import Invariants, variation
+from jorbit.conversions import julian_dates
+from jorbit.errors import InputError
 from jorbit.runtime.arguments import align, as_floats, batch_shape, check_trailing, with_rank
 from jorbit.runtime.compilation import compiled, isolated
 from jorbit.runtime.components import Vector, combine, dot, join, split
 from jorbit.units import consistent
+
+
+class Integrated(Protocol):
+    """A dynamics that depends on the date, such as `Planets`."""
+
+    @property
+    def mu(self) -> float:
+        """The central body's gravitational parameter."""
+
+    def __call__(self, state: Any, epoch: Any, dt: Any) -> Array:
+        """Return the states `dt` after `epoch`."""
 
 
 class _Factors(NamedTuple):
@@ -139,9 +153,52 @@ def _square(blocks: Float[Array, "... 2 3 2 3"]) -> Float[Array, "... 6 6"]:
     return blocks.reshape(*blocks.shape[:-4], 6, 6)
 
 
+def _is_integrated(mu: "ArrayLike | Integrated", epoch: ArrayLike | None) -> TypeGuard[Integrated]:
+    """Return whether a dynamics stands in the place of mu, and check that it alone has an epoch."""
+    if callable(mu) and epoch is None:
+        raise InputError("Motion among the planets depends on the date. Give the state's, as epoch=.")
+    if not callable(mu) and epoch is not None:
+        raise InputError("Two-body motion has no use for an epoch. Leave it out, or give a Planets for mu.")
+    return callable(mu)
+
+
+def _integrate(dynamics: Integrated, state: Array, dt: Array, epoch: Any) -> Float[Array, "... 6"]:
+    """Return the states after `dt`, with the arguments broadcast as in `propagate`."""
+    epoch = julian_dates(epoch, "tdb", "epoch")
+    if state.ndim == 1 and not np.ndim(epoch):
+        return dynamics(state, epoch, dt)
+    shape = batch_shape(state=state.shape[:-1], dt=dt.shape, epoch=np.shape(epoch))
+    states = jnp.broadcast_to(state, (*shape, 6))
+    return dynamics(states, epoch, jnp.broadcast_to(dt, shape)[..., None])[..., 0, :]
+
+
+def _integrated_transition(dynamics: Integrated, state: Array, dt: Array, epoch: Any) -> tuple[Array, Array]:
+    """Return the states after `dt` and their transition matrices, which are NaN where the states are."""
+
+    def moved(offset: Array) -> tuple[Array, Array]:
+        final = _integrate(dynamics, state + with_rank(offset, state.ndim), dt, epoch)
+        return final, final
+
+    matrix, final = jax.jacfwd(moved, has_aux=True)(jnp.zeros(6, state.dtype))
+    return final, jnp.where(jnp.isnan(final)[..., None], jnp.nan, matrix)
+
+
+def transition_matrix(
+    state: ArrayLike, dt: ArrayLike, mu: "ArrayLike | Integrated", *, epoch: ArrayLike | None = None
+) -> Float[Array, "... 6 6"]:
+    """Return ∂(final state)/∂(initial state). Arguments are as in `propagate`.
+
+    With a number for `mu` it is in closed form. A `Planets` in its place needs the state's `epoch`.
+    """
+    if not _is_integrated(mu, epoch):
+        return _conic_transition(state, dt, cast(ArrayLike, mu))
+    state, dt = as_floats(*list(consistent({"state": state, "dt": dt, "mu": mu.mu}).values())[:2])
+    check_trailing("state", state, 6)
+    return _integrated_transition(mu, state, dt, epoch)[1]
+
+
 @compiled
-def transition_matrix(state: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6 6"]:
-    """Return ∂(final state)/∂(initial state) in closed form. Arguments are as in `propagate`."""
+def _conic_transition(state: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6 6"]:
     state, dt, mu = align(state=state, dt=dt, mu=mu)
     diagonal, basis, core = _transition(state, dt, mu, *advance(state, dt, mu))
     blocks = diagonal[..., :, None, :, None] * with_rank(jnp.eye(3, dtype=state.dtype)[:, None], state.ndim + 3)
@@ -172,27 +229,43 @@ def _propagate_covariance(state: ArrayLike, cov: ArrayLike, dt: ArrayLike, mu: A
 
 
 def propagate_covariance(
-    state: ArrayLike, cov: ArrayLike, dt: ArrayLike, mu: ArrayLike
+    state: ArrayLike, cov: ArrayLike, dt: ArrayLike, mu: "ArrayLike | Integrated", *, epoch: ArrayLike | None = None
 ) -> tuple[Float[Array, "... 6"], Float[Array, "... 6 6"]]:
     """Return the state after `dt` and its covariance, to first order.
 
     A `cov` that is not symmetric positive semi-definite is an error, or gives NaN inside compiled code.
+    A `Planets` in the place of `mu` needs the state's `epoch`.
     """
-    state, cov, valid = _propagate_covariance(state, cov, dt, mu)
+    if _is_integrated(mu, epoch):
+        state, cov, dt, _ = _checked(state, cov, dt, mu.mu)
+        final, matrix = _integrated_transition(mu, state, dt, epoch)
+        cov = transform(matrix, cov)
+        return jnp.broadcast_to(final, cov.shape[:-1]), cov
+    state, cov, valid = _propagate_covariance(state, cov, dt, cast(ArrayLike, mu))
     require_covariance(valid, "cov")
     return state, cov
 
 
 def propagate_samples(
-    key: PRNGKeyArray, state: ArrayLike, cov: ArrayLike, dt: ArrayLike, mu: ArrayLike, *, count: int
+    key: PRNGKeyArray,
+    state: ArrayLike,
+    cov: ArrayLike,
+    dt: ArrayLike,
+    mu: "ArrayLike | Integrated",
+    *,
+    count: int,
+    epoch: ArrayLike | None = None,
 ) -> Float[Array, "count ... 6"]:
     """Return `count` draws from the Gaussian (state, cov), each propagated exactly, along a new first axis.
 
-    A draw is one body: it is the same for every time that `dt` holds for its state.
+    The Gaussian is one of elements, so the draws bend with the orbit. A draw is one body: it is the
+    same for every time that `dt` holds for its state. A `Planets` for `mu` needs the state's `epoch`.
     """
-    state, cov, dt, mu = _checked(state, cov, dt, mu)
+    central = mu.mu if _is_integrated(mu, epoch) else cast(ArrayLike, mu)
+    state, cov, dt, central = _checked(state, cov, dt, central)
     valid = jax.jit(is_covariance)(cov)
     require_covariance(valid, "cov")
-    rank = max(state.ndim - 1, cov.ndim - 2, dt.ndim, mu.ndim)
+    rank = max(state.ndim - 1, cov.ndim - 2, dt.ndim, central.ndim)
     cov = jnp.where(valid[..., None, None], cov, jnp.nan)
-    return propagate(draw(key, with_rank(state, rank + 1), with_rank(cov, rank + 2), count), dt, mu)
+    draws = draw(key, with_rank(state, rank + 1), cov, central, count)
+    return _integrate(mu, draws, dt, epoch) if callable(mu) else propagate(draws, dt, central)

@@ -20,7 +20,7 @@ from jorbit.formats import format_date
 from jorbit.records.observations import Observations
 from jorbit.records.orbits import Orbits
 from jorbit.risk.result import Assessment
-from jorbit.risk.search import Progress, assess_cloud, assess_region
+from jorbit.risk.search import LEAST_COMPLETE, Progress, assess_cloud, assess_region
 from jorbit.runtime.arguments import require_float64
 from jorbit.sky.error_model import AnyErrorModel
 from jorbit.status import Status
@@ -82,8 +82,8 @@ def impact_risk(
 ) -> list[Assessment]:
     """Find every way for each object to hit the Earth or the Moon before a date, with its probability.
 
-    This is no official assessment. An object with a poor fit, or with neither a covariance nor a weighted cloud, gets
-    a `refusal` and no probability.
+    This is no official assessment. An object gets a `refusal` and no probability if its fit is poor, if it has
+    neither a covariance nor a weighted cloud, or if its uncertainty is too wide for a covariance to describe.
 
     Args:
         source: a table of orbits, fits of astrometry, or observations, which are fitted first.
@@ -101,9 +101,10 @@ def impact_risk(
     """
     require_float64()
     require_covered(stop := float(julian_dates(stop, "tdb", "stop")))
-    if not ((precision is None or 1e-3 <= precision <= 1) and 1e-12 <= completeness <= 1e-2):
-        limits = "precision must lie between 0.001 and 1, and completeness between 1e-12 and 0.01"
-        raise InputError(f"{limits}, but they are {precision} and {completeness:g}.")
+    if precision is not None and not 1e-3 <= precision <= 1:
+        raise InputError(f"precision must lie between 0.001 and 1, but is {precision:g}.")
+    if not 1e-12 <= completeness <= LEAST_COMPLETE:
+        raise InputError(f"completeness must lie between 1e-12 and {LEAST_COMPLETE}, but is {completeness:g}.")
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number, zero or more, but is {seed!r}.")
     if isinstance(source, Observations):

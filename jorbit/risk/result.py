@@ -89,6 +89,8 @@ class Assessment:
             return f"{self.name} gets no probability: {self.refusal}"
         found = {0: "no impact", 1: "1 possible impact"}.get(len(self.risks), f"{len(self.risks)} possible impacts")
         lines = [f"{self.name}: {found} found before {format_date(self.stop)[:10]}.", *map(str, self.risks)]
+        if self.cut_short and not self.risks:
+            lines = [f"{self.name}: the search is incomplete, so an impact is not ruled out."]
         if len(self.risks) > 1:
             lines.append(
                 f"In all: {self.probability:.2e}." if self.probability < 1e-3 else f"In all: {self.probability:.2%}."

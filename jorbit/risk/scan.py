@@ -12,13 +12,18 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import ndtr
 
-from jorbit.constants import AU_KM
+from jorbit.constants import AU_KM, DAY_S
+from jorbit.dynamics.target_plane import excess_squared
 from jorbit.risk.flights import MISSED, TARGETS, WINDOW, Passes, Survey
 from jorbit.risk.region import Points, Region
 from jorbit.runtime.lanes import concatenate
 
-# In au, the targets' capture radii are less than these for speeds at infinity above 5 km/s.
+# In au, the targets' capture radii are less than these for speeds at infinity above `SLOW_KM_S`. Below it they
+# grow no faster than the inverse of the speed, until at `_SLOWEST_KM_S` the Earth's reaches its sphere of influence.
 _RADII = 16_000 / AU_KM, 2_000 / AU_KM
+SLOW_KM_S = 5.0
+_SLOWEST_KM_S = 0.1
+_NEAR_PASS = 0.05  # au: further out, the relative speed says little of that at an impact
 # A crossing is seen if a chord across it is short enough to be straight: a third of the window, for the slow passes of
 # Apophis. If the chord is longer, at most this share of its gap hits.
 _UNSEEN_SHARE = 2 * _RADII[0] / (WINDOW / 3)
@@ -57,6 +62,8 @@ class Line(NamedTuple):
     """The probability of the likeliest impact that could hide between its points."""
     lost: float
     """The probability of the points that could not be followed."""
+    slowest: float
+    """The least speed at infinity of a near pass by the Earth, in km/s; infinite if there is none."""
 
 
 def _offsets(passes: Passes, target: int) -> Float[np.ndarray, "p 3"]:
@@ -64,6 +71,18 @@ def _offsets(passes: Passes, target: int) -> Float[np.ndarray, "p 3"]:
     relative = passes.relative(target)[0]
     r, v = relative[:, :3], relative[:, 3:]
     return r - v * (np.vecdot(r, v) / np.vecdot(v, v))[:, None]
+
+
+def _slowest(passes: Passes) -> float:
+    """Return the least speed at infinity of the near passes by the Earth, in km/s."""
+    near = np.linalg.norm(_offsets(passes, 0), axis=1) < _NEAR_PASS
+    squares = excess_squared(TARGETS[0], passes.relative(0)[0][near])
+    return math.sqrt(max(squares.min(initial=np.inf), 0)) * AU_KM / DAY_S
+
+
+def _focusing(slowest: float) -> float:
+    """Return how many times `_RADII` the capture radii can be, at this speed at infinity in km/s."""
+    return max(SLOW_KM_S / max(slowest, _SLOWEST_KM_S), 1.0)
 
 
 def _successors(passes: Passes) -> Int[np.ndarray, " p"]:
@@ -121,15 +140,18 @@ def scan_line(region: Region, completeness: float, progress: Callable[[float], N
         order = np.argsort(sigmas)
         line, passes = sigmas[order], passes._replace(member=np.argsort(order)[passes.member])
         coarseness = _coarseness(passes, track[order])
-        unseen = np.where(coarseness > 1, np.diff(ndtr(line)) * _UNSEEN_SHARE, 0)
+        slowest = _slowest(passes)
+        focusing = _focusing(slowest)
+        unseen = np.where(coarseness > 1, np.diff(ndtr(line)) * _UNSEEN_SHARE * focusing, 0)
         parts = np.ceil(np.minimum(1.5 * coarseness, unseen / completeness)).clip(1, _MOST_PARTS).astype(int)
         gaps = [np.linspace(line[k], line[k + 1], parts[k] + 1)[1:-1] for k in np.flatnonzero(parts > 1)]
         new = np.concatenate([np.zeros(0), *gaps])
 
-    reach = _REACH + _WIDTHS * width
+    reach = _REACH + (focusing - 1) * _RADII[0] + _WIDTHS * width
     seeds = concatenate([_crossings(passes, target, line, reach) for target in range(len(TARGETS))])
-    seeds = seeds._replace(point=seeds.point * direction).take(seeds.promise > _WORTH_FOLLOWING * completeness)
-    return Line(seeds, reach, unseen.max(), np.gradient(ndtr(line))[lost[order]].sum())
+    seeds = seeds._replace(point=seeds.point * direction, promise=seeds.promise * focusing)
+    seeds = seeds.take(seeds.promise > _WORTH_FOLLOWING * completeness)
+    return Line(seeds, reach, unseen.max(), np.gradient(ndtr(line))[lost[order]].sum(), slowest)
 
 
 def seeds_among_draws(points: Points, passes: Passes, reach: float) -> Seeds:

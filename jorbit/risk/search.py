@@ -10,18 +10,21 @@ from jaxtyping import Float
 
 from jorbit.dynamics.encounters import approaches_of, covariance_of
 from jorbit.dynamics.target_plane import excess_squared
+from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits
 from jorbit.risk.flights import MISSED, TARGETS, Flights, Members, Passes
 from jorbit.risk.impactors import Aims, find_impactors
 from jorbit.risk.region import Points, Region
 from jorbit.risk.result import Assessment, Risk
 from jorbit.risk.sampling import Proposal, Sample, estimate
-from jorbit.risk.scan import scan_line, seeds_among_draws
+from jorbit.risk.scan import SLOW_KM_S, scan_line, seeds_among_draws
 from jorbit.runtime.lanes import concatenate
 
 Progress = Callable[[float], None]
 
 PLAIN_DRAWS = 512
+# A search that may have missed an impact as likely as this, and found none, has shown nothing.
+LEAST_COMPLETE = 1e-2
 # The limits on the work: passes that are followed, and encounters that are sampled.
 MOST_SEEDS, MOST_ENCOUNTERS = 4096, 100
 _LOST = "some orbits could not be followed to the end."
@@ -93,6 +96,8 @@ def plain_members(orbit: Orbits, stop: float, seed: int) -> tuple[Flights, Membe
 def _conclude(
     orbit: Orbits, stop: float, risks: list[Risk], unseen: float, limits: dict[str, float], plain: Passes, seed: int
 ) -> Assessment:
+    if not risks and max(limits.values(), default=0) > LEAST_COMPLETE:
+        raise InputError(f"the search was cut too short to rule out an impact: {max(limits, key=limits.__getitem__)}")
     distances = np.nan_to_num(np.linalg.norm(plain.misses(0), axis=1), nan=np.inf)
     return Assessment(
         name=str(orbit.name[0]),
@@ -121,8 +126,8 @@ def _gather(proposals: list[Proposal], plain: Passes) -> list[_Encounter]:
 
 def _search(
     region: Region, points: Points, completeness: float, progress: Progress
-) -> tuple[list[_Encounter], Passes, dict[str, float]]:
-    """Return the encounters, the passes of the plain draws, and for each limit reached what it may have hidden."""
+) -> tuple[list[_Encounter], Passes, dict[str, float], float]:
+    """Return the encounters, the plain draws' passes, what each limit reached may hide, and `Line.slowest`."""
     line = scan_line(region, completeness, lambda share: progress(0.4 * share))
     passes, _, lost = region.flights.survey(region.members(points), lambda share: progress(0.4 + 0.1 * share))
     seeds = concatenate([line.seeds, seeds_among_draws(points, passes, line.reach)])
@@ -139,7 +144,7 @@ def _search(
         ),
     }
     limits = {reason: float(share) for reason, share in hidden.items() if share > completeness}
-    return encounters[:MOST_ENCOUNTERS], passes, limits
+    return encounters[:MOST_ENCOUNTERS], passes, limits, line.slowest
 
 
 def assess_region(
@@ -148,7 +153,7 @@ def assess_region(
     """Scan the region, follow each promising pass to its virtual impactor, and sample round those."""
     region, rng = Region.of(orbit, covariance_of(orbit), stop), np.random.default_rng(seed)
     points = rng.normal(size=(PLAIN_DRAWS, region.size))
-    encounters, passes, limits = _search(region, points, completeness, lambda share: progress(0.75 * share))
+    encounters, passes, limits, slowest = _search(region, points, completeness, lambda share: progress(0.75 * share))
 
     risks, largest = [], encounters[0].expected if encounters else 1.0
     precision = precision or min(_PRECISION * max(_LIKELY / largest, 1) ** 0.25, _ROUGHEST)
@@ -166,7 +171,14 @@ def assess_region(
             )
         if not settled and weights.sum() > completeness:
             limits["some probabilities are less precise than was asked."] = completeness
-    return _conclude(orbit, stop, risks, completeness, limits, passes, seed)
+    found = _conclude(orbit, stop, risks, completeness, limits, passes, seed)
+    if slowest >= SLOW_KM_S:
+        return found
+    doubt = (
+        f"It can pass the Earth at only {slowest:.1f} km/s. Below {SLOW_KM_S:g} km/s a pass is more curved than "
+        "the scan assumes, so the completeness is an estimate."
+    )
+    return dataclasses.replace(found, notes=(*found.notes, doubt))
 
 
 def assess_cloud(orbit: Orbits, weights: Float[np.ndarray, " n"], stop: float, progress: Progress) -> Assessment:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jorbit.errors import InputError
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.unofficial import Tracer
 from jorbit.units import consistent
@@ -71,6 +72,8 @@ def _aligned(value: Any) -> Any:
 def _without_units(function: Callable, args: tuple, kwargs: dict) -> tuple[tuple, dict]:
     """Return the arguments as arrays in consistent units. The fields of a dataclass count as arguments."""
     bound = _signature(function).bind(*args, **kwargs)
+    if callable(bound.arguments.get("mu")):
+        raise InputError("mu must be a number here. To move among the planets, call planets(state, epoch, dt).")
     records: dict[str, Any] = {
         name: value for name, value in bound.arguments.items() if dataclasses.is_dataclass(value)
     }

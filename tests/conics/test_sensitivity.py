@@ -4,6 +4,7 @@ import pytest
 
 import jorbit
 from experiments import workloads
+from jorbit.frames import to_equatorial
 
 STATE = np.array([1, 0.2, -0.3, 0.1, 0.9, 0.3])
 ROOT = np.random.default_rng(0).normal(size=(6, 6)) * 1e-8
@@ -63,3 +64,44 @@ def test_a_bad_covariance_is_an_error_or_nan(where, value):
     found = jax.jit(jorbit.propagate_covariance)(STATE, batch, 1.0, 1.0)[1]
     assert np.isfinite(found[0]).all()
     assert np.isnan(found[1]).all()
+
+
+@pytest.mark.slow
+def test_the_planets_stand_in_for_mu():
+    epoch = 2_460_000.5
+    planets = jorbit.Planets(epoch, epoch + 200)
+    state = np.array([1.5, 0.2, -0.3, 0.001, 0.013, 0.002])
+    steps = 1e-6 * np.diag([1, 1, 1, 0.01, 0.01, 0.01])
+    ahead, behind = np.split(planets.propagate(state + np.vstack([steps, -steps]), epoch, [epoch + 200])[0][:, 0], 2)
+    expected = (ahead - behind).T / (2 * np.diag(steps))
+    np.testing.assert_allclose(jorbit.transition_matrix(state, 200.0, planets, epoch=epoch), expected, rtol=1e-6)
+    final, covariance = jorbit.propagate_covariance(state, COVARIANCE, 200.0, planets, epoch=epoch)
+    np.testing.assert_allclose(final, (ahead + behind)[0] / 2, atol=1e-10)
+    np.testing.assert_allclose(covariance, expected @ COVARIANCE @ expected.T, rtol=1e-4)
+
+
+def test_mistaken_arguments_are_named():
+    planets = jorbit.Planets(2_460_000.5, 2_460_001.5)
+    for call, message in [
+        (lambda: jorbit.transition_matrix(STATE, 1.0, planets), "as epoch="),
+        (lambda: jorbit.transition_matrix(STATE, 1.0, 1.0, epoch=0.0), "no use for an epoch"),
+        (lambda: jorbit.propagate(STATE, 1.0, planets), r"planets\(state, epoch, dt\)"),
+        (lambda: jorbit.propagate(STATE, 10.0, "earth"), "mu is the text 'earth', but must be a number"),
+        (lambda: jorbit.propagate(jorbit.Orbits(["a"], [2_460_000.5], [STATE]), 1.0, 1.0), "propagate_catalog"),
+        (lambda: jorbit.propagate(jorbit.Cometary(1, 0.5, 0, 0, 0, 0), 1.0, 1.0), "to_state"),
+    ]:
+        with pytest.raises(jorbit.InputError, match=message):
+            call()
+
+
+@pytest.mark.slow
+def test_a_circle_has_no_sigma_of_e():
+    with pytest.warns(UserWarning, match="Equinoctial"):
+        covariance = jorbit.Keplerian.from_state_covariance([1, 0, 0, 0, 0.8, 0.6], COVARIANCE, 0.0, 1.0)
+    variances = np.diag(covariance)
+    assert np.isnan(variances[[1, 4]]).all()
+    assert (variances[[0, 2, 3]] > 0).all()
+
+
+def test_float32_rotations_ask_for_full_precision():
+    assert "HIGHEST" in str(jax.make_jaxpr(to_equatorial)(STATE.astype(np.float32)))
