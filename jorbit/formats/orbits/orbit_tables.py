@@ -228,10 +228,12 @@ def _element_covariance(table: Table, elements: _Elements | None, units: Units) 
 
 
 def _element_kind(table: Table) -> Kind | None:
-    """Return the set of elements whose columns stand in the usual order, if only one does."""
+    """Return the set of elements that FORMAT names, or else the only one whose columns stand in the usual order."""
     kinds = []
     for kind, keys in _ELEMENT_SETS.items():
         places = [table.heading(key).index for key in keys if key in table]
+        if len(places) == len(keys) and matches(table.text("format"), f"(?i)^B?{kind[:3]}(_EQ)?$")[table.good].all():
+            return kind
         if len(places) == len(keys) and places == sorted(places):
             kinds.append(kind)
     return kinds[0] if len(kinds) == 1 else None

@@ -146,10 +146,14 @@ def test_a_covariance_of_elements_against_spice(save, messages, header, values, 
     assert len(messages) == 1 and "covariance was taken to be of" in messages[0]
 
 
-def test_a_covariance_of_elements_in_another_order_is_named(save, messages):
+def test_a_covariance_of_elements_in_another_order_needs_its_format(save, messages):
     text = with_covariance("e,q,tp,node,peri,i", [0.25, 1.5, EPOCH, 30, 20, 40], 1e-10 * np.eye(6))
     assert read_orbits(save(text), report=messages.append).covariance is None
     assert "covariance was not read" in messages[0]
+    named = with_covariance("e,q,tp,node,peri,i,FORMAT", [0.25, 1.5, EPOCH, 30, 20, 40, "COM"], 1e-10 * np.eye(6))
+    usual = with_covariance("q,e,i,node,peri,tp", [1.5, 0.25, 40, 30, 20, EPOCH], 1e-10 * np.eye(6))
+    first, second = (read_orbits(save(one), report=messages.append).covariance for one in (named, usual))
+    assert first.shape == (1, 6, 6) and (first == second).all()
 
 
 @pytest.mark.parametrize("separator", [",", " "])
