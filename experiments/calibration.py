@@ -67,11 +67,15 @@ if __name__ == "__main__":
         model = fit_constants(data[rest], settings["passes"])
         unseen.append(judge(judged, model))
     near = jorbit.fit_astrometry(read(settings["near_earth"]), nongravitational=["A2"])
+    further = read(settings["other_main_belt"])
+    further = jorbit.fit_astrometry(further[~np.isin(further.name, data.observations.name)])
+    further_before = judge(further, customary)
     before, near_before = judge(belt, customary), judge(near, customary)
     rows = [
         summary("main belt, independent errors", before, before),
         summary("main belt, constants fitted on other objects", np.concatenate(unseen), before),
         summary("main belt, the constants in use", judge(belt, "calibrated"), before),
+        summary("other main belt, the constants in use", judge(further, "calibrated"), further_before),
         summary("near-Earth, independent errors", near_before, near_before),
         summary("near-Earth, the constants in use", judge(near, "calibrated"), near_before),
     ]

@@ -61,7 +61,8 @@ def linearise(fits: Sequence) -> Linear:
     """Return the observations of the fits that converged, each linear about its own orbit."""
     columns, fits = [], [fit for fit in fits if fit.status == jorbit.Status.CONVERGED]
     for fit in fits:
-        table = prepare(fit.observations, ErrorModel()(fit.observations))
+        # A presumed catalogue may be wrong, so the constants must hold without its correction.
+        table = prepare(fit.observations, ErrorModel(catalog_arcsec=0.0)(fit.observations))
         unknowns = np.array([*fit.state, *fit.parameters.values()])
         path = move(fit.dynamics, tuple(fit.parameters), unknowns[None], fit.epoch[None], table.times[None])
         rows = np.arange(len(fit.used))

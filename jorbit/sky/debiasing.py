@@ -20,6 +20,21 @@ _COLUMNS = "abcdegijlmnopqrtuvwLNQRSUY"
 CORRECTED = tuple(code for code in _COLUMNS if code not in "glUY")
 # Gaia's releases, with Gaia_Int and Gaia_2016; and UCAC-5 and ATLAS-2, which are tied to them.
 GAIA = tuple("UVWX36YZ")
+# The catalogue that each large survey used from each year on, until Gaia's. It is read from the MPC's
+# records of other objects, and the years between those from the residuals of main-belt asteroids.
+_USUAL_CATALOGS = {
+    "608": {1995: "c", 2008: ""},
+    "644": {2001: "c", 2005: "o", 2008: ""},
+    "691": {1999: "a", 2000: "c", 2007: "o", 2018: ""},
+    "699": {1999: "c", 2009: ""},
+    "703": {2003: "d", 2005: "r", 2013: "u", 2014: "q", 2017: ""},
+    "704": {1996: "a", 2000: "c", 2014: ""},
+    "E12": {2004: "r", 2014: ""},
+    "F51": {2010: "L", 2018: ""},
+    "G45": {2013: "R", 2017: ""},
+    "G96": {2005: "r", 2013: "u", 2014: "q", 2017: ""},
+}
+_LAST_USUAL_YEAR = max(max(years) for years in _USUAL_CATALOGS.values())
 _NSIDE = 64  # cells along the side of a base pixel
 _CELLS = 12 * _NSIDE**2
 
@@ -46,6 +61,19 @@ def is_corrected(catalog: Shaped[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     """Return whether `catalog_bias` has a correction for each catalogue."""
     codes, which = distinct(catalog)
     return np.isin(codes, CORRECTED)[which]
+
+
+def usual_catalog(site: Shaped[np.ndarray, " n"], jd: Float[np.ndarray, " n"]) -> Shaped[np.ndarray, " n"]:
+    """Return the catalogue that each site used as a rule at each date; "" where none is known."""
+    year = 2000 + (jd - J2000) / 365.25
+    catalog = np.full(len(jd), "", "U1")
+    early = np.flatnonzero(year < _LAST_USUAL_YEAR)
+    early_sites = site[early]
+    for code, by_year in _USUAL_CATALOGS.items():
+        rows = early[early_sites == code]
+        period = np.searchsorted(list(by_year), year[rows], side="right")
+        catalog[rows] = np.array(["", *by_year.values()])[period]
+    return catalog
 
 
 def catalog_bias(

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy.polynomial import chebyshev
 
 from jorbit.constants import ARCSEC, DAY_S, J2000
@@ -22,7 +22,7 @@ from jorbit.errors import InputError
 from jorbit.records.observations import Observations
 from jorbit.sky import sequences
 from jorbit.sky.bending import GAIA_SITE
-from jorbit.sky.debiasing import GAIA, catalog_bias, is_corrected
+from jorbit.sky.debiasing import GAIA, catalog_bias, is_corrected, usual_catalog
 from jorbit.sky.whitening import Errors, Shared
 
 ByYear = Mapping[int, float]
@@ -52,6 +52,9 @@ _MAX_CORRELATION = 1 - 1e-12
 _LONG_RUN, _SPELL = 8, 20 / 1440
 # A catalogue's error changes along the object's path. It is a sum of this many cosines over an apparition.
 _WAVES = 5
+# Sites whose positions stay ahead of or behind the object for months, as if their times were wrong by
+# this many seconds. For ZTF it is half an exposure.
+_LASTING_CLOCKS_S = {"I41": 15.0}
 
 
 @functools.cache
@@ -134,7 +137,7 @@ class ErrorModel:
     time_rounding: bool = True
     """Whether the last written digit of a time adds to its error."""
     debias: bool = True
-    """Whether to subtract the bias of a known star catalogue."""
+    """Whether to subtract the bias of the star catalogue: the one named, or else a survey's usual one."""
 
     def __post_init__(self) -> None:
         def check(name: str, value: object, positive: bool) -> None:
@@ -191,6 +194,16 @@ class ErrorModel:
         waves = cosines * np.sqrt(power)
         return waves / np.linalg.norm(waves, axis=0)
 
+    def _lasting_drift(self, site: np.ndarray, rates: Float[np.ndarray, "2 n"]) -> Float[np.ndarray, "2 n"]:
+        """Return the shift along the motion that a site's clock keeps for a whole apparition."""
+        drift = np.zeros_like(rates)
+        for code, seconds in _LASTING_CLOCKS_S.items():
+            rows = site == code
+            shift = rates[:, rows] * seconds / DAY_S
+            excess = np.linalg.norm(shift, axis=0) / (self.slip_arcsec * ARCSEC)
+            drift[:, rows] = shift / np.maximum(excess, 1)
+        return drift
+
     def __call__(self, observations: Observations) -> Errors:
         """Return the errors of these observations: their `sigmas`, their `bias`, and what they share."""
         # The rows are the last axis here, since NumPy is slow along an axis of two.
@@ -243,16 +256,34 @@ class ErrorModel:
         waves = _diagonal((common * self._waves(times, apparition))[:, None])
         own = _diagonal(usual * np.where(stated, self.stated_sharing, 1) * np.sqrt(variance))
         nightly = np.concatenate([self.night * own, drift[None]])
+        assumed_clock = usual & ~(clock >= 0) & (self.clock_s > 0)
+        lasting = assumed_clock * self._lasting_drift(observations.site, rates)
+        seasonal = np.concatenate([self.season * own, lasting[None]])
         crowded = (np.bincount(night)[night] > _LONG_RUN) * self.wander
         shared = (
             Shared(_by_row(crowded * nightly), sequences.runs(night, times, _SPELL, _SPELL)),
             Shared(_by_row(nightly), night),
-            Shared(_by_row(self.season * own), season),
+            Shared(_by_row(seasonal), season),
             Shared(_by_row(waves.reshape(2 * _WAVES, 2, count)), field),
         )
+        # The usual catalogue may be the wrong one, so its rows keep the error of an unknown one. Old
+        # positions with sigmas were mostly measured again later, against other stars.
+        presumed = (catalog == "") & ~stated.any(0) & (from_catalog > 0)
+        catalog = np.where(presumed, usual_catalog(observations.site, times), catalog)
         biased = np.where(self.debias & ~done & ~special, catalog, "")
         bias = catalog_bias(biased, observations.ra, observations.dec, times)
         return Errors(_by_row(independent), shared, bias)
+
+
+def shared_nights(errors: Errors) -> Int[np.ndarray, " n"]:
+    """Return a label for each row's site and night; −1 where they share no error but a clock's.
+
+    The nights are the second level of groups, as an `ErrorModel` lists them.
+    """
+    if len(errors.shared) < 2:
+        return np.full(len(errors.independent), -1)
+    nightly = errors.shared[1]
+    return np.where(nightly.shifts[:, 0, 0] != 0, nightly.group, -1)
 
 
 AnyErrorModel = str | Callable[[Observations], Errors]

@@ -91,6 +91,38 @@ def test_the_timing_case(shared):
         assert np.linalg.eigvalsh(errors.covariance[2])[0] ** 0.5 == pytest.approx(1.04e-3 * ARCSEC, rel=0.005)
 
 
+def test_a_survey_that_names_no_catalogue_is_corrected_for_its_usual_one():
+    in_2004 = [-6900.0]
+    presumed = ErrorModel()(table(in_2004, "704"))
+    named = ErrorModel()(table(in_2004, "704", catalog=np.array(["c"])))
+    assert abs(named.bias).max() > 0.05 * ARCSEC
+    np.testing.assert_array_equal(presumed.bias, named.bias)
+    assert (presumed.sigmas > named.sigmas).all()
+    untouched = [
+        ErrorModel()(table(in_2004, "Z99")),
+        ErrorModel()(table([0], "704")),
+        ErrorModel()(table(in_2004, "704", catalog=np.array(["V"]))),
+        ErrorModel()(table(in_2004, "704", sigma=np.full((1, 2), ARCSEC))),
+        ErrorModel(debias=False)(table(in_2004, "704")),
+        ErrorModel.independent()(table(in_2004, "704")),
+    ]
+    assert not any(errors.bias.any() for errors in untouched)
+
+
+def test_ztfs_nights_share_an_error_along_the_motion():
+    def between_nights(site, model, rate=1e-3, **columns):
+        seen = table([0, 9], site, rate=rate, sigma=np.full((2, 2), 0.1 * ARCSEC), **columns)
+        return np.diag(model(seen).matrix()[:2, 2:])
+
+    def extra(model, **options):
+        return np.sqrt(between_nights("I41", model, **options) - between_nights("G96", model, **options))
+
+    np.testing.assert_allclose(extra(ErrorModel()), [15 * 1e-3 / DAY_S, 0], rtol=1e-3)
+    np.testing.assert_allclose(extra(ErrorModel(), rate=0.1), [0.6 * ARCSEC, 0], rtol=1e-3)
+    assert not extra(ErrorModel(), clock_sigma=np.full(2, 1 / DAY_S)).any()
+    assert not extra(ErrorModel.independent()).any()
+
+
 def test_gaias_interim_catalogues_count_as_gaias():
     def matrix(catalogs):
         return ErrorModel()(table([0, 1, 2], catalog=np.array(catalogs))).matrix()

@@ -13,6 +13,7 @@ from jorbit.fitting.astrometry.arcs import Arcs
 from jorbit.fitting.astrometry.central import centred
 from jorbit.fitting.astrometry.estimates import Estimates
 from jorbit.fitting.astrometry.motion import move
+from jorbit.fitting.astrometry.nights import variance_between_nights
 from jorbit.fitting.astrometry.objects import Objects
 from jorbit.fitting.astrometry.photometry import absolute_magnitudes
 from jorbit.fitting.astrometry.prepared import Prepared, errors_of, prepare
@@ -97,7 +98,8 @@ def _conclude(solver: Solver, orbits: Estimates, epoch: float | None) -> _Outcom
 
     solved = orbits.found
     unknowns = reported.unknowns.copy()
-    root = orbits.root * np.sqrt(orbits.variance_scale)[:, None, None]
+    variance_scale = np.maximum(orbits.variance_scale, variance_between_nights(orbits))
+    root = orbits.root * np.sqrt(variance_scale)[:, None, None]
     epochs = orbits.epoch if epoch is None else np.full(len(orbits), epoch)
     moving = np.flatnonzero(solved & (epochs != orbits.epoch))
     if len(moving):
