@@ -94,9 +94,11 @@ def approaches(
       jorbit approaches apophis.json --start 2029-01-01 --stop 2030-01-01
     """
     from jorbit.dynamics.encounters import approaches_of
+    from jorbit.sky.ephemerides import doubtful_fits
 
     first, last = (text and read_date(text, option, "tdb") for text, option in ((start, "--start"), (stop, "--stop")))
     table, found, failures = load_orbits(orbits, name, strict=strict, cloud=cloud, column=column), [], 0
+    doubtful = doubtful_fits(table)
     with progress_bar("Searching") as progress:
         for row, label in enumerate(map(str, table.name)):
             begin = float(first or table.epoch[row])
@@ -107,12 +109,15 @@ def approaches(
                     raise InputError(f"{orbits}: {label}: {error}") from None
                 note(f"{orbits}: {label}: {error}")
                 continue
-            found += [{"name": label} | event.record() for event in events]
+            fit = {"status": table.status[row]} if table.status is not None and doubtful[row] else {}
+            found += [{"name": label} | event.record() | fit for event in events]
             progress(row + 1, len(table))
     if as_json:
         print_json(found)
         return
     for event in found:
-        say(describe_approach(event["name"], event))
+        doubt = f" Its fit has the status {event['status']!r}." if "status" in event else ""
+        say(describe_approach(event["name"], event) + doubt)
     if not found:
-        say(f"No approach within {within:g} au.")
+        doubt = " That is for the orbits as given, and not every fit has determined one." if doubtful.any() else ""
+        say(f"No approach within {within:g} au.{doubt}")

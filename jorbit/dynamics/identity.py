@@ -16,7 +16,11 @@ _MOON_SHARE = de440.BODIES["moon"].gm / (de440.BODIES["earth"].gm + de440.BODIES
 _SAME_PLACE = 0.005
 # and if it keeps pace with the planet to 100 m/s. So near, a satellite or a passing body is faster: the slowest
 # known is Pluto's Hydra, at 120 m/s.
-_SAME_VELOCITY = 0.1 * DAY_S / AU_KM
+_SAME_KM_S = 0.1
+# Jupiter's and Saturn's satellites are so fast that those two can have more room, in km/s, which the fit of a few
+# weeks needs. It is a seventh of the circular speed at the edge of their places.
+_WIDER_KM_S = {"jupiter": 0.8, "saturn": 0.33}
+_SPEEDS = np.array([_WIDER_KM_S.get(name, _SAME_KM_S) for name in _NAMES]) * DAY_S / AU_KM
 # Spacecraft and captured asteroids do linger round the Earth and the Moon, so an orbit must start inside those
 # two. Nothing is taken for the Sun.
 _SHARES = np.array([0.0 if name in ("sun", "earth", "moon") else _SAME_PLACE for name in _NAMES])
@@ -34,7 +38,7 @@ def same_as_bodies(
     distance_squared = apart[:, :3].sum(1)
     from_sun_squared = ((bodies[:, :3] - bodies[:1, :3]) ** 2).sum(1)
     near = distance_squared < _SHARES[:, None] ** 2 * from_sun_squared + _RADII[:, None] ** 2
-    same = near & (apart[:, 3:].sum(1) < _SAME_VELOCITY**2)
+    same = near & (apart[:, 3:].sum(1) < _SPEEDS[:, None] ** 2)
 
     barycentre = bodies[_EARTH, :3] + _MOON_SHARE * (bodies[_MOON, :3] - bodies[_EARTH, :3])
     both = same[_EARTH] & (((states[:3] - barycentre) ** 2).sum(0) < distance_squared[_EARTH])

@@ -1,14 +1,13 @@
 """Which two-body orbits pass near a planet between their epochs and some dates, and so need integrating.
 
 Most orbits never reach any planet's distance from the Sun, which their apsides show. For the others, the distance
-from the planet in the middle of a span of time, and a bound on the speed, clear a part of the span. What is left on
+from the planet in the middle of a span of time, with bounds on the motion, clears a part of the span. What is left on
 each side is examined in the same way, so no fly-by is too quick to be seen.
 """
 
-import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -17,7 +16,7 @@ from jorbit import de440
 from jorbit.constants import GM_SUN
 from jorbit.dynamics.two_body import on_conics
 from jorbit.records.orbits import Orbits
-from jorbit.runtime.lanes import concatenate, in_lanes, on_threads, take
+from jorbit.runtime.lanes import concatenate, filled, take
 
 
 class _Zone(NamedTuple):
@@ -50,7 +49,9 @@ _PLACES_PER_ORBIT = 128
 _SUN_RADIUS = 0.00465  # au; a path that dips below it counts as no faster than one that grazes it
 _SAME_MU = 0.01  # a table with a mu further than this share from the Sun's is not of the solar system
 _IN_CACHE = 16_384  # rows whose intermediate arrays stay in the processor's cache
-_LANES = 4096
+_LANES = 4096  # as in a small ephemeris, whose program this shares
+_MOST_PARTS = 16
+_ROUNDING = 2e-6  # bounds the error of e² in single precision
 
 _FAR_FROM_EPOCH = 365.25
 """Days, in which the planets move a typical asteroid by tens of arcseconds."""
@@ -74,14 +75,17 @@ class _Conics(NamedTuple):
 
 
 def _crossing(states: Float[np.ndarray, "n 6"], first: int) -> _Conics:
-    """Return those of `_IN_CACHE` orbits, from the row `first`, that are not wholly between Mars and Jupiter."""
-    x, y, z, vx, vy, vz = states[first : first + _IN_CACHE].T.copy()
-    r_squared = x * x + y * y + z * z
-    v_squared = vx * vx + vy * vy + vz * vz
+    """Return those of `_IN_CACHE` orbits, from the row `first`, that are not wholly between Mars and Jupiter.
+
+    Every orbit passes through here, so it works in single precision, and widens the apsides by its errors.
+    """
     with np.errstate(all="ignore"):
-        semi_latus = (r_squared * v_squared - (x * vx + y * vy + z * vz) ** 2) / GM_SUN
-        inverse_axis = 2 / np.sqrt(r_squared) - v_squared / GM_SUN
-        one_plus_e = 1 + np.sqrt(abs(1 - semi_latus * inverse_axis))
+        x, y, z, vx, vy, vz = states[first : first + _IN_CACHE].T.astype(np.float32, order="C")
+        r_squared = x * x + y * y + z * z
+        v_squared = vx * vx + vy * vy + vz * vz
+        semi_latus = (r_squared * v_squared - (x * vx + y * vy + z * vz) ** 2) * (1 / GM_SUN)
+        inverse_axis = 2 / np.sqrt(r_squared) - v_squared * (1 / GM_SUN)
+        one_plus_e = 1 + np.sqrt(1 + _ROUNDING - semi_latus * inverse_axis)
         perihelion = semi_latus / one_plus_e
         inverse_aphelion = inverse_axis / one_plus_e
     mars = _ZONES["mars"]
@@ -91,60 +95,100 @@ def _crossing(states: Float[np.ndarray, "n 6"], first: int) -> _Conics:
     return _Conics(first + rows, perihelion[rows], inverse_aphelion[rows])
 
 
-def _track(body: str, start: float, stop: float) -> Callable[[np.ndarray], Float[np.ndarray, "k 3"]]:
-    """Return a quick function from Julian dates within a span to a planet's place."""
-    period = 2 * math.pi * math.sqrt(_ZONES[body].perihelion ** 3 / GM_SUN)
-    dates = np.linspace(start, stop, 2 + int((stop - start) / period * _PLACES_PER_ORBIT))
-    places = de440.body_state(body, dates)[:, :3]
-    return lambda jd: np.stack([np.interp(jd, dates, component) for component in places.T], axis=1)
+def _reaching(conics: _Conics, inner: float, outer: float) -> _Conics:
+    """Return the conics that have some part between two distances from the Sun."""
+    return take(conics, np.flatnonzero((conics.perihelion < outer) & (conics.inverse_aphelion < 1 / inner)))
 
 
-def _length(vectors: Float[np.ndarray, "k 3"]) -> Float[np.ndarray, " k"]:
-    return np.sqrt(np.einsum("kc,kc->k", vectors, vectors))
+def _dot(a: Float[np.ndarray, "3 k"], b: Float[np.ndarray, "3 k"]) -> Float[np.ndarray, " k"]:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+class _Track(NamedTuple):
+    """A planet's places at evenly spaced Julian dates."""
+
+    start: float
+    step: float
+    places: Float[np.ndarray, "3 dates"]
+
+    @classmethod
+    def of(cls, body: str, start: float, stop: float) -> Self:
+        period = 2 * math.pi * math.sqrt(_ZONES[body].perihelion ** 3 / GM_SUN)
+        dates = np.linspace(start, stop, 2 + int((stop - start) / period * _PLACES_PER_ORBIT))
+        return cls(start, dates[1] - dates[0] or 1.0, de440.body_state(body, dates)[:, :3].T.copy())
+
+    def at(self, jd: Float[np.ndarray, " k"]) -> Float[np.ndarray, "3 k"]:
+        steps = (jd - self.start) / self.step
+        index = np.minimum(steps.astype(int), self.places.shape[1] - 2)
+        return self.places.take(index, 1) + (steps - index) * np.diff(self.places).take(index, 1)
+
+
+def _days_to_cross(gap: np.ndarray, speed: np.ndarray, acceleration: np.ndarray) -> np.ndarray:
+    """Return the least time to cross a gap, from this speed towards it and with at most this acceleration."""
+    return (np.sqrt(speed**2 + 2 * acceleration * gap) - speed) / acceleration
+
+
+def _filling_lanes(spans: _Spans) -> _Spans:
+    """Return a few spans cut into equal parts, since a call costs as much with its lanes empty."""
+    parts = min(_LANES // len(spans.row), _MOST_PARTS)
+    ends = np.linspace(spans.start, spans.stop, parts + 1)
+    return _Spans(np.tile(spans.row, parts), ends[:-1].ravel(), ends[1:].ravel())
 
 
 def _passing(body: str, orbits: Orbits, conics: _Conics, first: float, last: float) -> Int[np.ndarray, " near"]:
     """Return the rows of those conics that come near one planet, between their epochs and the dates."""
     zone = _ZONES[body]
-    inner = zone.perihelion - zone.radius
-    outer = zone.aphelion + zone.radius
-    conics = take(conics, np.flatnonzero((conics.perihelion < outer) & (conics.inverse_aphelion < 1 / inner)))
+    conics = _reaching(conics, zone.perihelion - zone.radius, zone.aphelion + zone.radius)
     if not len(conics.row):
         return conics.row
-    states = np.asarray(orbits.state[conics.row], float)
-    epochs = np.asarray(orbits.epoch[conics.row], float)
-    perihelion = np.maximum(conics.perihelion, _SUN_RADIUS)
-    energy = np.einsum("kc,kc->k", states[:, 3:], states[:, 3:]) - 2 * GM_SUN / _length(states[:, :3])
-    fastest = np.sqrt(abs(energy + 2 * GM_SUN / perihelion))
-    # The radial speed is at most e/(1 + e) of the speed at perihelion.
-    eccentricity = abs(1 + conics.perihelion * energy / GM_SUN)
-    radial = fastest * np.where(conics.perihelion > _SUN_RADIUS, eccentricity / (1 + eccentricity), 1) + 1e-12
-    closing = fastest + math.sqrt(GM_SUN * 2 * zone.aphelion / zone.perihelion / (zone.perihelion + zone.aphelion))
+    epochs = orbits.epoch[conics.row]
+    track = _Track.of(body, min(epochs.min(), first), max(epochs.max(), last))
+    # The planet's zone sweeps out this shell round the Sun in the time in question.
+    distances = np.sqrt(_dot(track.places, track.places))
+    inner = distances.min() - zone.radius
+    outer = distances.max() + zone.radius
+    conics = _reaching(conics, inner, outer)
 
-    spans = _Spans(np.arange(len(epochs)), np.minimum(epochs, first), np.maximum(epochs, last))
-    planet = _track(body, spans.start.min(), spans.stop.max())
+    states = orbits.state.take(conics.row, 0).astype(float, copy=False)
+    epochs = orbits.epoch[conics.row].astype(float, copy=False)
+    perihelion = np.maximum(conics.perihelion.astype(float), _SUN_RADIUS)
+    position, velocity = np.split(states.T, 2)
+    energy = _dot(velocity, velocity) / GM_SUN - 2 / np.sqrt(_dot(position, position))  # which is −1/a
+    planet_speed = math.sqrt(2 * GM_SUN * zone.aphelion / zone.perihelion / (zone.perihelion + zone.aphelion))
+    closing = planet_speed + np.sqrt(GM_SUN * abs(energy + 2 / perihelion))
+    # The second derivative of the distance from the Sun is GM·e·cos(ν)/r².
+    strength = GM_SUN * (abs(1 + perihelion * energy) + _ROUNDING)
     near = np.zeros(len(epochs), bool)
 
-    def examine(spans: _Spans, dates: np.ndarray, places: np.ndarray) -> _Spans:
+    def examine(spans: _Spans, dates: np.ndarray, seen: Float[np.ndarray, "k 6"]) -> _Spans:
         """Mark the orbits that are near at these dates, and return what is not cleared of their spans."""
-        distance = _length(places - planet(dates))
+        position, velocity = np.split(seen.T.copy(), 2)
+        apart = position - track.at(dates)
+        distance = np.sqrt(_dot(apart, apart))
         near[spans.row[distance < _MARGIN * zone.radius]] = True
-        r = _length(places)
-        clear = np.maximum(
-            (distance - zone.radius) / closing[spans.row], np.maximum(r - outer, inner - r) / radial[spans.row]
-        )
-        sides = concatenate([spans._replace(stop=dates - clear), spans._replace(start=dates + clear)])
-        return take(sides, np.flatnonzero((sides.start < sides.stop) & ~near[sides.row]))
+        to_zone = (distance - zone.radius) / closing[spans.row]
 
-    # The places at the epochs cost nothing. Taking the newest spans first keeps the list short.
-    spans = examine(spans, epochs, states[:, :3])
+        r = np.sqrt(_dot(position, position))
+        outside = r > outer
+        gap = np.maximum(np.maximum(r - outer, inner - r), 0)
+        speed = _dot(position, velocity) / np.where(outside, -r, r)
+        acceleration = strength[spans.row] / np.where(outside, outer, perihelion[spans.row]) ** 2
+        before, after = (
+            np.maximum(to_zone, (gap > 0) * _days_to_cross(gap, sign * speed, acceleration)) for sign in (-1, 1)
+        )
+        undecided = ~near[spans.row]
+        sides = spans._replace(stop=dates - before), spans._replace(start=dates + after)
+        return concatenate([take(side, np.flatnonzero(undecided & (side.start < side.stop))) for side in sides])
+
+    # The states at the epochs cost nothing. Taking the newest spans first keeps the list short.
+    spans = examine(_Spans(np.arange(len(epochs)), np.minimum(epochs, first), np.maximum(epochs, last)), epochs, states)
     while len(spans.row):
-        waiting = _Spans(*(column[:-_IN_CACHE] for column in spans))
-        newest = _Spans(*(column[-_IN_CACHE:] for column in spans))
+        waiting = _Spans(*(column[:-_LANES] for column in spans))
+        newest = _filling_lanes(_Spans(*(column[-_LANES:] for column in spans)))
         middle = (newest.start + newest.stop) / 2
-        motions = states[newest.row], middle - epochs[newest.row], np.full(len(middle), GM_SUN)
-        moved = in_lanes(lambda part, _: on_conics(*part), motions, _LANES)
-        spans = concatenate([waiting, examine(newest, middle, moved[:, :3])])
+        motions = states.take(newest.row, 0), middle - epochs[newest.row], np.full(len(middle), GM_SUN)
+        moved = np.asarray(on_conics(*take(motions, filled(np.arange(len(middle)), _LANES))))[: len(middle)]
+        spans = concatenate([waiting, examine(newest, middle, moved)])
     return conics.row[near]
 
 
@@ -163,7 +207,7 @@ def near_a_planet(orbits: Orbits, jd_tdb: Float[np.ndarray, " m"]) -> Bool[np.nd
     if not (len(orbits) and len(jd_tdb) and _is_solar(orbits) and de440.covers(jd_tdb).all()):
         return near
     orbits = orbits.in_units("au", "day")
-    conics = concatenate(on_threads(functools.partial(_crossing, orbits.state), range(0, len(orbits), _IN_CACHE)))
+    conics = concatenate([_crossing(orbits.state, first) for first in range(0, len(orbits), _IN_CACHE)])
     solar = abs(orbits.mu[conics.row] / GM_SUN - 1) < _SAME_MU
     conics = take(conics, np.flatnonzero(solar & de440.covers(orbits.epoch[conics.row])))
     for body in _ZONES if len(conics.row) else ():
@@ -190,7 +234,8 @@ def rows_to_integrate(
                 "results may be far off. Fit again with --dynamics planets."
             )
         return nothing
-    if orbits.dated and orbits.origin == "sun" and orbits.frame != "input":
+    longest = max(jd_tdb.max() - orbits.epoch.min(), orbits.epoch.max() - jd_tdb.min())
+    if orbits.dated and orbits.origin == "sun" and orbits.frame != "input" and not longest <= _FAR_FROM_EPOCH:
         gap = np.maximum(jd_tdb.max() - orbits.epoch, orbits.epoch - jd_tdb.min())
         far = (gap > _FAR_FROM_EPOCH) & ~near
         if far.any():
