@@ -66,3 +66,10 @@ def test_a_name_that_cannot_be_drawn_is_spelt_out(tmp_path):
     figure, _ = plots.new_figure("a\x1b[31m 彗 Šteins $", "a", (3, 1))
     plots.save(figure, tmp_path / "p.png")
     assert figure.get_suptitle() == r"a\x1b[31m \u5f57 Šteins $"
+
+
+@pytest.mark.parametrize("objects", [2, 60])
+def test_a_fit_in_which_every_object_fails_is_an_error(refused, objects):
+    rows = "".join(f"o{k},2460000.5,10,10,G96\n" for k in range(objects))
+    Path("in.csv").write_text("name,jd_utc,ra_deg,dec_deg,site\n" + rows)
+    refused("no orbit was found", "fit", "in.csv", "--dynamics", "two-body", "--out", "out.csv")
