@@ -77,4 +77,4 @@ def test_gradients_match_differences():
         by_mean, by_mu = gradient(mean, root, mu)
         step = 1e-6 * ROOT[0]
         difference = total(mean + step, root, mu + 1e-6) - total(mean - step, root, mu - 1e-6)
-        assert by_mean @ step + by_mu * 1e-6 == pytest.approx(difference / 2, rel=1e-6)
+        np.testing.assert_allclose(by_mean @ step + by_mu * 1e-6, difference / 2, rtol=1e-6)
