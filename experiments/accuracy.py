@@ -26,7 +26,12 @@ if (path := ROOT / settings["cases"]).exists():
         "all": np.ones(len(roundings), bool)
     }
     rows = [
-        [name, f"{roundings[m].max():.1f}", f"{np.median(errors[:, m], 1).max():.0e}", f"{errors[:, m].max():.0e}"]
+        [
+            name,
+            f"{roundings[m].max():.1f}",
+            f"{np.median(errors[:, m], 1).max():.0e}",
+            f"{errors[:, m].max():.0e}",
+        ]
         for name, m in groups.items()
     ]
     print_table(["family", "worst roundings", "matrix error: median", "worst"], rows)
@@ -36,18 +41,29 @@ else:
 rows = []
 for revolutions, branch in (0, "low"), (2, "low"), (2, "high"):
     start, end, dt = transfers(settings["transfers"], revolutions)
-    prograde, r1, r2 = np.cross(start[:, :3], start[:, 3:])[:, 2] > 0, start[:, :3].copy(), end[:, :3].copy()
+    prograde, r1, r2 = (
+        np.cross(start[:, :3], start[:, 3:])[:, 2] > 0,
+        start[:, :3].copy(),
+        end[:, :3].copy(),
+    )
     ours = np.asarray(
-        jorbit.lambert(r1, r2, dt, 1.0, prograde=prograde, revolutions=revolutions, branch=branch).departure
+        jorbit.lambert(
+            r1, r2, dt, 1.0, prograde=prograde, revolutions=revolutions, branch=branch
+        ).departure
     )
     assert np.isfinite(ours).all()
     peer = np.full_like(ours, np.nan)
     for k, problem in enumerate(zip(r1, r2, dt, strict=True)):
-        with contextlib.suppress(ValueError, RuntimeError):  # such refusals are counted in the table
-            peer[k] = izzo2015(1.0, *problem, revolutions, prograde[k], branch == "low", 100, 1e-10, 1e-10)[0]
+        with contextlib.suppress(
+            ValueError, RuntimeError
+        ):  # such refusals are counted in the table
+            peer[k] = izzo2015(
+                1.0, *problem, revolutions, prograde[k], branch == "low", 100, 1e-10, 1e-10
+            )[0]
     landed = np.asarray(jorbit.propagate(np.hstack([r1, ours]), dt, 1.0))[:, :3]
     worst = (
-        np.nanmax(np.linalg.norm(x - y, axis=1) / np.linalg.norm(y, axis=1)) for x, y in ((peer, ours), (landed, r2))
+        np.nanmax(np.linalg.norm(x - y, axis=1) / np.linalg.norm(y, axis=1))
+        for x, y in ((peer, ours), (landed, r2))
     )
     rows.append(
         [

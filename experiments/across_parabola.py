@@ -20,7 +20,9 @@ def smooth(e: jax.Array) -> jax.Array:
 def textbook(e: np.ndarray) -> np.ndarray:
     """Return η from each conic's own formula."""
     a = q / abs(1 - e)
-    eccentric, hyperbolic = (solve(dt / a**1.5, e) for solve in (jorbit.solve_kepler, jorbit.solve_kepler_hyperbolic))
+    eccentric, hyperbolic = (
+        solve(dt / a**1.5, e) for solve in (jorbit.solve_kepler, jorbit.solve_kepler_hyperbolic)
+    )
     return a * np.sqrt(abs(1 - e * e)) * np.where(e < 1, np.sin(eccentric), np.sinh(hyperbolic))
 
 
@@ -28,7 +30,10 @@ e = 1 + offsets
 exact = jax.vmap(jax.grad(smooth))(e)
 figure, axes = plots.new_figure("∂η/∂e across the parabola", "ab", (10, 4))
 axes["a"].plot(offsets, exact, color="black", label="jax.grad")
-for label, function in ("differences of jorbit", smooth), ("differences of the textbook formulas", textbook):
+for label, function in (
+    ("differences of jorbit", smooth),
+    ("differences of the textbook formulas", textbook),
+):
     difference = (function(e + step) - function(e - step)) / (2 * step)
     axes["a"].plot(offsets, difference, ".", markersize=3, label=label)
     axes["b"].semilogy(offsets, abs(difference / exact - 1), ".", markersize=3)

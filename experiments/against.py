@@ -62,7 +62,10 @@ def single_states() -> Work:
 
 
 def covariances() -> Work:
-    (states, steps), root = workloads.asteroids(100_000), np.random.default_rng(0).normal(0, 1e-5, (100_000, 6, 6))
+    (states, steps), root = (
+        workloads.asteroids(100_000),
+        np.random.default_rng(0).normal(0, 1e-5, (100_000, 6, 6)),
+    )
     arrays = jax.device_put((states, root @ root.mT, steps))
     return lambda: jorbit.propagate_covariance(*arrays, 1.0)
 
@@ -74,14 +77,20 @@ def position_fits() -> Work:
 
 def planets() -> Work:
     """The same forces in both checkouts, so no asteroids."""
-    options = {"asteroids": False} if "asteroids" in inspect.signature(jorbit.Planets).parameters else {}
+    options = (
+        {"asteroids": False} if "asteroids" in inspect.signature(jorbit.Planets).parameters else {}
+    )
     dynamics, states = jorbit.Planets(EPOCH, EPOCH + 3652.5, **options), _belt(1000)
     return lambda: dynamics.propagate(states, EPOCH, [EPOCH + 3652.5])
 
 
 def ephemeris() -> Work:
-    orbits = jorbit.Orbits(np.arange(1000).astype(str), np.full(1000, EPOCH), _belt(1000), np.full(1000, jorbit.GM_SUN))
-    return lambda: jorbit.ephemeris(orbits, "G96", EPOCH + np.arange(1000.0), dynamics="two-body").ra
+    orbits = jorbit.Orbits(
+        np.arange(1000).astype(str), np.full(1000, EPOCH), _belt(1000), np.full(1000, jorbit.GM_SUN)
+    )
+    return lambda: (
+        jorbit.ephemeris(orbits, "G96", EPOCH + np.arange(1000.0), dynamics="two-body").ra
+    )
 
 
 def sky_arcs() -> Work:
@@ -110,7 +119,9 @@ def reading() -> Work:
 def small_fit() -> Work:
     """Its first call is the figure that matters."""
     angles = np.linspace(0, 1, 20)
-    positions = np.column_stack([np.cos(angles), np.sin(angles), np.random.default_rng(0).normal(0, 1e-6, 20)])
+    positions = np.column_stack(
+        [np.cos(angles), np.sin(angles), np.random.default_rng(0).normal(0, 1e-6, 20)]
+    )
     return lambda: jorbit.fit_positions(angles, positions, 1.0, sigma=1e-6)
 
 
@@ -141,7 +152,10 @@ def _ask(server: subprocess.Popen, name: str) -> float:
 
 
 def main(other: Path, names: list[str]) -> None:
-    command, pipes = [sys.executable, "-P", __file__, "--serve"], {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    command, pipes = (
+        [sys.executable, "-P", __file__, "--serve"],
+        {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE},
+    )
     rows = []
     with contextlib.ExitStack() as stack:
         environments = [stack.enter_context(with_package_of(root)) for root in (ROOT, other)]
@@ -155,15 +169,25 @@ def main(other: Path, names: list[str]) -> None:
                 turns.append([_ask(server, name) for server in (ours, theirs)])
             here, there = np.min(turns, 0)
             cells = f"{here * 1e3:.3g}", f"{there * 1e3:.3g}", f"{here / there:.2f}"
-            rows.append([name, *cells, f"{first[0]:.1f}", f"{first[1]:.1f}", f"{first[0] / first[1]:.2f}"])
+            rows.append(
+                [name, *cells, f"{first[0]:.1f}", f"{first[1]:.1f}", f"{first[0] / first[1]:.2f}"]
+            )
     print_machine()
-    print_table(["benchmark", "ms here", "ms there", "ratio", "first call here, s", "there", "ratio"], rows)
+    print_table(
+        ["benchmark", "ms here", "ms there", "ratio", "first call here, s", "there", "ratio"], rows
+    )
 
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["--serve"]:
         serve()
-    elif len(sys.argv) > 1 and (Path(sys.argv[1]) / "jorbit").is_dir() and set(sys.argv[2:]) <= set(BENCHMARKS):
+    elif (
+        len(sys.argv) > 1
+        and (Path(sys.argv[1]) / "jorbit").is_dir()
+        and set(sys.argv[2:]) <= set(BENCHMARKS)
+    ):
         main(Path(sys.argv[1]), sys.argv[2:] or list(BENCHMARKS))
     else:
-        sys.exit(f"Give the path of another checkout, and optionally some of: {', '.join(BENCHMARKS)}.")
+        sys.exit(
+            f"Give the path of another checkout, and optionally some of: {', '.join(BENCHMARKS)}."
+        )

@@ -32,7 +32,11 @@ def cases() -> Iterator[tuple[str, object, dict]]:
     yield "Apophis with radar", apophis, {"nongravitational": ["A2"]}
     yield "ZTF, 15 days", survey_arcs(15, 3, 1), {}
     for dynamics in "two-body", "planets":
-        yield f"simulated, {dynamics}", sky_arcs(1000, dynamics=dynamics).observations, {"dynamics": dynamics}
+        yield (
+            f"simulated, {dynamics}",
+            sky_arcs(1000, dynamics=dynamics).observations,
+            {"dynamics": dynamics},
+        )
 
 
 def record(path: Path) -> None:
@@ -52,7 +56,9 @@ def compare(name: str, ours: list[dict], theirs: list[dict]) -> list[str]:
     alike = [(new, old) for new, old in pairs if new["status"] == old["status"]]
     converged = [(new, old) for new, old in alike if old["status"] == jorbit.Status.CONVERGED]
     comparable = [(new, old) for new, old in converged if new["epoch"] == old["epoch"]]
-    sigmas = np.sqrt([mahalanobis(new["state"] - old["state"], old["covariance"]) for new, old in comparable])
+    sigmas = np.sqrt(
+        [mahalanobis(new["state"] - old["state"], old["covariance"]) for new, old in comparable]
+    )
     counts = (
         len(pairs),
         len(pairs) - len(alike),
@@ -68,10 +74,20 @@ def main(other: Path) -> None:
     for checkout in ROOT, other:
         with with_package_of(checkout) as environment, tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "record.pickle")
-            subprocess.run([sys.executable, "-P", __file__, "--record", path], env=environment, check=True)
+            subprocess.run(
+                [sys.executable, "-P", __file__, "--record", path], env=environment, check=True
+            )
             records.append(pickle.loads(path.read_bytes()))
     ours, theirs = records
-    header = "case", "fits", "other status", "other rejections", "other epoch", f"over {SAME_STATE}σ", "worst, σ"
+    header = (
+        "case",
+        "fits",
+        "other status",
+        "other rejections",
+        "other epoch",
+        f"over {SAME_STATE}σ",
+        "worst, σ",
+    )
     print_table(header, (compare(name, ours[name], theirs[name]) for name in ours))
 
 

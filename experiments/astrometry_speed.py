@@ -22,11 +22,18 @@ EPOCH = 2_458_000.5
 def long_arc(count: int) -> jorbit.Observations:
     """Return ten years of a main-belt asteroid, in runs of four observations from three sites."""
     rng = np.random.default_rng(0)
-    dates = (EPOCH + np.sort(rng.uniform(-1800, 1800, count // 4))[:, None] + np.arange(4) / 100).ravel()
+    dates = (
+        EPOCH + np.sort(rng.uniform(-1800, 1800, count // 4))[:, None] + np.arange(4) / 100
+    ).ravel()
     sites = np.repeat(rng.choice(["G96", "F51", "703"], count // 4), 4)
-    state = np.asarray(jorbit.Cometary(2.2, 0.15, 0.2, 1.0, 2.0, EPOCH).to_state(EPOCH, jorbit.GM_SUN))
+    state = np.asarray(
+        jorbit.Cometary(2.2, 0.15, 0.2, 1.0, 2.0, EPOCH).to_state(EPOCH, jorbit.GM_SUN)
+    )
     tdb, planets = locate(sites, dates).jd_tdb, jorbit.Planets(EPOCH - 1900, EPOCH + 1900)
-    path = [planets.propagate(state[None], EPOCH, part)[0][0] for part in np.array_split(tdb, count // 500 + 1)]
+    path = [
+        planets.propagate(state[None], EPOCH, part)[0][0]
+        for part in np.array_split(tdb, count // 500 + 1)
+    ]
     return simulate("simulated", np.concatenate(path), tdb, sites, dates, 0.3 * ARCSEC, rng)
 
 
@@ -57,13 +64,22 @@ def row(name: str, fit: Callable[[], list], repeats: int) -> list[str]:
         start = time.process_time()
         fit()
         share = sum(taken) / (time.process_time() - start)
-    return [name, f"{len(fits):,}", f"{converged:,}", f"{1e3 * best / len(fits):,.2f}", f"{share:.0%}"]
+    return [
+        name,
+        f"{len(fits):,}",
+        f"{converged:,}",
+        f"{1e3 * best / len(fits):,.2f}",
+        f"{share:.0%}",
+    ]
 
 
 def main() -> None:
     settings = read_settings(__file__)
     print_machine()
-    cases = {f"{count:,} simulated observations": (long_arc(count), "planets") for count in settings["counts"]}
+    cases = {
+        f"{count:,} simulated observations": (long_arc(count), "planets")
+        for count in settings["counts"]
+    }
     if DATA.is_dir():
         distant = read([settings["survey"]])
         cases["ZTF, 15 days"] = survey_arcs(15, 3, settings["arcs"]), "planets"
@@ -71,10 +87,16 @@ def main() -> None:
         cases["Dark Energy Survey"] = distant, "planets"
         cases["the same with two bodies"] = distant, "two-body"
     rows = (
-        row(name, functools.partial(jorbit.fit_astrometry, table, dynamics=dynamics), settings["repeats"])
+        row(
+            name,
+            functools.partial(jorbit.fit_astrometry, table, dynamics=dynamics),
+            settings["repeats"],
+        )
         for name, (table, dynamics) in cases.items()
     )
-    print_table(["astrometry", "objects", "converged", "ms an object", "CPU time in compiled code"], rows)
+    print_table(
+        ["astrometry", "objects", "converged", "ms an object", "CPU time in compiled code"], rows
+    )
 
 
 if __name__ == "__main__":

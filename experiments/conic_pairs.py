@@ -3,7 +3,16 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-KINDS = ("asteroids", "any conics", "thin", "coplanar", "nearly coplanar", "crossing", "alike", "touching")
+KINDS = (
+    "asteroids",
+    "any conics",
+    "thin",
+    "coplanar",
+    "nearly coplanar",
+    "crossing",
+    "alike",
+    "touching",
+)
 
 
 def _axes(elements: np.ndarray) -> np.ndarray:
@@ -18,7 +27,9 @@ def states_of(elements: np.ndarray, anomaly: np.ndarray | float = 0.0) -> np.nda
     return np.einsum("nij,kjn->nki", _axes(elements)[..., :2], plane).reshape(-1, 6)
 
 
-def _random(rng: np.random.Generator, n: int, q: np.ndarray, e: np.ndarray, i: np.ndarray) -> np.ndarray:
+def _random(
+    rng: np.random.Generator, n: int, q: np.ndarray, e: np.ndarray, i: np.ndarray
+) -> np.ndarray:
     return np.column_stack([q, e, i, rng.uniform(0, 2 * np.pi, (n, 2))])
 
 
@@ -26,8 +37,15 @@ def pairs(kind: str, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.n
     """Return the elements of n pairs of one of the `KINDS`."""
 
     def conics() -> np.ndarray:
-        shapes = [rng.uniform(0, 1, n), rng.uniform(0, 0.3, n), 1 - 10 ** rng.uniform(-4, -1, n), np.ones(n)]
-        e = np.choose(rng.integers(0, 6, n), [*shapes, 1 + 10 ** rng.uniform(-3, 1, n), np.zeros(n)])
+        shapes = [
+            rng.uniform(0, 1, n),
+            rng.uniform(0, 0.3, n),
+            1 - 10 ** rng.uniform(-4, -1, n),
+            np.ones(n),
+        ]
+        e = np.choose(
+            rng.integers(0, 6, n), [*shapes, 1 + 10 ** rng.uniform(-3, 1, n), np.zeros(n)]
+        )
         return _random(rng, n, 10 ** rng.uniform(-1, 0.7, n), e, np.arccos(rng.uniform(-1, 1, n)))
 
     a, b = conics(), conics()
@@ -40,14 +58,20 @@ def pairs(kind: str, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.n
         a[:, 2] = np.pi * rng.integers(0, 2, n)
         b[:, 2] = 0 if kind == "coplanar" else 10 ** rng.uniform(-6, -0.5, n)
     elif kind == "alike":
-        b = abs(a + rng.normal(size=(n, 5)) * 10 ** rng.uniform(-5, -1, (n, 1)) * np.minimum(a[:, :1], 1))
+        b = abs(
+            a
+            + rng.normal(size=(n, 5)) * 10 ** rng.uniform(-5, -1, (n, 1)) * np.minimum(a[:, :1], 1)
+        )
     elif kind in ("crossing", "touching"):
         # Through one point, or within a little of it at nearly the same heading.
         state = states_of(a, rng.uniform(-1.5, 1.5, n))
         small = 10 ** rng.uniform(-5, -1, (n, 1)) if kind == "touching" else 1.0
         speed = np.linalg.norm(state[:, 3:], axis=1, keepdims=True)
         r = state[:, :3] * (1 + (kind == "touching") * small * rng.normal(size=(n, 3)) / 10)
-        v = state[:, 3:] * rng.uniform(0.6, 1.3, (n, 1)) + small * speed * rng.normal(size=(n, 3)) / 2
+        v = (
+            state[:, 3:] * rng.uniform(0.6, 1.3, (n, 1))
+            + small * speed * rng.normal(size=(n, 3)) / 2
+        )
         h = np.cross(r, v)
         vector = np.cross(v, h) - r / np.linalg.norm(r, axis=1, keepdims=True)
         e, p = np.linalg.norm(vector, axis=1), np.sum(h * h, 1)
@@ -80,15 +104,23 @@ def brute_force(a: np.ndarray, b: np.ndarray, samples: int = 600) -> np.ndarray:
 
         def distance(nu: np.ndarray) -> np.ndarray:
             r = q * (1 + e) / (1 + e * np.cos(nu))
-            return _to_conic(axes[0] * r * np.cos(nu) + axes[1] * r * np.sin(nu), *b.T[:2, :, None, None])
+            return _to_conic(
+                axes[0] * r * np.cos(nu) + axes[1] * r * np.sin(nu), *b.T[:2, :, None, None]
+            )
 
         # Denser towards the far end, where a thin conic covers much ground in a small angle.
         nu = np.sin(np.linspace(-np.pi / 2, np.pi / 2, samples)) * np.minimum(limit, np.pi)
         nu = np.concatenate([np.where(e < 1, nu[..., -2:-1] - 2 * np.pi, -limit), nu], -1)
         for zoom in range(13):
             d = distance(nu)
-            dips = np.where((d[..., 1:-1] <= d[..., :-2]) & (d[..., 1:-1] <= d[..., 2:]), d[..., 1:-1], np.inf)
-            k = np.argsort(dips, -1)[..., :4] if zoom == 0 else d[..., 1:-1].argmin(-1, keepdims=True)
+            dips = np.where(
+                (d[..., 1:-1] <= d[..., :-2]) & (d[..., 1:-1] <= d[..., 2:]), d[..., 1:-1], np.inf
+            )
+            k = (
+                np.argsort(dips, -1)[..., :4]
+                if zoom == 0
+                else d[..., 1:-1].argmin(-1, keepdims=True)
+            )
             low, high = (np.take_along_axis(nu, k + side, -1).reshape(-1, 4, 1) for side in (0, 2))
             nu = low + (high - low) * np.linspace(0, 1, 13)
         return d.min((1, 2))

@@ -20,8 +20,8 @@ from jorbit.constants import J2000
 from jorbit.fitting.astrometry.measurement import conic_offsets
 from jorbit.fitting.astrometry.motion import move
 from jorbit.fitting.astrometry.prepared import prepare
+from jorbit.sky.apparitions import labels
 from jorbit.sky.error_model import SITE_FILE, ErrorModel
-from jorbit.sky.sequences import labels
 from jorbit.sky.whitening import Shared, relabelled, row_weights, whitening
 
 FIRST_YEAR, LAST_YEAR, BIN = 1990, 2020, 5
@@ -42,7 +42,14 @@ CREDIT = (
 START = ErrorModel(
     eras_arcsec={1800: 10.0, 1890: 4.0, 1950: 2.0, 1990: 0.7, 2000: 0.5, 2010: 0.35},
     catalog_arcsec={1990: 0.25, 2010: 0.1, 2015: 0.06, 2019: 0.02},
-    **{"night": 0.5, "season": 0.35, "stated_sharing": 0.6, "time_s": 0.3, "clock_s": 0.5, "coma_arcsec": 2.0},
+    **{
+        "night": 0.5,
+        "season": 0.35,
+        "stated_sharing": 0.6,
+        "time_s": 0.3,
+        "clock_s": 0.5,
+        "coma_arcsec": 2.0,
+    },
 )
 
 
@@ -64,16 +71,22 @@ def linearise(fits: Sequence) -> Linear:
         # A presumed catalogue may be wrong, so the constants must hold without its correction.
         table = prepare(fit.observations, ErrorModel(catalog_arcsec=0.0)(fit.observations))
         unknowns = np.array([*fit.state, *fit.parameters.values()])
-        path = move(fit.dynamics, tuple(fit.parameters), unknowns[None], fit.epoch[None], table.times[None])
+        path = move(
+            fit.dynamics, tuple(fit.parameters), unknowns[None], fit.epoch[None], table.times[None]
+        )
         rows = np.arange(len(fit.used))
-        local = np.asarray(conic_offsets(path.states[0], np.zeros(len(rows)), table.sightlines(rows)))
+        local = np.asarray(
+            conic_offsets(path.states[0], np.zeros(len(rows)), table.sightlines(rows))
+        )
         columns.append(np.concatenate([local[..., :6] @ path.jacobian[0], local[..., 6:]], -1).T)
     tables, used = [fit.observations for fit in fits], np.concatenate([fit.used for fit in fits])
     return Linear(jorbit.Observations.join(tables), np.concatenate(columns, -1), used)
 
 
 @jax.jit
-def whitened(weight: np.ndarray, shared: tuple[Shared, ...], columns: np.ndarray) -> tuple[jax.Array, jax.Array]:
+def whitened(
+    weight: np.ndarray, shared: tuple[Shared, ...], columns: np.ndarray
+) -> tuple[jax.Array, jax.Array]:
     """Return the whitened columns, and what sharing adds to the log determinant of the errors' covariance."""
     whiten, sharing = whitening(weight, shared)
     return whiten(columns.T).T, sharing
@@ -101,14 +114,17 @@ def fit_sites(model: ErrorModel, data: Linear) -> ErrorModel:
     """Return the model with sigmas by era and by site that match the whitened residuals."""
     table = data.observations
     rows = data.used & ~(table.sigma > 0).any(1)
-    variance = (solve(model, data)[1] / 2 * (model.default_sigma(table) / jorbit.constants.ARCSEC) ** 2)[rows]
+    variance = (
+        solve(model, data)[1] / 2 * (model.default_sigma(table) / jorbit.constants.ARCSEC) ** 2
+    )[rows]
     table, eras = table[rows], dict(model.eras_arcsec)
     year = np.minimum((2000 + (table.jd_utc - J2000) / 365.25) // BIN * BIN, LAST_YEAR).astype(int)
     era, cell = np.minimum(year // 10 * 10, 2010), labels(table.site, year)
     # An unknown site is a small one, so each site's five years count at most as a few nights do.
     say = np.minimum(1, LEAST_ROWS / np.bincount(cell)[cell])
     eras |= {
-        int(k): round(float(np.average(variance[era == k], weights=say[era == k])) ** 0.5, 2) for k in np.unique(era)
+        int(k): round(float(np.average(variance[era == k], weights=say[era == k])) ** 0.5, 2)
+        for k in np.unique(era)
     }
     usual, sites = np.array([eras[k] for k in era]) ** 2, {}
 
@@ -121,7 +137,9 @@ def fit_sites(model: ErrorModel, data: Linear) -> ErrorModel:
             prior, sites[site] = usual * shrunk(variance[own] / usual[own]), {}
             for start in np.unique(year[own]).tolist():
                 part = own & (year == start)
-                sites[site][start] = round(float(prior[part][0] * shrunk(variance[part] / prior[part])) ** 0.5, 3)
+                sites[site][start] = round(
+                    float(prior[part][0] * shrunk(variance[part] / prior[part])) ** 0.5, 3
+                )
     # Sites that these data do not know must not keep the sigmas of an earlier run.
     return dataclasses.replace(model, eras_arcsec=eras, sites_arcsec=sites, fitted_sites=False)
 
@@ -129,17 +147,26 @@ def fit_sites(model: ErrorModel, data: Linear) -> ErrorModel:
 def maximise(model: ErrorModel, data: Linear, names: Sequence[str]) -> ErrorModel:
     """Return the model with the most likely values of some constants."""
     tables = [getattr(model, name) for name in names]
-    first = [value for table in tables for value in (table.values() if isinstance(table, dict) else [table])]
+    first = [
+        value
+        for table in tables
+        for value in (table.values() if isinstance(table, dict) else [table])
+    ]
 
     def changed(logs: np.ndarray, tidy: Callable[[float], float] = float) -> ErrorModel:
         values = map(tidy, np.exp(logs))
-        new = [{key: next(values) for key in table} if isinstance(table, dict) else next(values) for table in tables]
+        new = [
+            {key: next(values) for key in table} if isinstance(table, dict) else next(values)
+            for table in tables
+        ]
         return dataclasses.replace(model, **dict(zip(names, new, strict=True)))
 
     start = np.log(first)
     options = {"maxiter": 4, "eps": 1e-4}
     bounds = [(x - 1, x + 1) for x in start]
-    best = minimize(lambda logs: solve(changed(logs), data)[0] / 1000, start, bounds=bounds, options=options)
+    best = minimize(
+        lambda logs: solve(changed(logs), data)[0] / 1000, start, bounds=bounds, options=options
+    )
     return changed(best.x, lambda value: float(f"{value:.2g}"))
 
 
@@ -155,21 +182,32 @@ def fit_constants(data: Linear, passes: int) -> ErrorModel:
     catalogs = dict(model.catalog_arcsec)
     catalogs[FIRST_YEAR] = round(OLD_CATALOG_MARGIN * catalogs[FIRST_YEAR], 2)
     eras = {
-        year: round(sigma * UNKNOWN_SITE_MARGIN ** (year >= FIRST_YEAR), 2) for year, sigma in model.eras_arcsec.items()
+        year: round(sigma * UNKNOWN_SITE_MARGIN ** (year >= FIRST_YEAR), 2)
+        for year, sigma in model.eras_arcsec.items()
     }
     return dataclasses.replace(model, catalog_arcsec=catalogs, eras_arcsec=eras)
 
 
 if __name__ == "__main__":
     settings = read_settings(__file__)
-    asteroids = linearise(jorbit.fit_astrometry(read(settings["main_belt"] + settings["near_earth"])))
+    asteroids = linearise(
+        jorbit.fit_astrometry(read(settings["main_belt"] + settings["near_earth"]))
+    )
     model = fit_constants(asteroids, settings["passes"])
-    comets = jorbit.fit_astrometry(read(settings["comets"]), nongravitational=["A1", "A2", "A3"], law="water-ice")
+    comets = jorbit.fit_astrometry(
+        read(settings["comets"]), nongravitational=["A1", "A2", "A3"], law="water-ice"
+    )
     model = maximise(model, linearise(comets), ["coma_arcsec"])
-    print(f"{asteroids.used.sum()} observations of asteroids give sigmas for {len(model.sites_arcsec)} sites.\n")
+    print(
+        f"{asteroids.used.sum()} observations of asteroids give sigmas for {len(model.sites_arcsec)} sites.\n"
+    )
     shown = [name for name in vars(model) if "sites" not in name]
     rows = ([name, str(getattr(model, name)), str(getattr(ErrorModel(), name))] for name in shown)
     print_table(["constant", "fitted", "in use"], rows)
     if settings["write"]:
-        lines = ",\n".join(f"  {json.dumps(site)}: {json.dumps(row)}" for site, row in model.sites_arcsec.items())
-        SITE_FILE.write_text(f'{{"about": {json.dumps(CREDIT)},\n "sites": {{\n{lines}\n}}}}\n', encoding="utf-8")
+        lines = ",\n".join(
+            f"  {json.dumps(site)}: {json.dumps(row)}" for site, row in model.sites_arcsec.items()
+        )
+        SITE_FILE.write_text(
+            f'{{"about": {json.dumps(CREDIT)},\n "sites": {{\n{lines}\n}}}}\n', encoding="utf-8"
+        )

@@ -19,7 +19,9 @@ ROOT = Path(__file__).parents[1]
 
 def read_settings(script: str) -> dict[str, Any]:
     """Return the settings named on the command line, or else the script's own in configs/."""
-    path = Path(sys.argv[1]) if len(sys.argv) > 1 else ROOT / "configs" / f"{Path(script).stem}.toml"
+    path = (
+        Path(sys.argv[1]) if len(sys.argv) > 1 else ROOT / "configs" / f"{Path(script).stem}.toml"
+    )
     return tomllib.loads(path.read_text(encoding="utf-8"))
 
 
@@ -49,7 +51,9 @@ def race(functions: dict[str, Callable[[], Any]], repeats: int) -> dict[str, flo
 def print_machine() -> None:
     """Print what the figures were measured on."""
     device = jax.local_devices()[0].device_kind
-    print(f"Python {platform.python_version()}, jax {jax.__version__}, device {device}, {os.cpu_count()} CPU threads\n")
+    print(
+        f"Python {platform.python_version()}, jax {jax.__version__}, device {device}, {os.cpu_count()} CPU threads\n"
+    )
 
 
 def print_table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> None:
@@ -64,4 +68,6 @@ def peak_memory_gb() -> float:
     """Return the most memory that this process has held."""
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )

@@ -21,7 +21,13 @@ for case in settings["cases"]:
         jorbit.plots.save(jorbit.plots.target_plane_figure(found), ROOT / case["picture"])
     for row in json.loads(path.read_text()).get("vi_data", ()) if path.suffix == ".json" else ():
         if float(row["ip"]) >= 1e-7 and (day := row["date"][:10]) < case["stop"]:
-            ours = [f"{one.probability:.1e}" for one in found.risks if format_date(one.jd_tdb)[:7] == day[:7]]
-            print(f"  JPL has {row['ip']} on {day}; in that month we have {', '.join(ours) or 'none'}")
+            ours = [
+                f"{one.probability:.1e}"
+                for one in found.risks
+                if format_date(one.jd_tdb)[:7] == day[:7]
+            ]
+            print(
+                f"  JPL has {row['ip']} on {day}; in that month we have {', '.join(ours) or 'none'}"
+            )
 print()
 print_table(["object", "until", "probability in all", "published", "time", "CPU time"], rows)

@@ -10,7 +10,9 @@ from experiments.workloads import observe
 from jorbit import plots
 
 settings = read_settings(__file__)
-truth = np.asarray(jorbit.Cometary(settings["q"], settings["e"], 0.2, 0.0, 0.0, 0.0).to_state(0.0, 1.0))
+truth = np.asarray(
+    jorbit.Cometary(settings["q"], settings["e"], 0.2, 0.0, 0.0, 0.0).to_state(0.0, 1.0)
+)
 times = np.linspace(*settings["times"], settings["observations"])
 data = observe(truth[None], times[None])
 
@@ -24,7 +26,9 @@ def shape(positions: jax.Array) -> jax.Array:
 shares = np.sum(np.asarray(jax.jit(jax.jacrev(shape))(data.positions[0])) ** 2, -1)
 shares /= shares.sum(1, keepdims=True)
 
-figure, axes = plots.new_figure("Each observation's share of an element's variance", "qei", (13, 3.8))
+figure, axes = plots.new_figure(
+    "Each observation's share of an element's variance", "qei", (13, 3.8)
+)
 for (name, panel), share in zip(axes.items(), shares, strict=True):
     points = panel.scatter(*data.positions[0, :, :2].T, c=100 * share, vmin=0, cmap="viridis_r")
     panel.plot(0, 0, "+", color="black")

@@ -27,7 +27,9 @@ def draw_states(settings: dict[str, Any]) -> np.ndarray:
     return np.array([spiceypy.conics([*row, 0.0, GM_SUN], 0.0) for row in elements])
 
 
-def assist_runner(states: np.ndarray, epoch: float, stop: float, **options: float) -> Callable[[], np.ndarray]:
+def assist_runner(
+    states: np.ndarray, epoch: float, stop: float, **options: float
+) -> Callable[[], np.ndarray]:
     n = len(states)
     coordinates = CartesianCoordinates.from_kwargs(
         **dict(zip(("x", "y", "z", "vx", "vy", "vz"), states.T, strict=True)),
@@ -37,24 +39,37 @@ def assist_runner(states: np.ndarray, epoch: float, stop: float, **options: floa
     )
     # The result comes back sorted by name.
     orbits = Orbits.from_kwargs(orbit_id=[f"{k:09d}" for k in range(n)], coordinates=coordinates)
-    propagator, times = ASSISTPropagator(**options), Timestamp.from_mjd([stop - MJD_ZERO], scale="tdb")
-    return lambda: propagator.propagate_orbits(orbits, times, max_processes=os.cpu_count()).coordinates.values
+    propagator, times = (
+        ASSISTPropagator(**options),
+        Timestamp.from_mjd([stop - MJD_ZERO], scale="tdb"),
+    )
+    return lambda: (
+        propagator.propagate_orbits(orbits, times, max_processes=os.cpu_count()).coordinates.values
+    )
 
 
 def main() -> None:
     settings = read_settings(__file__)
     states, epoch, days = draw_states(settings), settings["epoch"], settings["days"]
-    stop, spread = epoch + days, epoch + np.random.default_rng(1).uniform(0, settings["spread_days"], len(states))
+    stop, spread = (
+        epoch + days,
+        epoch + np.random.default_rng(1).uniform(0, settings["spread_days"], len(states)),
+    )
     planets, bare = Planets(epoch, stop), Planets(epoch, stop, asteroids=False)
 
     def mapped(states: jax.Array, planets: Planets) -> jax.Array:
         return jax.vmap(lambda state: planets(state, epoch, days))(states)
 
-    batch, gradient = jax.jit(mapped), jax.jit(jax.grad(lambda *arguments: (mapped(*arguments) ** 2).sum()))
+    batch, gradient = (
+        jax.jit(mapped),
+        jax.jit(jax.grad(lambda *arguments: (mapped(*arguments) ** 2).sum())),
+    )
     runners = {
         "Planets.propagate": lambda: planets.propagate(states, epoch, [stop])[0][:, 0],
         "with asteroids=False": lambda: bare.propagate(states, epoch, [stop]),
-        f"with epochs spread over {settings['spread_days']} days": lambda: planets.propagate(states, spread, [stop]),
+        f"with epochs spread over {settings['spread_days']} days": lambda: planets.propagate(
+            states, spread, [stop]
+        ),
         "jit(vmap(planets))": lambda: batch(states, planets),
         "its gradient": lambda: gradient(states, planets),
         "ASSIST": assist_runner(states, epoch, stop),
@@ -63,7 +78,10 @@ def main() -> None:
     print_machine()
     print_table(
         [f"{len(states)} orbits over {days} days", "ms an orbit", "ratio"],
-        [(name, f"{1e3 * s / len(states):.3f}", f"{s / best['Planets.propagate']:.2f}") for name, s in best.items()],
+        [
+            (name, f"{1e3 * s / len(states):.3f}", f"{s / best['Planets.propagate']:.2f}")
+            for name, s in best.items()
+        ],
     )
     exact = Planets(epoch, stop, tolerance=1e-15).propagate(states, epoch, [stop])[0][:, 0]
     others = {

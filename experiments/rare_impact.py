@@ -20,11 +20,28 @@ planets = jorbit.Planets(epoch, stop)
 
 def zeta(state: np.ndarray) -> float:
     plane = jorbit.close_approaches(state, epoch, stop - 30, stop, within=0.1)
-    return next(a.target_plane.zeta / a.target_plane.capture_radius for a in plane if a.body == "earth")
+    return next(
+        a.target_plane.zeta / a.target_plane.capture_radius for a in plane if a.body == "earth"
+    )
 
 
-slope = np.array([zeta(orbit.state[0] + column / 10) - zeta(orbit.state[0] - column / 10) for column in root.T]) * 5
-mean = orbit.state[0] + root @ slope / np.linalg.norm(slope) * np.sign(zeta(orbit.state[0])) * settings["shift_sigmas"]
+slope = (
+    np.array(
+        [
+            zeta(orbit.state[0] + column / 10) - zeta(orbit.state[0] - column / 10)
+            for column in root.T
+        ]
+    )
+    * 5
+)
+mean = (
+    orbit.state[0]
+    + root
+    @ slope
+    / np.linalg.norm(slope)
+    * np.sign(zeta(orbit.state[0]))
+    * settings["shift_sigmas"]
+)
 orbit = dataclasses.replace(orbit, state=mean[None])
 
 
@@ -41,7 +58,9 @@ def hit_the_earth(deviates: np.ndarray) -> np.ndarray:
     ends, hits = epoch + paths.reached[:, 0] - 0.002, paths.status == jorbit.Status.IMPACT
     if hits.any():  # some hit the Moon
         places = planets.paths(states[hits], epoch, ends[hits, None]).states[:, 0]
-        hits[hits] = np.linalg.norm((places - body_state("earth", ends[hits]))[:, :3], axis=1) < 1e-4
+        hits[hits] = (
+            np.linalg.norm((places - body_state("earth", ends[hits]))[:, :3], axis=1) < 1e-4
+        )
     return hits
 
 
@@ -62,9 +81,22 @@ scores, own_time = (runs[:, 0] - best) / runs[:, 1], np.median(runs[:, 2])
 print_table(
     ["method", "probability", "CPU time to a 10% error"],
     [
-        ["plain draws", f"{hits.sum() / len(flown):.2e} ± {hits.sum() ** 0.5 / len(flown):.1e}", f"{plain_time:.0f} s"],
-        ["`impact_risk`", f"{best:.3e} ± {sigma:.1e}", f"{own_time:.1f} s, {plain_time / own_time:.0f}× sooner"],
+        [
+            "plain draws",
+            f"{hits.sum() / len(flown):.2e} ± {hits.sum() ** 0.5 / len(flown):.1e}",
+            f"{plain_time:.0f} s",
+        ],
+        [
+            "`impact_risk`",
+            f"{best:.3e} ± {sigma:.1e}",
+            f"{own_time:.1f} s, {plain_time / own_time:.0f}× sooner",
+        ],
     ],
 )
-print(f"Over {len(runs)} seeds the errors, in stated sigmas, have the mean {scores.mean():.2f} and rms ", end="")
-print(f"{np.sqrt(np.mean(scores**2)):.2f}. The stated error is {np.median(runs[:, 1] / runs[:, 0]):.1%}.")
+print(
+    f"Over {len(runs)} seeds the errors, in stated sigmas, have the mean {scores.mean():.2f} and rms ",
+    end="",
+)
+print(
+    f"{np.sqrt(np.mean(scores**2)):.2f}. The stated error is {np.median(runs[:, 1] / runs[:, 0]):.1%}."
+)

@@ -50,7 +50,9 @@ def main() -> None:
         write_catalogue(path, rows, settings["seed"])
         print(f"{rows:,} rows, {path.stat().st_size / 1e6:.0f} MB, jax {jax.__version__}")
         floor = min(seconds(lambda: path.read_text().splitlines(), rows) for _ in range(repeats))
-        first, *later = (seconds(lambda: read_orbits(path, strict=True), rows) for _ in range(repeats + 1))
+        first, *later = (
+            seconds(lambda: read_orbits(path, strict=True), rows) for _ in range(repeats + 1)
+        )
     for label, taken in (
         ("read_text().splitlines()", floor),
         ("read_orbits, with compiling", first),

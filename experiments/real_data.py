@@ -8,8 +8,8 @@ import numpy as np
 
 import jorbit
 from experiments.harness import ROOT
+from jorbit.sky.apparitions import APPARITION_GAP, LONGEST_APPARITION
 from jorbit.sky.observers import screen
-from jorbit.sky.sequences import APPARITION_GAP, LONGEST_APPARITION
 
 DATA = ROOT.parent / "shared" / "data"
 SINCE = 2_447_892.5  # 1990-01-01
@@ -19,7 +19,9 @@ def read(paths: Iterable[str]) -> jorbit.Observations:
     """Return the optical observations since 1990 in these files."""
     if not DATA.is_dir():
         sys.exit(f"This needs the real astrometry in {DATA}.")
-    table = jorbit.Observations.join([jorbit.read_observations(DATA / path, report=lambda _: None) for path in paths])
+    table = jorbit.Observations.join(
+        [jorbit.read_observations(DATA / path, report=lambda _: None) for path in paths]
+    )
     return screen(dataclasses.replace(table[table.jd_utc >= SINCE], radar=None))[0]
 
 
@@ -33,7 +35,11 @@ def survey_arcs(days: float, nights: int, least_arcs: int) -> jorbit.Observation
     night = np.floor(table.jd_utc - 0.3)
     piece = ((night - night.min()) // days).astype(int).astype(str)
     table = dataclasses.replace(table, name=np.strings.add(np.strings.add(table.name, " "), piece))
-    arcs = [rows for rows in table.objects(table.jd_utc) if len(rows) > 1 and len(set(night[rows])) >= nights]
+    arcs = [
+        rows
+        for rows in table.objects(table.jd_utc)
+        if len(rows) > 1 and len(set(night[rows])) >= nights
+    ]
     table = table[np.concatenate(arcs)]
     names = (np.strings.add(table.name, f" {copy}") for copy in range(-(-least_arcs // len(arcs))))
     return jorbit.Observations.join([dataclasses.replace(table, name=name) for name in names])
@@ -43,7 +49,12 @@ def apparitions(times: np.ndarray) -> list[np.ndarray]:
     """Return the rows of each apparition in sorted times that has 12 observations over 20 days, and under a fifth."""
     starts = [0]
     for row in range(1, len(times)):
-        if times[row] - times[row - 1] > APPARITION_GAP or times[row] - times[starts[-1]] > LONGEST_APPARITION:
+        if (
+            times[row] - times[row - 1] > APPARITION_GAP
+            or times[row] - times[starts[-1]] > LONGEST_APPARITION
+        ):
             starts.append(row)
     found = np.split(np.arange(len(times)), starts[1:])
-    return [rows for rows in found if 12 <= len(rows) < len(times) / 5 and np.ptp(times[rows]) >= 20]
+    return [
+        rows for rows in found if 12 <= len(rows) < len(times) / 5 and np.ptp(times[rows]) >= 20
+    ]

@@ -19,7 +19,9 @@ class Cases(NamedTuple):
 
     def roundings(self, final: np.ndarray) -> np.ndarray:
         """Return each error in units of what one rounding of the inputs can cause."""
-        return (np.linalg.norm((np.asarray(final) - self.final).reshape(-1, 2, 3), axis=-1) / self.noise).max(1)
+        return (
+            np.linalg.norm((np.asarray(final) - self.final).reshape(-1, 2, 3), axis=-1) / self.noise
+        ).max(1)
 
     @property
     def scale(self) -> np.ndarray:
@@ -31,7 +33,8 @@ class Cases(NamedTuple):
         """Return the relative Frobenius error of each scaled transition matrix."""
         scaling = self.scale[:, None, :] / self.scale[:, :, None]
         error, size = (
-            np.linalg.norm(x * scaling, axis=(1, 2)) for x in (np.asarray(matrix) - self.matrix, self.matrix)
+            np.linalg.norm(x * scaling, axis=(1, 2))
+            for x in (np.asarray(matrix) - self.matrix, self.matrix)
         )
         return error / size
 
@@ -39,5 +42,7 @@ class Cases(NamedTuple):
 def read_cases(path: Path) -> Cases:
     """Read the table of cases."""
     text = np.loadtxt(path, str, delimiter=",", skiprows=1)
-    mu, dt, state, final, noise, matrix = np.split(text[:, 1:].astype(float), [1, 2, 8, 14, 16], axis=1)
+    mu, dt, state, final, noise, matrix = np.split(
+        text[:, 1:].astype(float), [1, 2, 8, 14, 16], axis=1
+    )
     return Cases(text[:, 0], state, dt[:, 0], mu[:, 0], final, noise, matrix.reshape(-1, 6, 6))

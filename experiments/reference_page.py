@@ -18,7 +18,10 @@ _SECTIONS = {
     "Tables and files": ("records", "formats", "errors", "jorbit"),
     "Running": ("runtime",),
 }
-_CONSTANTS = {"AU_KM": "The astronomical unit, in km.", "GM_SUN": "The Sun's gravitational parameter, in au³/day²."}
+_CONSTANTS = {
+    "AU_KM": "The astronomical unit, in km.",
+    "GM_SUN": "The Sun's gravitational parameter, in au³/day².",
+}
 
 
 def _arguments(value: object) -> str:
@@ -26,7 +29,9 @@ def _arguments(value: object) -> str:
     if not callable(value) or (inspect.isclass(value) and issubclass(value, int | Exception)):
         return ""
     parameters = inspect.signature(value).parameters.values()
-    shown = [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD and p.default is p.empty][:6]
+    shown = [
+        p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD and p.default is p.empty
+    ][:6]
     return f"({', '.join(shown + ['...'] * (len(shown) < len(parameters)))})"
 
 
@@ -37,15 +42,28 @@ def _rows(module: ModuleType, prefix: str) -> list[tuple[str, str]]:
         if prefix and name in jorbit.__all__:
             continue
         summary = _CONSTANTS.get(name) or re.split(r"\n\s*\n", inspect.getdoc(value) or "")[0]
-        layer = "constants" if name in _CONSTANTS else value.__module__.removeprefix("jorbit.").split(".")[0]
-        rows.append((layer, f"| `{prefix}{name}{_arguments(value)}` | {' '.join(summary.split()).replace('|', '∣')} |"))
+        layer = (
+            "constants"
+            if name in _CONSTANTS
+            else value.__module__.removeprefix("jorbit.").split(".")[0]
+        )
+        rows.append(
+            (
+                layer,
+                f"| `{prefix}{name}{_arguments(value)}` | {' '.join(summary.split()).replace('|', '∣')} |",
+            )
+        )
     return rows
 
 
 def page() -> str:
     """Return the text of the page."""
     rows = _rows(jorbit, "") + _rows(jorbit.formats, "formats.")
-    lines = ["# Reference", "", "Every public name of `jorbit`. `help(jorbit.name)` gives the rest of its docstring."]
+    lines = [
+        "# Reference",
+        "",
+        "Every public name of `jorbit`. `help(jorbit.name)` gives the rest of its docstring.",
+    ]
     for title, layers in _SECTIONS.items():
         lines += ["", f"## {title}", "", "| name | what it does |", "| --- | --- |"]
         lines += [row for layer, row in rows if layer in layers]

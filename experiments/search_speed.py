@@ -17,10 +17,17 @@ def catalogue(count: int) -> jorbit.Orbits:
     e = np.where(near, rng.uniform(0.2, 0.7, count), rng.uniform(0, 0.3, count))
     q = np.where(near, rng.uniform(0.3, 1.3, count), rng.uniform(2.1, 3.3, count) * (1 - e))
     perihelion = epoch + rng.uniform(-0.5, 0.5, count) * 365.25 * (q / (1 - e)) ** 1.5
-    elements = np.stack([q, e, rng.rayleigh(0.12, count), *rng.uniform(0, 2 * np.pi, (2, count)), perihelion])
-    states = [jorbit.Cometary(*part).to_state(epoch, jorbit.GM_SUN) for part in np.split(elements, 10, axis=1)]
+    elements = np.stack(
+        [q, e, rng.rayleigh(0.12, count), *rng.uniform(0, 2 * np.pi, (2, count)), perihelion]
+    )
+    states = [
+        jorbit.Cometary(*part).to_state(epoch, jorbit.GM_SUN)
+        for part in np.split(elements, 10, axis=1)
+    ]
     columns = np.full(count, epoch), np.concatenate(states), np.full(count, jorbit.GM_SUN)
-    return jorbit.Orbits(np.arange(count).astype("U8"), *columns, absolute_magnitude=rng.uniform(14, 20, count))
+    return jorbit.Orbits(
+        np.arange(count).astype("U8"), *columns, absolute_magnitude=rng.uniform(14, 20, count)
+    )
 
 
 def survey(night: float, count: int) -> dict[str, object]:
@@ -30,7 +37,9 @@ def survey(night: float, count: int) -> dict[str, object]:
         np.arctan2(y, x) + np.radians(rng.uniform(-60, 60, count)),
         np.radians(rng.uniform(-30, 30, count)),
     )
-    x, y, z = to_equatorial(np.stack([np.cos(longitude), np.sin(longitude), np.tan(latitude)], axis=1)).T
+    x, y, z = to_equatorial(
+        np.stack([np.cos(longitude), np.sin(longitude), np.tan(latitude)], axis=1)
+    ).T
     centres = {"ra_rad": np.arctan2(y, x) % (2 * np.pi), "dec_rad": np.arctan2(z, np.hypot(x, y))}
     return centres | {
         "site": "X05",
@@ -52,9 +61,21 @@ for name, call in calls.items():
         call(orbits[:size])
     start = np.array([time.perf_counter(), time.process_time()])
     count = call(orbits)
-    rows.append((name, count, *(np.array([time.perf_counter(), time.process_time()]) - start), peak_memory_gb()))
+    rows.append(
+        (
+            name,
+            count,
+            *(np.array([time.perf_counter(), time.process_time()]) - start),
+            peak_memory_gb(),
+        )
+    )
 print_table(
     ["call", "rows", "seconds", "CPU seconds", "peak GB so far"],
-    ([name, f"{count:,}", *(f"{figure:.2f}" for figure in figures)] for name, count, *figures in rows),
+    (
+        [name, f"{count:,}", *(f"{figure:.2f}" for figure in figures)]
+        for name, count, *figures in rows
+    ),
 )
-print(f"search / ephemeris: {rows[0][2] / rows[1][2]:.2f} in time, {rows[0][3] / rows[1][3]:.2f} in CPU time")
+print(
+    f"search / ephemeris: {rows[0][2] / rows[1][2]:.2f} in time, {rows[0][3] / rows[1][3]:.2f} in CPU time"
+)

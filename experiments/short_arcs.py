@@ -10,6 +10,18 @@ print_machine()
 rows = []
 for population in "main belt", "near-Earth":
     for nights in 1, 2:
-        inside = coverage(population, nights, settings["objects"], settings["members"], settings["seed"])
-        rows.append([population, str(nights), str(len(inside)), *(f"{share:.1%}" for share in np.mean(inside, 0))])
-print_table(["simulated objects", "nights", "arcs", "inside the densest 95%", "inside the 95% ellipse"], rows)
+        inside = coverage(
+            population, nights, settings["objects"], settings["members"], settings["seed"]
+        )
+        rows.append(
+            [
+                population,
+                str(nights),
+                str(len(inside)),
+                *(f"{share:.1%}" for share in np.mean(inside, 0)),
+            ]
+        )
+print_table(
+    ["simulated objects", "nights", "arcs", "inside the densest 95%", "inside the 95% ellipse"],
+    rows,
+)

@@ -16,6 +16,19 @@ for dynamics in "two-body", "planets":
     verdicts = judge(arcs, fit())
     best = min(seconds(fit) for _ in range(settings["repeats"]))
     print(f"{dynamics}: {settings['arcs'] / best:.0f} arcs a second, once compiled\n")
-    groups = {name: arcs.population == name for name in POPULATIONS} | {"all": np.ones(settings["arcs"], bool)}
-    rows = ([name, *(f"{column[k].mean():.1%}" for column in verdicts.values())] for name, k in groups.items())
-    print_table(["population", "reach the truth's χ²", "determined", "determined, with the truth outside 99.9%"], rows)
+    groups = {name: arcs.population == name for name in POPULATIONS} | {
+        "all": np.ones(settings["arcs"], bool)
+    }
+    rows = (
+        [name, *(f"{column[k].mean():.1%}" for column in verdicts.values())]
+        for name, k in groups.items()
+    )
+    print_table(
+        [
+            "population",
+            "reach the truth's χ²",
+            "determined",
+            "determined, with the truth outside 99.9%",
+        ],
+        rows,
+    )

@@ -21,7 +21,11 @@ orbits = jorbit.Orbits(
     np.full(count, jorbit.GM_SUN),
     absolute_magnitude=np.full(count, 15.0),
 )
-where, column, steps = jorbit.observer("X05", dates), jnp.asarray(states[:, None]), jnp.asarray(dates - epoch)
+where, column, steps = (
+    jorbit.observer("X05", dates),
+    jnp.asarray(states[:, None]),
+    jnp.asarray(dates - epoch),
+)
 
 calls = {
     "propagate": lambda: jorbit.propagate(column, steps, jorbit.GM_SUN),

@@ -24,10 +24,16 @@ UNIT = "-c", "import jax; jax.numpy.ones(1)"
 def write_observations(path: Path, count: int) -> None:
     """Write a main-belt orbit's observations: three a night, over a longer arc the more there are."""
     rng = np.random.default_rng(count)
-    state = np.asarray(jorbit.Cometary(2.1, 0.15, 0.2, 2.5, rng.uniform(0, 0.5), EPOCH).to_state(EPOCH, jorbit.GM_SUN))
+    state = np.asarray(
+        jorbit.Cometary(2.1, 0.15, 0.2, 2.5, rng.uniform(0, 0.5), EPOCH).to_state(
+            EPOCH, jorbit.GM_SUN
+        )
+    )
     nights = np.sort(rng.integers(-(20 + count // 5), 20 + count // 5, count // 3))
     dates = (EPOCH + nights[:, None] + rng.uniform(0.2, 0.4, (len(nights), 3))).ravel().round(5)
-    paths = jorbit.Planets(dates.min() - 1, dates.max() + 1).propagate(state[None], EPOCH, dates)[0][0]
+    paths = jorbit.Planets(dates.min() - 1, dates.max() + 1).propagate(state[None], EPOCH, dates)[
+        0
+    ][0]
     write_mpc80(path, simulate("SIMUL01", paths, dates, "G96", dates, 2e-6, rng))
 
 
@@ -35,8 +41,12 @@ def run(folder: Path, *arguments: str) -> np.ndarray:
     """Return the wall and CPU seconds of a Python process."""
     environment = os.environ | {"JORBIT_CACHE": str(folder / "cache"), "PYTHONPATH": str(ROOT)}
     wall, cpu = time.perf_counter(), sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-    subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True)
-    return np.array([time.perf_counter() - wall, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - cpu])
+    subprocess.run(
+        [sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True
+    )
+    return np.array(
+        [time.perf_counter() - wall, sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - cpu]
+    )
 
 
 def main() -> None:
@@ -58,7 +68,9 @@ def main() -> None:
             write_observations(folder / f"{count}.obs", count)
         for _, command, count in steps:
             units.append(run(folder, *UNIT))
-            times.append(np.min([run(folder, "-m", "jorbit", *command.split()) for _ in range(count)], 0))
+            times.append(
+                np.min([run(folder, "-m", "jorbit", *command.split()) for _ in range(count)], 0)
+            )
     unit = np.median(units, 0)
     print_machine()
     print_table(

@@ -73,10 +73,17 @@ def main() -> None:
             rows = write_survey(folder / "survey.csv", observations, arcs)
             cost = run(folder, *command)
             print(*cost.summary, sep="\n", file=sys.stderr)
-            each = [f"{1e3 * seconds / arcs:.2f} ms" for seconds in (cost.seconds, cost.cpu_seconds)]
-            table.append([f"{arcs:,}", f"{rows:,}", f"{cost.seconds:.0f} s", *each, f"{cost.peak_gb:.2f} GB"])
+            each = [
+                f"{1e3 * seconds / arcs:.2f} ms" for seconds in (cost.seconds, cost.cpu_seconds)
+            ]
+            table.append(
+                [f"{arcs:,}", f"{rows:,}", f"{cost.seconds:.0f} s", *each, f"{cost.peak_gb:.2f} GB"]
+            )
     print_machine()
-    print_table(["simulated arcs", "observations", "time", "an arc", "CPU time an arc", "peak memory"], table)
+    print_table(
+        ["simulated arcs", "observations", "time", "an arc", "CPU time an arc", "peak memory"],
+        table,
+    )
 
 
 if __name__ == "__main__":

@@ -16,7 +16,11 @@ def discoveries(population: str, count: int, rng: np.random.Generator) -> np.nda
     """Return the states of objects that are within 60° of opposition and brighter than magnitude 21.5."""
     n, near = 4000 * count, population == "near-Earth"
     if near:
-        q, a, h = 1.3 * rng.power(2.5, n), rng.uniform(1.3, 2.7, n), 25 + np.log10(rng.random(n)) / 0.35
+        q, a, h = (
+            1.3 * rng.power(2.5, n),
+            rng.uniform(1.3, 2.7, n),
+            25 + np.log10(rng.random(n)) / 0.35,
+        )
     else:
         a, h = rng.uniform(2.2, 3.2, n), 19 + np.log10(rng.random(n)) / 0.35
         q = a * (1 - rng.rayleigh(0.11, n).clip(0, 0.4))
@@ -29,7 +33,9 @@ def discoveries(population: str, count: int, rng: np.random.Generator) -> np.nda
     states[:, 3:] *= np.sqrt(GM_SUN)
     earth = body_state("earth", MIDNIGHT)[:3]
     r, distance = np.linalg.norm([states[:, :3], states[:, :3] - earth], axis=2)
-    seen = (h + 5 * np.log10(r * distance) + 0.5 < 21.5) & ((states[:, :3] - earth) @ earth > 0.5 * distance)
+    seen = (h + 5 * np.log10(r * distance) + 0.5 < 21.5) & (
+        (states[:, :3] - earth) @ earth > 0.5 * distance
+    )
     return states[seen][:count]
 
 
@@ -40,21 +46,38 @@ def _inside(places: np.ndarray, weights: np.ndarray) -> tuple[bool, bool]:
     gaps = np.sort(np.linalg.norm(points[:, None] - points[:-1], axis=2), 1)
     # The distance to the fifth nearest member measures the density. A member is its own nearest.
     sparseness, radius = np.append(gaps[:-1, 5], gaps[-1, 4]), np.linalg.norm(points, axis=1)
-    return weights @ (sparseness[:-1] < sparseness[-1]) < 0.95, weights @ (radius[:-1] < radius[-1]) < 0.95
+    return weights @ (sparseness[:-1] < sparseness[-1]) < 0.95, weights @ (
+        radius[:-1] < radius[-1]
+    ) < 0.95
 
 
-def coverage(population: str, nights: int, count: int, members: int, seed: int) -> list[tuple[bool, bool]]:
+def coverage(
+    population: str, nights: int, count: int, members: int, seed: int
+) -> list[tuple[bool, bool]]:
     """Return `_inside` for each object, one day after its last night."""
     rng = np.random.default_rng(seed)
-    states, dates = discoveries(population, count, rng), (MIDNIGHT + np.arange(nights)[:, None] + EXPOSURES).ravel()
+    states, dates = (
+        discoveries(population, count, rng),
+        (MIDNIGHT + np.arange(nights)[:, None] + EXPOSURES).ravel(),
+    )
     names, tomorrow = np.arange(len(states)).astype(str), jorbit.observer(SITE, [MIDNIGHT + nights])
     rows = np.repeat(np.arange(len(states)), len(dates))
-    observations = simulate(names[rows], states[rows], MIDNIGHT, SITE, np.resize(dates, len(rows)), SIGMA, rng)
-    fits, found = jorbit.fit_astrometry(observations, dynamics="two-body", error_model="independent"), []
+    observations = simulate(
+        names[rows], states[rows], MIDNIGHT, SITE, np.resize(dates, len(rows)), SIGMA, rng
+    )
+    fits, found = (
+        jorbit.fit_astrometry(observations, dynamics="two-body", error_model="independent"),
+        [],
+    )
     for state, fit in zip(states, fits, strict=True):
         orbit = fit.with_cloud(members, seed=seed)
-        cloud, weights = np.vstack([np.resize(orbit.cloud[0], (members, 6)), state]), orbit.cloud_weights[0]
-        ra, dec = np.array(jorbit.observe(cloud, np.append([fit.epoch] * members, MIDNIGHT), tomorrow))[..., 0]
+        cloud, weights = (
+            np.vstack([np.resize(orbit.cloud[0], (members, 6)), state]),
+            orbit.cloud_weights[0],
+        )
+        ra, dec = np.array(
+            jorbit.observe(cloud, np.append([fit.epoch] * members, MIDNIGHT), tomorrow)
+        )[..., 0]
         places = np.column_stack([np.sin(ra - ra[-1]) * np.cos(dec), dec - dec[-1]])[: len(weights)]
         found.append(_inside(places, weights))
     return found

@@ -15,9 +15,16 @@ earth, mars = (jorbit.body_state(body, settings["epoch"]) for body in ("earth", 
 
 def cost(plan: jax.Array) -> jax.Array:
     """Return the sum of the speeds relative to both planets, in km/s, for (days to departure, days of flight)."""
-    start, end = jorbit.propagate(earth, plan[0], GM_SUN), jorbit.propagate(mars, plan.sum(), GM_SUN)
+    start, end = (
+        jorbit.propagate(earth, plan[0], GM_SUN),
+        jorbit.propagate(mars, plan.sum(), GM_SUN),
+    )
     departure, arrival, _ = jorbit.lambert(start[:3], end[:3], plan[1], GM_SUN)
-    return (jnp.linalg.norm(departure - start[3:]) + jnp.linalg.norm(arrival - end[3:])) * AU_KM / 86_400
+    return (
+        (jnp.linalg.norm(departure - start[3:]) + jnp.linalg.norm(arrival - end[3:]))
+        * AU_KM
+        / 86_400
+    )
 
 
 def descend(carry: tuple, _: None) -> tuple[tuple, jax.Array]:
@@ -35,7 +42,12 @@ figure, axes = plots.new_figure(
     f"Earth to Mars: {costs[-1]:.2f} km/s, with a flight of {path[-1, 1]:.0f} days", "a", (6.5, 4.5)
 )
 contours = axes["a"].contourf(
-    grid[..., 0], grid[..., 1], costs[:-1].reshape(100, 100), np.arange(5, 14.1, 0.5), extend="max", cmap="viridis_r"
+    grid[..., 0],
+    grid[..., 1],
+    costs[:-1].reshape(100, 100),
+    np.arange(5, 14.1, 0.5),
+    extend="max",
+    cmap="viridis_r",
 )
 axes["a"].plot(*path.T, ".-", color="crimson", markersize=3, label="Adam")
 axes["a"].set(xlabel=f"departure, days after JD {settings['epoch']}", ylabel="days of flight")

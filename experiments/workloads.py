@@ -14,10 +14,14 @@ def _on_conics(rng: np.random.Generator, q: np.ndarray, e: np.ndarray) -> np.nda
     """Return states of random orientation, uniform in true anomaly up to 90% of any asymptote's."""
     limit = np.where(e < 0.96, np.pi, 0.9 * np.arccos(-1 / np.maximum(e, 1)))
     phase, p = np.exp(1j * limit * rng.uniform(-1, 1, len(e))), q * (1 + e)
-    in_plane = np.stack([p * phase / (1 + e * phase.real), 1j * (e + phase) / np.sqrt(p)], 1)[..., None]
+    in_plane = np.stack([p * phase / (1 + e * phase.real), 1j * (e + phase) / np.sqrt(p)], 1)[
+        ..., None
+    ]
     first, second = rng.normal(size=(2, len(e), 1, 3))
     second = np.cross(first, second)
-    first, second = (axis / np.linalg.norm(axis, axis=-1, keepdims=True) for axis in (first, second))
+    first, second = (
+        axis / np.linalg.norm(axis, axis=-1, keepdims=True) for axis in (first, second)
+    )
     return (in_plane.real * first + in_plane.imag * second).reshape(-1, 6)
 
 
@@ -35,17 +39,24 @@ def mixed(count: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
         [[0], [-8], [1.05], [-1], [-60]], [[0.95], [-2], [5], [1], [60]], (5, count)
     )
     choices = [closed, 1 - 10**log_gap, 1 + 10**log_gap, opened]
-    return _on_conics(rng, 10**log_q, np.choose(rng.choice(4, count, p=[0.7, 0.075, 0.075, 0.15]), choices)), steps
+    return _on_conics(
+        rng, 10**log_q, np.choose(rng.choice(4, count, p=[0.7, 0.075, 0.075, 0.15]), choices)
+    ), steps
 
 
 def transfers(count: int, revolutions: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the two ends and the time of flights on `mixed` orbits, with this many whole turns."""
     states = mixed(20 * count, seed=revolutions)[0]
-    beta, rng = 2 / np.linalg.norm(states[:, :3], axis=1) - np.sum(states[:, 3:] ** 2, 1), np.random.default_rng(0)
+    beta, rng = (
+        2 / np.linalg.norm(states[:, :3], axis=1) - np.sum(states[:, 3:] ** 2, 1),
+        np.random.default_rng(0),
+    )
     period, unit = 2 * np.pi * abs(beta) ** -1.5, np.linalg.norm(states[:, :3], axis=1) ** 1.5
     closed = (beta > 0) & (period < 100 * unit)
     dt = np.where(
-        closed, period * (revolutions + rng.uniform(0.01, 0.99, len(beta))), unit * 10 ** rng.uniform(-2, 1, len(beta))
+        closed,
+        period * (revolutions + rng.uniform(0.01, 0.99, len(beta))),
+        unit * 10 ** rng.uniform(-2, 1, len(beta)),
     )
     rows = np.flatnonzero(closed | (revolutions == 0))[:count]
     return states[rows], np.array(jorbit.propagate(states[rows], dt[rows], 1.0)), dt[rows]
@@ -71,7 +82,9 @@ def mahalanobis(error: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.sum(error * np.linalg.solve(covariance, error[..., None])[..., 0], -1)
 
 
-def observe(truth: np.ndarray, times: np.ndarray, seed: int = 0, noise: float = 1e-5) -> PositionFits:
+def observe(
+    truth: np.ndarray, times: np.ndarray, seed: int = 0, noise: float = 1e-5
+) -> PositionFits:
     """Observe each orbit with Gaussian noise of this fraction of its distance at the time 0."""
     sigma = noise * np.linalg.norm(truth[:, :3], axis=1)[:, None, None]
     errors = np.random.default_rng([seed, 1]).normal(size=(*times.shape, 3))
@@ -82,10 +95,15 @@ def observe(truth: np.ndarray, times: np.ndarray, seed: int = 0, noise: float = 
 def position_fits(count: int, seed: int = 0, outliers: int = 0) -> PositionFits:
     """Return `mixed` orbits seen 20 times within ±1.5·r^1.5, `outliers` times with errors of 30 to 100,000 sigma."""
     truth, rng = mixed(count, seed)[0], np.random.default_rng([seed, 2])
-    times = rng.uniform(-1.5, 1.5, (count, 20)) * np.linalg.norm(truth[:, :3], axis=1, keepdims=True) ** 1.5
+    times = (
+        rng.uniform(-1.5, 1.5, (count, 20))
+        * np.linalg.norm(truth[:, :3], axis=1, keepdims=True) ** 1.5
+    )
     fits = observe(truth, times, seed)
     errors = rng.normal(size=(count, outliers, 3))
-    errors *= 10 ** rng.uniform(1.5, 5, (count, outliers, 1)) / np.linalg.norm(errors, axis=-1, keepdims=True)
+    errors *= 10 ** rng.uniform(1.5, 5, (count, outliers, 1)) / np.linalg.norm(
+        errors, axis=-1, keepdims=True
+    )
     fits.positions[:, :outliers] += fits.sigma * errors
     return fits
 
@@ -117,30 +135,58 @@ def _move(states: np.ndarray, epochs: np.ndarray, dates: np.ndarray, dynamics: s
     """Return each state at its own date."""
     if dynamics == "two-body":
         return np.asarray(jorbit.propagate(states, dates - epochs, jorbit.GM_SUN))
-    return jorbit.Planets(dates.min() - 60, dates.max() + 60).propagate(states, epochs, dates[:, None])[0][:, 0]
+    return jorbit.Planets(dates.min() - 60, dates.max() + 60).propagate(
+        states, epochs, dates[:, None]
+    )[0][:, 0]
 
 
-def sky_arcs(count: int, seed: int = 0, sigma: float = 0.3 * ARCSEC, dynamics: str = "two-body") -> SkyArcs:
+def sky_arcs(
+    count: int, seed: int = 0, sigma: float = 0.3 * ARCSEC, dynamics: str = "two-body"
+) -> SkyArcs:
     """Return arcs of 7 to 60 days from every population, with three observations on each of 4 to 10 nights."""
     rng, tries = np.random.default_rng(seed), 100
-    population, epoch = np.resize(list(POPULATIONS), count), 2_460_000.5 + rng.uniform(0, 1000, count)
+    population, epoch = (
+        np.resize(list(POPULATIONS), count),
+        2_460_000.5 + rng.uniform(0, 1000, count),
+    )
     low, high = np.array([POPULATIONS[name] for name in population]).T[..., None]
     q, e, i, since = rng.uniform(low, high, (4, count, tries))
-    orbits = jorbit.Cometary(q, e, np.radians(i), *rng.uniform(0, 2 * np.pi, (2, count, tries)), -since)
-    states, earth = np.asarray(orbits.to_state(0.0, jorbit.GM_SUN)), locate("500", epoch).position[:, None]
+    orbits = jorbit.Cometary(
+        q, e, np.radians(i), *rng.uniform(0, 2 * np.pi, (2, count, tries)), -since
+    )
+    states, earth = (
+        np.asarray(orbits.to_state(0.0, jorbit.GM_SUN)),
+        locate("500", epoch).position[:, None],
+    )
     sight = states[..., :3] - earth
-    cosine = -np.sum(sight * earth, -1) / np.linalg.norm(sight, axis=-1) / np.linalg.norm(earth, axis=-1)
+    cosine = (
+        -np.sum(sight * earth, -1) / np.linalg.norm(sight, axis=-1) / np.linalg.norm(earth, axis=-1)
+    )
     # Take the try nearest to opposition, or else the first that is 60° from the Sun (25° inside Venus's orbit).
     visible = cosine < np.cos(np.radians(np.where(population == "inside Venus", 25, 60)))[:, None]
-    truth = states[np.arange(count), np.where(population == "at opposition", cosine.argmin(1), visible.argmax(1))]
+    truth = states[
+        np.arange(count),
+        np.where(population == "at opposition", cosine.argmin(1), visible.argmax(1)),
+    ]
 
     days = []
     for span in rng.integers(7, 61, count):
         inner = rng.choice(np.arange(1, span), min(rng.integers(2, 9), span - 1), replace=False)
-        days.append((np.sort([0, span, *inner])[:, None] - span / 2 + np.array([0, 0.02, 0.04])).ravel())
+        days.append(
+            (np.sort([0, span, *inner])[:, None] - span / 2 + np.array([0, 0.02, 0.04])).ravel()
+        )
     which = np.repeat(np.arange(count), [len(day) for day in days])
-    dates, sites = epoch[which] + np.concatenate(days), rng.choice(["G96", "F51", "W84"], count)[which]
-    where = which.astype(str), _move(truth[which], epoch[which], dates, dynamics), dates, sites, dates
+    dates, sites = (
+        epoch[which] + np.concatenate(days),
+        rng.choice(["G96", "F51", "W84"], count)[which],
+    )
+    where = (
+        which.astype(str),
+        _move(truth[which], epoch[which], dates, dynamics),
+        dates,
+        sites,
+        dates,
+    )
     noisy, exact = simulate(*where, sigma, rng), simulate(*where, 0.0, rng)
     east = np.angle(np.exp(1j * (noisy.ra - exact.ra))) * np.cos(exact.dec)
     chi_square = np.bincount(which, east**2 + (noisy.dec - exact.dec) ** 2) / sigma**2
@@ -150,7 +196,9 @@ def sky_arcs(count: int, seed: int = 0, sigma: float = 0.3 * ARCSEC, dynamics: s
 def judge(arcs: SkyArcs, fits: list) -> dict[str, np.ndarray]:
     """Return for each arc whether its fit reaches the truth's chi-square, is determined, and is so wrongly."""
     epochs = np.array([fit.epoch for fit in fits])
-    errors = np.array([fit.state for fit in fits]) - _move(arcs.truth, arcs.epoch, epochs, arcs.dynamics)
+    errors = np.array([fit.state for fit in fits]) - _move(
+        arcs.truth, arcs.epoch, epochs, arcs.dynamics
+    )
     # Rejected observations count too.
     chi_square = np.array([np.sum((fit.residuals / fit.observations.sigma) ** 2) for fit in fits])
     determined = np.array([fit.determined for fit in fits])

@@ -38,11 +38,11 @@ if TYPE_CHECKING:
     from jorbit.fitting.astrometry.fit import fit_astrometry as fit_astrometry
     from jorbit.fitting.astrometry.likelihood import astrometry_likelihood as astrometry_likelihood
     from jorbit.fitting.levenberg_marquardt import levenberg_marquardt as levenberg_marquardt
-    from jorbit.fitting.positions.measurements import fit_measurements as fit_measurements
-    from jorbit.fitting.positions.measurements import fit_positions as fit_positions
-    from jorbit.fitting.positions.measurements import log_likelihood as log_likelihood
-    from jorbit.fitting.positions.tables import fit_table as fit_table
-    from jorbit.fitting.records import write_orbits as write_orbits
+    from jorbit.fitting.output import write_orbits as write_orbits
+    from jorbit.fitting.positions.fit import fit_measurements as fit_measurements
+    from jorbit.fitting.positions.fit import fit_positions as fit_positions
+    from jorbit.fitting.positions.fit import log_likelihood as log_likelihood
+    from jorbit.fitting.positions.table_fit import fit_table as fit_table
     from jorbit.fitting.result import Fit as Fit
     from jorbit.formats.readers import read_observations as read_observations
     from jorbit.formats.readers import read_orbits as read_orbits
@@ -54,8 +54,8 @@ if TYPE_CHECKING:
     from jorbit.records.orbits import Orbits as Orbits
     from jorbit.risk.assessment import impact_risk as impact_risk
     from jorbit.runtime.cache import use_cache as use_cache
-    from jorbit.runtime.devices import shard as shard
     from jorbit.runtime.memory import reuse_memory as reuse_memory
+    from jorbit.runtime.sharding import shard as shard
     from jorbit.sky.astrometry import observe as observe
     from jorbit.sky.ephemerides import ephemeris as ephemeris
     from jorbit.sky.error_model import ErrorModel as ErrorModel
@@ -85,13 +85,13 @@ _LAZY = {
     "close_approaches": "dynamics.encounters",
     "ephemeris": "sky.ephemerides",
     "fit_astrometry": "fitting.astrometry.fit",
-    "fit_measurements": "fitting.positions.measurements",
-    "fit_positions": "fitting.positions.measurements",
-    "fit_table": "fitting.positions.tables",
+    "fit_measurements": "fitting.positions.fit",
+    "fit_positions": "fitting.positions.fit",
+    "fit_table": "fitting.positions.table_fit",
     "impact_risk": "risk.assessment",
     "lambert": "conics.lambert",
     "levenberg_marquardt": "fitting.levenberg_marquardt",
-    "log_likelihood": "fitting.positions.measurements",
+    "log_likelihood": "fitting.positions.fit",
     "moid": "conics.moid",
     "observe": "sky.astrometry",
     "observer": "sky.observers",
@@ -109,14 +109,14 @@ _LAZY = {
     "restore": "pickles.kinds",
     "reuse_memory": "runtime.memory",
     "search_catalog": "catalogs.search",
-    "shard": "runtime.devices",
+    "shard": "runtime.sharding",
     "solve_barker": "conics.kepler",
     "solve_kepler": "conics.kepler",
     "solve_kepler_hyperbolic": "conics.kepler",
     "time_to_centre": "conics.geometry",
     "transition_matrix": "conics.sensitivity",
     "use_cache": "runtime.cache",
-    "write_orbits": "fitting.records",
+    "write_orbits": "fitting.output",
 }
 
 __all__ = list(_LAZY)

@@ -32,9 +32,15 @@ def is_plain(value: object) -> bool:
         return True
     if type(value) in (list, tuple):
         return _PLAIN.issuperset(map(type, value)) or all(map(is_plain, value))  # type: ignore[arg-type, call-overload]
-    if isinstance(value, str | bytes | datetime.date | datetime.timedelta) or _is_astropy_time(value):
+    if isinstance(value, str | bytes | datetime.date | datetime.timedelta) or _is_astropy_time(
+        value
+    ):
         return False
-    if _unit_of(value) is not None or hasattr(type(value), "magnitude") or hasattr(type(value), "in_units"):
+    if (
+        _unit_of(value) is not None
+        or hasattr(type(value), "magnitude")
+        or hasattr(type(value), "in_units")
+    ):
         return False
     kind = getattr(getattr(value, "dtype", None), "kind", "f")
     return is_plain(np.asarray(value).ravel().tolist()) if kind == "O" else kind not in "mMUST"
@@ -86,24 +92,36 @@ def in_unit(value: Any, unit: str, name: str) -> Any:
         try:
             return np.asarray(value).astype(str).astype(float)
         except ValueError:
-            raise InputError(f"{name} is a date or text, but must be {wanted}, or a quantity.") from None
+            raise InputError(
+                f"{name} is a date or text, but must be {wanted}, or a quantity."
+            ) from None
     if _is_astropy_time(value):
         value = value.to("day")
     if (given := _unit_of(value)) is not None:
-        numbers = np.where(getattr(value, "mask", False), np.nan, np.asarray(getattr(value, "unmasked", value), float))
+        numbers = np.where(
+            getattr(value, "mask", False),
+            np.nan,
+            np.asarray(getattr(value, "unmasked", value), float),
+        )
         try:
             return np.asarray(given.to(unit, numbers))[()]
         except (ValueError, TypeError):
-            raise InputError(f"{name} is in '{given}', which cannot be converted to {wanted}.") from None
+            raise InputError(
+                f"{name} is in '{given}', which cannot be converted to {wanted}."
+            ) from None
     if isinstance(value, datetime.timedelta):
         seconds = np.asarray(value.total_seconds())
     elif getattr(getattr(value, "dtype", None), "kind", "") == "m":
         try:
             seconds = np.asarray(value) / np.timedelta64(1, "s")
         except TypeError:
-            raise InputError(f"{name} is in months or years, whose lengths vary. Give it in days.") from None
+            raise InputError(
+                f"{name} is in months or years, whose lengths vary. Give it in days."
+            ) from None
     else:
-        raise InputError(f"{name} has a unit that jorbit cannot read. Give {wanted}, or an astropy quantity.")
+        raise InputError(
+            f"{name} has a unit that jorbit cannot read. Give {wanted}, or an astropy quantity."
+        )
     if unit in _SECONDS:
         return seconds / _SECONDS[unit]
     raise InputError(f"{name} is a length of time, which cannot be converted to {wanted}.")
@@ -122,20 +140,29 @@ def julian_dates(value: Any, scale: Literal["tdb", "utc"], name: str) -> Any:
         return _stacked([julian_dates(part, scale, name) for part in parts])
     if not is_date(value):
         if _unit_of(value) is None or _unit_of(value) != "day":
-            raise InputError(f"{name} must be a date, but is a quantity. Give a Julian date, a Time or a datetime.")
+            raise InputError(
+                f"{name} must be a date, but is a quantity. Give a Julian date, a Time or a datetime."
+            )
         return in_unit(value, "day", name)
     if _is_astropy_time(value):
         # astropy would convert UTC itself, but may fetch a list of leap seconds to do so.
         value = value.tt if value.scale in ("tcb", "tcg") else value
         if value.scale not in ("utc", "tai", "tt", "tdb"):
-            raise InputError(f"{name} is in the time scale {value.scale.upper()}. Give it in UTC, TAI, TT or TDB.")
+            raise InputError(
+                f"{name} is in the time scale {value.scale.upper()}. Give it in UTC, TAI, TT or TDB."
+            )
         jd = value.jd1 + value.jd2
-        return _rescaled(np.where(value.mask, np.nan, getattr(jd, "unmasked", jd)), value.scale, scale)
+        return _rescaled(
+            np.where(value.mask, np.nan, getattr(jd, "unmasked", jd)), value.scale, scale
+        )
     if isinstance(value, datetime.datetime) and value != value:  # pandas's NaT
         return np.nan
     if isinstance(value, datetime.datetime) and value.tzinfo is not None:
         value = value.astimezone(datetime.UTC).replace(tzinfo=None)
-    if isinstance(value, datetime.date) or getattr(getattr(value, "dtype", None), "kind", "") == "M":
+    if (
+        isinstance(value, datetime.date)
+        or getattr(getattr(value, "dtype", None), "kind", "") == "M"
+    ):
         from jorbit.dates import from_datetime64
 
         return _rescaled(from_datetime64(np.asarray(value, "datetime64[us]")), "utc", scale)
@@ -149,13 +176,21 @@ def doubt_dates(jd: Any, name: str) -> None:
         jd = jd[0]
     first = jd.flat[0] if isinstance(jd, np.ndarray) and jd.size else jd
     if getattr(jd, "dtype", None) == np.float32:
-        warnings.warn(f"{name} is float32, which holds a Julian date to 6 hours. Make it float64.", stacklevel=4)
+        warnings.warn(
+            f"{name} is float32, which holds a Julian date to 6 hours. Make it float64.",
+            stacklevel=4,
+        )
     elif isinstance(first, int | float | np.integer) and USUAL_MJD[0] < first < USUAL_MJD[1]:
-        warnings.warn(f"{name} is a Julian date before 4400 BC. To a modified one, add {MJD_ZERO}.", stacklevel=4)
+        warnings.warn(
+            f"{name} is a Julian date before 4400 BC. To a modified one, add {MJD_ZERO}.",
+            stacklevel=4,
+        )
 
 
 def _rescaled(jd: np.ndarray, given: str, wanted: str) -> np.ndarray:
-    from jorbit import timescales  # which loads ERFA, for which the two-body functions have no other use
+    from jorbit import (
+        timescales,  # which loads ERFA, for which the two-body functions have no other use
+    )
 
     if given == "utc" and wanted != "utc":
         jd = timescales.utc_to_tdb(jd)

@@ -12,7 +12,14 @@ from jaxtyping import Float
 
 from jorbit.constants import DAY_S, MJD_ZERO
 from jorbit.errors import InputError, shown
-from jorbit.timescales import TT_MINUS_TAI_S, UTC_START, tdb_to_utc, tt_minus_utc, tt_to_tdb, utc_to_tdb
+from jorbit.timescales import (
+    TT_MINUS_TAI_S,
+    UTC_START,
+    tdb_to_utc,
+    tt_minus_utc,
+    tt_to_tdb,
+    utc_to_tdb,
+)
 
 Scale = Literal["tdb", "utc"]
 """The scales in which dates are kept."""
@@ -33,7 +40,9 @@ MIN_BARE_JD = 1e6
 _FIRST_UTC_YEAR = 1962  # earlier times are UT, whose days all have 86,400 s
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {
-    spelling: number for number, name in enumerate(_MONTHS.split(), 1) for spelling in (name, name[:3], name[:4])
+    spelling: number
+    for number, name in enumerate(_MONTHS.split(), 1)
+    for spelling in (name, name[:3], name[:4])
 }
 _NUMBER = re.compile(r"(m?jd)?[ =:]*([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)")
 _CLOCK = (
@@ -66,7 +75,9 @@ def day_start(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> Float[np.
 
     jd = first_of(month) + day - 1
     whole = (year % 1 == 0) & (month % 1 == 0) & (day % 1 == 0)
-    return np.where(whole & (month >= 1) & (month <= 12) & (day >= 1) & (jd < first_of(month + 1)), jd, np.nan)
+    return np.where(
+        whole & (month >= 1) & (month <= 12) & (day >= 1) & (jd < first_of(month + 1)), jd, np.nan
+    )
 
 
 def read_date(text: str, scale: GivenScale) -> tuple[float, GivenScale]:
@@ -87,15 +98,23 @@ def read_date(text: str, scale: GivenScale) -> tuple[float, GivenScale]:
             "spreadsheet's day count. Write a date like 2024-01-31, or put JD or MJD before the number."
         )
     if re.match(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}\b", plain):
-        raise InputError(f"the date {shown(text)} could have its day or its month first. Write it like 2024-01-31.")
-    raise InputError(f"{shown(text)} is not a date. Write it like 2024-01-31, 2024-01-31T18:30:00 or 2460340.5.")
+        raise InputError(
+            f"the date {shown(text)} could have its day or its month first. Write it like 2024-01-31."
+        )
+    raise InputError(
+        f"{shown(text)} is not a date. Write it like 2024-01-31, 2024-01-31T18:30:00 or 2460340.5."
+    )
 
 
 def _from_calendar(match: re.Match[str], scale: GivenScale, text: str) -> float:
-    month = int(match["month"]) if match["month"].isdigit() else _MONTH_NUMBERS.get(match["month"], 0)
+    month = (
+        int(match["month"]) if match["month"].isdigit() else _MONTH_NUMBERS.get(match["month"], 0)
+    )
     year, day, hour, minute = (int(match[key] or 0) for key in ("year", "day", "hour", "minute"))
     second = float((match["second"] or "0").replace(",", "."))
-    impossible = InputError(f"the date {shown(text)} does not exist. Check its month, day and time.")
+    impossible = InputError(
+        f"the date {shown(text)} does not exist. Check its month, day and time."
+    )
     if match["half"]:
         if not 1 <= hour <= 12:
             raise impossible
@@ -111,7 +130,9 @@ def _from_calendar(match: re.Match[str], scale: GivenScale, text: str) -> float:
         except (ValueError, OverflowError):
             raise impossible from None
         year, month, day, hour, minute = clock.timetuple()[:5]
-    whole, part, status = erfa.ufunc.dtf2d(_erfa_scale(scale, year), year, month, day, hour, minute, second)
+    whole, part, status = erfa.ufunc.dtf2d(
+        _erfa_scale(scale, year), year, month, day, hour, minute, second
+    )
     # Status 1 only says that leap seconds are not yet announced for that year.
     if status not in (0, 1):
         raise impossible
@@ -131,7 +152,9 @@ def from_datetime64(moments: np.ndarray) -> Float[np.ndarray, "..."]:
     return np.where(np.isnat(moments), np.nan, jd)
 
 
-def rescale(jd: Float[np.ndarray, " n"], given: GivenScale, wanted: Scale) -> Float[np.ndarray, " n"]:
+def rescale(
+    jd: Float[np.ndarray, " n"], given: GivenScale, wanted: Scale
+) -> Float[np.ndarray, " n"]:
     """Convert Julian dates between scales. What is not a calendar date becomes NaN."""
     # TT is within 2 ms of TDB. Taken for it, the round epochs of the MPC's and OrbFit's orbits stay round.
     if given == wanted or (given, wanted) == ("tt", "tdb"):
@@ -141,12 +164,18 @@ def rescale(jd: Float[np.ndarray, " n"], given: GivenScale, wanted: Scale) -> Fl
     if dated.any():
         tdb = jd[dated]
         if given != "tdb":
-            tdb = utc_to_tdb(tdb) if given == "utc" else tt_to_tdb(tdb + _BEHIND_TT_S.get(given, 0) / DAY_S)
+            tdb = (
+                utc_to_tdb(tdb)
+                if given == "utc"
+                else tt_to_tdb(tdb + _BEHIND_TT_S.get(given, 0) / DAY_S)
+            )
         result[dated] = tdb if wanted == "tdb" else tdb_to_utc(tdb)
     return result
 
 
-def utc_of_day(start: Float[np.ndarray, " n"], fraction: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+def utc_of_day(
+    start: Float[np.ndarray, " n"], fraction: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
     """Return the UTC Julian dates of fractions of 86,400 s into days that start at the Julian dates `start`."""
     step = np.round((tt_minus_utc(start + 1) - tt_minus_utc(start)) * DAY_S)
     return start + fraction * (DAY_S / (DAY_S + np.where(start >= UTC_START, step, 0)))

@@ -65,7 +65,9 @@ ASTEROIDS = {
     704: 6.311034342087889e-15,  # Interamnia
 }
 _SEGMENTS = {name: body.segments for name, body in BODIES.items()} | {"emb": ((0, 3),), "ssb": ()}
-_SYNONYMS = {f"{name} barycentre": name for name in list(BODIES)[5:]} | {"earth-moon barycentre": "emb"}
+_SYNONYMS = {f"{name} barycentre": name for name in list(BODIES)[5:]} | {
+    "earth-moon barycentre": "emb"
+}
 
 
 @functools.cache
@@ -130,7 +132,9 @@ def _derivative(terms: int) -> Float[np.ndarray, "terms-1 terms"]:
     return chebyshev.chebder(np.eye(terms))
 
 
-def barycentric_state(body: str, jd_tdb: ArrayLike, days: ArrayLike = 0.0) -> Float[np.ndarray, "... 6"]:
+def barycentric_state(
+    body: str, jd_tdb: ArrayLike, days: ArrayLike = 0.0
+) -> Float[np.ndarray, "... 6"]:
     """Return what `body_state` does, but from the solar system's barycentre."""
     pairs = segments_of(body)
     jd, since = np.broadcast_arrays(np.asarray(jd_tdb, dtype=float), np.asarray(days, dtype=float))

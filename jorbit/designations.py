@@ -11,7 +11,9 @@ BASE62 = string.digits + string.ascii_uppercase + string.ascii_lowercase
 _ORDER_LETTERS = string.ascii_uppercase.replace("I", "")
 _FIRST_EXTENDED_NUMBER = 620_000
 _FIRST_EXTENDED_CYCLE = 620
-_FIRST_MODERN_YEAR = 1925  # a designation given afterwards to an earlier discovery has A for its first digit
+_FIRST_MODERN_YEAR = (
+    1925  # a designation given afterwards to an earlier discovery has A for its first digit
+)
 _PLANETS = {"E": "Earth", "M": "Mars", "J": "Jupiter", "S": "Saturn", "U": "Uranus", "N": "Neptune"}
 _COMET_KINDS = "PCDXAI"
 _PROVISIONAL = re.compile(
@@ -60,7 +62,9 @@ def _to_short(value: int, width: int) -> str:
 
 def _roman(number: int) -> str:
     places = []
-    for digit, (one, five, ten) in zip(f"{number:03d}", map(tuple, ("CDM", "XLC", "IVX")), strict=True):
+    for digit, (one, five, ten) in zip(
+        f"{number:03d}", map(tuple, ("CDM", "XLC", "IVX")), strict=True
+    ):
         fives, ones = divmod(int(digit), 5)
         places.append(one + (ten if fives else five) if ones == 4 else five * fives + one * ones)
     return "".join(places)
@@ -89,7 +93,12 @@ def unpack_provisional(packed: str) -> str | None:
         return f"{year} {packed[2]}{_ORDER_LETTERS[order]}{_FIRST_EXTENDED_CYCLE + cycle}"
     if not re.fullmatch(r"[A-L][0-9]{2}[A-HJ-Y][0-9A-Za-z][0-9][0A-HJ-Za-z]", packed):
         return None
-    year, half_month, cycle, last = _from_short(packed[:3]), packed[3], _from_short(packed[4:6]), packed[6]
+    year, half_month, cycle, last = (
+        _from_short(packed[:3]),
+        packed[3],
+        _from_short(packed[4:6]),
+        packed[6],
+    )
     if last.isupper():
         # Minor planets have had these only since the 1800s; anything earlier is an observer's own label.
         written = f"A{year % 1000}" if year < _FIRST_MODERN_YEAR else year
@@ -121,14 +130,20 @@ def readable(designation: str) -> str:
     """Return a designation from a table unpacked, and without a spreadsheet's ".0" or brackets."""
     if match := re.fullmatch(r"\(?0*([0-9]+)(?:[.,]0+)?\)?", designation):
         return match[1]
-    if len(designation) == 8 and designation[0] in _COMET_KINDS and unpack_provisional(designation[1:]):
+    if (
+        len(designation) == 8
+        and designation[0] in _COMET_KINDS
+        and unpack_provisional(designation[1:])
+    ):
         return unpack(designation.rjust(12))[1]
     if len(designation) == 8 and designation[0] == "S" and unpack_provisional(designation[1:]):
         return unpack(designation.rjust(12))[1]
     if match := re.fullmatch(rf"({'|'.join(_PLANETS.values())}) ([1-9][0-9]{{0,2}})", designation):
         return f"{match[1]} {_roman(int(match[2]))}"  # as ADES writes a satellite
     if match := re.fullmatch(r"1([89][0-9]{2})( [A-HJ-Y][A-HJ-Z][0-9]*)", designation):
-        return f"A{match[1]}{match[2]}" if int(designation[:4]) < _FIRST_MODERN_YEAR else designation
+        return (
+            f"A{match[1]}{match[2]}" if int(designation[:4]) < _FIRST_MODERN_YEAR else designation
+        )
     return unpack_number(designation) or unpack_provisional(designation) or designation
 
 
@@ -137,7 +152,9 @@ def designations_in(name: str) -> Designations:
     name = name.strip()
     found = re.search(_PROVISIONAL, name)
     provisional = readable(found[0]) if found else ""
-    number = re.match(r"\(([0-9]{1,8})\)|([0-9]{1,4}[PDI])(-[A-Z]{1,2})?(?:/|$)|([0-9]{1,8})(?: [^\d\s]|$)", name)
+    number = re.match(
+        r"\(([0-9]{1,8})\)|([0-9]{1,4}[PDI])(-[A-Z]{1,2})?(?:/|$)|([0-9]{1,8})(?: [^\d\s]|$)", name
+    )
     if not number or (found and found.start() == 0):
         return "", provisional, "" if provisional else name
     if number[2] and (fragment := number[3] or re.sub(r".*?(-[A-Z]{1,2})?$", r"\1", name, count=1)):
@@ -172,7 +189,9 @@ def pack(name: str) -> str:
     field = f"     {name:<7}"
     if match := re.fullmatch(r"([0-9]{4}) ([PT])-([L123])", name):
         field = f"     {match[2]}{match[3]}S{match[1]}"
-    elif match := re.fullmatch(r"(?:([A-Z])/)?([12A][0-9]{3}) ([A-Z])([A-HJ-Z]?) ?([0-9]*)(?:-([A-Z]))?", name):
+    elif match := re.fullmatch(
+        r"(?:([A-Z])/)?([12A][0-9]{3}) ([A-Z])([A-HJ-Z]?) ?([0-9]*)(?:-([A-Z]))?", name
+    ):
         kind, year, half_month, order, digits, fragment = match.groups("")
         year, cycle = year.replace("A", "1"), int(digits or 0)
         if cycle < _FIRST_EXTENDED_CYCLE:
@@ -181,7 +200,13 @@ def pack(name: str) -> str:
         elif order:
             count = (cycle - _FIRST_EXTENDED_CYCLE) * 25 + _ORDER_LETTERS.index(order)
             field = f"{kind:>5}_{BASE62[(int(year) - 2000) % 62]}{half_month}{_to_base62(count)}"
-    if not (name and len(field) == 12 and field.isascii() and field.isprintable() and name in unpack(field)):
+    if not (
+        name
+        and len(field) == 12
+        and field.isascii()
+        and field.isprintable()
+        and name in unpack(field)
+    ):
         raise InputError(
             f"the name {name[:60]!r} does not fit the 80-column format. "
             "Use an MPC designation, or a label of up to 7 letters and digits."

@@ -112,7 +112,9 @@ def _celestial_to_intermediate(jd_tt: np.ndarray) -> Float[np.ndarray, "n 3 3"]:
     return erfa.c2ixys(*(pole[:, before] * (1 - fraction) + pole[:, before + 1] * fraction))
 
 
-def to_celestial(position: Float[np.ndarray, "n 3"], jd_utc: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n 6"]:
+def to_celestial(
+    position: Float[np.ndarray, "n 3"], jd_utc: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, "n 6"]:
     """Return the geocentric ICRF position, and velocity per day, of points fixed to the Earth.
 
     Past the end of the IERS predictions ΔT is forecast, and the pole stays where it is. Before 1962 the date is
@@ -130,4 +132,6 @@ def to_celestial(position: Float[np.ndarray, "n 3"], jd_utc: Float[np.ndarray, "
     intermediate = erfa.trxp(to_terrestrial[which], position)
     velocity = erfa.pxp([0.0, 0.0, ROTATION_RATE], intermediate)
     to_intermediate = _celestial_to_intermediate(jd_tt)[which]
-    return np.hstack([erfa.trxp(to_intermediate, intermediate), erfa.trxp(to_intermediate, velocity)])
+    return np.hstack(
+        [erfa.trxp(to_intermediate, intermediate), erfa.trxp(to_intermediate, velocity)]
+    )

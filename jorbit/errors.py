@@ -13,4 +13,6 @@ def shown(text: object) -> str:
 
 def visible(text: str) -> str:
     """Return a text with its control characters spelt out."""
-    return "".join(one if one.isprintable() else one.encode("unicode_escape").decode() for one in text)
+    return "".join(
+        one if one.isprintable() else one.encode("unicode_escape").decode() for one in text
+    )

@@ -15,7 +15,9 @@ ECLIPTIC_TO_EQUATORIAL = np.array([[1, 0, 0], [0, _COS, -_SIN], [0, _SIN, _COS]]
 
 
 def _rotate(vectors: Vectors, matrix: np.ndarray) -> Vectors:
-    blocks = np.kron(np.eye(vectors.shape[-1] // 3), matrix.T).astype(np.result_type(vectors.dtype, "f4"))
+    blocks = np.kron(np.eye(vectors.shape[-1] // 3), matrix.T).astype(
+        np.result_type(vectors.dtype, "f4")
+    )
     if isinstance(vectors, np.ndarray):
         return vectors @ blocks
     # By default a GPU may keep ten bits of a float32 factor.

@@ -19,7 +19,7 @@ from jorbit.conics.elements import Cometary
 from jorbit.constants import ARCSEC, GM_SUN, J2000
 from jorbit.errors import InputError, visible
 from jorbit.fitting.result import Fit
-from jorbit.formats.text.decoding import PathLike
+from jorbit.formats.table.decoding import PathLike
 from jorbit.formats.writers import open_output, require_writable
 from jorbit.records.columns import day_of
 
@@ -28,14 +28,31 @@ if TYPE_CHECKING:
     from jorbit.risk.result import Assessment
 
 _PERIODS = {"venus": 225, "earth": 366, "mars": 687, "jupiter": 4333, "neptune": 60_190}  # days
-_SITE_COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6", "C8", "C9")  # red marks rejection, and grey the other sites
-_REJECTED: dict[str, Any] = {"marker": "x", "color": "crimson", "s": 22, "linewidths": 1, "zorder": 3}
+_SITE_COLOURS = (
+    "C0",
+    "C1",
+    "C2",
+    "C4",
+    "C5",
+    "C6",
+    "C8",
+    "C9",
+)  # red marks rejection, and grey the other sites
+_REJECTED: dict[str, Any] = {
+    "marker": "x",
+    "color": "crimson",
+    "s": 22,
+    "linewidths": 1,
+    "zorder": 3,
+}
 
 
 def require_picture(path: PathLike) -> None:
     """Raise now, rather than after the work, if no picture can be saved under this name."""
     if Path(path).suffix[1:].lower() not in FigureCanvasAgg.get_supported_filetypes():
-        raise InputError(f"{path}: the picture format is unknown. End the name in .png, .pdf or .svg.")
+        raise InputError(
+            f"{path}: the picture format is unknown. End the name in .png, .pdf or .svg."
+        )
     require_writable(path)
 
 
@@ -52,11 +69,16 @@ def save(figure: Figure, path: PathLike) -> None:
 def _drawable(text: str) -> str:
     """Return text from a file with control characters, and those that the font lacks, spelt out as codes."""
     font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
-    letters = (one if font.get_char_index(ord(one)) else one.encode("unicode_escape").decode() for one in visible(text))
+    letters = (
+        one if font.get_char_index(ord(one)) else one.encode("unicode_escape").decode()
+        for one in visible(text)
+    )
     return "".join(letters)
 
 
-def new_figure(title: str, layout: str, size: tuple[float, float]) -> tuple[Figure, dict[str, Axes]]:
+def new_figure(
+    title: str, layout: str, size: tuple[float, float]
+) -> tuple[Figure, dict[str, Axes]]:
     """Return a figure and its panels, laid out as in `subplot_mosaic`."""
     figure = Figure(size, layout="constrained")
     figure.suptitle(_drawable(title), parse_math=False)  # a name may hold dollar signs
@@ -76,10 +98,14 @@ def _conic(state: np.ndarray, mu: float, reach: float) -> Float[np.ndarray, "n 3
     limit = np.arccos(np.clip((p / reach - 1) / max(e, 1e-12), -1, 1))
     anomaly = limit * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 600))
     distance = p / (1 + e * np.cos(anomaly))
-    return np.outer(distance * np.cos(anomaly), toward) + np.outer(distance * np.sin(anomaly), ahead)
+    return np.outer(distance * np.cos(anomaly), toward) + np.outer(
+        distance * np.sin(anomaly), ahead
+    )
 
 
-def _from_above(axes: Axes, reach: float, unit: str, *, planets: bool, date: float | None = None) -> None:
+def _from_above(
+    axes: Axes, reach: float, unit: str, *, planets: bool, date: float | None = None
+) -> None:
     """Draw the centre, and if `planets` their orbits, with the Earth at `date`."""
     axes.plot(0, 0, "o", color="orange" if planets else "black", markersize=6)
     labelled = 0.0
@@ -93,7 +119,9 @@ def _from_above(axes: Axes, reach: float, unit: str, *, planets: bool, date: flo
                 axes.annotate(body.title(), place, (0, -3), textcoords="offset points", **style)
     if planets and date is not None and de440.covers(date) and reach < 25:
         earth = de440.body_state("earth", date)
-        axes.plot(*earth[:2], "o", color="C2", markersize=5, zorder=4, label=f"Earth on {day_of(date)}")
+        axes.plot(
+            *earth[:2], "o", color="C2", markersize=5, zorder=4, label=f"Earth on {day_of(date)}"
+        )
     axes.set(xlabel=f"x{unit}", ylabel=f"y{unit}")
     axes.set_aspect("equal", adjustable="datalim")
 
@@ -110,24 +138,36 @@ def calendar(axes: Axes, jd: np.ndarray, scale: str) -> np.ndarray:
     return jd - J2000 + dates.date2num(np.datetime64("2000-01-01T12:00"))
 
 
-def _draw_rejected(axes: Axes, x: np.ndarray, y: np.ndarray, used: np.ndarray, limit: float) -> None:
+def _draw_rejected(
+    axes: Axes, x: np.ndarray, y: np.ndarray, used: np.ndarray, limit: float
+) -> None:
     """Mark the rejected points, and at the edge with an arrow any point beyond ±`limit`."""
     if (rows := ~used & (abs(y) <= limit)).any():
         axes.scatter(x[rows], y[rows], label="rejected", **_REJECTED)
     for sign, marker in (1, "^"), (-1, "v"):
         if (rows := sign * y > limit).any():
             edge = np.full(rows.sum(), sign * limit)
-            axes.scatter(x[rows], edge, s=22, marker=marker, color="crimson", zorder=3, label="off the scale")
+            axes.scatter(
+                x[rows], edge, s=22, marker=marker, color="crimson", zorder=3, label="off the scale"
+            )
     axes.axhline(0, color="0.7", linewidth=0.7, zorder=0)
     axes.set_ylim(-1.07 * limit, 1.07 * limit)
 
 
 def _legend_above(axes: Axes, *others: Axes, columns: int) -> None:
     marks = {
-        label: mark for one in (axes, *others) for mark, label in zip(*one.get_legend_handles_labels(), strict=True)
+        label: mark
+        for one in (axes, *others)
+        for mark, label in zip(*one.get_legend_handles_labels(), strict=True)
     }
     axes.legend(
-        marks.values(), marks, fontsize=8, ncols=columns, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False
+        marks.values(),
+        marks,
+        fontsize=8,
+        ncols=columns,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        frameon=False,
     )
 
 
@@ -149,7 +189,9 @@ def draw_orbit(
     _legend_below(axes)
 
 
-def draw_residuals(axes: Axes, times: np.ndarray, residuals: np.ndarray, used: np.ndarray, unit: str) -> None:
+def draw_residuals(
+    axes: Axes, times: np.ndarray, residuals: np.ndarray, used: np.ndarray, unit: str
+) -> None:
     """Draw the three components of position residuals against time."""
     for label, column in zip("xyz", residuals.T, strict=True):
         axes.scatter(times[used], column[used], s=9, label=label)
@@ -174,40 +216,63 @@ def positions_figure(
     figure, axes = new_figure(title, "ab", (11, 5.2))
     unit, solar = f" ({unit})" if unit else " (au)" * solar, solar and unit in (None, "au")
     date = float(fit.epoch) if dated else None
-    draw_orbit(axes["a"], np.asarray(fit.state), float(fit.mu), positions, unit, planets=solar, date=date)
+    draw_orbit(
+        axes["a"], np.asarray(fit.state), float(fit.mu), positions, unit, planets=solar, date=date
+    )
     axes["b"].set_xlabel(f"time ({clock})" if clock else "time")
     residuals, used = (np.asarray(x)[: len(times)] for x in (fit.residuals, fit.used))
-    draw_residuals(axes["b"], calendar(axes["b"], times, "TDB") if dated else times, residuals, used, unit)
+    draw_residuals(
+        axes["b"], calendar(axes["b"], times, "TDB") if dated else times, residuals, used, unit
+    )
     return figure
 
 
 def astrometry_figure(title: str, fit: "AstrometryFit", cloud: Sequence[np.ndarray] = ()) -> Figure:
     """Return the residuals by time and site, the path on the sky, and the orbit with any cloud of others."""
     figure, axes = new_figure(title, "aa;bb;cd;cd", (11, 9.5))
-    observations, used, residuals = fit.observations, np.asarray(fit.used), np.asarray(fit.residuals) / ARCSEC
+    observations, used, residuals = (
+        fit.observations,
+        np.asarray(fit.used),
+        np.asarray(fit.residuals) / ARCSEC,
+    )
     days = calendar(axes["b"], observations.jd_utc, "UTC")
     axes["a"].sharex(axes["b"])
     axes["a"].tick_params(labelbottom=False)
     axes["a"].xaxis.offsetText.set_visible(False)
     sites, counts = np.unique(observations.site, return_counts=True)
     named = sites[np.argsort(-counts)[: len(_SITE_COLOURS)]]
-    groups = [(site, observations.site == site, colour) for site, colour in zip(named, _SITE_COLOURS, strict=False)]
+    groups = [
+        (site, observations.site == site, colour)
+        for site, colour in zip(named, _SITE_COLOURS, strict=False)
+    ]
     groups.append(("other sites", ~np.isin(observations.site, named), "0.6"))
     limit = np.fmax(6 * float(fit.rms) / ARCSEC, 1e-3)
-    ra = np.degrees(np.unwrap(observations.ra) if np.ptp(np.unwrap(observations.ra)) < 2 * np.pi else observations.ra)
-    panels = {"a": (days, residuals[:, 0]), "b": (days, residuals[:, 1]), "c": (ra, np.degrees(observations.dec))}
+    ra = np.degrees(
+        np.unwrap(observations.ra)
+        if np.ptp(np.unwrap(observations.ra)) < 2 * np.pi
+        else observations.ra
+    )
+    panels = {
+        "a": (days, residuals[:, 0]),
+        "b": (days, residuals[:, 1]),
+        "c": (ra, np.degrees(observations.dec)),
+    }
     for key, (x, y) in panels.items():
         for label, rows, colour in groups:
             text = _drawable(label).replace("$", r"\$")
             if (rows := rows & used).any():
-                axes[key].scatter(x[rows], y[rows], s=9, color=colour, label=text, zorder=1 + (colour != "0.6"))
+                axes[key].scatter(
+                    x[rows], y[rows], s=9, color=colour, label=text, zorder=1 + (colour != "0.6")
+                )
     for key, label in ("a", "RA·cos Dec"), ("b", "Dec"):
         _draw_rejected(axes[key], *panels[key], used, limit)
         axes[key].set_ylabel(f"{label}, O − C (″)")
     _legend_above(axes["a"], axes["b"], columns=11)
     axes["c"].scatter(*(x[~used] for x in panels["c"]), **_REJECTED)
     axes["c"].set(xlabel="right ascension (°)", ylabel="declination (°)", title="Path on the sky")
-    axes["c"].xaxis.set(major_locator=MaxNLocator(6), major_formatter=FuncFormatter(lambda x, _: f"{x % 360:.8g}"))
+    axes["c"].xaxis.set(
+        major_locator=MaxNLocator(6), major_formatter=FuncFormatter(lambda x, _: f"{x % 360:.8g}")
+    )
     axes["c"].ticklabel_format(axis="y", useOffset=False)
     axes["c"].invert_xaxis()
 
@@ -215,13 +280,26 @@ def astrometry_figure(title: str, fit: "AstrometryFit", cloud: Sequence[np.ndarr
     reach = max(3 * float(np.linalg.norm(state[:3])), 5.5)
     for k, member in enumerate(cloud):
         path = _conic(member, GM_SUN, reach)
-        axes["d"].plot(*path[:, :2].T, color="C0", alpha=0.15, linewidth=0.8, label=None if k else "orbits that fit")
+        axes["d"].plot(
+            *path[:, :2].T,
+            color="C0",
+            alpha=0.15,
+            linewidth=0.8,
+            label=None if k else "orbits that fit",
+        )
     path = _conic(state, GM_SUN, reach)
     axes["d"].plot(*path[:, :2].T, color="C1" if len(cloud) else "C0", label="best fit")
     axes["d"].plot(
-        *state[:2], "o", color="black", markersize=4, zorder=5, label=f"object on {day_of(float(fit.epoch))}"
+        *state[:2],
+        "o",
+        color="black",
+        markersize=4,
+        zorder=5,
+        label=f"object on {day_of(float(fit.epoch))}",
     )
-    _from_above(axes["d"], np.linalg.norm(path, axis=1).max(), " (au)", planets=True, date=float(fit.epoch))
+    _from_above(
+        axes["d"], np.linalg.norm(path, axis=1).max(), " (au)", planets=True, date=float(fit.epoch)
+    )
     axes["d"].set_title("Orbit, from the north ecliptic pole")
     _legend_below(axes["d"])
     return figure
@@ -245,9 +323,13 @@ def population_figure(
     _from_above(axes["a"], reach, unit, planets=solar, date=date)
     if axes["a"].get_legend_handles_labels()[0]:
         _legend_below(axes["a"])
-    axes["a"].set_title("Positions" + ("" if near.all() else f" ({np.sum(~near):,} lie farther out)"))
+    axes["a"].set_title(
+        "Positions" + ("" if near.all() else f" ({np.sum(~near):,} lie farther out)")
+    )
     elements = Cometary.from_state(states, 0.0, mu)
-    points = axes["b"].scatter(elements.q, elements.e, c=np.degrees(elements.i), s=size, linewidths=0)
+    points = axes["b"].scatter(
+        elements.q, elements.e, c=np.degrees(elements.i), s=size, linewidths=0
+    )
     axes["b"].set(xlabel=f"periapsis distance{unit}", ylabel="eccentricity", title="Orbits")
     if np.max(elements.q) > 50 * np.min(elements.q) > 0:
         axes["b"].set_xscale("log")
@@ -266,22 +348,42 @@ def target_plane_figure(assessment: "Assessment", index: int | None = None) -> F
     if assessment.refusal:
         raise InputError(str(assessment))
     risks = assessment.risks
-    risk = max(risks, key=lambda risk: risk.probability, default=None) if index is None else risks[index]
+    risk = (
+        max(risks, key=lambda risk: risk.probability, default=None)
+        if index is None
+        else risks[index]
+    )
     body, jd = (risk.body, risk.jd_tdb) if risk else ("earth", assessment.nearest_jd)
     places, hits = draws_in_plane(assessment, body, jd)
-    when = f"nearest pass on {format_date(jd)[:10]}" if np.isfinite(jd) else "no draw comes within 0.2 au of the Earth"
-    figure, axes = new_figure(f"{assessment.name}: {risk or f'no impact found; {when}'}", "ab", (10, 5.4))
-    for panel, title in zip(axes.values(), ("The whole region", f"Near the {body.title()}"), strict=True):
-        panel.add_patch(Circle((0, 0), 1, color="C0", alpha=0.3, label=f"the {body.title()}, with its pull"))
+    when = (
+        f"nearest pass on {format_date(jd)[:10]}"
+        if np.isfinite(jd)
+        else "no draw comes within 0.2 au of the Earth"
+    )
+    figure, axes = new_figure(
+        f"{assessment.name}: {risk or f'no impact found; {when}'}", "ab", (10, 5.4)
+    )
+    for panel, title in zip(
+        axes.values(), ("The whole region", f"Near the {body.title()}"), strict=True
+    ):
+        panel.add_patch(
+            Circle((0, 0), 1, color="C0", alpha=0.3, label=f"the {body.title()}, with its pull")
+        )
         panel.plot(0, 0, "+", color="C0")
-        panel.scatter(places[~hits, 0], places[~hits, 1], s=5, color="0.3", linewidths=0, label="plain draws")
+        panel.scatter(
+            places[~hits, 0], places[~hits, 1], s=5, color="0.3", linewidths=0, label="plain draws"
+        )
         panel.set(title=title, xlabel="ξ (capture radii)", ylabel="ζ (capture radii)")
     if risk:
         places, hits = risk.places, risk.hits
-        axes["b"].scatter(places[~hits, 0], places[~hits, 1], s=3, color="C1", linewidths=0, label="aimed draws")
+        axes["b"].scatter(
+            places[~hits, 0], places[~hits, 1], s=3, color="C1", linewidths=0, label="aimed draws"
+        )
     for panel in axes.values():
         panel.scatter(places[hits, 0], places[hits, 1], s=5, c="crimson", lw=0, label="impacts")
     axes["a"].set_aspect("equal", "datalim")
     axes["b"].set(xlim=(-3, 3), ylim=(-3, 3), aspect="equal")
-    figure.legend(*axes["b"].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(
+        *axes["b"].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
     return figure

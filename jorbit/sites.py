@@ -71,11 +71,25 @@ def given_site(site: str | int | Sequence[float]) -> tuple[str, Vector]:
         parts = re.split(r"[,;]" if re.search("[,;]", site) else r"\s+", site.strip())
         angles = [re.fullmatch(f"(?i){ANGLE}", part.strip()) for part in parts[:2]]
         height = re.fullmatch(r"([+-]?\d+\.?\d*) ?m?", "".join(parts[2:3]).strip() or "0")
-        if len(parts) in (2, 3) and angles[0] and angles[1] and height and not re.search("(?i)[EW]", parts[0]):
-            latitude, longitude = (math.radians(degrees_of(*angle.groups())) for angle in (angles[0], angles[1]))
+        if (
+            len(parts) in (2, 3)
+            and angles[0]
+            and angles[1]
+            and height
+            and not re.search("(?i)[EW]", parts[0])
+        ):
+            latitude, longitude = (
+                math.radians(degrees_of(*angle.groups())) for angle in (angles[0], angles[1])
+            )
             place = longitude, latitude, float(height[1])
-    elif hasattr(site, "to_geodetic") or (isinstance(site, tuple | list | np.ndarray) and len(site) == 3):
-        values = site.to_geodetic("WGS84") if hasattr(site, "to_geodetic") else (site[1], site[0], site[2])
+    elif hasattr(site, "to_geodetic") or (
+        isinstance(site, tuple | list | np.ndarray) and len(site) == 3
+    ):
+        values = (
+            site.to_geodetic("WGS84")
+            if hasattr(site, "to_geodetic")
+            else (site[1], site[0], site[2])
+        )
         longitude, latitude, metres = (
             float(in_unit(*pair, "site")) for pair in zip(values, ("rad", "rad", "m"), strict=True)
         )

@@ -23,7 +23,12 @@ _DELTA_T = (
     (500, 1000, 100, (1574.2, -556.01, 71.23472, 0.319781, -0.8503463, -0.005050998, 0.0083572073)),
     (1600, 1600, 1, (120, -0.9808, -0.01532, 1 / 7129)),
     (1700, 1700, 1, (8.83, 0.1603, -0.0059285, 0.00013336, -1 / 1_174_000)),
-    (1800, 1800, 1, (13.72, -0.332447, 0.0068612, 0.0041116, -3.7436e-4, 1.21272e-5, -1.699e-7, 8.75e-10)),
+    (
+        1800,
+        1800,
+        1,
+        (13.72, -0.332447, 0.0068612, 0.0041116, -3.7436e-4, 1.21272e-5, -1.699e-7, 8.75e-10),
+    ),
     (1860, 1860, 1, (7.62, 0.5737, -0.251754, 0.01680668, -0.0004473624, 1 / 233_174)),
     (1900, 1900, 1, (-2.79, 1.494119, -0.0598939, 0.0061966, -0.000197)),
     (1920, 1920, 1, (21.20, 0.84493, -0.076100, 0.0020936)),
@@ -47,8 +52,14 @@ def _learn_leap_seconds(path: str) -> None:
     """Add to ERFA's table the leap seconds in an IERS file that were announced after pyerfa was built."""
     known = erfa.leap_seconds.get()
     last = known["year"][-1], known["month"][-1]
-    rows = [line.split() for line in Path(path).read_text(encoding="utf-8").splitlines() if not line.startswith("#")]
-    announced = [(int(year), int(month), float(seconds)) for _, _, month, year, seconds in filter(None, rows)]
+    rows = [
+        line.split()
+        for line in Path(path).read_text(encoding="utf-8").splitlines()
+        if not line.startswith("#")
+    ]
+    announced = [
+        (int(year), int(month), float(seconds)) for _, _, month, year, seconds in filter(None, rows)
+    ]
     later = np.array([leap for leap in announced if leap[:2] > last], known.dtype)
     if len(later):
         # `erfa.leap_seconds.update` would refuse a negative leap second.
@@ -62,7 +73,9 @@ def _delta_t(jd_ut: np.ndarray) -> np.ndarray:
     year = 2000 + (jd_ut - J2000) / 365.25
     seconds = -20 + 32 * ((year - 1820) / 100) ** 2
     for first, origin, unit, polynomial in _DELTA_T:
-        seconds = np.where(year >= first, np.polyval(polynomial[::-1], (year - origin) / unit), seconds)
+        seconds = np.where(
+            year >= first, np.polyval(polynomial[::-1], (year - origin) / unit), seconds
+        )
     return seconds
 
 

@@ -71,7 +71,8 @@ def _system_of(mu: Any) -> System:
         given = Unit(unit)
         for form in given, given.decompose():
             bases = {
-                (str(base.physical_type), power): str(base) for base, power in zip(form.bases, form.powers, strict=True)
+                (str(base.physical_type), power): str(base)
+                for base, power in zip(form.bases, form.powers, strict=True)
             }
             if set(bases) == {("length", 3), ("time", -2)}:
                 length, time = bases["length", 3], bases["time", -2]
@@ -81,17 +82,32 @@ def _system_of(mu: Any) -> System:
         values = np.asarray(mu, float)
     except (TypeError, ValueError):  # a tracer has no value yet
         return System(None, None)
-    return next((system for gm, system in _USUAL if np.all(abs(values / gm - 1) < _NEAR)), System(None, None))
+    return next(
+        (system for gm, system in _USUAL if np.all(abs(values / gm - 1) < _NEAR)),
+        System(None, None),
+    )
 
 
 def _own_system(carried: dict[str, Any]) -> System:
     """Return the units of the first length and the first time among the arguments."""
 
     def first(unit: str) -> str | None:
-        return next((own_unit(value) or "day" for name, value in carried.items() if _UNITS.get(name) == unit), None)
+        return next(
+            (
+                own_unit(value) or "day"
+                for name, value in carried.items()
+                if _UNITS.get(name) == unit
+            ),
+            None,
+        )
 
-    squares = (own_unit(value) for name, value in carried.items() if _UNITS.get(name) == _UNITS["cov"])
-    return System(first("{length}") or next((str(unit).removesuffix("2") for unit in squares), None), first("{time}"))
+    squares = (
+        own_unit(value) for name, value in carried.items() if _UNITS.get(name) == _UNITS["cov"]
+    )
+    return System(
+        first("{length}") or next((str(unit).removesuffix("2") for unit in squares), None),
+        first("{time}"),
+    )
 
 
 def _converted(name: str, value: Any, system: System) -> Any:
@@ -102,10 +118,21 @@ def _converted(name: str, value: Any, system: System) -> Any:
                 "Subtract a date from them, and pass the differences."
             )
         return julian_dates(value, "tdb", name)
-    if name in _STATES and type(value) in (list, tuple) and len(value) in (6, 7) and np.ndim(value[0]) == 0:
-        units = [f"{system.length}"] * 3 + [f"{system.length}/{system.time or 's'}"] * 3 + [_UNITS["mu"]]
+    if (
+        name in _STATES
+        and type(value) in (list, tuple)
+        and len(value) in (6, 7)
+        and np.ndim(value[0]) == 0
+    ):
+        units = (
+            [f"{system.length}"] * 3
+            + [f"{system.length}/{system.time or 's'}"] * 3
+            + [_UNITS["mu"]]
+        )
         pairs = zip(value, units, strict=False)
-        return np.array([in_unit(part, unit.format(**system._asdict()), name) for part, unit in pairs])
+        return np.array(
+            [in_unit(part, unit.format(**system._asdict()), name) for part, unit in pairs]
+        )
     return in_unit(value, _UNITS.get(name, "").format(**system._asdict()), name)
 
 
@@ -129,7 +156,9 @@ def _refuse_mistakes(arguments: dict[str, Any]) -> None:
         elif hasattr(value, "in_units"):
             cure = "a table of orbits. Pass orbits.state and orbits.mu, or call propagate_catalog."
         else:
-            cure = f"a {type(value).__name__}." + (" Pass its .state." if hasattr(value, "state") else "")
+            cure = f"a {type(value).__name__}." + (
+                " Pass its .state." if hasattr(value, "state") else ""
+            )
         raise InputError(f"{name} must hold positions and velocities, (..., 6), but is {cure}")
     mu = arguments.get("mu")
     if isinstance(mu, str):
@@ -151,21 +180,37 @@ def consistent(arguments: dict[str, Any]) -> dict[str, Any]:
     arguments = {name: _by_its_headings(value) for name, value in arguments.items()}
     carried = {name: value for name, value in arguments.items() if not is_plain(value)}
     if "i" not in carried and isinstance(i := arguments.get("i"), int | float | list | np.ndarray):
-        with contextlib.suppress(TypeError, ValueError):  # a list may hold anything, which is refused later
+        with contextlib.suppress(
+            TypeError, ValueError
+        ):  # a list may hold anything, which is refused later
             if (largest := np.abs(np.asarray(i, float)).max()) > 2 * np.pi:
-                _warn(f"An inclination of {largest:g} is taken as radians. For degrees, use np.radians on each angle.")
+                _warn(
+                    f"An inclination of {largest:g} is taken as radians. For degrees, use np.radians on each angle."
+                )
     if not carried:
         return arguments
     system, own = _system_of(arguments.get("mu", np.nan)), _own_system(carried)
     known = system != (None, None)
-    converted = {name: _converted(name, value, system if known else own) for name, value in carried.items()}
-    dimensional = [name for name, value in arguments.items() if "{" in _UNITS.get(name, "") and value is not None]
-    bare = ", ".join(name for name in dimensional if name not in carried and not _is_zero(arguments[name]))
+    converted = {
+        name: _converted(name, value, system if known else own) for name, value in carried.items()
+    }
+    dimensional = [
+        name
+        for name, value in arguments.items()
+        if "{" in _UNITS.get(name, "") and value is not None
+    ]
+    bare = ", ".join(
+        name for name in dimensional if name not in carried and not _is_zero(arguments[name])
+    )
     if not known and own != (None, None):
         units = " and ".join(f"'{unit}'" for unit in own if unit)
-        _warn(f"mu has no unit, and is taken to be in those of the other arguments: {units}. Give mu as a quantity.")
+        _warn(
+            f"mu has no unit, and is taken to be in those of the other arguments: {units}. Give mu as a quantity."
+        )
     elif "mu" in carried and bare and system != _SOLAR:
-        _warn(f"With no unit, {bare} must be in those of mu: '{system.length}' and '{system.time}'.")
+        _warn(
+            f"With no unit, {bare} must be in those of mu: '{system.length}' and '{system.time}'."
+        )
     return arguments | converted
 
 

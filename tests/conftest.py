@@ -25,7 +25,9 @@ def pytest_configure(config):
         jax.config.update("jax_disable_most_optimizations", True)
         if jax.__version_info__ < (0, 11):
             os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
-    os.environ.setdefault("NUMBA_DISABLE_JIT", "1")  # lamberthub would compile for longer than it runs
+    os.environ.setdefault(
+        "NUMBA_DISABLE_JIT", "1"
+    )  # lamberthub would compile for longer than it runs
     gc.set_threshold(100_000, 20, 100)  # tracing makes millions of objects, and little garbage
 
 

@@ -10,12 +10,16 @@ PRELUDE = "__import__('jorbit').use_cache()"
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL
+    )
 
 
 def commands(page):
     """Return the lines that a page shows being typed, joined where they end in a backslash."""
-    return re.findall(r"^\$ (.*)", "".join(blocks(page, "console")).replace("\\\n", " "), re.MULTILINE)
+    return re.findall(
+        r"^\$ (.*)", "".join(blocks(page, "console")).replace("\\\n", " "), re.MULTILINE
+    )
 
 
 def run_python(page, folder, environment):
@@ -29,6 +33,8 @@ def run_commands(lines, folder, environment):
         if program == "cd":
             folder = folder / arguments[0]
         elif program == "jorbit":
-            subprocess.run([sys.executable, "-m", program, *arguments], cwd=folder, env=environment, check=True)
+            subprocess.run(
+                [sys.executable, "-m", program, *arguments], cwd=folder, env=environment, check=True
+            )
         else:
             assert program in ("make", "source"), f"the tests cannot run {program}"

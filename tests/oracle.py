@@ -11,11 +11,15 @@ DIGITS = 90
 def _g_functions(s, beta):
     if abs(beta * s * s) < 1:
         return [
-            s**n * mp.hyper([1], [mpf(n + 1) / 2, mpf(n + 2) / 2], -beta * s * s / 4) / mp.factorial(n)
+            s**n
+            * mp.hyper([1], [mpf(n + 1) / 2, mpf(n + 2) / 2], -beta * s * s / 4)
+            / mp.factorial(n)
             for n in range(4)
         ]
     k = mp.sqrt(abs(beta))
-    g0, g1 = (mp.cos(k * s), mp.sin(k * s) / k) if beta > 0 else (mp.cosh(k * s), mp.sinh(k * s) / k)
+    g0, g1 = (
+        (mp.cos(k * s), mp.sin(k * s) / k) if beta > 0 else (mp.cosh(k * s), mp.sinh(k * s) / k)
+    )
     return g0, g1, (1 - g0) / beta, (s - g1) / beta
 
 
@@ -48,7 +52,9 @@ def _advance(arguments, start=None):
         -mu * g[1] / (r0 * distance),
         1 - mu * g[2] / distance,
     )
-    return np.array([a * x + b * y for a, b in ((f, lag), (f_rate, g_rate)) for x, y in zip(r, v, strict=True)]), s
+    return np.array(
+        [a * x + b * y for a, b in ((f, lag), (f_rate, g_rate)) for x, y in zip(r, v, strict=True)]
+    ), s
 
 
 def _exact(state, dt, mu):
@@ -65,8 +71,14 @@ def noise(state, dt, mu):
     """Return how far one rounding of each input can move the position and the velocity."""
     x, nudge = _exact(state, dt, mu), mpf("1e-30")
     centre, s = _advance(x)
-    moves = [((_advance(x * (1 + nudge * unit), s)[0] - centre) / nudge).astype(float) for unit in np.eye(8, dtype=int)]
-    return np.linalg.norm(np.reshape([*moves, centre.astype(float)], (9, 2, 3)), axis=-1).sum(0) * 2.0**-53
+    moves = [
+        ((_advance(x * (1 + nudge * unit), s)[0] - centre) / nudge).astype(float)
+        for unit in np.eye(8, dtype=int)
+    ]
+    return (
+        np.linalg.norm(np.reshape([*moves, centre.astype(float)], (9, 2, 3)), axis=-1).sum(0)
+        * 2.0**-53
+    )
 
 
 @mp.workdps(DIGITS)
@@ -74,12 +86,16 @@ def derivatives(state, dt, mu):
     """Return the first (6, 8) and second (6, 8, 8) derivatives with respect to (state..., dt, mu)."""
     x, h = _exact(state, dt, mu), mpf("1e-20")
     (centre, s), steps = _advance(x), np.eye(8, dtype=int) * h
-    ahead, behind = (np.array([_advance(x + sign * step, s)[0] for step in steps]) for sign in (1, -1))
+    ahead, behind = (
+        np.array([_advance(x + sign * step, s)[0] for step in steps]) for sign in (1, -1)
+    )
     second = np.zeros((6, 8, 8))
     for i in range(8):
         for j in range(i + 1):
             both = _advance(x + steps[i] + steps[j], s)[0]
-            second[:, i, j] = second[:, j, i] = ((both - ahead[i] - ahead[j] + centre) / h**2).astype(float)
+            second[:, i, j] = second[:, j, i] = (
+                (both - ahead[i] - ahead[j] + centre) / h**2
+            ).astype(float)
     return ((ahead - behind).T / (2 * h)).astype(float), second
 
 
@@ -88,6 +104,7 @@ def eccentricity_derivative(q, e, dt, mu):
     """Return d(state)/de for an orbit in the reference plane with its periapsis on the x axis."""
     h = mpf("1e-25")
     states = [
-        _advance([mpf(q), 0, 0, 0, mp.sqrt(mu * (1 + mpf(e) + step) / q), 0, mpf(dt), mpf(mu)])[0] for step in (h, -h)
+        _advance([mpf(q), 0, 0, 0, mp.sqrt(mu * (1 + mpf(e) + step) / q), 0, mpf(dt), mpf(mu)])[0]
+        for step in (h, -h)
     ]
     return ((states[0] - states[1]) / (2 * h)).astype(float)

@@ -44,10 +44,14 @@ def test_durations(value):
 def test_other_quantities():
     assert in_unit(180 * u.deg, "rad", "x") == pytest.approx(np.pi)
     assert in_unit(1 * u.km / u.s**2, "au/day2", "x") == pytest.approx(86_400**2 / 149_597_870.7)
-    np.testing.assert_equal(in_unit(MaskedColumn([1, 2], mask=[0, 1], unit="km"), "m", "x"), [1000, np.nan])
+    np.testing.assert_equal(
+        in_unit(MaskedColumn([1, 2], mask=[0, 1], unit="km"), "m", "x"), [1000, np.nan]
+    )
 
 
-@pytest.mark.parametrize("value", [1 * u.km, MOMENT, "soon", np.datetime64("2020-01-01"), np.timedelta64(1, "M")])
+@pytest.mark.parametrize(
+    "value", [1 * u.km, MOMENT, "soon", np.datetime64("2020-01-01"), np.timedelta64(1, "M")]
+)
 def test_what_is_no_duration_is_refused_by_name(value):
     with pytest.raises(InputError, match=r"^dt is"):
         in_unit(value, "day", "dt")
@@ -70,14 +74,20 @@ def test_dates_agree_with_astropy(scale):
         f"{MOMENT.tai.isot} TAI",
         getattr(MOMENT, scale).isot,
     ):
-        np.testing.assert_allclose(julian_dates(value, scale, "t"), getattr(MOMENT, scale).jd, rtol=0, atol=1e-8)
+        np.testing.assert_allclose(
+            julian_dates(value, scale, "t"), getattr(MOMENT, scale).jd, rtol=0, atol=1e-8
+        )
 
 
 def test_missing_dates_are_nan():
-    assert np.isnan(julian_dates(np.array(["NaT", "2020-01-01"], "datetime64[D]"), "tdb", "t")).tolist() == [1, 0]
+    assert np.isnan(
+        julian_dates(np.array(["NaT", "2020-01-01"], "datetime64[D]"), "tdb", "t")
+    ).tolist() == [1, 0]
 
 
-@pytest.mark.parametrize("value", ["2023-02-29", "2020-01-01T10:00:60", "01/02/2020", "2020", 3 * u.hour])
+@pytest.mark.parametrize(
+    "value", ["2023-02-29", "2020-01-01T10:00:60", "01/02/2020", "2020", 3 * u.hour]
+)
 def test_what_is_no_date_is_refused_by_name(value):
     with pytest.raises(InputError, match=r"^start"):
         julian_dates(value, "utc", "start")

@@ -35,7 +35,13 @@ def test_spellings_of_j2000(text):
 
 @pytest.mark.parametrize("text", ["20240131", "2024-Jan-31", "MJD 60340", "2024-01-31T00:00:00 TT"])
 def test_the_library_and_the_readers_take_a_date_alike(text):
-    state = dict(zip(["x", "y", "z", "vx", "vy", "vz"], [[1.0], [0.0], [0.0], [0.0], [0.017], [0.0]], strict=True))
+    state = dict(
+        zip(
+            ["x", "y", "z", "vx", "vy", "vz"],
+            [[1.0], [0.0], [0.0], [0.0], [0.017], [0.0]],
+            strict=True,
+        )
+    )
     orbits = read_orbits({"name": ["a"], "epoch": [text]} | state, report=print)
     assert julian_dates(text, "tdb", "t") == parse_date(text, "tdb") == orbits.epoch[0] == 2460340.5
 
@@ -68,11 +74,17 @@ def test_a_leap_second_exists_in_utc_only():
 
 
 def test_a_named_scale_is_converted():
-    assert (parse_date("2020-01-01T00:00Z", "tdb") - 2458849.5) * 86400 == pytest.approx(69.184, abs=2e-3)
-    assert (parse_date("2020-01-01 TDB", "utc") - 2458849.5) * 86400 == pytest.approx(-69.184, abs=2e-3)
+    assert (parse_date("2020-01-01T00:00Z", "tdb") - 2458849.5) * 86400 == pytest.approx(
+        69.184, abs=2e-3
+    )
+    assert (parse_date("2020-01-01 TDB", "utc") - 2458849.5) * 86400 == pytest.approx(
+        -69.184, abs=2e-3
+    )
 
 
-@pytest.mark.parametrize("text", ["1801-01-01T19:49:52.320", "2200-06-30T00:00:00", "-0043-05-25T06:00:00"])
+@pytest.mark.parametrize(
+    "text", ["1801-01-01T19:49:52.320", "2200-06-30T00:00:00", "-0043-05-25T06:00:00"]
+)
 @pytest.mark.parametrize("scale", ["tdb", "utc"])
 def test_round_trip(text, scale):
     assert format_date(parse_date(text, scale), scale) == text
@@ -81,5 +93,9 @@ def test_round_trip(text, scale):
 def test_catalogue_calendar_matches_erfa_and_meeus():
     jd = np.arange(2299160.5, 2600000, 13)
     np.testing.assert_array_equal(day_start(*erfa.jd2cal(jd, 0.0)[:3]), jd)
-    dates = np.array([[1582, 10, 4], [837, 4, 10], [-1000, 2, 29], [-4712, 1, 1], [1900, 2, 29], [2000, 13, 1]])
-    np.testing.assert_array_equal(day_start(*dates.T), [2299159.5, 2026871.5, 1355866.5, -0.5, np.nan, np.nan])
+    dates = np.array(
+        [[1582, 10, 4], [837, 4, 10], [-1000, 2, 29], [-4712, 1, 1], [1900, 2, 29], [2000, 13, 1]]
+    )
+    np.testing.assert_array_equal(
+        day_start(*dates.T), [2299159.5, 2026871.5, 1355866.5, -0.5, np.nan, np.nan]
+    )

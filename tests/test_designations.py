@@ -94,5 +94,12 @@ def test_aliases(name, alias):
 
 
 def test_links_are_followed_but_a_reused_label_joins_nothing():
-    rows = [("", "", "a"), ("", "2031 AB", "a"), ("7", "2031 AB", ""), ("8", "", "b"), ("9", "", "b"), ("", "", "b")]
+    rows = [
+        ("", "", "a"),
+        ("", "2031 AB", "a"),
+        ("7", "2031 AB", ""),
+        ("8", "", "b"),
+        ("9", "", "b"),
+        ("", "", "b"),
+    ]
     assert object_names(rows) == ["7", "7", "7", "8", "9", "b"]

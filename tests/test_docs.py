@@ -22,7 +22,11 @@ BROUGHT = {
 @pytest.fixture(scope="module")
 def after_demo(tmp_path_factory, environment):
     folder = tmp_path_factory.mktemp("clone")
-    recipe = re.search(r"^\t\$\(BIN\)/(jorbit demo.*)", (ROOT / "Makefile").read_text(encoding="utf-8"), re.MULTILINE)
+    recipe = re.search(
+        r"^\t\$\(BIN\)/(jorbit demo.*)",
+        (ROOT / "Makefile").read_text(encoding="utf-8"),
+        re.MULTILINE,
+    )
     run_commands([recipe[1]], folder, environment)
     return folder
 
@@ -44,13 +48,17 @@ def folder_for(request, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
 def test_python_examples(page, folder_for, environment):
     run_python(page, folder_for(page, blocks(page, "python")), environment)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if commands(page)], ids=lambda page: page.name
+)
 def test_command_examples(page, folder_for, environment):
     run_commands(commands(page), folder_for(page, commands(page)), environment)
 

@@ -25,7 +25,9 @@ def test_skyfields_forecast_of_delta_t_from_the_same_table():
     mjd, _, _, ut1_minus_utc = rapid.columns(np.arange(len(rapid.lines)))
     to_tt = tt_minus_utc(mjd + MJD_ZERO)
     forecast = build_delta_t((mjd + MJD_ZERO + to_tt, to_tt * DAY_S - ut1_minus_utc))
-    jd = np.array([mjd[-1] + MJD_ZERO + 1, J2000 + 50 * 365.25, J2000 + 100 * 365.25, J2000 + 200 * 365.25])
+    jd = np.array(
+        [mjd[-1] + MJD_ZERO + 1, J2000 + 50 * 365.25, J2000 + 100 * 365.25, J2000 + 200 * 365.25]
+    )
     ours = -_iers_values(jd, jd)[2] * DAY_S
     # Skyfield joins the parabola at a round century, which moves its forecast by a few percent of the change.
     np.testing.assert_allclose(ours - ours[0], forecast(jd) - forecast(jd[0]), rtol=0.1)

@@ -3,18 +3,32 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "jorbit"
 # From the bottom up, as in docs/design.md. Every other module is a leaf, below them all.
-LAYERS = ["records", "runtime", "conics", "formats", "dynamics", "sky", "fitting", "catalogs", "risk", "plots", "cli"]
+LAYERS = [
+    "records",
+    "runtime",
+    "conics",
+    "formats",
+    "dynamics",
+    "sky",
+    "fitting",
+    "catalogs",
+    "risk",
+    "plots",
+    "cli",
+]
 # Parts that a lower part of the same layer, or the layer beside them, must not import.
 APART = [
     ("dynamics", "formats"),
-    ("formats.text", "formats.astrometry"),
-    ("formats.text", "formats.orbits"),
-    ("fitting.loop", "fitting.positions"),
-    ("fitting.loop", "fitting.astrometry"),
+    ("formats.table", "formats.astrometry"),
+    ("formats.table", "formats.orbits"),
+    ("fitting.optimiser", "fitting.positions"),
+    ("fitting.optimiser", "fitting.astrometry"),
     ("fitting.positions", "fitting.astrometry"),
 ]
 MODULES = {
-    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(
+        path.read_text(encoding="utf-8")
+    )
     for path in PACKAGE.rglob("*.py")
 }
 
@@ -45,7 +59,12 @@ def test_imports_point_down():
 
 
 def test_neighbours_stay_apart():
-    assert [(a, b) for a, b in IMPORTS for low, high in APART if a.startswith(low) and b.startswith(high)] == []
+    assert [
+        (a, b)
+        for a, b in IMPORTS
+        for low, high in APART
+        if a.startswith(low) and b.startswith(high)
+    ] == []
 
 
 def test_no_private_name_leaves_its_module():

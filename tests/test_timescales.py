@@ -16,7 +16,9 @@ pytestmark = pytest.mark.filterwarnings("error")
 def test_iers_leap_seconds():
     lines = Path(astropy_iers_data.IERS_LEAP_SECOND_FILE).read_text().splitlines()
     mjd, *_, tai_minus_utc = np.loadtxt(lines).T
-    np.testing.assert_allclose(tt_minus_utc(mjd + MJD_ZERO) * DAY_S, tai_minus_utc + 32.184, atol=1e-6)
+    np.testing.assert_allclose(
+        tt_minus_utc(mjd + MJD_ZERO) * DAY_S, tai_minus_utc + 32.184, atol=1e-6
+    )
 
 
 def test_a_leap_second_lasts_one_second():
@@ -32,7 +34,9 @@ def test_erfa_series_for_tdb():
     np.testing.assert_allclose((tt_to_tdb(jd) - jd) * DAY_S, expected, atol=4e-5)
 
 
-@pytest.mark.parametrize(("year", "seconds"), [(1800, 13.1), (1850, 6.8), (1880, -5.5), (1900, -2.8), (1950, 29.1)])
+@pytest.mark.parametrize(
+    ("year", "seconds"), [(1800, 13.1), (1850, 6.8), (1880, -5.5), (1900, -2.8), (1950, 29.1)]
+)
 def test_meeus_table_of_delta_t(year, seconds):
     assert tt_minus_utc(sum(erfa.cal2jd(year, 1, 1))) * DAY_S == pytest.approx(seconds, abs=0.7)
 
@@ -43,7 +47,9 @@ def test_the_pieces_of_delta_t_meet_each_other_and_utc():
 
 
 def test_round_trip():
-    jd = np.concatenate([np.linspace(2290000.3, 2680000.3, 999), 2457754.5 + np.linspace(-2e-3, 2e-3, 999)])
+    jd = np.concatenate(
+        [np.linspace(2290000.3, 2680000.3, 999), 2457754.5 + np.linspace(-2e-3, 2e-3, 999)]
+    )
     np.testing.assert_allclose(tdb_to_utc(utc_to_tdb(jd)), jd, rtol=0, atol=5e-10)
 
 
@@ -55,7 +61,9 @@ def test_a_missing_date_stays_missing():
 def test_a_leap_second_that_erfa_lacks_is_learned(tmp_path, step):
     known = erfa.leap_seconds.get()
     before = known["tai_utc"][-1]
-    (tmp_path / "leaps").write_text(f"# made up\n\n  57754.0  1  1 2017  37\n  88069.0  1  1 2100  {before + step}\n")
+    (tmp_path / "leaps").write_text(
+        f"# made up\n\n  57754.0  1  1 2017  37\n  88069.0  1  1 2100  {before + step}\n"
+    )
     try:
         timescales._learn_leap_seconds(tmp_path / "leaps")
         seconds = tt_minus_utc(np.array([88068, 88069]) + MJD_ZERO) * DAY_S

@@ -10,13 +10,13 @@ from jaxtyping import Bool, Float, Int
 from jorbit.catalogs.jobs import require_memory
 from jorbit.conics.propagation import propagate
 from jorbit.constants import AU_PER, DAYS_PER
-from jorbit.dynamics.blocks import default_block_size
-from jorbit.dynamics.tables import planet_paths
+from jorbit.dynamics.heliocentric import planet_paths
+from jorbit.dynamics.integrator.batch import default_block_size
 from jorbit.dynamics.two_body import on_conics
 from jorbit.records.orbits import Orbits
-from jorbit.runtime.devices import shard
-from jorbit.runtime.lanes import cores, devices_in_use
-from jorbit.sky.pairs import MANY, Index, over_pairs
+from jorbit.runtime.batching import cores, devices_in_use
+from jorbit.runtime.sharding import shard
+from jorbit.sky.pair_batching import MANY, Index, over_pairs
 from jorbit.status import Status
 
 DEFAULT_MEMORY_MB = 400
@@ -43,12 +43,19 @@ class Chunks:
     columns: int
 
     @classmethod
-    def under(cls, memory_mb: float, orbits: int, times: int, *, numbers: int, planets: bool) -> Self:
+    def under(
+        cls, memory_mb: float, orbits: int, times: int, *, numbers: int, planets: bool
+    ) -> Self:
         """Return the largest chunks that need no more memory than given, for so many `numbers` at each point."""
         require_memory(memory_mb)
         states = max(int(memory_mb * 1e6) // (numbers * _BYTES_PER_NUMBER), 1)
         columns = min(times, states)
-        return cls(orbits, times, max(min(states // columns, planet_rows() if planets else orbits, orbits), 1), columns)
+        return cls(
+            orbits,
+            times,
+            max(min(states // columns, planet_rows() if planets else orbits, orbits), 1),
+            columns,
+        )
 
     def __len__(self) -> int:
         return -(-self.orbits // self.rows) * -(-self.times // self.columns)
@@ -68,7 +75,11 @@ _on_every_device = shard(propagate)
 
 def _padded(array: np.ndarray, *sizes: int) -> np.ndarray:
     sizes += array.shape[len(sizes) :]
-    return np.pad(array, [(0, size - have) for size, have in zip(sizes, array.shape, strict=True)], mode="edge")
+    return np.pad(
+        array,
+        [(0, size - have) for size, have in zip(sizes, array.shape, strict=True)],
+        mode="edge",
+    )
 
 
 def _few_states(orbits: Orbits, steps: Float[np.ndarray, "n m"]) -> Float[np.ndarray, "n m 6"]:
@@ -100,10 +111,16 @@ def states_at(
     if rows * columns < MANY and one_device:
         states = _few_states(orbits, steps)
     else:
-        padded = _padded(orbits.state, rows)[:, None], _padded(steps, rows, columns), _padded(orbits.mu, rows)[:, None]
+        padded = (
+            _padded(orbits.state, rows)[:, None],
+            _padded(steps, rows, columns),
+            _padded(orbits.mu, rows)[:, None],
+        )
         move = propagate if one_device else _on_every_device
         states = np.asarray(move(*padded))[: len(orbits), : len(times)]
-    return states, np.where(np.isfinite(states[..., 0]).all(1), Status.CONVERGED, Status.INVALID_INPUT)
+    return states, np.where(
+        np.isfinite(states[..., 0]).all(1), Status.CONVERGED, Status.INVALID_INPUT
+    )
 
 
 def mixed_states_at(

@@ -12,7 +12,7 @@ from jaxtyping import Int, Shaped
 from jorbit import __version__
 from jorbit.constants import ARCSEC, AU_KM, DAY_S
 from jorbit.errors import InputError
-from jorbit.formats.text.reporting import MAX_LISTED, shown
+from jorbit.formats.table.reporting import MAX_LISTED, shown
 from jorbit.records.forces import TERMS
 from jorbit.records.orbits import Orbits
 from jorbit.status import Status
@@ -48,7 +48,10 @@ def without_asteroids(orbits: Orbits, dynamics: str) -> Orbits:
     if dynamics != "planets":
         return orbits
     own = [None] * len(orbits) if orbits.terms is None else orbits.terms.tolist()
-    fewer = {terms: tuple(t for t in (TERMS if terms is None else terms) if t != "asteroids") for terms in set(own)}
+    fewer = {
+        terms: tuple(t for t in (TERMS if terms is None else terms) if t != "asteroids")
+        for terms in set(own)
+    }
     return dataclasses.replace(orbits, terms=np.fromiter(map(fewer.get, own), object, len(own)))
 
 
@@ -63,19 +66,27 @@ def fingerprint(*parts: object) -> str:
     digest = hashlib.sha256(__version__.encode())
     for part in parts:
         plain = isinstance(part, np.ndarray) and part.dtype.kind in "fiubU"
-        digest.update(np.ascontiguousarray(part).data if plain else repr(np.asarray(part, object).tolist()).encode())
+        digest.update(
+            np.ascontiguousarray(part).data
+            if plain
+            else repr(np.asarray(part, object).tolist()).encode()
+        )
     return digest.hexdigest()[:32]
 
 
 def labels(names: Shaped[np.ndarray, " n"], rows: Int[np.ndarray, " k"]) -> pa.Array:
     """Return names[rows] as a column that holds each name once."""
-    return pa.DictionaryArray.from_arrays(rows.astype(np.int32), pa.array(list(map(str, names.tolist())), pa.string()))
+    return pa.DictionaryArray.from_arrays(
+        rows.astype(np.int32), pa.array(list(map(str, names.tolist())), pa.string())
+    )
 
 
 def fit_statuses(orbits: Orbits, rows: Int[np.ndarray, " k"]) -> pa.Array:
     """Return the column `status` for these rows of a table that has one: that of the fit which gave each orbit."""
     assert orbits.status is not None
-    words, which = np.unique([status or "" for status in orbits.status.tolist()], return_inverse=True)
+    words, which = np.unique(
+        [status or "" for status in orbits.status.tolist()], return_inverse=True
+    )
     return labels(words, which[rows])
 
 
@@ -90,7 +101,9 @@ class Failures:
         """Take in the statuses of some orbits."""
         failed = np.flatnonzero(status != Status.CONVERGED)
         for row in failed[: max(MAX_LISTED - self.count, 0)]:
-            self.report(f"{shown(str(names[row]))} is left out where it has no position. {Status(status[row]).message}")
+            self.report(
+                f"{shown(str(names[row]))} is left out where it has no position. {Status(status[row]).message}"
+            )
         self.count += len(failed)
 
     def finish(self) -> None:

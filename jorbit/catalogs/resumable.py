@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from jorbit.errors import InputError, visible
 from jorbit.formats.orbits.orbit_file import OrbitFileWriter
-from jorbit.formats.text.decoding import PathLike
+from jorbit.formats.table.decoding import PathLike
 from jorbit.formats.writers import (
     Failures,
     Format,
@@ -46,14 +46,22 @@ def _work_folder(out: PathLike) -> Path:
     return target.with_name(f".{target.name}.pieces")
 
 
-def require_space(out: PathLike | None, rows: int, numbers: int, text: int, *, in_pieces: bool = True) -> None:
+def require_space(
+    out: PathLike | None, rows: int, numbers: int, text: int, *, in_pieces: bool = True
+) -> None:
     """Refuse a table of this many rows, each of so many numbers and characters of text, if the disk lacks room."""
     form = table_format(out)
     if out is None or is_stream(Path(out)) or not (folder := Path(out).resolve().parent).is_dir():
         return
     # The pieces and the file that they are joined into exist together at the end.
-    needed = rows * (numbers * _BYTES_PER_NUMBER[form] + (text + 3 if form == "csv" else 0)) * (1 + in_pieces)
-    free = shutil.disk_usage(folder).free + sum(piece.stat().st_size for piece in _work_folder(out).glob("*.piece"))
+    needed = (
+        rows
+        * (numbers * _BYTES_PER_NUMBER[form] + (text + 3 if form == "csv" else 0))
+        * (1 + in_pieces)
+    )
+    free = shutil.disk_usage(folder).free + sum(
+        piece.stat().st_size for piece in _work_folder(out).glob("*.piece")
+    )
     if needed > free:
         cure = "fewer times or orbits" + (", write Parquet" if form == "csv" else "")
         raise InputError(
@@ -63,7 +71,9 @@ def require_space(out: PathLike | None, rows: int, numbers: int, text: int, *, i
 
 
 @contextlib.contextmanager
-def _pieces(out: PathLike, fingerprint: str, report: Callable[[str], object], failures: Failures) -> Iterator[Path]:
+def _pieces(
+    out: PathLike, fingerprint: str, report: Callable[[str], object], failures: Failures
+) -> Iterator[Path]:
     """Yield the folder of this run's pieces, which is kept unless every output is written."""
     folder = _work_folder(out)
     marker = folder / fingerprint
@@ -137,7 +147,9 @@ def _pass_on(
             finished(index)
 
 
-def _save(paths: Sequence[Path], pieces: Sequence[Piece], outputs: Sequence[Output], header: bool) -> None:
+def _save(
+    paths: Sequence[Path], pieces: Sequence[Piece], outputs: Sequence[Output], header: bool
+) -> None:
     """Write each output's piece as the CSV that it will be, or in Arrow's own format, which costs no encoding."""
     for path, columns, output in zip(paths, pieces, outputs, strict=True):
         with atomic_write(path) as temporary:
@@ -146,7 +158,10 @@ def _save(paths: Sequence[Path], pieces: Sequence[Piece], outputs: Sequence[Outp
                     writer.write(columns)
             else:
                 batch = pa.record_batch(columns)
-                with pa.OSFile(str(temporary), "wb") as file, pa.ipc.new_stream(file, batch.schema) as stream:
+                with (
+                    pa.OSFile(str(temporary), "wb") as file,
+                    pa.ipc.new_stream(file, batch.schema) as stream,
+                ):
                     stream.write(batch)
 
 
@@ -204,8 +219,14 @@ def write_outputs(
 
     for file in files:
         require_writable(file)
-    with _pieces(files[0], fingerprint(), report, failures) as folder, ThreadPoolExecutor(1) as background:
-        paths = [[folder / f"{index:08}-{which}.piece" for which in range(len(outputs))] for index in range(count)]
+    with (
+        _pieces(files[0], fingerprint(), report, failures) as folder,
+        ThreadPoolExecutor(1) as background,
+    ):
+        paths = [
+            [folder / f"{index:08}-{which}.piece" for which in range(len(outputs))]
+            for index in range(count)
+        ]
 
         def is_done(index: int) -> bool:
             return all(path.exists() for path in paths[index])

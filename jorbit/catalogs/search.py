@@ -1,4 +1,7 @@
-"""Which objects of a catalogue lie in some fields, or near some observations."""
+"""The fields of a search: from whatever a caller gives, to those that can be searched.
+
+Which objects of a catalogue lie in some fields, or near some observations.
+"""
 
 import dataclasses
 import warnings
@@ -8,7 +11,6 @@ import numpy as np
 
 from jorbit import de440
 from jorbit.catalogs.chunks import DEFAULT_MEMORY_MB, planet_rows, states_at
-from jorbit.catalogs.fields import AnyFields, usable_fields
 from jorbit.catalogs.jobs import (
     SKY_COLUMNS,
     Failures,
@@ -23,20 +25,96 @@ from jorbit.catalogs.jobs import (
 from jorbit.catalogs.resumable import Piece, Target, write_pieces
 from jorbit.catalogs.sieve import Night, States, nights
 from jorbit.constants import ARCSEC
-from jorbit.conversions import in_unit
+from jorbit.conversions import in_unit, is_plain
+from jorbit.dynamics.heliocentric import choose_dynamics
 from jorbit.dynamics.screening import rows_to_integrate
-from jorbit.dynamics.tables import choose_dynamics
 from jorbit.errors import InputError
-from jorbit.formats.text.choices import Place
-from jorbit.records.fields import Fields, Matches
+from jorbit.formats.detection import Source
+from jorbit.formats.field_tables import read_fields
+from jorbit.formats.table.choices import Place
+from jorbit.formats.table.reporting import MAX_LISTED, counted, shown
+from jorbit.records.fields import DEFAULT_RADIUS, Fields, Matches
+from jorbit.records.observations import Observations
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
-from jorbit.runtime.processes import my_part, my_share
+from jorbit.runtime.cluster import my_part, my_share
 from jorbit.sky.appearance import Columns
 from jorbit.sky.ephemerides import as_orbits, doubtful_fits, ephemeris, in_the_sky
 from jorbit.sky.horizon import separation, unit_vectors
-from jorbit.sky.observers import Site
-from jorbit.sky.pairs import MANY, Index, look, over_pairs, viewpoints
+from jorbit.sky.observers import Site, problems
+from jorbit.sky.pair_batching import MANY, Index, look, over_pairs, viewpoints
+
+AnyFields = Source | Observations | Fields
+
+
+def _faults(fields: Fields) -> dict[int, str]:
+    faults = problems(Site(fields.site, fields.offset, fields.geodetic), fields.jd_utc)
+    for name, angles, possible, span in (
+        (
+            "radius",
+            fields.radius,
+            (fields.radius > 0) & (fields.radius <= np.pi),
+            "above 0° and at most 180°",
+        ),
+        ("declination", fields.dec, abs(fields.dec) <= np.pi / 2, "from -90° to 90°"),
+        (
+            "right ascension",
+            fields.ra,
+            (fields.ra >= -np.pi) & (fields.ra <= 2 * np.pi),
+            "from 0° to 360°",
+        ),
+    ):
+        for row in np.flatnonzero(~possible).tolist():
+            faults[row] = (
+                f"a {name} of {np.degrees(angles[row]):g}° is impossible. It must be {span}."
+            )
+    return dict(sorted(faults.items()))
+
+
+def usable_fields(
+    given: AnyFields, site: Place | None, radius: float | None, strict: bool, report: Report
+) -> Fields:
+    """Return the fields that can be searched, each with a radius. The others are named, or with `strict` refused."""
+    if isinstance(given, Observations):
+        given = Fields.around(given)
+    fields = (
+        given
+        if isinstance(given, Fields)
+        else read_fields(given, strict=strict, report=report, site=site)
+    )
+    spare = DEFAULT_RADIUS if radius is None else float(in_unit(radius, "rad", "radius"))
+    if not 0 < spare <= np.pi:
+        raise InputError(
+            f"A radius of {np.degrees(spare):g}° is impossible. It must be above 0° and at most 180°."
+        )
+    if (
+        is_plain(radius) and spare >= 1 and spare == round(spare, 2)
+    ):  # no angle in degrees gives such a number
+        report(
+            f"A radius of {spare:g} is taken as radians: {np.degrees(spare):.0f}°. For degrees, use np.radians."
+        )
+    lacking = np.isnan(fields.radius)
+    if radius is not None and len(fields) and not lacking.any():
+        report(
+            f"{fields.source}: every field has a radius of its own, so the one given apart is not used."
+        )
+    fields = dataclasses.replace(fields, radius=np.where(lacking, spare, fields.radius))
+
+    faults = _faults(fields)
+    for row, fault in list(faults.items())[:MAX_LISTED]:
+        place = "" if fields.line is None else f"{fields.source}, line {fields.line[row]}: "
+        message = f"{place}field {shown(fields.name[row])}: {fault}"
+        if strict or len(faults) == len(fields):
+            raise InputError(message + ("" if strict or len(fields) == 1 else " No field is left."))
+        report(message)
+    if faults:
+        report(
+            f"{fields.source}: {counted(len(faults), 'field')} skipped, {len(fields) - len(faults)} searched."
+        )
+    if not len(fields):
+        raise InputError("There are no fields to search. Give at least one.")
+    return fields[~np.isin(np.arange(len(fields)), list(faults))]
+
 
 _SEEN = ("ra", "dec", "ra_rate", "dec_rate", "magnitude", "distance")
 # For each orbit of a chunk: the bytes for a night's states and their padding, and for each pair that passes the sieve.
@@ -60,7 +138,11 @@ class _Search:
     ) -> None:
         require_float64()
         require_memory(memory_mb)
-        self.limit = np.inf if magnitude_limit is None else float(in_unit(magnitude_limit, "mag", "magnitude_limit"))
+        self.limit = (
+            np.inf
+            if magnitude_limit is None
+            else float(in_unit(magnitude_limit, "mag", "magnitude_limit"))
+        )
         if np.isnan(self.limit):
             raise InputError("The limit on magnitude must be a number, but is NaN.")
         orbits = dataclasses.replace(in_the_sky(as_orbits(orbits)), covariance=None)
@@ -68,20 +150,26 @@ class _Search:
         self.orbits = orbits if asteroids else without_asteroids(orbits, self.dynamics)
         self.fields, self.failures = fields, Failures(report)
         self.observer = Site(fields.site, fields.offset, fields.geodetic).at(fields.jd_utc)
-        if dynamics is None and self.dynamics == "two-body":  # as they were fitted, which only calls for a note
+        if (
+            dynamics is None and self.dynamics == "two-body"
+        ):  # as they were fitted, which only calls for a note
             rows_to_integrate(orbits, np.asarray(self.observer.jd_tdb), report)
         self.placed: dict[int, bool] = {}
         """Whether any orbit has a position, in each chunk that has been searched."""
         self.centres = unit_vectors(fields.ra, fields.dec)
         self.nights = nights(self.observer, self.centres, fields.radius)
-        pairs = np.minimum(_CROWDING * np.sin(np.minimum(fields.radius + 0.005, np.pi) / 2) ** 2, 1).sum()
+        pairs = np.minimum(
+            _CROWDING * np.sin(np.minimum(fields.radius + 0.005, np.pi) / 2) ** 2, 1
+        ).sum()
         fitting = memory_mb * 1e6 / (_BYTES_PER_NIGHT * len(self.nights) + _BYTES_PER_PAIR * pairs)
         self.rows = max(min(int(fitting), planet_rows()), 1)
 
     def __len__(self) -> int:
         return max(-(-len(self.orbits) // self.rows), 1)
 
-    def _sieved(self, part: Orbits, night: Night, states: States, smooth: np.ndarray) -> Iterator[Columns]:
+    def _sieved(
+        self, part: Orbits, night: Night, states: States, smooth: np.ndarray
+    ) -> Iterator[Columns]:
         path, place = night.candidates(states if len(smooth) == len(states) else states[smooth])
         rows, fields = smooth[path], night.fields[place]
 
@@ -97,7 +185,9 @@ class _Search:
         fields, group = self.fields[night.fields], max(MANY // len(night.fields), 1)
         for rows in (rough[first : first + group] for first in range(0, len(rough), group)):
             site = {"offset": fields.offset, "geodetic": fields.geodetic}
-            table = ephemeris(part[rows], fields.site, fields.jd_utc, dynamics=self.dynamics, **site)
+            table = ephemeris(
+                part[rows], fields.site, fields.jd_utc, dynamics=self.dynamics, **site
+            )
             which = np.tile(night.fields, len(rows))
             seen = self._measured({key: getattr(table, key).ravel() for key in _SEEN}, which)
             yield seen | {"row": np.repeat(rows, len(fields)), "field": which}
@@ -117,17 +207,22 @@ class _Search:
             tonight = np.ascontiguousarray(states[:, 3 * k : 3 * k + 3])
             smooth = night.smooth(tonight)
             # A path can begin and end between two moments.
-            exists = np.isfinite(tonight[..., 0]).any(axis=1) | (abs(part.epoch - night.moments[1]) < 1)
+            exists = np.isfinite(tonight[..., 0]).any(axis=1) | (
+                abs(part.epoch - night.moments[1]) < 1
+            )
             yield from self._sieved(part, night, tonight, np.flatnonzero(smooth))
             yield from self._in_full(part, night, np.flatnonzero(exists & ~smooth))
 
     def __getitem__(self, index: int) -> tuple[Orbits, Columns]:
         part = self.orbits[index * self.rows : (index + 1) * self.rows]
         found = [
-            {key: np.zeros(0) for key in (*_SEEN, "separation")} | dict.fromkeys(("row", "field"), np.zeros(0, int))
+            {key: np.zeros(0) for key in (*_SEEN, "separation")}
+            | dict.fromkeys(("row", "field"), np.zeros(0, int))
         ]
         for tried in self._tried(part, index) if len(part) else ():
-            keep = (tried["separation"] <= self.fields.radius[tried["field"]]) & ~(tried["magnitude"] > self.limit)
+            keep = (tried["separation"] <= self.fields.radius[tried["field"]]) & ~(
+                tried["magnitude"] > self.limit
+            )
             found.append({key: column[keep] for key, column in tried.items()})
         if len(part):
             self.placed[index] |= any(len(columns["row"]) for columns in found)
@@ -179,15 +274,28 @@ def search_catalog(
         strict: makes a bad field an error. Otherwise `report` is told of it, as of orbits whose paths end early.
     """
     table, orbits = usable_fields(fields, site, radius, strict, report), as_orbits(orbits, report)
-    search = _Search(orbits[my_share(len(orbits))], table, magnitude_limit, dynamics, asteroids, memory_mb, report)
+    search = _Search(
+        orbits[my_share(len(orbits))],
+        table,
+        magnitude_limit,
+        dynamics,
+        asteroids,
+        memory_mb,
+        report,
+    )
     pieces = []
     for index in range(len(search)):
         part, found = search[index]
         row, field = found.pop("row"), found.pop("field")
-        pieces.append(found | {"name": part.name[row], "field": table.name[field], "jd_utc": table.jd_utc[field]})
+        pieces.append(
+            found
+            | {"name": part.name[row], "field": table.name[field], "jd_utc": table.jd_utc[field]}
+        )
         search.tell(progress, index)
     search.finish()
-    return Matches(**{key: np.concatenate([piece.pop(key) for piece in pieces]) for key in list(pieces[0])})
+    return Matches(
+        **{key: np.concatenate([piece.pop(key) for piece in pieces]) for key in list(pieces[0])}
+    )
 
 
 def write_search(
@@ -203,7 +311,15 @@ def write_search(
     progress: Progress = None,
 ) -> None:
     """Write `search_catalog` as `propagate_catalog` writes states. The fields are those of `usable_fields`."""
-    search = _Search(orbits[my_share(len(orbits))], fields, magnitude_limit, dynamics, asteroids, memory_mb, report)
+    search = _Search(
+        orbits[my_share(len(orbits))],
+        fields,
+        magnitude_limit,
+        dynamics,
+        asteroids,
+        memory_mb,
+        report,
+    )
     doubtful = doubtful_fits(orbits).any()
 
     def piece(index: int) -> Piece:
@@ -221,7 +337,13 @@ def write_search(
             "separation_arcsec": found["separation"] / ARCSEC,
         } | seen
 
-    inputs = (search.rows, search.limit, search.dynamics, *vars(fields).values(), *vars(search.orbits).values())
+    inputs = (
+        search.rows,
+        search.limit,
+        search.dynamics,
+        *vars(fields).values(),
+        *vars(search.orbits).values(),
+    )
     write_pieces(
         out if callable(out) else my_part(out),
         len(search),

@@ -20,7 +20,9 @@ from jorbit.sky.observers import Observer
 LONGEST_NIGHT = 0.625
 # A path is smooth if a cubic through its ends misses its middle by less than this on the sky. The quintic is better.
 _SMOOTH = 0.001 * ARCSEC
-_TICK = 2.0**-10  # days; the three moments are multiples of this, and so evenly spaced without rounding
+_TICK = (
+    2.0**-10
+)  # days; the three moments are multiples of this, and so evenly spaced without rounding
 # Orbits that can move by more than this many radians are sorted apart, so that they widen no slow orbit's block.
 _FAST = 0.02
 _BLOCK = 512  # orbits that are compared with their fields in one product
@@ -41,7 +43,9 @@ def _length(vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("...c,...c->...", vectors, vectors))
 
 
-def _caps(centres: Float[np.ndarray, "n 3"], radius: Float[np.ndarray, " n"], sign: int) -> Float[np.ndarray, "n 5"]:
+def _caps(
+    centres: Float[np.ndarray, "n 3"], radius: Float[np.ndarray, " n"], sign: int
+) -> Float[np.ndarray, "n 5"]:
     """Return vectors whose product, for opposite signs, is cos(angle) − cos(sum of radii): positive if caps meet."""
     caps = np.column_stack([centres, sign * np.cos(radius), np.sin(radius)])
     caps[radius >= np.pi / 2] = 0  # which meets everything
@@ -64,24 +68,41 @@ class Night(NamedTuple):
     """How far any observer is from that point."""
 
     @classmethod
-    def of(cls, fields: Rows, observer: Observer, centres: Float[np.ndarray, "f 3"], radius: np.ndarray) -> Self:
+    def of(
+        cls, fields: Rows, observer: Observer, centres: Float[np.ndarray, "f 3"], radius: np.ndarray
+    ) -> Self:
         """Return the night of these rows of the other arguments, whose `centres` are ICRF unit vectors."""
         jd, position = np.asarray(observer.jd_tdb)[fields], np.asarray(observer.position)[fields]
         half = _TICK * (math.ceil(np.ptp(jd) / 2 / _TICK) + 1)
         middle = _TICK * round((jd.min() + jd.max()) / 2 / _TICK)
         middle = min(max(middle, de440.FIRST_JD + half), de440.LAST_JD - half)
         x = np.array([-1.0, 0, 1])
-        weights = _monomials((jd - middle) / half, half) @ np.linalg.inv(_monomials(x, half).reshape(6, 6))
+        weights = _monomials((jd - middle) / half, half) @ np.linalg.inv(
+            _monomials(x, half).reshape(6, 6)
+        )
         velocity = np.asarray(observer.velocity)[fields].mean(axis=0)
         places = position - np.outer(jd - middle, velocity)
-        viewpoint, stray = np.append(places.mean(axis=0), velocity), _length(places - places.mean(axis=0)).max()
-        return cls(fields, middle + half * x, weights, to_ecliptic(centres[fields]), radius[fields], viewpoint, stray)
+        viewpoint, stray = (
+            np.append(places.mean(axis=0), velocity),
+            _length(places - places.mean(axis=0)).max(),
+        )
+        return cls(
+            fields,
+            middle + half * x,
+            weights,
+            to_ecliptic(centres[fields]),
+            radius[fields],
+            viewpoint,
+            stray,
+        )
 
     def smooth(self, states: States) -> Bool[np.ndarray, " n"]:
         """Return which paths `interpolate` can follow. One that ends in the night is not among them."""
         half = self.moments[1] - self.moments[0]
         # The middle's position, and its velocity times `half`, less those of the cubic.
-        misses = np.array([[-0.5, -half / 4, 1, 0, -0.5, half / 4], [0.75, half / 4, 0, half, -0.75, half / 4]])
+        misses = np.array(
+            [[-0.5, -half / 4, 1, 0, -0.5, half / 4], [0.75, half / 4, 0, half, -0.75, half / 4]]
+        )
         miss = _length(states.reshape(-1, 18) @ np.kron(misses.T, np.eye(3)))
         return miss < _SMOOTH * _length(states[:, 1, :3] - self.viewpoint[:3])
 
@@ -106,9 +127,13 @@ class Night(NamedTuple):
         found = [(np.zeros(0, int), np.zeros(0, int))]
         for first in range(0, len(order), _BLOCK):
             rows = order[first : first + _BLOCK]
-            near = np.flatnonzero((own + self.radius >= low[rows].min()) & (own - self.radius <= high[rows].max()))
+            near = np.flatnonzero(
+                (own + self.radius >= low[rows].min()) & (own - self.radius <= high[rows].max())
+            )
             if near.size:
-                path, field = np.divmod(np.flatnonzero(paths[rows] @ fields[near].T >= 0), near.size)
+                path, field = np.divmod(
+                    np.flatnonzero(paths[rows] @ fields[near].T >= 0), near.size
+                )
                 found.append((rows[path], near[field]))
         path, field = map(np.concatenate, zip(*found, strict=True))
         return path, field
@@ -118,7 +143,9 @@ class Night(NamedTuple):
         return (self.weights[places] @ states.reshape(-1, 6, 3)).reshape(-1, 6)
 
 
-def nights(observer: Observer, centres: Float[np.ndarray, "f 3"], radius: Float[np.ndarray, " f"]) -> list[Night]:
+def nights(
+    observer: Observer, centres: Float[np.ndarray, "f 3"], radius: Float[np.ndarray, " f"]
+) -> list[Night]:
     """Return the fields grouped by time."""
     order = np.argsort(observer.jd_tdb, kind="stable")
     jd, first, groups = np.asarray(observer.jd_tdb)[order], 0, []

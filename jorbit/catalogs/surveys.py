@@ -17,12 +17,12 @@ from jorbit.catalogs.resumable import Output, Piece, write_outputs
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.fit import fit_astrometry
 from jorbit.fitting.astrometry.inputs import guesses
-from jorbit.fitting.records import FEW, Record, Report, form_of, residual_table, results_of
+from jorbit.fitting.output import FEW, Record, Report, form_of, residual_table, results_of
 from jorbit.fitting.result import Fit
 from jorbit.formats.orbits.fit_tables import STATUS_WORDS, Columns
 from jorbit.formats.orbits.orbit_file import orbit_entry
-from jorbit.formats.text.decoding import PathLike
-from jorbit.formats.text.reporting import MAX_LISTED
+from jorbit.formats.table.decoding import PathLike
+from jorbit.formats.table.reporting import MAX_LISTED
 from jorbit.formats.writers import Failures, table_format
 from jorbit.records.columns import codes_of
 from jorbit.records.observations import Observations
@@ -106,9 +106,13 @@ class _Results:
         self._notes: list[str] = []
         self.outputs: dict[str, Output] = {}
         if destinations.out is not None:
-            self.outputs["out"] = Output(destinations.out, form_of(destinations.out, self._notes.append))
+            self.outputs["out"] = Output(
+                destinations.out, form_of(destinations.out, self._notes.append)
+            )
         if destinations.residuals is not None:
-            self.outputs["residuals"] = Output(destinations.residuals, table_format(destinations.residuals))
+            self.outputs["residuals"] = Output(
+                destinations.residuals, table_format(destinations.residuals)
+            )
         if destinations.printed:
             self.outputs["printed"] = Output(None, "orbits")
         # As an output, the tally of a piece outlasts an interruption, and so does the news of an impact.
@@ -133,13 +137,20 @@ class _Results:
 
         counts = collections.Counter(results.orbits.status)
         counts[STATUS_WORDS[Status.INVALID_INPUT]] += len(fitted.rows) - len(fits)
-        impacts = [{"name": fits[row].name, "approaches": events} for row, events in results.impacts.items()]
+        impacts = [
+            {"name": fits[row].name, "approaches": events}
+            for row, events in results.impacts.items()
+        ]
         tally = {"counts": counts, "found": len(found), "impacts": impacts, "warnings": warnings}
-        entries = pa.array(map(orbit_entry, records if self.as_orbit_file else []), pa.large_string())
+        entries = pa.array(
+            map(orbit_entry, records if self.as_orbit_file else []), pa.large_string()
+        )
         pieces: list[Piece] = []
         for role, output in self.outputs.items():
             if role == "tally":
-                pieces.append({"tally": pa.array([json.dumps(tally, default=lambda value: value.tolist())])})
+                pieces.append(
+                    {"tally": pa.array([json.dumps(tally, default=lambda value: value.tolist())])}
+                )
             elif role == "residuals":
                 pieces.append(dict(residual_table(fits)))
             elif output.form == "orbits":
@@ -230,13 +241,17 @@ class _Survey:
     def __init__(self, observations: Observations, strict: bool) -> None:
         self._observations = observations
         radar = observations.radar
-        names = observations.name if radar is None else np.concatenate([observations.name, radar.name])
+        names = (
+            observations.name if radar is None else np.concatenate([observations.name, radar.name])
+        )
         _, first, owner = np.unique(codes_of(names), return_index=True, return_inverse=True)
         self.names: list[str] = names[first].tolist()
         # The optical rows are numbered first, and then the radar's.
         self._rows = np.argsort(owner, kind="stable")
         self._starts = np.searchsorted(owner[self._rows], np.arange(len(first) + 1))
-        usable = np.bincount(owner[: len(observations)][_placed(observations, strict)], minlength=len(first))
+        usable = np.bincount(
+            owner[: len(observations)][_placed(observations, strict)], minlength=len(first)
+        )
         self._hopeless = {self.names[place] for place in np.flatnonzero(usable == 0)}
         self.ends = self._cut(usable)
 
@@ -258,7 +273,9 @@ class _Survey:
     def observations_in(self, index: int) -> Observations:
         """Return the rows of a piece, in the order of the table."""
         whole = self._observations
-        rows = np.sort(self._rows[self._starts[self.ends[index]] : self._starts[self.ends[index + 1]]])
+        rows = np.sort(
+            self._rows[self._starts[self.ends[index]] : self._starts[self.ends[index + 1]]]
+        )
         optical = rows < len(whole)
         radar = None if whole.radar is None else whole.radar[rows[~optical] - len(whole)] or None
         return dataclasses.replace(whole[rows[optical]], radar=radar)
@@ -266,7 +283,11 @@ class _Survey:
     def table_rows(self, index: int, fits: Sequence[Any]) -> list[int | str]:
         """Return `_Fitted.rows` for a piece. A designation that was joined to another has no row."""
         places = {fit.name: place for place, fit in enumerate(fits)}
-        return [places.get(name, name) for name in self.names_in(index) if name in places or name in self._hopeless]
+        return [
+            places.get(name, name)
+            for name in self.names_in(index)
+            if name in places or name in self._hopeless
+        ]
 
 
 class _Guesses:
@@ -282,12 +303,16 @@ class _Guesses:
         known = [name for name in names if name in self._rows]
         if not known:
             return None
-        return dataclasses.replace(self._orbits[np.array([self._rows[name] for name in known])], name=np.array(known))
+        return dataclasses.replace(
+            self._orbits[np.array([self._rows[name] for name in known])], name=np.array(known)
+        )
 
 
 def _columns_of(*tables: object) -> list[object]:
     """Return all that some tables hold, for a fingerprint."""
-    held = itertools.chain.from_iterable(vars(table).items() for table in tables if table is not None)
+    held = itertools.chain.from_iterable(
+        vars(table).items() for table in tables if table is not None
+    )
     return [value for key, value in held if key != "radar"]
 
 

@@ -43,7 +43,10 @@ def application(names: Sequence[str] = tuple(COMMANDS)) -> "typer.Typer":
 
     def start(
         version: Annotated[
-            bool, typer.Option("--version", callback=show_version, is_eager=True, help="Show the version.")
+            bool,
+            typer.Option(
+                "--version", callback=show_version, is_eager=True, help="Show the version."
+            ),
         ] = False,
     ) -> None:
         """Fit orbits to observations, and propagate them. Results go to standard output, notes to standard error."""
@@ -51,7 +54,12 @@ def application(names: Sequence[str] = tuple(COMMANDS)) -> "typer.Typer":
 
         jax.config.update("jax_enable_x64", True)
 
-    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app = typer.Typer(
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
     app.callback()(start)
     for name in names:
         app.command()(getattr(importlib.import_module(f"jorbit.cli.{COMMANDS[name]}"), name))
@@ -89,10 +97,14 @@ def _run(arguments: list[str]) -> None:
         with checked_stdout():
             try:
                 application(names)(arguments, prog_name="jorbit")
-            except SystemExit as ending:  # the parser ends every command so, before its output is checked
+            except (
+                SystemExit
+            ) as ending:  # the parser ends every command so, before its output is checked
                 if ending.code:
                     raise
-    except BrokenPipeError:  # the reader, such as `head`, has all that it wants, and needs no message
+    except (
+        BrokenPipeError
+    ):  # the reader, such as `head`, has all that it wants, and needs no message
         sys.exit(1)
     except (InputError, OSError, MemoryError) as error:
         note(f"error: {str(error) or 'there is not enough memory.'}")
@@ -105,7 +117,9 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:
         exit_on_interrupt()
         sys.meta_path.insert(0, _NoPandas())
-    gc.set_threshold(100_000, 20, 100)  # importing and tracing make millions of objects, and little garbage
+    gc.set_threshold(
+        100_000, 20, 100
+    )  # importing and tracing make millions of objects, and little garbage
     try:
         _run(sys.argv[1:] if arguments is None else arguments)
     finally:

@@ -55,7 +55,9 @@ def describe_approach(name: str, approach: dict[str, Any]) -> str:
         return _figure(approach[key] * scale, approach[f"sigma_{key}"] * scale, form)
 
     body, timing = body_name(approach["body"]), approach["sigma_time"] * DAY_S
-    when = f"{format_date(approach['jd_tdb'])[:19]} TDB" + (f" (± {_size(timing)} s)" if math.isfinite(timing) else "")
+    when = f"{format_date(approach['jd_tdb'])[:19]} TDB" + (
+        f" (± {_size(timing)} s)" if math.isfinite(timing) else ""
+    )
     speed = f"at {give('speed', AU_KM / DAY_S, '.3f')} km/s"
     if approach["impact"]:
         entry = f" {describe_entry(approach['entry'])}" if approach["entry"] else ""
@@ -78,8 +80,12 @@ def approaches(
     orbits: OrbitsArgument,
     start: Start = None,
     stop: Stop = None,
-    within: Annotated[float, typer.Option(metavar="AU", help="List the approaches closer than this.")] = 0.05,
-    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON list, in au and days.")] = False,
+    within: Annotated[
+        float, typer.Option(metavar="AU", help="List the approaches closer than this.")
+    ] = 0.05,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print a JSON list, in au and days.")
+    ] = False,
     name: Object = None,
     cloud: Annotated[
         bool, typer.Option("--cloud", help="Follow each member of an undetermined orbit's cloud.")
@@ -96,20 +102,31 @@ def approaches(
     from jorbit.dynamics.encounters import approaches_of
     from jorbit.sky.ephemerides import doubtful_fits
 
-    first, last = (text and read_date(text, option, "tdb") for text, option in ((start, "--start"), (stop, "--stop")))
-    table, found, failures = load_orbits(orbits, name, strict=strict, cloud=cloud, column=column), [], 0
+    first, last = (
+        text and read_date(text, option, "tdb")
+        for text, option in ((start, "--start"), (stop, "--stop"))
+    )
+    table, found, failures = (
+        load_orbits(orbits, name, strict=strict, cloud=cloud, column=column),
+        [],
+        0,
+    )
     doubtful = doubtful_fits(table)
     with progress_bar("Searching") as progress:
         for row, label in enumerate(map(str, table.name)):
             begin = float(first or table.epoch[row])
             try:
-                events = approaches_of(table[row], begin, float(last or begin + _DEFAULT_SPAN), within)
+                events = approaches_of(
+                    table[row], begin, float(last or begin + _DEFAULT_SPAN), within
+                )
             except InputError as error:
                 if (failures := failures + 1) == len(table):
                     raise InputError(f"{orbits}: {label}: {error}") from None
                 note(f"{orbits}: {label}: {error}")
                 continue
-            fit = {"status": table.status[row]} if table.status is not None and doubtful[row] else {}
+            fit = (
+                {"status": table.status[row]} if table.status is not None and doubtful[row] else {}
+            )
             found += [{"name": label} | event.record() | fit for event in events]
             progress(row + 1, len(table))
     if as_json:
@@ -119,5 +136,9 @@ def approaches(
         doubt = f" Its fit has the status {event['status']!r}." if "status" in event else ""
         say(describe_approach(event["name"], event) + doubt)
     if not found:
-        doubt = " That is for the orbits as given, and not every fit has determined one." if doubtful.any() else ""
+        doubt = (
+            " That is for the orbits as given, and not every fit has determined one."
+            if doubtful.any()
+            else ""
+        )
         say(f"No approach within {within:g} au.{doubt}")

@@ -40,28 +40,45 @@ def _mars(folder: Path) -> None:
 
     def cells(orbit: jorbit.Cometary) -> list[str]:
         q, e, i, node, peri, tp = map(float, orbit)
-        return [f"{q / (1 - e):.6f}", f"{e:.6f}", *(f"{np.degrees(x):.4f}" for x in (i, node, peri)), f"{tp:.3f}"]
+        return [
+            f"{q / (1 - e):.6f}",
+            f"{e:.6f}",
+            *(f"{np.degrees(x):.4f}" for x in (i, node, peri)),
+            f"{tp:.3f}",
+        ]
 
     say(f"Mars: {len(times)} real positions from JPL's DE440 over one period, fitted with no guess")
     say()
     labels = "a (au)", "e", "i (deg)", "node (deg)", "peri (deg)", "tp (JD)"
-    say_table([("", "fitted", "osculating"), *zip(labels, cells(fit.elements), cells(osculating), strict=True)], "<>>")
+    say_table(
+        [
+            ("", "fitted", "osculating"),
+            *zip(labels, cells(fit.elements), cells(osculating), strict=True),
+        ],
+        "<>>",
+    )
     say()
     status, miss = jorbit.Status(int(fit.status)).name.lower(), 3**0.5 * fit.rms * AU_KM
     say(f"  Status: {status}. Residuals: {miss:,.0f} km (rms distance).")
     say("  They are the pull of the other planets, which two-body motion leaves out.")
 
-    draws = jorbit.propagate_samples(jax.random.key(0), fit.state, fit.covariance, 0.0, GM_SUN, count=_DRAWS)
+    draws = jorbit.propagate_samples(
+        jax.random.key(0), fit.state, fit.covariance, 0.0, GM_SUN, count=_DRAWS
+    )
     draws.block_until_ready()
     jorbit.propagate(draws, _AHEAD, GM_SUN).block_until_ready()  # compiles
     began = time.perf_counter()
     later = np.asarray(jorbit.propagate(draws, _AHEAD, GM_SUN))
     seconds, offsets = time.perf_counter() - began, (later[:, :3] - later[:, :3].mean(0)) * AU_KM
-    say(f"  {_DRAWS:,} draws from the covariance were propagated ten years in {seconds * 1e3:.0f} ms.")
+    say(
+        f"  {_DRAWS:,} draws from the covariance were propagated ten years in {seconds * 1e3:.0f} ms."
+    )
     say(f"  They spread over {np.sqrt(offsets.var(0).sum()):,.0f} km.")
 
     figure, axes = plots.new_figure("Mars from DE440, fitted with two bodies", "abc", (15, 4.8))
-    plots.draw_orbit(axes["a"], np.asarray(fit.state), GM_SUN, positions, " (au)", planets=True, date=_EPOCH)
+    plots.draw_orbit(
+        axes["a"], np.asarray(fit.state), GM_SUN, positions, " (au)", planets=True, date=_EPOCH
+    )
     plots.draw_residuals(
         axes["b"],
         plots.calendar(axes["b"], times, "TDB"),
@@ -79,20 +96,30 @@ def _mars(folder: Path) -> None:
 
 def _visitor(folder: Path) -> None:
     from jorbit import formats, plots
-    from jorbit.fitting.records import results_of
+    from jorbit.fitting.output import results_of
     from jorbit.sky.simulation import simulate
 
     dates = (_EPOCH + 0.3 + _NIGHTS[:, None] + np.array([0, 0.02, 0.04])).ravel().round(5)
     sites = np.repeat(np.resize(_SITES, len(_NIGHTS)), 3)
-    state, path = np.asarray(_VISITOR.to_state(_EPOCH, GM_SUN)), folder / "jorbit-demo-simulated.obs"
-    formats.write_mpc80(path, simulate("SIMUL01", state, _EPOCH, sites, dates, _NOISE, np.random.default_rng(0)))
+    state, path = (
+        np.asarray(_VISITOR.to_state(_EPOCH, GM_SUN)),
+        folder / "jorbit-demo-simulated.obs",
+    )
+    formats.write_mpc80(
+        path, simulate("SIMUL01", state, _EPOCH, sites, dates, _NOISE, np.random.default_rng(0))
+    )
 
-    say(f"A simulated interstellar object: {len(dates)} simulated observations in the MPC's 80-column format")
+    say(
+        f"A simulated interstellar object: {len(dates)} simulated observations in the MPC's 80-column format"
+    )
     say(f"The truth is q = {_VISITOR.q} au and e = {_VISITOR.e}, under two-body motion.")
     say()
     fits = jorbit.fit_astrometry(path, dynamics="two-body", report=note)
     say_records(results_of(fits, note).records(), angles=True)
-    plots.save(plots.astrometry_figure("A simulated interstellar object", fits[0]), path.with_suffix(".png"))
+    plots.save(
+        plots.astrometry_figure("A simulated interstellar object", fits[0]),
+        path.with_suffix(".png"),
+    )
     say()
     say(f"  Plot: {path.with_suffix('.png')}")
     say(f"  To repeat it: jorbit fit {path} --dynamics two-body")
@@ -109,8 +136,18 @@ def _files_to_try(folder: Path) -> None:
     )
     dates = (_DISCOVERY + 0.3 + _FOLLOW_UP[:, None] + np.array([0, 0.02, 0.04])).ravel().round(5)
     epochs = dates + 69.2 / DAY_S  # TDB; from each, two bodies serve for the light's time
-    states = jorbit.Planets(_DISCOVERY, dates[-1]).propagate(np.array([_IMPACTOR]), _DISCOVERY, epochs)[0][0]
-    seen = simulate("SIMUL02", states, epochs, np.repeat(np.resize(_SITES, len(_FOLLOW_UP)), 3), dates, _NOISE, rng)
+    states = jorbit.Planets(_DISCOVERY, dates[-1]).propagate(
+        np.array([_IMPACTOR]), _DISCOVERY, epochs
+    )[0][0]
+    seen = simulate(
+        "SIMUL02",
+        states,
+        epochs,
+        np.repeat(np.resize(_SITES, len(_FOLLOW_UP)), 3),
+        dates,
+        _NOISE,
+        rng,
+    )
     formats.write_mpc80(asteroid, seen)
 
     ranges = {
@@ -126,16 +163,28 @@ def _files_to_try(folder: Path) -> None:
         "name": np.char.add("simulated ", np.arange(1, _BELT + 1).astype(str)),
         "epoch": np.full(_BELT, _DISCOVERY),
     }
-    with formats.atomic_write(catalogue) as temporary, formats.TableWriter(temporary, "csv") as writer:
-        writer.write(columns | {key: rng.uniform(*ends, _BELT).round(5) for key, ends in ranges.items()})
+    with (
+        formats.atomic_write(catalogue) as temporary,
+        formats.TableWriter(temporary, "csv") as writer,
+    ):
+        writer.write(
+            columns | {key: rng.uniform(*ends, _BELT).round(5) for key, ends in ranges.items()}
+        )
     say("Simulated files for the README's commands")
     say()
-    say_table([(str(asteroid), "a near-Earth asteroid that may hit"), (str(catalogue), f"{_BELT:,} orbits")], "<<")
+    say_table(
+        [
+            (str(asteroid), "a near-Earth asteroid that may hit"),
+            (str(catalogue), f"{_BELT:,} orbits"),
+        ],
+        "<<",
+    )
 
 
 def demo(
     out: Annotated[
-        Path, typer.Option(metavar="FOLDER", help="Where to save the plots and the simulated files.")
+        Path,
+        typer.Option(metavar="FOLDER", help="Where to save the plots and the simulated files."),
     ] = Path(),
 ) -> None:
     """Recover the orbit of Mars, and that of a simulated interstellar object. Needs no file.

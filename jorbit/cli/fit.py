@@ -33,7 +33,7 @@ from jorbit.errors import InputError
 from jorbit.records.columns import codes_of
 from jorbit.records.observations import Observations
 from jorbit.records.positions import Positions
-from jorbit.runtime.processes import my_part, my_share
+from jorbit.runtime.cluster import my_part, my_share
 from jorbit.status import Status
 
 if TYPE_CHECKING:
@@ -50,7 +50,9 @@ class LawName(enum.StrEnum):
     WATER_ICE = "water-ice"
 
 
-def _chosen(table: Table, name: str | None, start: str | None, stop: str | None, excluded: list[str] | None) -> Table:
+def _chosen(
+    table: Table, name: str | None, start: str | None, stop: str | None, excluded: list[str] | None
+) -> Table:
     """Return the rows that were asked for, of this process's share of the objects. With no share, the command ends."""
     from jorbit.formats import exclude
 
@@ -80,7 +82,9 @@ def _chosen(table: Table, name: str | None, start: str | None, stop: str | None,
     if not len(mine):
         raise typer.Exit
     keep[np.flatnonzero(keep)] = (codes >= mine[0]) & (codes <= mine[-1])
-    radar: dict[str, Any] = {"radar": parts[1][keep[len(table) :]] or None} if len(parts) > 1 else {}
+    radar: dict[str, Any] = (
+        {"radar": parts[1][keep[len(table) :]] or None} if len(parts) > 1 else {}
+    )
     return dataclasses.replace(table[keep[: len(table)]], **radar)
 
 
@@ -90,7 +94,7 @@ def _refuse(file: Path, kind: str, **options: object) -> None:
 
 
 def _advice(fits: "Sequence[AstrometryFit]", **options: Any) -> list[str]:
-    from jorbit.fitting.astrometry.advice import advice
+    from jorbit.fitting.astrometry.diagnosis import advice
 
     return advice(fits, **options)
 
@@ -100,66 +104,103 @@ def _draw(summary: "Summary", plot: Path) -> None:
 
     fit = summary.example
     if fit is None:
-        note(f"{plot}: nothing is drawn, since an earlier run made all the fits. Choose one with --object.")
+        note(
+            f"{plot}: nothing is drawn, since an earlier run made all the fits. Choose one with --object."
+        )
         return
     if summary.counts.total() > 1:
         note(f"{plot}: this shows {fit.name}. Choose another with --object.")
     title = f"{fit.name} ({Status(int(fit.status)).name.lower().replace('_', ' ')})"
     if hasattr(fit, "observations"):
-        cloud = next((record.get("cloud") for record in summary.records if record["name"] == fit.name), None)
+        cloud = next(
+            (record.get("cloud") for record in summary.records if record["name"] == fit.name), None
+        )
         if cloud is None:
             cloud = fit.cloud() if fit.status == Status.UNDETERMINED else ()
         plots.save(plots.astrometry_figure(title, fit, cloud), plot)
     else:
         rows = fit.positions
-        labels = {"solar": rows.origin == "sun", "unit": rows.length_unit, "clock": rows.time_unit, "dated": rows.dated}
+        labels = {
+            "solar": rows.origin == "sun",
+            "unit": rows.length_unit,
+            "clock": rows.time_unit,
+            "dated": rows.dated,
+        }
         plots.save(plots.positions_figure(title, rows.times, rows.positions, fit, **labels), plot)
 
 
 def fit(
     files: Annotated[
         list[Path],
-        typer.Argument(metavar="FILE...", help="Optical and radar astrometry, as one set; or one table of positions."),
+        typer.Argument(
+            metavar="FILE...",
+            help="Optical and radar astrometry, as one set; or one table of positions.",
+        ),
     ],
-    as_json: Annotated[bool, typer.Option("--json", help="Print the orbit file instead of a table.")] = False,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print the orbit file instead of a table.")
+    ] = False,
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Write the orbit file; or for .csv and .parquet, a table.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Write the orbit file; or for .csv and .parquet, a table."
+        ),
     ] = None,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the orbit and the residuals.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the orbit and the residuals.")
+    ] = None,
     residuals: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="List each observation's residual, as .csv or .parquet.")
+        Path | None,
+        typer.Option(metavar="FILE", help="List each observation's residual, as .csv or .parquet."),
     ] = None,
     epoch: Annotated[
-        str | None, typer.Option(metavar="DATE", help="Of the result (TDB); by default within the arc.")
+        str | None,
+        typer.Option(metavar="DATE", help="Of the result (TDB); by default within the arc."),
     ] = None,
     start: Start = None,
     stop: Stop = None,
     exclude: Annotated[
         list[str] | None,
-        typer.Option(metavar="WHAT", help="Leave out line:12-20, site:G96 or date:2023-03-01..2023-03-05. May repeat."),
+        typer.Option(
+            metavar="WHAT",
+            help="Leave out line:12-20, site:G96 or date:2023-03-01..2023-03-05. May repeat.",
+        ),
     ] = None,
     name: Object = None,
     dynamics: Annotated[
-        DynamicsName | None, typer.Option(help="By default planets for astrometry, two-body for positions.")
+        DynamicsName | None,
+        typer.Option(help="By default planets for astrometry, two-body for positions."),
     ] = None,
     no_asteroids: NoAsteroids = False,
-    parabolic: Annotated[bool, typer.Option("--parabolic", help="Hold e = 1, as for a new comet.")] = False,
+    parabolic: Annotated[
+        bool, typer.Option("--parabolic", help="Hold e = 1, as for a new comet.")
+    ] = False,
     guess: Annotated[
-        Path | None, typer.Option(metavar="ORBITS", help="For astrometry: known orbits to start from.")
+        Path | None,
+        typer.Option(metavar="ORBITS", help="For astrometry: known orbits to start from."),
     ] = None,
     errors: Errors = None,
     nongravitational: Annotated[
-        str, typer.Option(metavar="A1,A2,A3,DT", help="For astrometry: fit these non-gravitational terms too.")
+        str,
+        typer.Option(
+            metavar="A1,A2,A3,DT", help="For astrometry: fit these non-gravitational terms too."
+        ),
     ] = "",
     law: Annotated[
-        LawName | None, typer.Option(help="How they depend on distance; by default as the guess's, or inverse-square.")
+        LawName | None,
+        typer.Option(
+            help="How they depend on distance; by default as the guess's, or inverse-square."
+        ),
     ] = None,
     site: Site = None,
     mu: Mu = None,
     robust: Annotated[
-        bool, typer.Option("--robust", help="For positions: reject outliers, as astrometry always does.")
+        bool,
+        typer.Option("--robust", help="For positions: reject outliers, as astrometry always does."),
     ] = False,
-    fit_mu: Annotated[bool, typer.Option("--fit-mu", help="For positions: fit the GM too.")] = False,
+    fit_mu: Annotated[
+        bool, typer.Option("--fit-mu", help="For positions: fit the GM too.")
+    ] = False,
     column: Column = None,
     strict: Strict = False,
     distributed: Distributed = False,
@@ -197,9 +238,14 @@ def fit(
     advice = []
     if angles:
         _refuse(first, "astrometry", mu=mu is not None, fit_mu=fit_mu)
-        observations = formats.read_observations(files, strict=strict, report=note, columns=column, site=site)
+        observations = formats.read_observations(
+            files, strict=strict, report=note, columns=column, site=site
+        )
         observations = _chosen(observations, name, start, stop, exclude)
-        planets, free = dynamics != DynamicsName.TWO_BODY, nongravitational.upper().replace(",", " ").split()
+        planets, free = (
+            dynamics != DynamicsName.TWO_BODY,
+            nongravitational.upper().replace(",", " ").split(),
+        )
         options: dict[str, Any] = {
             "asteroids": not no_asteroids,
             "error_model": errors.value if errors else "calibrated",
@@ -222,9 +268,16 @@ def fit(
             )
         advice = _advice(summary.fits, **options)
     else:
-        from jorbit.fitting.positions.tables import fit_table
+        from jorbit.fitting.positions.table_fit import fit_table
 
-        _refuse(first, "positions", nongravitational=nongravitational, guess=guess, errors=errors, site=site)
+        _refuse(
+            first,
+            "positions",
+            nongravitational=nongravitational,
+            guess=guess,
+            errors=errors,
+            site=site,
+        )
         table = formats.read_positions(first, strict=strict, report=note, columns=column, mu=mu)
         fits = fit_table(
             _chosen(table, name, start, stop, exclude),
@@ -239,8 +292,14 @@ def fit(
         summary = write_fits(fits, destinations, report=note)
 
     if not summary.found:
-        status = int(summary.fits[0].status) if summary.fits else Status[summary.counts.most_common()[0][0].upper()]
-        raise InputError(f"{first}: no orbit was found. {' '.join(advice) or Status(status).message}")
+        status = (
+            int(summary.fits[0].status)
+            if summary.fits
+            else Status[summary.counts.most_common()[0][0].upper()]
+        )
+        raise InputError(
+            f"{first}: no orbit was found. {' '.join(advice) or Status(status).message}"
+        )
     if summary.records and not as_json:
         say_records(summary.records, angles=angles)
     elif not as_json:

@@ -31,25 +31,39 @@ from jorbit.cli.times import read_date, read_times
 from jorbit.errors import InputError
 from jorbit.records.columns import day_of
 from jorbit.records.orbits import Orbits
-from jorbit.runtime.processes import my_part, my_share
+from jorbit.runtime.cluster import my_part, my_share
 from jorbit.sky.ephemerides import doubtful_fits
 from jorbit.sky.observers import Site, as_site
 
 # More orbits than this would only take longer to draw the same picture.
 _PLOTTED = {"two-body": 200_000, "planets": 5_000}
 
-At = Annotated[list[str] | None, typer.Option(metavar="DATE", help="A date: ISO, Julian, now or today. May repeat.")]
-Step = Annotated[
-    str | None, typer.Option(metavar="INTERVAL", help="From --start to --stop: in days, or like 1h or 10min.")
+At = Annotated[
+    list[str] | None,
+    typer.Option(metavar="DATE", help="A date: ISO, Julian, now or today. May repeat."),
 ]
-Out = Annotated[Path | None, typer.Option(metavar="FILE", help="A .csv or .parquet file; by default standard output.")]
+Step = Annotated[
+    str | None,
+    typer.Option(metavar="INTERVAL", help="From --start to --stop: in days, or like 1h or 10min."),
+]
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="A .csv or .parquet file; by default standard output."),
+]
 DynamicsOption = Annotated[
     DynamicsName | None,
-    typer.Option(help="By default what the orbit file records, or else two-body except near a planet."),
+    typer.Option(
+        help="By default what the orbit file records, or else two-body except near a planet."
+    ),
 ]
-Memory = Annotated[float, typer.Option(metavar="MB", help="The cap on memory for the results in flight.")]
+Memory = Annotated[
+    float, typer.Option(metavar="MB", help="The cap on memory for the results in flight.")
+]
 Cloud = Annotated[
-    bool, typer.Option("--cloud", help="Replace each undetermined orbit by its cloud of orbits that fit.")
+    bool,
+    typer.Option(
+        "--cloud", help="Replace each undetermined orbit by its cloud of orbits that fit."
+    ),
 ]
 SITE_HELP = "An MPC code (500 is the Earth's centre), or LAT,LON,HEIGHT in degrees north and east, and metres."
 
@@ -80,28 +94,44 @@ def read_site(text: str) -> Site:
 
 
 def _plot_population(
-    orbits: Orbits, time: float, dynamics: DynamicsName | None, asteroids: bool, source: Path, path: Path
+    orbits: Orbits,
+    time: float,
+    dynamics: DynamicsName | None,
+    asteroids: bool,
+    source: Path,
+    path: Path,
 ) -> None:
     from jorbit import plots
     from jorbit.catalogs.grids import orbits_at
-    from jorbit.dynamics.tables import choose_dynamics
+    from jorbit.dynamics.heliocentric import choose_dynamics
 
     chosen = choose_dynamics(dynamics, orbits)
     some = orbits[:: -(-len(orbits) // _PLOTTED[chosen])]
     try:
         there = orbits_at(some, time, dynamics=dynamics, asteroids=asteroids, report=lambda _: None)
-    except InputError:  # the table has been written from the same input, so nothing else can be wrong
-        raise InputError(f"{path}: no orbit reaches the last date, so there is nothing to draw.") from None
+    except (
+        InputError
+    ):  # the table has been written from the same input, so nothing else can be wrong
+        raise InputError(
+            f"{path}: no orbit reaches the last date, so there is nothing to draw."
+        ) from None
     when = day_of(time) if orbits.dated else f"t = {time:g}"
     title = f"{source.name}: {len(there):,} of {len(orbits):,} orbits at {when}"
     labels = {"unit": there.length_unit, "date": time if orbits.dated else None}
-    plots.save(plots.population_figure(title, there.state, there.mu, solar=there.origin == "sun", **labels), path)  # type: ignore[arg-type]
+    plots.save(
+        plots.population_figure(
+            title, there.state, there.mu, solar=there.origin == "sun", **labels
+        ),
+        path,
+    )  # type: ignore[arg-type]
 
 
 def _write_lines(orbits: Orbits, form: LineFormat, out: Path | None) -> None:
-    from jorbit.formats.orbits.export import write_comet_els, write_mpcorb
+    from jorbit.formats.orbits.catalog_writers import write_comet_els, write_mpcorb
 
-    (write_mpcorb if form == LineFormat.MPCORB else write_comet_els)(my_part(out) or "/dev/stdout", orbits)
+    (write_mpcorb if form == LineFormat.MPCORB else write_comet_els)(
+        my_part(out) or "/dev/stdout", orbits
+    )
 
 
 def propagate(
@@ -114,13 +144,18 @@ def propagate(
     form: Annotated[
         LineFormat | None,
         typer.Option(
-            "--format", help="Write the MPC's lines for planetarium programs: at one date, or else as they are."
+            "--format",
+            help="Write the MPC's lines for planetarium programs: at one date, or else as they are.",
         ),
     ] = None,
     dynamics: DynamicsOption = None,
     no_asteroids: NoAsteroids = False,
-    moid: Annotated[bool, typer.Option("--moid", help="Add the least distance from the Earth's orbit.")] = False,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the population at the last date.")] = None,
+    moid: Annotated[
+        bool, typer.Option("--moid", help="Add the least distance from the Earth's orbit.")
+    ] = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the population at the last date.")
+    ] = None,
     name: Object = None,
     cloud: Cloud = False,
     column: Column = None,
@@ -141,8 +176,12 @@ def propagate(
     from jorbit.formats.writers import Failures
 
     require_output(orbits, out, table=form is None)
-    if form is not None and (moid or plot or len(at or ()) > 1 or (start, stop, step) != (None, None, None)):
-        raise InputError(f"--format {form} holds each orbit once. Give one --at or none, and no --moid or --plot.")
+    if form is not None and (
+        moid or plot or len(at or ()) > 1 or (start, stop, step) != (None, None, None)
+    ):
+        raise InputError(
+            f"--format {form} holds each orbit once. Give one --at or none, and no --moid or --plot."
+        )
     join_if_asked(distributed, coordinator, processes, process_id)
     if plot is not None:
         from jorbit.plots import require_picture
@@ -154,15 +193,22 @@ def propagate(
         table = table[my_share(len(table))]
         if at:
             epoch = read_date(at[0], "--at", "tdb")
-            table = orbits_at(table, epoch, dynamics=dynamics, asteroids=not no_asteroids, report=note)
+            table = orbits_at(
+                table, epoch, dynamics=dynamics, asteroids=not no_asteroids, report=note
+            )
         if doubtful_fits(table).any():
-            note(f"--format {form} has no place for a fit's status, so the lines look like those of good orbits.")
+            note(
+                f"--format {form} has no place for a fit's status, so the lines look like those of good orbits."
+            )
         _write_lines(table, form, out)
         return
     unit = None if table.dated else table.time_unit
     times = read_times(at, start, stop, step, "tdb" if dated else None, "day" if dated else unit)
     failures = Failures()
-    with failures.deferred(), progress_bar("Propagating", shown=out is not None or not sys.stdout.isatty()) as progress:
+    with (
+        failures.deferred(),
+        progress_bar("Propagating", shown=out is not None or not sys.stdout.isatty()) as progress,
+    ):
         propagate_catalog(
             table,
             times,
@@ -180,7 +226,11 @@ def propagate(
 
 
 def _limit(degrees: float | None, asked: bool, usual: float) -> float | None:
-    return math.radians(usual if degrees is None else degrees) if asked or degrees is not None else None
+    return (
+        math.radians(usual if degrees is None else degrees)
+        if asked or degrees is not None
+        else None
+    )
 
 
 def ephemeris(
@@ -190,10 +240,18 @@ def ephemeris(
     start: Start = None,
     stop: Stop = None,
     step: Step = None,
-    up: Annotated[bool, typer.Option("--up", help="Keep the rows in which the object is above the horizon.")] = False,
-    dark: Annotated[bool, typer.Option("--dark", help=f"Keep the rows in which the Sun is below {_DARK:g}°.")] = False,
-    min_altitude: Annotated[float | None, typer.Option(metavar="DEG", help="As --up, with another limit.")] = None,
-    max_sun_altitude: Annotated[float | None, typer.Option(metavar="DEG", help="As --dark, with another.")] = None,
+    up: Annotated[
+        bool, typer.Option("--up", help="Keep the rows in which the object is above the horizon.")
+    ] = False,
+    dark: Annotated[
+        bool, typer.Option("--dark", help=f"Keep the rows in which the Sun is below {_DARK:g}°.")
+    ] = False,
+    min_altitude: Annotated[
+        float | None, typer.Option(metavar="DEG", help="As --up, with another limit.")
+    ] = None,
+    max_sun_altitude: Annotated[
+        float | None, typer.Option(metavar="DEG", help="As --dark, with another.")
+    ] = None,
     out: Out = None,
     dynamics: DynamicsOption = None,
     no_asteroids: NoAsteroids = False,

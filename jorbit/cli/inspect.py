@@ -11,7 +11,9 @@ from jorbit.errors import InputError
 
 
 def inspect(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="Any file that another command reads.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE", help="Any file that another command reads.")
+    ],
     column: Column = None,
     mu: Mu = None,
     site: Site = None,

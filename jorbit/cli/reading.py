@@ -21,11 +21,19 @@ Column = Annotated[
 ]
 Mu = Annotated[
     str | None,
-    typer.Option("--mu", metavar="MU", help="A table's centre: a body such as earth, or its GM in the table's units."),
+    typer.Option(
+        "--mu",
+        metavar="MU",
+        help="A table's centre: a body such as earth, or its GM in the table's units.",
+    ),
 ]
 Site = Annotated[
     str | None,
-    typer.Option("--site", metavar="SITE", help="For astrometry that names no site: an MPC code, or LAT,LON,HEIGHT."),
+    typer.Option(
+        "--site",
+        metavar="SITE",
+        help="For astrometry that names no site: an MPC code, or LAT,LON,HEIGHT.",
+    ),
 ]
 
 
@@ -35,7 +43,13 @@ def rows_named(names: np.ndarray, wanted: str | None, source: Path) -> np.ndarra
         return slice(None)
 
     def words(name: str) -> str:
-        return " " + " ".join(name.casefold().replace("(", " ").replace(")", " ").replace("/", " ").split()) + " "
+        return (
+            " "
+            + " ".join(
+                name.casefold().replace("(", " ").replace(")", " ").replace("/", " ").split()
+            )
+            + " "
+        )
 
     known, key = np.unique(names).tolist(), words(wanted)
     found = [name for name in known if words(name).replace(" ", "") == key.replace(" ", "")]
@@ -44,7 +58,9 @@ def rows_named(names: np.ndarray, wanted: str | None, source: Path) -> np.ndarra
     found = found or [name for name in known if key in words(name)]
     if len(found) == 1:
         return names == found[0]
-    listed = ", ".join(map(repr, (found or known)[:8])) + (", ..." if len(found or known) > 8 else "")
+    listed = ", ".join(map(repr, (found or known)[:8])) + (
+        ", ..." if len(found or known) > 8 else ""
+    )
     raise InputError(
         f"{source}: {'several objects match' if found else 'no object matches'} {wanted!r}. Choose from {listed}"
     )
@@ -76,7 +92,7 @@ def load_orbits(
     mu: str | None = None,
 ) -> Orbits:
     """Read the orbits that a command was given, in the frame of its results."""
-    from jorbit.dynamics.tables import about_the_sun
+    from jorbit.dynamics.heliocentric import about_the_sun
     from jorbit.formats import read_orbits
 
     orbits = read_orbits(path, strict=strict, report=note, columns=column, mu=mu)

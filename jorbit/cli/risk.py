@@ -14,17 +14,32 @@ from jorbit.errors import InputError
 
 
 def risk(
-    file: Annotated[Path, typer.Argument(metavar="ORBITS", help="Orbits with covariances, or astrometry to fit.")],
-    stop: Annotated[str, typer.Option(metavar="DATE", help="The last date to search, ISO or Julian (TDB).")],
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a summary.")] = False,
-    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the likeliest impact's target plane.")] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="Of the draws. Results repeat for a given one.")] = 0,
+    file: Annotated[
+        Path,
+        typer.Argument(metavar="ORBITS", help="Orbits with covariances, or astrometry to fit."),
+    ],
+    stop: Annotated[
+        str, typer.Option(metavar="DATE", help="The last date to search, ISO or Julian (TDB).")
+    ],
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print JSON instead of a summary.")
+    ] = False,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the likeliest impact's target plane.")
+    ] = None,
+    seed: Annotated[
+        int, typer.Option(metavar="N", help="Of the draws. Results repeat for a given one.")
+    ] = 0,
     precision: Annotated[
         float | None,
-        typer.Option(metavar="FRACTION", help="The relative sampling error wanted in the largest probability."),
+        typer.Option(
+            metavar="FRACTION",
+            help="The relative sampling error wanted in the largest probability.",
+        ),
     ] = None,
     completeness: Annotated[
-        float, typer.Option(metavar="P", help="Search finely enough to find impacts as likely as this.")
+        float,
+        typer.Option(metavar="P", help="Search finely enough to find impacts as likely as this."),
     ] = 1e-7,
     errors: Errors = None,
     name: Object = None,
@@ -50,10 +65,14 @@ def risk(
         plots.require_picture(plot)
     source: Source
     if formats.identify(file, columns=column) == "observations":
-        source = formats.read_observations(file, strict=strict, report=note, columns=column, site=site)
+        source = formats.read_observations(
+            file, strict=strict, report=note, columns=column, site=site
+        )
         source = source[rows_named(source.name, name, file)]
     elif errors or site:
-        raise InputError(f"{file}: {'--errors' if errors else '--site'} applies to astrometry, and this file has none.")
+        raise InputError(
+            f"{file}: {'--errors' if errors else '--site'} applies to astrometry, and this file has none."
+        )
     else:
         source = load_orbits(file, name, strict=strict, column=column)
     with progress_bar("Searching") as progress:
@@ -69,7 +88,9 @@ def risk(
                 progress=progress,
             )
         except InputError as error:
-            raise InputError(str(error) if str(error).startswith(str(file)) else f"{file}: {error}") from None
+            raise InputError(
+                str(error) if str(error).startswith(str(file)) else f"{file}: {error}"
+            ) from None
 
     for one in found:
         if one.refusal:
@@ -78,12 +99,21 @@ def risk(
             for remark in one.notes:
                 note(f"{one.name}: {remark}")
         else:
-            entries = [f"  {describe_entry(risk.entry._asdict())}" for risk in one.risks if risk.entry]
+            entries = [
+                f"  {describe_entry(risk.entry._asdict())}" for risk in one.risks if risk.entry
+            ]
             for line in *str(one).split("\n"), *entries:
                 say(line)
     if as_json:
         risks = [risk.record() for one in found for risk in one.risks]
-        print_json({"risks": risks, "objects": [one.record() for one in found], "stop": last, "notice": DISCLAIMER})
+        print_json(
+            {
+                "risks": risks,
+                "objects": [one.record() for one in found],
+                "stop": last,
+                "notice": DISCLAIMER,
+            }
+        )
     (note if as_json else say)(DISCLAIMER)
     if plot is not None:
         assessed = [one for one in found if not one.refusal]

@@ -31,57 +31,73 @@ from jorbit.records.fields import DEFAULT_RADIUS, Fields
 
 
 def _from_file(path: Path, site: str | None, columns: list[str] | None, strict: bool) -> Fields:
-    from jorbit.formats.fields import read_fields
+    from jorbit.formats.field_tables import read_fields
 
     def worded(message: object) -> str:
         return str(message).replace("--column", "--field-column")
 
     try:
-        return read_fields(path, strict=strict, report=lambda text: note(worded(text)), columns=columns, site=site)
+        return read_fields(
+            path, strict=strict, report=lambda text: note(worded(text)), columns=columns, site=site
+        )
     except InputError as error:
         raise InputError(worded(error)) from None
 
 
 def _from_options(site: str, at: list[str], ra: str, dec: str) -> Fields:
-    from jorbit.formats.fields import read_fields
+    from jorbit.formats.field_tables import read_fields
 
-    columns = {"jd_utc": [read_date(text, "--at", "utc") for text in at], "ra": [ra] * len(at), "dec": [dec] * len(at)}
+    columns = {
+        "jd_utc": [read_date(text, "--at", "utc") for text in at],
+        "ra": [ra] * len(at),
+        "dec": [dec] * len(at),
+    }
     read_site(site)  # so that an error below is one of the angles
     try:
         return read_fields(columns, strict=True, report=note, site=site)
     except InputError:
-        raise InputError(f"--ra {ra} --dec {dec} is no direction. Give degrees, or HH:MM:SS and DD:MM:SS.") from None
+        raise InputError(
+            f"--ra {ra} --dec {dec} is no direction. Give degrees, or HH:MM:SS and DD:MM:SS."
+        ) from None
 
 
 def search(
     orbits: OrbitsArgument,
     site: Annotated[str | None, typer.Option("--site", metavar="SITE", help=SITE_HELP)] = None,
     at: At = None,
-    ra: Annotated[str | None, typer.Option(metavar="DEG", help="The field's centre: degrees, or HH:MM:SS.")] = None,
+    ra: Annotated[
+        str | None, typer.Option(metavar="DEG", help="The field's centre: degrees, or HH:MM:SS.")
+    ] = None,
     dec: Annotated[str | None, typer.Option(metavar="DEG", help="Degrees, or DD:MM:SS.")] = None,
     fields: Annotated[
         Path | None,
         typer.Option(
-            metavar="FILE", help="A table of field, jd_utc, site, ra_deg, dec_deg, radius_deg; or astrometry."
+            metavar="FILE",
+            help="A table of field, jd_utc, site, ra_deg, dec_deg, radius_deg; or astrometry.",
         ),
     ] = None,
     radius: Annotated[
         float | None,
         typer.Option(
-            metavar="DEG", help=f"For fields with none of their own; by default {np.degrees(DEFAULT_RADIUS):g}."
+            metavar="DEG",
+            help=f"For fields with none of their own; by default {np.degrees(DEFAULT_RADIUS):g}.",
         ),
     ] = None,
-    magnitude_limit: Annotated[float | None, typer.Option(metavar="MAG", help="Leave out fainter objects.")] = None,
+    magnitude_limit: Annotated[
+        float | None, typer.Option(metavar="MAG", help="Leave out fainter objects.")
+    ] = None,
     out: Out = None,
     dynamics: Annotated[
-        DynamicsName | None, typer.Option(help="By default what the orbit file records, or else the planets.")
+        DynamicsName | None,
+        typer.Option(help="By default what the orbit file records, or else the planets."),
     ] = None,
     no_asteroids: NoAsteroids = False,
     name: Object = None,
     cloud: Cloud = False,
     column: Column = None,
     field_column: Annotated[
-        list[str] | None, typer.Option(metavar="HEADING=MEANING", help="As --column, for the file of fields.")
+        list[str] | None,
+        typer.Option(metavar="HEADING=MEANING", help="As --column, for the file of fields."),
     ] = None,
     mu: Mu = None,
     strict: Strict = False,
@@ -96,8 +112,7 @@ def search(
     \b
     Example: jorbit search MPCORB.DAT --site G96 --at 2026-06-01T06:00 --ra 250.1 --dec -20.5 --radius 1
     """
-    from jorbit.catalogs.fields import usable_fields
-    from jorbit.catalogs.search import write_search
+    from jorbit.catalogs.search import usable_fields, write_search
 
     for source in filter(None, (orbits, fields)):
         require_output(source, out)
@@ -108,7 +123,9 @@ def search(
         given = _from_options(site, at, ra, dec)
     else:
         raise InputError("Give either --fields FILE, or all of --site, --at, --ra and --dec.")
-    usable = usable_fields(given, None, None if radius is None else math.radians(radius), strict, note)
+    usable = usable_fields(
+        given, None, None if radius is None else math.radians(radius), strict, note
+    )
     table = load_orbits(orbits, name, strict=strict, cloud=cloud, column=column, mu=mu)
 
     pieces: list[Piece] = []

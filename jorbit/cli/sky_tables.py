@@ -18,7 +18,11 @@ Piece = Mapping[str, np.ndarray | pa.Array]
 def sexagesimal(value: float, decimals: int, *, signed: bool) -> str:
     """Return degrees with their sign, or else hours from 0 to 24, as three fields. Rounding carries upward."""
     seconds, fraction = divmod(round(abs(value) * 3600 * 10**decimals), 10**decimals)
-    whole = f"{'-' if value < 0 else '+'}{seconds // 3600:02}" if signed else f"{seconds // 3600 % 24:02}"
+    whole = (
+        f"{'-' if value < 0 else '+'}{seconds // 3600:02}"
+        if signed
+        else f"{seconds // 3600 % 24:02}"
+    )
     return f"{whole} {seconds // 60 % 60:02} {seconds % 60:02}.{fraction:0{decimals}}"
 
 
@@ -40,8 +44,13 @@ def _numbers(values: np.ndarray, form: str) -> list[str]:
 
 def _figures(values: np.ndarray, figures: int) -> list[str]:
     """Return at least so many significant figures, with no exponent."""
-    decimals = np.clip(figures - 1 - np.floor(np.log10(np.where(values > 0, values, 1))), 0, 8).astype(int)
-    return [f"{value:.{count}f}" if math.isfinite(value) else "" for value, count in zip(values, decimals, strict=True)]
+    decimals = np.clip(
+        figures - 1 - np.floor(np.log10(np.where(values > 0, values, 1))), 0, 8
+    ).astype(int)
+    return [
+        f"{value:.{count}f}" if math.isfinite(value) else ""
+        for value, count in zip(values, decimals, strict=True)
+    ]
 
 
 def _common(columns: Mapping[str, np.ndarray]) -> dict[str, list[str]]:
@@ -59,17 +68,25 @@ def _common(columns: Mapping[str, np.ndarray]) -> dict[str, list[str]]:
 
 def _doubts(columns: Mapping[str, np.ndarray]) -> dict[str, list[str]]:
     """Return the statuses of the fits that did not converge."""
-    return {"Fit": ["" if status == "converged" else status for status in columns.get("status", ())]}
+    return {
+        "Fit": ["" if status == "converged" else status for status in columns.get("status", ())]
+    }
 
 
 def _as_arrays(piece: Piece) -> dict[str, np.ndarray]:
-    return {key: x.to_numpy(zero_copy_only=False) if isinstance(x, pa.Array) else x for key, x in piece.items()}
+    return {
+        key: x.to_numpy(zero_copy_only=False) if isinstance(x, pa.Array) else x
+        for key, x in piece.items()
+    }
 
 
 def _say_columns(columns: Mapping[str, list[str]]) -> None:
     """Write the columns that hold anything."""
     filled = {heading: cells for heading, cells in columns.items() if any(cells)}
-    align = "".join("<" if heading.startswith(("Field", "Object", "Date", "RA", "Dec")) else ">" for heading in filled)
+    align = "".join(
+        "<" if heading.startswith(("Field", "Object", "Date", "RA", "Dec")) else ">"
+        for heading in filled
+    )
     say_table([list(filled), *zip(*filled.values(), strict=True)], align)
 
 
@@ -88,7 +105,9 @@ def ephemeris_printer(site: str, *, one_object: bool) -> Callable[[Piece], None]
             "Moon": _numbers(columns["moon_separation_deg"], ".0f"),
             'Sigma "': _figures(columns["sigma_major_arcsec"], 2),
         }
-        _say_columns({"Object": [] if one_object else names} | _common(columns) | horizon | _doubts(columns))
+        _say_columns(
+            {"Object": [] if one_object else names} | _common(columns) | horizon | _doubts(columns)
+        )
 
     return show
 
@@ -97,7 +116,9 @@ def say_matches(pieces: list[Piece]) -> None:
     """Print the pieces of a search as one table, by time and field, with the nearest to each centre first."""
     parts = [_as_arrays(piece) for piece in pieces]
     columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-    order = np.lexsort([columns["separation_arcsec"], columns["field"].astype(str), columns["jd_utc"]])
+    order = np.lexsort(
+        [columns["separation_arcsec"], columns["field"].astype(str), columns["jd_utc"]]
+    )
     if not order.size:
         say("No object of the catalogue is there.")
         return

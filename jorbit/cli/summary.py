@@ -63,26 +63,45 @@ def _arc(record: Record) -> str:
     if not record["dated"]:
         return f"{first:.10g} to {last:.10g} {record['time_unit'] or ''}".rstrip()
     days = last - first
-    size, unit = (days / _YEAR, "years") if days > 2 * _YEAR else (days, "days") if days > 2 else (24 * days, "hours")
+    size, unit = (
+        (days / _YEAR, "years")
+        if days > 2 * _YEAR
+        else (days, "days")
+        if days > 2
+        else (24 * days, "hours")
+    )
     return f"{day_of(first)} to {day_of(last)} ({size:.1f} {unit})"
 
 
 def _element_rows(record: Record) -> list[tuple[str, ...]]:
-    values, sigmas, rows = dict(record["elements"]), dict(record["sigmas"] or {}), list[tuple[str, ...]]()
+    values, sigmas, rows = (
+        dict(record["elements"]),
+        dict(record["sigmas"] or {}),
+        list[tuple[str, ...]](),
+    )
     clock, on_a_line = record["time_unit"] or "", record["kind"].startswith("rectilinear")
-    units = dict.fromkeys("aq", record["length_unit"] or "") | {"tp": "" if record["dated"] else clock, "period": clock}
+    units = dict.fromkeys("aq", record["length_unit"] or "") | {
+        "tp": "" if record["dated"] else clock,
+        "period": clock,
+    }
     if on_a_line and values["tp"] < record["epoch"] and math.isfinite(values["period"]):
         values["tp"] += values["period"] / (86_400 if record["dated"] and clock == "s" else 1)
         sigmas.pop("tp", None)
     if clock == "day":
         scale, units["period"] = (_YEAR, "years") if values["period"] > 2 * _YEAR else (1, "days")
-        values["period"], sigmas["period"] = values["period"] / scale, sigmas.get("period", math.nan) / scale
+        values["period"], sigmas["period"] = (
+            values["period"] / scale,
+            sigmas.get("period", math.nan) / scale,
+        )
     if record["kind"] == "parabola":
         values["e"], sigmas["e"] = 1, 0
     for key, (symbol, meaning) in _ELEMENTS.items():
         if math.isfinite(values[key]) and (key in _ON_A_LINE or not on_a_line):
             if key == "tp":
-                parts = "when it is at the centre" if on_a_line else meaning, _date(record, values[key])
+                parts = (
+                    "when it is at the centre" if on_a_line else meaning,
+                    _date(record, values[key]),
+                )
                 meaning = ", ".join(filter(None, parts))
             unit = "deg" if key.endswith("deg") else units.get(key, "")
             rows.append((symbol, *_with_sigma(values[key], sigmas.get(key)), unit, meaning))
@@ -101,9 +120,13 @@ def _say_one(record: Record, angles: bool) -> None:
     date = _date(record, record["epoch"])
     say(f"  {record['kind'].replace('_', ' ')}; {record['dynamics']}{frame}{centre}")
     say(f"  epoch {record['epoch']:.6f}{f' ({date})' if date else ''}; arc {_arc(record)}")
-    say(f"  rms {_rms(record, angles)}; {record['used']} observations used, {record['rejected']} rejected")
+    say(
+        f"  rms {_rms(record, angles)}; {record['used']} observations used, {record['rejected']} rejected"
+    )
     if radar := record.get("radar"):
-        say(f"  radar: {radar['used']} used, {radar['rejected']} rejected; rms {radar['rms_sigmas']:.2f} sigmas")
+        say(
+            f"  radar: {radar['used']} used, {radar['rejected']} rejected; rms {radar['rms_sigmas']:.2f} sigmas"
+        )
     verdicts = (("converged", "converged"), ("good", "good fit"), ("determined", "determined"))
     say("  " + "; ".join(f"{label}: {'yes' if record[key] else 'no'}" for key, label in verdicts))
     say()
@@ -112,17 +135,27 @@ def _say_one(record: Record, angles: bool) -> None:
         labels = _PARAMETERS.get(key, ("au/day²", "non-gravitational acceleration"))
         rows.append((key, *_with_sigma(float(fitted["value"]), fitted["sigma"]), *labels))
     if "earth_moid" in record:
-        rows.append(("MOID", f"{record['earth_moid']:.4g}", "", "au", "least distance from the Earth's orbit"))
+        rows.append(
+            (
+                "MOID",
+                f"{record['earth_moid']:.4g}",
+                "",
+                "au",
+                "least distance from the Earth's orbit",
+            )
+        )
     if "H" in record:
         rows.append(("H", f"{record['H']:.1f}", "", "mag", "absolute magnitude"))
     say_table(rows, "<><<<")
     if "cloud" in record:
-        say(f"  Many orbits fit as well. The orbit file holds a cloud of {len(record['cloud'])}; see --cloud.")
+        say(
+            f"  Many orbits fit as well. The orbit file holds a cloud of {len(record['cloud'])}; see --cloud."
+        )
 
 
 def say_records(records: Sequence[Record], *, angles: bool) -> None:
     """Print a table of elements for each record, or for many records one line each. `angles` is for astrometry."""
-    from jorbit.fitting.records import FEW
+    from jorbit.fitting.output import FEW
 
     if len(records) <= FEW:
         for index, record in enumerate(records):
@@ -138,7 +171,9 @@ def say_records(records: Sequence[Record], *, angles: bool) -> None:
             for key in ("q", "e", "i_deg")
         )
         cells = [cell for pair in pairs for cell in pair]
-        rows.append((record["name"], record["status"], *cells, _rms(record, angles), str(record["used"])))
+        rows.append(
+            (record["name"], record["status"], *cells, _rms(record, angles), str(record["used"]))
+        )
     say_table(rows, "<<><><><>>")
 
 

@@ -31,14 +31,18 @@ def checked_stdout() -> Iterator[None]:
     if original is not sys.__stdout__:  # the caller's own stream is the caller's to check
         yield
         return
-    if original is None:  # it is closed; writing to a file that is open only for reading fails alike
+    if (
+        original is None
+    ):  # it is closed; writing to a file that is open only for reading fails alike
         printed = _Printed(os.open(os.devnull, os.O_RDONLY), "w")
         text = io.TextIOWrapper(io.BufferedWriter(printed), "utf-8")
     else:
         original.flush()
         printed = _Printed(original.fileno(), "w", closefd=False)
         # The buffer finishes a short write, which Python's own stream does not under PYTHONUNBUFFERED.
-        text = io.TextIOWrapper(io.BufferedWriter(printed), original.encoding, original.errors, line_buffering=True)
+        text = io.TextIOWrapper(
+            io.BufferedWriter(printed), original.encoding, original.errors, line_buffering=True
+        )
     sys.stdout = text
     try:
         yield
@@ -48,7 +52,9 @@ def checked_stdout() -> Iterator[None]:
     if isinstance(printed.error, BrokenPipeError):
         raise printed.error
     if printed.error is not None:
-        raise InputError(f"standard output is cut short ({printed.error.strerror}). Send it to another place.")
+        raise InputError(
+            f"standard output is cut short ({printed.error.strerror}). Send it to another place."
+        )
 
 
 def say(text: str = "") -> None:
@@ -69,7 +75,10 @@ def say_table(rows: Iterable[Sequence[str]], align: str) -> None:
     for row in cells:
         say(
             "  "
-            + "  ".join(f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)).rstrip()
+            + "  ".join(
+                f"{cell:{side}{width}}"
+                for cell, side, width in zip(row, align, widths, strict=True)
+            ).rstrip()
         )
 
 

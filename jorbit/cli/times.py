@@ -34,10 +34,14 @@ def _on_own_clock(text: str, option: str) -> float:
             return time
     except ValueError:
         pass
-    raise InputError(f"{option}: the file's times are not Julian dates, so give a number on its clock, not {text!r}.")
+    raise InputError(
+        f"{option}: the file's times are not Julian dates, so give a number on its clock, not {text!r}."
+    )
 
 
-def read_date(text: str, option: str, scale: Literal["tdb", "utc"], *, clock: np.ndarray | None = None) -> float:
+def read_date(
+    text: str, option: str, scale: Literal["tdb", "utc"], *, clock: np.ndarray | None = None
+) -> float:
     """Return a Julian date; or a plain number, if the times in `clock` are too small to be Julian dates."""
     from jorbit.dates import parse_date
 
@@ -64,7 +68,9 @@ def _read_step(text: str, unit: str | None) -> tuple[float, bool]:
             f"--step {text!r} is not understood. Give a number, or one like 30s, 10min, 1h or 2d."
         ) from None
     if word and unit is None:
-        raise InputError(f"--step {text}: the file does not name its unit of time, so give a plain number.")
+        raise InputError(
+            f"--step {text}: the file does not name its unit of time, so give a plain number."
+        )
     return (step / _SECONDS[str(unit)], True) if word else (step, False)
 
 
@@ -94,12 +100,19 @@ def read_times(
         return np.array([read(text, "--at") for text in at])
     if at or start is None or stop is None or step is None:
         raise InputError("Give either --at DATE, or all of --start, --stop and --step.")
-    ends, (interval, timed) = np.array([read(start, "--start"), read(stop, "--stop")]), _read_step(step, unit)
+    ends, (interval, timed) = (
+        np.array([read(start, "--start"), read(stop, "--stop")]),
+        _read_step(step, unit),
+    )
     first, last = (_stretched(ends, 1) if timed and scale == "utc" else ends).tolist()
     if not 0 < abs(interval) < math.inf or (last - first) * interval < 0:
-        raise InputError(f"--step {step} does not lead from --start to --stop. Check its sign, and their order.")
+        raise InputError(
+            f"--step {step} does not lead from --start to --stop. Check its sign, and their order."
+        )
     # The last date counts even if rounding puts it just short of a whole step.
-    steps = (last - first) / interval + min(2 * np.spacing(abs(first) + abs(last)) / abs(interval), 0.5)
+    steps = (last - first) / interval + min(
+        2 * np.spacing(abs(first) + abs(last)) / abs(interval), 0.5
+    )
     if steps >= _MOST_TIMES:
         raise InputError(
             f"That is {steps:.3g} times, too large a grid: the limit is {_MOST_TIMES:,}. Use a longer --step."

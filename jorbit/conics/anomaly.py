@@ -20,7 +20,9 @@ PARABOLIC_ENERGY = 0.01
 _SHORT_STEP_SQUARED = 1e-6
 
 
-def _by_energy(energy: Array, margin: float, branches: Sequence[Callable], *operands: Array) -> Array:
+def _by_energy(
+    energy: Array, margin: float, branches: Sequence[Callable], *operands: Array
+) -> Array:
     """Apply to each orbit the elliptic, parabolic or hyperbolic branch. A bound orbit has `energy` > 0."""
     elliptic, parabolic, hyperbolic = branches
 
@@ -55,7 +57,9 @@ def _hyperbolic_anomaly(s: Array, time: Array, beta: Array, e: Array, inverse_k:
     return jnp.copysign(3 * inverse_k, s) * log_ratio(x + jnp.sqrt(1 + x * x), jnp.ones_like(x))
 
 
-def anomaly_from_periapsis(time: Array, q: Array, e: Array, beta: Array, inverse_k: Array, *, bound: bool) -> Array:
+def anomaly_from_periapsis(
+    time: Array, q: Array, e: Array, beta: Array, inverse_k: Array, *, bound: bool
+) -> Array:
     """Return the anomaly at a time since periapsis (at most half a period), to 0.2%.
 
     This is the method of Mikkola (1987, Celestial Mechanics 40, 329), with his fitted corrections. In
@@ -70,18 +74,24 @@ def anomaly_from_periapsis(time: Array, q: Array, e: Array, beta: Array, inverse
     return _by_energy(beta * s * s, 1e-3, branches, s, time, beta, e, inverse_k)
 
 
-def _elliptic_start(sigma: Array, beta: Array, e: Array, q: Array, inverse_k: Array) -> tuple[Array, Array]:
+def _elliptic_start(
+    sigma: Array, beta: Array, e: Array, q: Array, inverse_k: Array
+) -> tuple[Array, Array]:
     u = arctan2(sigma * beta * inverse_k, 1 - beta) * inverse_k
     return u, (u - sigma) * inverse_k**2
 
 
-def _parabolic_start(sigma: Array, beta: Array, e: Array, q: Array, inverse_k: Array) -> tuple[Array, Array]:
+def _parabolic_start(
+    sigma: Array, beta: Array, e: Array, q: Array, inverse_k: Array
+) -> tuple[Array, Array]:
     s = once(sigma / e)
     tail = s**3 * arcsine_tail(beta * s * s)
     return s + beta * tail, q * s + tail
 
 
-def _hyperbolic_start(sigma: Array, beta: Array, e: Array, q: Array, inverse_k: Array) -> tuple[Array, Array]:
+def _hyperbolic_start(
+    sigma: Array, beta: Array, e: Array, q: Array, inverse_k: Array
+) -> tuple[Array, Array]:
     u = jnp.copysign(inverse_k, sigma) * log_ratio(1 - beta - abs(sigma) * beta * inverse_k, e)
     return u, (sigma - u) * inverse_k**2
 
@@ -94,7 +104,9 @@ def within_half_period(time: Array, beta: Array, inverse_k: Array) -> Array:
     return jnp.where(beta > 0, time - turns * period, time)
 
 
-def guess_anomaly(sigma: Array, p: Array, beta: Array, tau: Array, inverse_k: Array, *, bound: bool) -> Array:
+def guess_anomaly(
+    sigma: Array, p: Array, beta: Array, tau: Array, inverse_k: Array, *, bound: bool
+) -> Array:
     """Return the change of anomaly over a time τ of at most half a period.
 
     `bound` promises that every β exceeds PARABOLIC_ENERGY, which leaves only the elliptic branch.
@@ -102,8 +114,15 @@ def guess_anomaly(sigma: Array, p: Array, beta: Array, tau: Array, inverse_k: Ar
     e = once(jnp.sqrt(jnp.where(beta > 0, (1 - beta) ** 2 + beta * sigma**2, 1 - beta * p)))
     q = once(p / (1 + e))
     # The start must be exact: for an arrival near periapsis, its time nearly cancels τ.
-    branches, orbit = (_elliptic_start, _parabolic_start, _hyperbolic_start), (sigma, beta, e, q, inverse_k)
-    start, since = _elliptic_start(*orbit) if bound else _by_energy(beta, PARABOLIC_ENERGY, branches, *orbit)
+    branches, orbit = (
+        (_elliptic_start, _parabolic_start, _hyperbolic_start),
+        (sigma, beta, e, q, inverse_k),
+    )
+    start, since = (
+        _elliptic_start(*orbit) if bound else _by_energy(beta, PARABOLIC_ENERGY, branches, *orbit)
+    )
     time = within_half_period(since + tau, beta, inverse_k)
-    end = anomaly_from_periapsis(time, q, e, beta, inverse_k, bound=bound) + beta * (since + tau - time)
+    end = anomaly_from_periapsis(time, q, e, beta, inverse_k, bound=bound) + beta * (
+        since + tau - time
+    )
     return jnp.where(tau * tau * (3 - beta) < _SHORT_STEP_SQUARED, tau, end - start)

@@ -40,7 +40,9 @@ def require_covariance(valid: Bool[Array, "..."], name: str = "covariance") -> N
     """Raise unless `valid` is true throughout. Inside compiled code it is not yet known, and nothing happens."""
     if not is_traced(valid) and not np.all(valid):
         index = f"[{', '.join(map(str, np.argwhere(~np.asarray(valid))[0]))}]" if valid.ndim else ""
-        raise InputError(f"{name}{index} is not a finite, symmetric, positive semi-definite matrix.")
+        raise InputError(
+            f"{name}{index} is not a finite, symmetric, positive semi-definite matrix."
+        )
 
 
 @jax.jit
@@ -52,7 +54,9 @@ def _transform_or_nan(jacobian: Array, covariance: Array) -> tuple[Array, Array]
     return jnp.where(with_rank(valid[..., None, None], rank), result, jnp.nan), valid
 
 
-def transform(jacobian: Float[Array, "... m n"], covariance: Float[Array, "... n n"]) -> Float[Array, "... m m"]:
+def transform(
+    jacobian: Float[Array, "... m n"], covariance: Float[Array, "... n n"]
+) -> Float[Array, "... m m"]:
     """Return J·C·Jᵀ. A C that is no covariance is an error, or NaN inside compiled code."""
     result, valid = _transform_or_nan(jacobian, covariance)
     require_covariance(valid)

@@ -18,7 +18,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jorbit.conics.covariance import transform
-from jorbit.conics.geometry import Conic, conic_of, eccentricity, negligible, safe_arctan2, time_since_periapsis
+from jorbit.conics.geometry import (
+    Conic,
+    conic_of,
+    eccentricity,
+    negligible,
+    safe_arctan2,
+    time_since_periapsis,
+)
 from jorbit.conics.plane import cometary_motion, keplerian_motion, safe_sqrt, to_space
 from jorbit.conics.propagation import propagate
 from jorbit.conversions import in_unit, is_plain
@@ -32,7 +39,9 @@ def _columns(function: Callable[..., Array], *inputs: Array) -> Array:
     inputs = tuple(jnp.broadcast_arrays(*inputs))
 
     def along(unit: Array) -> Array:
-        return jax.jvp(function, inputs, tuple(jnp.ones_like(x) * u for x, u in zip(inputs, unit, strict=True)))[1]
+        return jax.jvp(
+            function, inputs, tuple(jnp.ones_like(x) * u for x, u in zip(inputs, unit, strict=True))
+        )[1]
 
     return jax.vmap(along, out_axes=-1)(jnp.eye(len(inputs), dtype=inputs[0].dtype))
 
@@ -72,22 +81,30 @@ class Elements(abc.ABC):
     @compiled
     def _derivatives(self, t: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6 7"]:
         *fields, t, mu = align(**vars(self), t=t, mu=mu)
-        return _columns(lambda *x: type(self)(*x[:6], *fields[6:]).to_state(t, x[6]), *fields[:6], mu)
+        return _columns(
+            lambda *x: type(self)(*x[:6], *fields[6:]).to_state(t, x[6]), *fields[:6], mu
+        )
 
     def sensitivity(self, t: ArrayLike, mu: ArrayLike) -> dict[str, Float[Array, "... 6"]]:
         """Return the derivative of the state at t with respect to each element and to mu, by name."""
-        return dict(zip([*list(vars(self))[:6], "mu"], split(self._derivatives(t, mu)), strict=True))
+        return dict(
+            zip([*list(vars(self))[:6], "mu"], split(self._derivatives(t, mu)), strict=True)
+        )
 
     def to_state_jacobian(self, t: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6 6"]:
         """Return ∂state/∂elements at the time t."""
         return self._derivatives(t, mu)[..., :6]
 
-    def to_state_covariance(self, covariance: ArrayLike, t: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6 6"]:
+    def to_state_covariance(
+        self, covariance: ArrayLike, t: ArrayLike, mu: ArrayLike
+    ) -> Float[Array, "... 6 6"]:
         """Return the covariance of the state at t, from that of the elements."""
         return transform(self.to_state_jacobian(t, mu), _as_covariance(covariance))
 
     @classmethod
-    def from_state_jacobian(cls, state: ArrayLike, t: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6 6"]:
+    def from_state_jacobian(
+        cls, state: ArrayLike, t: ArrayLike, mu: ArrayLike
+    ) -> Float[Array, "... 6 6"]:
         """Return ∂elements/∂state. An element that is fixed by convention has a row of zeros."""
         return _from_state_jacobian(jax.tree_util.Partial(cls.from_state), state, t, mu)
 
@@ -113,7 +130,9 @@ class Elements(abc.ABC):
 
 
 @compiled
-def _from_state_jacobian(from_state: Callable, state: ArrayLike, t: ArrayLike, mu: ArrayLike) -> Array:
+def _from_state_jacobian(
+    from_state: Callable, state: ArrayLike, t: ArrayLike, mu: ArrayLike
+) -> Array:
     state, t, mu = align(state=state, t=t, mu=mu)
     return _columns(lambda *x: join(list(from_state(join(x), t, mu))[:6]), *split(state))
 
@@ -152,7 +171,9 @@ class Cometary(Elements):
         conic = conic_of(state, mu)
         e, angles, since = _classical(conic)
         q, e, _ = _reconcile(conic, e, exact_line=False)
-        return Cometary(*jnp.broadcast_arrays(q * conic.length, e, *angles, t - since * conic.duration))
+        return Cometary(
+            *jnp.broadcast_arrays(q * conic.length, e, *angles, t - since * conic.duration)
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -176,7 +197,9 @@ class Keplerian(Elements):
     def to_state(self, t: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6"]:
         a, e, i, node, peri, mean_anomaly, epoch, t, mu = align(**vars(self), t=t, mu=mu)
         motion = jnp.sqrt(jnp.where(mu > 0, mu, jnp.nan) / abs(a)) / abs(a)
-        return to_space(keplerian_motion(a, e, mean_anomaly + motion * (t - epoch), mu), i, node, peri)
+        return to_space(
+            keplerian_motion(a, e, mean_anomaly + motion * (t - epoch), mu), i, node, peri
+        )
 
     @staticmethod
     @compiled
@@ -185,7 +208,9 @@ class Keplerian(Elements):
         conic = conic_of(state, mu)
         e, angles, since = _classical(conic)
         _, e, beta = _reconcile(conic, e, exact_line=True)
-        return Keplerian(*jnp.broadcast_arrays(conic.length / beta, e, *angles, since * abs(beta) ** 1.5, t))
+        return Keplerian(
+            *jnp.broadcast_arrays(conic.length / beta, e, *angles, since * abs(beta) ** 1.5, t)
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -217,7 +242,9 @@ class Equinoctial(Elements):
         first, second = _equinoctial_axes(h, k)
         cos, sin, speed = jnp.cos(longitude), jnp.sin(longitude), jnp.sqrt(mu / p)
         ratio = 1 + f * cos + g * sin
-        r = p / jnp.where(ratio > 0, ratio, jnp.nan)  # else the longitude lies beyond a hyperbola's asymptotes
+        r = p / jnp.where(
+            ratio > 0, ratio, jnp.nan
+        )  # else the longitude lies beyond a hyperbola's asymptotes
         velocity = combine(-speed * (g + sin), first, speed * (f + cos), second)
         return propagate(join(combine(r * cos, first, r * sin, second) + velocity), t - epoch, mu)
 
@@ -235,7 +262,11 @@ class Equinoctial(Elements):
         cos, sin = (dot(conic.direction, axis) for axis in _equinoctial_axes(h, k))
         radial, ahead = conic.p - 1, -conic.sigma * jnp.sqrt(conic.p)
         f, g = radial * cos - ahead * sin, radial * sin + ahead * cos
-        return Equinoctial(*jnp.broadcast_arrays(conic.p * conic.length, f, g, h, k, _wrap(jnp.arctan2(sin, cos)), t))
+        return Equinoctial(
+            *jnp.broadcast_arrays(
+                conic.p * conic.length, f, g, h, k, _wrap(jnp.arctan2(sin, cos)), t
+            )
+        )
 
 
 def _semi_major_axis(length: ArrayLike, share: Array) -> Array:
@@ -265,7 +296,9 @@ def _classical(conic: Conic) -> tuple[Array, tuple[Array, Array, Array], Array]:
     sin_i, e = safe_sqrt(x * x + y * y), eccentricity(conic)
     node = safe_arctan2(x, -y, negligible(sin_i, 1 / 4))
     toward_node = [jnp.cos(node), jnp.sin(node), jnp.zeros_like(node)]
-    latitude = jnp.arctan2(dot(conic.direction, cross(conic.pole, toward_node)), dot(conic.direction, toward_node))
+    latitude = jnp.arctan2(
+        dot(conic.direction, cross(conic.pole, toward_node)), dot(conic.direction, toward_node)
+    )
     anomaly = safe_arctan2(conic.sigma * safe_sqrt(conic.p), conic.p - 1, e == 0)
     angles = jnp.arctan2(sin_i, z), _wrap(node), jnp.where(e == 0, 0, _wrap(latitude - anomaly))
     return e, angles, jnp.where(e == 0, latitude, time_since_periapsis(conic, e))

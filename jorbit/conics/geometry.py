@@ -81,7 +81,9 @@ def conic_of(state: Array, mu: Array) -> Conic:
     spare = [-x * z, jnp.where(upright, -1, -y * z), x * x + y * y]
     pole = [jnp.where(line, a, b) for a, b in zip(spare, momentum, strict=True)]
     pole = [x / jnp.sqrt(dot(pole, pole)) for x in pole]
-    return Conic(length, length * slowness, direction, pole, sigma, jnp.where(line, 0, p), 2 - dot(v, v))
+    return Conic(
+        length, length * slowness, direction, pole, sigma, jnp.where(line, 0, p), 2 - dot(v, v)
+    )
 
 
 def eccentricity(conic: Conic) -> Array:
@@ -98,8 +100,12 @@ def time_since_periapsis(conic: Conic, e: Array) -> Array:
     near, circle = abs(beta) < PARABOLIC_ENERGY, e == 0
     k, sine = jnp.sqrt(jnp.where(near, 1, abs(beta))), sigma / jnp.where(circle, 1, e)
     # e cos E shares the rounding of e cos ν = p − 1, so that the two anomalies agree however small e is.
-    angle = jnp.where(beta > 0, safe_arctan2(k * sigma, (p - 1) + sigma**2, circle), jnp.arcsinh(k * sine))
-    u = jnp.where(near, sine + beta * sine**3 * arcsine_tail(jnp.where(near, beta * sine**2, 0)), angle / k)
+    angle = jnp.where(
+        beta > 0, safe_arctan2(k * sigma, (p - 1) + sigma**2, circle), jnp.arcsinh(k * sine)
+    )
+    u = jnp.where(
+        near, sine + beta * sine**3 * arcsine_tail(jnp.where(near, beta * sine**2, 0)), angle / k
+    )
     short = abs(beta) * u * u < 4
     series = p / (1 + e) * u + e * u**3 * stumpff(3, jnp.where(short, beta * u * u, 0))
     return jnp.where(short, series, (u - sigma) / jnp.where(short, 1, beta))
@@ -108,7 +114,11 @@ def time_since_periapsis(conic: Conic, e: Array) -> Array:
 @compiled
 def _kinds(state: ArrayLike, mu: ArrayLike) -> Int[Array, "..."]:
     conic = conic_of(*align(state=state, mu=mu))
-    shape = jnp.where(negligible(conic.beta), Kind.PARABOLA, jnp.where(conic.beta > 0, Kind.ELLIPSE, Kind.HYPERBOLA))
+    shape = jnp.where(
+        negligible(conic.beta),
+        Kind.PARABOLA,
+        jnp.where(conic.beta > 0, Kind.ELLIPSE, Kind.HYPERBOLA),
+    )
     kind = shape + jnp.where(conic.p == 0, Kind.RECTILINEAR_ELLIPSE, 0)
     return jnp.where(jnp.isfinite(conic.beta + conic.sigma), kind, Kind.INVALID).astype(jnp.int32)
 

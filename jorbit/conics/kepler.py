@@ -28,7 +28,10 @@ def _root(mean: Array, e: Array, sign: int) -> Array:
     excess = 2 * (g3 + sine * g2)
     if sign < 0:
         far, growth = abs(h) > 2, 0.5 * jnp.exp(h)
-        sine, cosine = jnp.where(far, growth - 0.25 / growth, sine), jnp.where(far, growth + 0.25 / growth, cosine)
+        sine, cosine = (
+            jnp.where(far, growth - 0.25 / growth, sine),
+            jnp.where(far, growth + 0.25 / growth, cosine),
+        )
         excess = jnp.where(far, 2 * sine * cosine - x, excess)
     inverse = once(1 / (q + 2 * e * sine * sine))
     c2, c3 = e * sine * cosine * inverse, (inverse - sign) / 6

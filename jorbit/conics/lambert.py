@@ -58,13 +58,19 @@ def _with_slope(function: Callable[[Array], Array], x: Array) -> tuple[Array, Ar
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-def _descend(function: Callable[[Array], Array], low: Array, high: Array, x: Array, iterations: int) -> Array:
+def _descend(
+    function: Callable[[Array], Array], low: Array, high: Array, x: Array, iterations: int
+) -> Array:
     """Return the root of a falling function, by Newton steps that bisect whenever they leave the bracket."""
 
     def step(_: int, bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, x = bracket
         value, slope = _with_slope(function, x)
-        low, high, newton = jnp.where(value > 0, x, low), jnp.where(value > 0, high, x), x - value / slope
+        low, high, newton = (
+            jnp.where(value > 0, x, low),
+            jnp.where(value > 0, high, x),
+            x - value / slope,
+        )
         inside = (newton >= low) & (newton <= high) | negligible(newton - x, 1 + abs(x))
         return low, high, jnp.where(inside, newton, (low + high) / 2)
 
@@ -72,7 +78,9 @@ def _descend(function: Callable[[Array], Array], low: Array, high: Array, x: Arr
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3, 4, 5))
-def _solve(lam: Array, chord: Array, time: Array, revolutions: int, low_path: bool, iterations: int) -> Array:
+def _solve(
+    lam: Array, chord: Array, time: Array, revolutions: int, low_path: bool, iterations: int
+) -> Array:
     """Return x, or NaN if no transfer is that fast."""
     one = jnp.ones_like(time)
 
@@ -89,15 +97,21 @@ def _solve(lam: Array, chord: Array, time: Array, revolutions: int, low_path: bo
 
     fastest = _descend(lambda x: -_with_slope(excess, x)[1], 0 * one, one, 0.1 * one, iterations)
     side = -1 if low_path else 1
-    x = side * _descend(lambda x: excess(side * x), -one, side * fastest, (side * fastest - 1) / 2, iterations)
+    x = side * _descend(
+        lambda x: excess(side * x), -one, side * fastest, (side * fastest - 1) / 2, iterations
+    )
     return jnp.where(excess(fastest) <= 0, x, jnp.nan)
 
 
 @_solve.defjvp
-def _solve_jvp(revolutions: int, low_path: bool, iterations: int, primals: tuple, tangents: tuple) -> tuple:
+def _solve_jvp(
+    revolutions: int, low_path: bool, iterations: int, primals: tuple, tangents: tuple
+) -> tuple:
     x, (lam, chord, _) = _solve(*primals, revolutions, low_path, iterations), primals
     _, slope = _with_slope(lambda x: _log_time(x, lam, chord, revolutions), x)
-    _, change = jax.jvp(lambda lam, chord, t: _log_time(x, lam, chord, revolutions) - jnp.log(t), primals, tangents)
+    _, change = jax.jvp(
+        lambda lam, chord, t: _log_time(x, lam, chord, revolutions) - jnp.log(t), primals, tangents
+    )
     return x, -change / slope
 
 
@@ -129,14 +143,22 @@ def transfer_velocities(
         # The part of the other direction that is perpendicular to this one, free of cancellation at 0° and 180°.
         other = combine(sign, u2 if sign > 0 else u1, -sign * jnp.sign(dot(u1, u2)), unit)
         sideways = combine(1, other, -dot(other, unit), unit)
-        return join(combine(sign * scale * radial / distance, unit, scale * across / distance, sideways))
+        return join(
+            combine(sign * scale * radial / distance, unit, scale * across / distance, sideways)
+        )
 
     return velocity(u1, d1, 1), velocity(u2, d2, -1)
 
 
 @functools.partial(jax.jit, static_argnames=("revolutions", "low_path"))
 def _lambert(
-    start: Array, end: Array, dt: Array, mu: Array, prograde: Array, revolutions: int, low_path: bool
+    start: Array,
+    end: Array,
+    dt: Array,
+    mu: Array,
+    prograde: Array,
+    revolutions: int,
+    low_path: bool,
 ) -> Transfer:
     r1, r2 = split(start), split(end)
     normal, size = cross(r1, r2), jnp.sqrt(dot(r1, r1)) * jnp.sqrt(dot(r2, r2))
@@ -148,7 +170,9 @@ def _lambert(
     failures = [Status.INVALID_INPUT, Status.COLLINEAR, Status.NO_SOLUTION]
     status = jnp.select([~valid, collinear, ~found], failures, Status.CONVERGED).astype(jnp.int32)
     solved = (status == Status.CONVERGED)[..., None]
-    return Transfer(jnp.where(solved, departure, jnp.nan), jnp.where(solved, arrival, jnp.nan), status)
+    return Transfer(
+        jnp.where(solved, departure, jnp.nan), jnp.where(solved, arrival, jnp.nan), status
+    )
 
 
 def lambert(
@@ -174,10 +198,23 @@ def lambert(
         raise InputError(f"branch must be 'low' or 'high', not {branch!r}.")
     if revolutions < 0 or revolutions != int(revolutions):
         raise InputError(f"revolutions must be a whole number from 0 up, not {revolutions!r}.")
-    start, end, dt, mu = as_floats(*consistent({"start": start, "end": end, "dt": dt, "mu": mu}).values())
+    start, end, dt, mu = as_floats(
+        *consistent({"start": start, "end": end, "dt": dt, "mu": mu}).values()
+    )
     prograde = jnp.asarray(prograde, bool)
     check_trailing("start", start, 3)
     check_trailing("end", end, 3)
-    shape = batch_shape(start=start.shape[:-1], end=end.shape[:-1], dt=dt.shape, mu=mu.shape, prograde=prograde.shape)
+    shape = batch_shape(
+        start=start.shape[:-1],
+        end=end.shape[:-1],
+        dt=dt.shape,
+        mu=mu.shape,
+        prograde=prograde.shape,
+    )
     ends = (jnp.broadcast_to(x, (*shape, 3)) for x in (start, end))
-    return _lambert(*ends, *(jnp.broadcast_to(x, shape) for x in (dt, mu, prograde)), int(revolutions), branch == "low")
+    return _lambert(
+        *ends,
+        *(jnp.broadcast_to(x, shape) for x in (dt, mu, prograde)),
+        int(revolutions),
+        branch == "low",
+    )

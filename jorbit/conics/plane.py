@@ -22,18 +22,26 @@ def safe_sqrt(x: Array) -> Array:
 @jax.custom_jvp
 def _from_periapsis(e: Array, tau: Array) -> tuple[Array, Array]:
     # Going through a state would round the energy 1 − e, which decides a comet's period.
-    pair = isolated(lambda e, tau: jax.lax.complex(*solve(jnp.zeros_like(e), 1 + e, 1 - e, tau)), e, tau)
+    pair = isolated(
+        lambda e, tau: jax.lax.complex(*solve(jnp.zeros_like(e), 1 + e, 1 - e, tau)), e, tau
+    )
     return pair.real, pair.imag
 
 
 @_from_periapsis.defjvp
-def _from_periapsis_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _from_periapsis_jvp(
+    primals: tuple, tangents: tuple
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (e, tau), (d_e, d_tau), (a, b) = primals, tangents, _from_periapsis(*primals)
     zero = jnp.zeros_like(e)
-    return (a, b), variation(a, b, Invariants(zero, 1 + e, 1 + zero), tau, Invariants(zero, d_e, zero), d_tau)
+    return (a, b), variation(
+        a, b, Invariants(zero, 1 + e, 1 + zero), tau, Invariants(zero, d_e, zero), d_tau
+    )
 
 
-def cometary_motion(q: Array, e: Array, dt: Array, mu: Array, *, through_circle: bool = False) -> PlaneState:
+def cometary_motion(
+    q: Array, e: Array, dt: Array, mu: Array, *, through_circle: bool = False
+) -> PlaneState:
     """Return the motion at dt after periapsis, smooth in e. q = 0 with e = 1 is the line of zero energy.
 
     `through_circle` admits −1 < e < 0, for which the same formulas start from the apoapsis.
@@ -52,7 +60,9 @@ def cometary_motion(q: Array, e: Array, dt: Array, mu: Array, *, through_circle:
     since = jnp.where(line, dt, 1)
     distance = jnp.cbrt(4.5 * speed**2 * since**2)
     falling = -distance, 0 * distance, -2 / 3 * distance / since, 0 * distance
-    xi, eta, xi_rate, eta_rate = (jnp.where(line, x, y) for x, y in zip(falling, conic, strict=True))
+    xi, eta, xi_rate, eta_rate = (
+        jnp.where(line, x, y) for x, y in zip(falling, conic, strict=True)
+    )
     return xi, eta, xi_rate, eta_rate
 
 
@@ -60,7 +70,9 @@ def keplerian_motion(a: Array, e: Array, mean_anomaly: Array, mu: Array) -> Plan
     """Return the motion on an ellipse (a > 0) or a hyperbola (a < 0). With e = 1 it is rectilinear."""
     bound = a > 0
     eccentric = solve_kepler(jnp.where(bound, mean_anomaly, 1), jnp.where(bound, e, 0)) / 2
-    hyperbolic = solve_kepler_hyperbolic(jnp.where(bound, 1, mean_anomaly), jnp.where(bound, 2, e)) / 2
+    hyperbolic = (
+        solve_kepler_hyperbolic(jnp.where(bound, 1, mean_anomaly), jnp.where(bound, 2, e)) / 2
+    )
     # Half angles keep cos E − e from cancelling near e = 1.
     sine = jnp.where(bound, jnp.sin(eccentric), jnp.sinh(hyperbolic))
     cosine = jnp.where(bound, jnp.cos(eccentric), jnp.cosh(hyperbolic))
@@ -98,7 +110,9 @@ def orientation(i: ArrayLike, node: ArrayLike, peri: ArrayLike) -> Float[Array, 
 
 
 @compiled
-def orbital_coordinates(q: ArrayLike, e: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> tuple[Array, Array]:
+def orbital_coordinates(
+    q: ArrayLike, e: ArrayLike, dt: ArrayLike, mu: ArrayLike
+) -> tuple[Array, Array]:
     """Return ξ = r cos ν and η = r sin ν at the time `dt` after periapsis, on any conic."""
     return cometary_motion(*align(q=q, e=e, dt=dt, mu=mu))[:2]
 

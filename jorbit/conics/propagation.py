@@ -49,7 +49,9 @@ def _solve_batch(state: Array, dt: Array, mu: Array) -> Array:
 
 
 _solve_any = as_one_batch(
-    "jorbit_solve", _solve_batch, like=lambda state, dt, mu: lax.complex(*[state[..., 0] * dt * mu] * 2)
+    "jorbit_solve",
+    _solve_batch,
+    like=lambda state, dt, mu: lax.complex(*[state[..., 0] * dt * mu] * 2),
 )
 
 
@@ -59,7 +61,11 @@ def describe(state: Array, mu: Array) -> tuple[Invariants, Array, list[Array]]:
     inverse = inverse_sqrt(dot(r, r))
     sigma = dot(r, v) * inverse**2
     across = combine(1, v, -sigma, r)
-    return Invariants(sigma, dot(across, across) * inverse**2, mu * inverse * inverse**2), inverse, across
+    return (
+        Invariants(sigma, dot(across, across) * inverse**2, mu * inverse * inverse**2),
+        inverse,
+        across,
+    )
 
 
 @jax.custom_jvp
@@ -70,7 +76,9 @@ def advance(state: Array, dt: Array, mu: Array) -> tuple[Array, Array]:
 
 
 @advance.defjvp
-def _advance_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+def _advance_jvp(
+    primals: tuple, tangents: tuple
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (state, dt, mu), (d_state, d_dt, d_mu) = primals, tangents
     a, b = advance(*primals)
     (orbit, inverse, _), (change, _, _) = jax.jvp(describe, (state, mu), (d_state, d_mu))

@@ -52,7 +52,9 @@ def _matrix(entries: list[Array], rows: int) -> Array:
 def _slopes(state: Array, dt: Array, mu: Array, a: Array, b: Array) -> Float[Array, "... 6"]:
     """Return the derivatives of a and b along σ, p and log m, through which alone the state moves them."""
     orbit = describe(state, mu)[0]
-    return join([slope for change in _units(orbit) for slope in variation(a, b, orbit, dt, change, 0 * dt)])
+    return join(
+        [slope for change in _units(orbit) for slope in variation(a, b, orbit, dt, change, 0 * dt)]
+    )
 
 
 def _units(orbit: Invariants) -> list[Invariants]:
@@ -72,13 +74,17 @@ def _factor_entries(
 
     by_sigma, by_p, by_m = (
         jax.jvp(coefficients, (a, b, orbit), (d_a, d_b, change._replace(m=orbit.m * change.m)))[1]
-        for change, d_a, d_b in zip(_units(orbit), split(slopes)[::2], split(slopes)[1::2], strict=True)
+        for change, d_a, d_b in zip(
+            _units(orbit), split(slopes)[::2], split(slopes)[1::2], strict=True
+        )
     )
     values, diagonal, core = coefficients(a, b, orbit), [], []
     for k in 0, 2:  # the position, then the change of velocity: each is f·r + g·(v − σr)
         f, g = values[k : k + 2]
         diagonal += [f - g * orbit.sigma, g + k / 2]
-        core += gradient(by_sigma[k] - g, by_p[k], by_m[k]) + gradient(by_sigma[k + 1], by_p[k + 1], by_m[k + 1])
+        core += gradient(by_sigma[k] - g, by_p[k], by_m[k]) + gradient(
+            by_sigma[k + 1], by_p[k + 1], by_m[k + 1]
+        )
     return diagonal, r + across, core
 
 
@@ -102,7 +108,9 @@ def propagate_with_adjoint(
         diagonal, basis, core = _factor_entries(state, mu, a, b, slopes)
         radial, across = basis[:3], basis[3:]
         in_position, in_velocity = gradient[:3], gradient[3:]
-        on_basis = [dot(part, axis) for part in (in_position, in_velocity) for axis in (radial, across)]
+        on_basis = [
+            dot(part, axis) for part in (in_position, in_velocity) for axis in (radial, across)
+        ]
         result = []
         for block in range(2):
             direct = combine(diagonal[block], in_position, diagonal[2 + block], in_velocity)
@@ -119,7 +127,9 @@ def _transition(state: Array, dt: Array, mu: Array, a: Array, b: Array) -> _Fact
 
 def _entries(matrix: Array) -> list[list[Array]]:
     """Return a matrix's entries, each with a last axis along which to broadcast."""
-    return [[matrix[..., i, j, None] for j in range(matrix.shape[-1])] for i in range(matrix.shape[-2])]
+    return [
+        [matrix[..., i, j, None] for j in range(matrix.shape[-1])] for i in range(matrix.shape[-2])
+    ]
 
 
 def _wings(factors: _Factors, cov: Array) -> Float[Array, "... 4 6"]:
@@ -138,11 +148,17 @@ def _wings(factors: _Factors, cov: Array) -> Float[Array, "... 4 6"]:
 def _spread(factors: _Factors, wings: Array, cov: Array) -> Float[Array, "... 6 6"]:
     """Return D·C·Dᵀ + U·Y + (U·Y)ᵀ. Each index of six is cut into a block and a component."""
     diagonal, basis, _ = factors
-    wings, cov = wings.reshape(*wings.shape[:-2], 2, 2, 2, 3), cov.reshape(*cov.shape[:-2], 2, 3, 2, 3)
+    wings, cov = (
+        wings.reshape(*wings.shape[:-2], 2, 2, 2, 3),
+        cov.reshape(*cov.shape[:-2], 2, 3, 2, 3),
+    )
     terms = []
     for m in range(2):
         terms.append(basis[..., None, m, :, None, None] * wings[..., :, m, None, :, :])
-        terms.append(basis[..., None, None, None, m, :] * jnp.moveaxis(wings[..., m, :, :], -3, -1)[..., None])
+        terms.append(
+            basis[..., None, None, None, m, :]
+            * jnp.moveaxis(wings[..., m, :, :], -3, -1)[..., None]
+        )
         for n in range(2):
             weight = diagonal[..., :, m, None, None, None] * diagonal[..., None, None, :, n, None]
             terms.append(weight * cov[..., None, m, :, None, n, :])
@@ -156,9 +172,13 @@ def _square(blocks: Float[Array, "... 2 3 2 3"]) -> Float[Array, "... 6 6"]:
 def _is_integrated(mu: "ArrayLike | Integrated", epoch: ArrayLike | None) -> TypeGuard[Integrated]:
     """Return whether a dynamics stands in the place of mu, and check that it alone has an epoch."""
     if callable(mu) and epoch is None:
-        raise InputError("Motion among the planets depends on the date. Give the state's, as epoch=.")
+        raise InputError(
+            "Motion among the planets depends on the date. Give the state's, as epoch=."
+        )
     if not callable(mu) and epoch is not None:
-        raise InputError("Two-body motion has no use for an epoch. Leave it out, or give a Planets for mu.")
+        raise InputError(
+            "Two-body motion has no use for an epoch. Leave it out, or give a Planets for mu."
+        )
     return callable(mu)
 
 
@@ -172,7 +192,9 @@ def _integrate(dynamics: Integrated, state: Array, dt: Array, epoch: Any) -> Flo
     return dynamics(states, epoch, jnp.broadcast_to(dt, shape)[..., None])[..., 0, :]
 
 
-def _integrated_transition(dynamics: Integrated, state: Array, dt: Array, epoch: Any) -> tuple[Array, Array]:
+def _integrated_transition(
+    dynamics: Integrated, state: Array, dt: Array, epoch: Any
+) -> tuple[Array, Array]:
     """Return the states after `dt` and their transition matrices, which are NaN where the states are."""
 
     def moved(offset: Array) -> tuple[Array, Array]:
@@ -201,15 +223,21 @@ def transition_matrix(
 def _conic_transition(state: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6 6"]:
     state, dt, mu = align(state=state, dt=dt, mu=mu)
     diagonal, basis, core = _transition(state, dt, mu, *advance(state, dt, mu))
-    blocks = diagonal[..., :, None, :, None] * with_rank(jnp.eye(3, dtype=state.dtype)[:, None], state.ndim + 3)
+    blocks = diagonal[..., :, None, :, None] * with_rank(
+        jnp.eye(3, dtype=state.dtype)[:, None], state.ndim + 3
+    )
     for m, n in itertools.product(range(2), repeat=2):
         outer = basis[..., None, m, :, None, None] * basis[..., None, None, None, n, :]
         blocks += core[..., m::2, None, n::2, None] * outer
     return _square(blocks)
 
 
-def _checked(state: ArrayLike, covariance: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> tuple[Array, ...]:
-    state, covariance, dt, mu = as_floats(*consistent({"state": state, "cov": covariance, "dt": dt, "mu": mu}).values())
+def _checked(
+    state: ArrayLike, covariance: ArrayLike, dt: ArrayLike, mu: ArrayLike
+) -> tuple[Array, ...]:
+    state, covariance, dt, mu = as_floats(
+        *consistent({"state": state, "cov": covariance, "dt": dt, "mu": mu}).values()
+    )
     check_trailing("state", state, 6)
     check_trailing("covariance", covariance, 6, 6)
     batch_shape(state=state.shape[:-1], covariance=covariance.shape[:-2], dt=dt.shape, mu=mu.shape)
@@ -217,19 +245,30 @@ def _checked(state: ArrayLike, covariance: ArrayLike, dt: ArrayLike, mu: ArrayLi
 
 
 @compiled
-def _propagate_covariance(state: ArrayLike, cov: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> tuple[Array, ...]:
+def _propagate_covariance(
+    state: ArrayLike, cov: ArrayLike, dt: ArrayLike, mu: ArrayLike
+) -> tuple[Array, ...]:
     state, cov, dt, mu = _checked(state, cov, dt, mu)
     rank = max(state.ndim - 1, cov.ndim - 2, dt.ndim, mu.ndim)
     state, dt, mu = with_rank(state, rank + 1), with_rank(dt, rank), with_rank(mu, rank)
     a, b = advance(state, dt, mu)
-    factors, cov, valid = _transition(state, dt, mu, a, b), with_rank(cov, rank + 2), isolated(is_covariance, cov)
+    factors, cov, valid = (
+        _transition(state, dt, mu, a, b),
+        with_rank(cov, rank + 2),
+        isolated(is_covariance, cov),
+    )
     result = _spread(factors, isolated(_wings, factors, cov), cov)
     result = jnp.where(with_rank(valid, rank)[..., None, None], result, jnp.nan)
     return jnp.broadcast_to(assemble(state, mu, a, b), result.shape[:-1]), result, valid
 
 
 def propagate_covariance(
-    state: ArrayLike, cov: ArrayLike, dt: ArrayLike, mu: "ArrayLike | Integrated", *, epoch: ArrayLike | None = None
+    state: ArrayLike,
+    cov: ArrayLike,
+    dt: ArrayLike,
+    mu: "ArrayLike | Integrated",
+    *,
+    epoch: ArrayLike | None = None,
 ) -> tuple[Float[Array, "... 6"], Float[Array, "... 6 6"]]:
     """Return the state after `dt` and its covariance, to first order.
 

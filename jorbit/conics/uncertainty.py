@@ -171,7 +171,9 @@ def _reach(rows: Array) -> Array:
     return _REACH * safe_sqrt(jnp.sum(rows**2))
 
 
-def orbit_normal(mean: Float[Array, " k"], root: Float[Array, "k j"], mu: Float[Array, ""]) -> OrbitNormal:
+def orbit_normal(
+    mean: Float[Array, " k"], root: Float[Array, "k j"], mu: Float[Array, ""]
+) -> OrbitNormal:
     """Return the distribution that has this mean and, to first order, the covariance root·rootᵀ.
 
     `mean` is a state, in any units that suit mu, and then any other parameters, which stay linear.

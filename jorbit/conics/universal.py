@@ -81,7 +81,9 @@ def correction(x: Array, c2: Array, c3: Array, c4: Array, c5: Array) -> Array:
     return jnp.where(abs(c2) + abs(c3) > 0.3, 0, x + x * (series - c2))
 
 
-def solve(sigma: Array, p: Array, beta: Array, tau: Array, *, bound: bool = False) -> tuple[Array, Array]:
+def solve(
+    sigma: Array, p: Array, beta: Array, tau: Array, *, bound: bool = False
+) -> tuple[Array, Array]:
     """Return a and b after the time τ, up to a common sign: a guess, then one step of sixth order.
 
     Differentiate this with `variation`. `bound` is as in `guess_anomaly`.
@@ -102,7 +104,9 @@ def solve(sigma: Array, p: Array, beta: Array, tau: Array, *, bound: bool = Fals
     return a + (a_rate * sine - a * versine), b + (b_rate * sine - b * versine)
 
 
-def variation(a: Array, b: Array, orbit: Invariants, dt: Array, change: Invariants, d_dt: Array) -> tuple[Array, Array]:
+def variation(
+    a: Array, b: Array, orbit: Invariants, dt: Array, change: Invariants, d_dt: Array
+) -> tuple[Array, Array]:
     """Return the change of the solution (a, b) for a small change of the orbit and the time step.
 
     This is the implicit function theorem on the time equation dt = 2ab + m·G₃(s). First vary the orbit while
@@ -120,7 +124,9 @@ def variation(a: Array, b: Array, orbit: Invariants, dt: Array, change: Invarian
     z, d_z = beta * short * short, short * short * d_beta
     slope = polynomial(z, _PHI_SLOPE)
     near_a = short * change.sigma - 0.5 * inverse * d_z
-    near_g3 = m * short * short * short * (slope * d_z + (4 / 3 * inverse - 2 / 3 * z * slope) * change.m)
+    near_g3 = (
+        m * short * short * short * (slope * d_z + (4 / 3 * inverse - 2 / 3 * z * slope) * change.m)
+    )
 
     # Elsewhere hold ks, the change of eccentric anomaly, so that b and G₃ scale as 1/k and 1/k³.
     far_a = b * inverse * ((2 * m - p) * change.sigma + sigma * (0.5 * change.p - m * change.m))

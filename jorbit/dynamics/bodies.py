@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jorbit import de440
 from jorbit.constants import AU_KM
 from jorbit.conversions import in_unit, julian_dates
-from jorbit.dynamics.chebyshev import evaluate, in_powers
+from jorbit.dynamics.polynomials import evaluate, in_powers
 from jorbit.frames import to_ecliptic
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.compilation import is_traced
@@ -27,14 +27,23 @@ def _traced_state(body: str, jd: Array, days: Array) -> Float[Array, "... 6"]:
         km = jnp.zeros((3, *days.shape))
         for sign, name in (1, body), (-1, "sun"):
             for interval, table in map(_whole_segment, de440.segments_of(name)):
-                km += sign * evaluate(table, interval, len(table) - 1, 1, jd - de440.FIRST_JD, days, 0.0)[0]
+                km += (
+                    sign
+                    * evaluate(table, interval, len(table) - 1, 1, jd - de440.FIRST_JD, days, 0.0)[
+                        0
+                    ]
+                )
         return jnp.moveaxis(km, 0, -1) / AU_KM
 
     state = to_ecliptic(jnp.concatenate(jax.jvp(position, (days,), (jnp.ones_like(days),)), -1))
-    return jnp.where(((jd + days >= de440.FIRST_JD) & (jd + days <= de440.LAST_JD))[..., None], state, jnp.nan)
+    return jnp.where(
+        ((jd + days >= de440.FIRST_JD) & (jd + days <= de440.LAST_JD))[..., None], state, jnp.nan
+    )
 
 
-def body_state(body: str, jd_tdb: ArrayLike, days: ArrayLike = 0.0) -> Float[np.ndarray | Array, "... 6"]:
+def body_state(
+    body: str, jd_tdb: ArrayLike, days: ArrayLike = 0.0
+) -> Float[np.ndarray | Array, "... 6"]:
     """Return the heliocentric ecliptic state of a planet at `jd_tdb + days`, in au and au/day.
 
     `body` is "sun", a planet, "moon", "pluto", "emb" (the Earth-Moon barycentre) or "ssb" (the solar system's).
@@ -45,4 +54,6 @@ def body_state(body: str, jd_tdb: ArrayLike, days: ArrayLike = 0.0) -> Float[np.
     if not is_traced((jd_tdb, days)):
         return de440.body_state(body, jd_tdb, days)
     require_float64()
-    return _traced_state(body, *jnp.broadcast_arrays(jnp.asarray(jd_tdb, float), jnp.asarray(days, float)))
+    return _traced_state(
+        body, *jnp.broadcast_arrays(jnp.asarray(jd_tdb, float), jnp.asarray(days, float))
+    )

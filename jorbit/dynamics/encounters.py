@@ -11,10 +11,10 @@ from jorbit.constants import DAY_S
 from jorbit.conversions import in_unit, julian_dates
 from jorbit.de440 import BODIES, body_state, require_covered
 from jorbit.dynamics.entry import ALTITUDE_KM, Entry, altitudes_km, describe_entry
-from jorbit.dynamics.identity import other_bodies
-from jorbit.dynamics.integration import Paths
+from jorbit.dynamics.heliocentric import about_the_sun, heliocentric_states
+from jorbit.dynamics.integrator.block import Paths
 from jorbit.dynamics.planets import Planets
-from jorbit.dynamics.tables import about_the_sun, heliocentric_states
+from jorbit.dynamics.solar_system.own_orbits import other_bodies
 from jorbit.dynamics.target_plane import TargetPlane, excess_squared, target_plane
 from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits, is_sound_covariance
@@ -76,8 +76,13 @@ class _Path(NamedTuple):
 
     def at(self, dates: np.ndarray) -> tuple[Float[np.ndarray, "m 6"], Float[np.ndarray, "m 6 k"]]:
         """Return the states and their Jacobians."""
-        parts = [self._reach(self.state, self.epoch, dates[k : k + _AT_ONCE]) for k in range(0, len(dates), _AT_ONCE)]
-        return np.concatenate([part.states[0] for part in parts]), np.concatenate([part.jacobian[0] for part in parts])
+        parts = [
+            self._reach(self.state, self.epoch, dates[k : k + _AT_ONCE])
+            for k in range(0, len(dates), _AT_ONCE)
+        ]
+        return np.concatenate([part.states[0] for part in parts]), np.concatenate(
+            [part.jacobian[0] for part in parts]
+        )
 
     def along(self, grid: np.ndarray) -> Float[np.ndarray, "m 6"]:
         """Return the states at any number of rising dates. Each run of them starts where the last one ended."""
@@ -100,7 +105,9 @@ class _Path(NamedTuple):
         return jacobian @ self.covariance @ jacobian.T + (0 if self.covariance.size else math.nan)
 
     def _reach(self, state: np.ndarray, epoch: float, dates: np.ndarray) -> Paths:
-        return self.planets.paths(state[None], np.array([epoch]), dates, derivatives=len(self.covariance))
+        return self.planets.paths(
+            state[None], np.array([epoch]), dates, derivatives=len(self.covariance)
+        )
 
 
 def _closing(relative: np.ndarray) -> np.ndarray:
@@ -117,7 +124,9 @@ def _minima(path: _Path, grid: np.ndarray, within: float) -> list[tuple[str, flo
         closing = _closing(relative)
         distance, speed = np.linalg.norm(relative.reshape(-1, 2, 3), axis=-1).T
         reachable = distance - 2 * SAMPLING * speed <= within
-        for k in np.flatnonzero((closing[:-1] < 0) & (closing[1:] >= 0) & (reachable[:-1] | reachable[1:])):
+        for k in np.flatnonzero(
+            (closing[:-1] < 0) & (closing[1:] >= 0) & (reachable[:-1] | reachable[1:])
+        ):
             bodies.append(body)
             brackets.append(grid[k : k + 2])
     if not bodies:
@@ -127,7 +136,9 @@ def _minima(path: _Path, grid: np.ndarray, within: float) -> list[tuple[str, flo
     for _ in range(PASSES):
         dates = np.linspace(ends[:, 0], ends[:, 1], PARTS + 1, axis=1)
         states = path.at(dates.ravel())[0].reshape(*dates.shape, 6)
-        closing = _closing(states - np.array([body_state(*pair) for pair in zip(bodies, dates, strict=True)]))
+        closing = _closing(
+            states - np.array([body_state(*pair) for pair in zip(bodies, dates, strict=True)])
+        )
         pairs = np.argmax(closing[:, 1:] >= 0, axis=1)[:, None] + np.array([0, 1])
         ends, values = dates[rows, pairs], closing[rows, pairs]
     roots = ends[:, 0] + (ends[:, 1] - ends[:, 0]) * values[:, 0] / (values[:, 0] - values[:, 1])
@@ -141,14 +152,21 @@ def _entry(path: _Path, impact: float) -> Entry | None:
         heights = altitudes_km(path.at(dates)[0] - body_state("earth", dates), dates) - ALTITUDE_KM
         if not (k := np.argmax(heights < 0)):
             return None
-        date = dates[k - 1] + (dates[k] - dates[k - 1]) * heights[k - 1] / (heights[k - 1] - heights[k])
+        date = dates[k - 1] + (dates[k] - dates[k - 1]) * heights[k - 1] / (
+            heights[k - 1] - heights[k]
+        )
         dates = np.linspace(dates[k - 1], dates[k], len(dates))
     [state], [jacobian] = path.at(np.array([date]))
     return describe_entry(state - body_state("earth", date), date, path.spread(jacobian))
 
 
 def _describe(
-    path: _Path, body: str, dates: np.ndarray, states: np.ndarray, jacobian: np.ndarray, impact: bool
+    path: _Path,
+    body: str,
+    dates: np.ndarray,
+    states: np.ndarray,
+    jacobian: np.ndarray,
+    impact: bool,
 ) -> Approach:
     """Describe the event at `dates[0]`. The second date and state are a moment away."""
     centre = body_state(body, dates)
@@ -161,7 +179,9 @@ def _describe(
     dt = -(r @ dr) / (r @ v) if impact else -(v @ dr + r @ dv) / (v @ v + r @ a)
     gradients = np.array([dt, (r @ dr + r @ v * dt) / distance, (v @ dv + v @ a * dt) / speed])
     sigmas = np.sqrt(np.maximum(np.diag(path.spread(gradients)), 0)).tolist()
-    approach = Approach(body, float(dates[0]), distance, speed, sigmas[0], sigmas[1], sigmas[2], impact)
+    approach = Approach(
+        body, float(dates[0]), distance, speed, sigmas[0], sigmas[1], sigmas[2], impact
+    )
     if (excess := excess_squared(body, relative[0])[0]) > 0:
         approach.v_infinity = math.sqrt(excess)
     approach.target_plane = target_plane(body, relative[0], centre[0, 3:], path.spread(jacobian))
@@ -172,7 +192,9 @@ def _describe(
 
 def _search(path: _Path, start: float, stop: float, within: float) -> list[Approach]:
     if not start <= stop or not within > 0:
-        raise InputError(f"Expected start <= stop and within > 0, but got {start}, {stop} and {within}.")
+        raise InputError(
+            f"Expected start <= stop and within > 0, but got {start}, {stop} and {within}."
+        )
     # Each event is a body, a date, a date just beside it that the path also reaches, and whether it hits.
     events, limits, epoch = [], [-math.inf, math.inf], path.epoch
     for side, sign, end in ((1, 1.0, stop), (0, -1.0, start)):
@@ -184,11 +206,16 @@ def _search(path: _Path, start: float, stop: float, within: float) -> list[Appro
         if status != Status.IMPACT:
             raise InputError(f"The path ends at JD {epoch + sign * days:.5f}. {status.message}")
         if days < 2 * NUDGE:
-            raise InputError("The state lies inside a body, or on its surface. Check its units and origin.")
+            raise InputError(
+                "The state lies inside a body, or on its surface. Check its units and origin."
+            )
         # One rounding short of the end, so that the date lies on the path.
         limits[side] = date = np.nextafter(epoch + sign * days, epoch)
         place = path.at(np.array([date]))[0][0, :3]
-        radii = {name: math.dist(place, body_state(name, date)[:3]) / BODIES[name].radius_km for name in BODIES}
+        radii = {
+            name: math.dist(place, body_state(name, date)[:3]) / BODIES[name].radius_km
+            for name in BODIES
+        }
         events.append((min(radii, key=radii.__getitem__), date, date - sign * NUDGE, True))
 
     grid = np.linspace(start, stop, math.ceil((stop - start) / SAMPLING) + 1)
@@ -204,13 +231,17 @@ def _search(path: _Path, start: float, stop: float, within: float) -> list[Appro
         _describe(path, body, dates[k], states[2 * k : 2 * k + 2], jacobians[2 * k], impact)
         for k, (body, _, _, impact) in enumerate(events)
     ]
-    return sorted((a for a in approaches if a.impact or a.distance <= within), key=lambda a: a.jd_tdb)
+    return sorted(
+        (a for a in approaches if a.impact or a.distance <= within), key=lambda a: a.jd_tdb
+    )
 
 
 def _require_sound(covariance: Float[np.ndarray, "k k"]) -> None:
     """Raise unless a matrix is a covariance, or is all NaN like that of an undetermined fit."""
     if not np.isnan(covariance).all() and not is_sound_covariance(covariance):
-        raise InputError("the covariance is not symmetric and positive. Correct it, or fit the orbit again.")
+        raise InputError(
+            "the covariance is not symmetric and positive. Correct it, or fit the orbit again."
+        )
 
 
 def close_approaches(
@@ -236,7 +267,9 @@ def close_approaches(
     if np.shape(state) != (6,):
         raise InputError(f"state must have the shape (6,), but has {np.shape(state)}.")
     if covariance is not None and np.shape(covariance) not in ((6, 6), (9, 9), (10, 10)):
-        raise InputError(f"covariance must have the shape (6, 6), (9, 9) or (10, 10), but has {np.shape(covariance)}.")
+        raise InputError(
+            f"covariance must have the shape (6, 6), (9, 9) or (10, 10), but has {np.shape(covariance)}."
+        )
     if covariance is not None:
         _require_sound(np.asarray(covariance, float))
     dates = {"epoch": epoch, "start": start, "stop": stop}

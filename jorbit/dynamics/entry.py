@@ -37,20 +37,28 @@ class Entry(NamedTuple):
     major_azimuth_deg: float
 
 
-def _earth_fixed(relative: Float[np.ndarray, "n 6"], jd_tdb: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _earth_fixed(
+    relative: Float[np.ndarray, "n 6"], jd_tdb: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return geocentric states in the frame that turns with the Earth, in km and km/s, and the rotations to it."""
-    axes = to_ecliptic(to_celestial(np.tile(np.eye(3), (len(jd_tdb), 1)), np.repeat(tdb_to_utc(jd_tdb), 3)))
+    axes = to_ecliptic(
+        to_celestial(np.tile(np.eye(3), (len(jd_tdb), 1)), np.repeat(tdb_to_utc(jd_tdb), 3))
+    )
     rotation, rate = axes.reshape(-1, 3, 6)[..., :3], axes.reshape(-1, 3, 6)[..., 3:]
     r, v = relative[:, None, :3] * AU_KM, relative[:, None, 3:] * AU_KM
     return np.vecdot(rotation, r), (np.vecdot(rotation, v) + np.vecdot(rate, r)) / DAY_S, rotation
 
 
-def altitudes_km(relative: Float[np.ndarray, "n 6"], jd_tdb: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+def altitudes_km(
+    relative: Float[np.ndarray, "n 6"], jd_tdb: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, " n"]:
     """Return the heights of geocentric states above the ellipsoid."""
     return erfa.gc2gd(erfa.WGS84, 1000 * _earth_fixed(relative, jd_tdb)[0])[2] / 1000
 
 
-def describe_entry(relative: Float[np.ndarray, " 6"], jd_tdb: float, covariance: Float[np.ndarray, "6 6"]) -> Entry:
+def describe_entry(
+    relative: Float[np.ndarray, " 6"], jd_tdb: float, covariance: Float[np.ndarray, "6 6"]
+) -> Entry:
     """Return the entry of a geocentric state that lies at `ALTITUDE_KM`, given that state's covariance."""
     [place], [velocity], [rotation] = _earth_fixed(relative[None], np.array([jd_tdb]))
     longitude, latitude, _ = erfa.gc2gd(erfa.WGS84, 1000 * place)

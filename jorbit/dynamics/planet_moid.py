@@ -6,7 +6,7 @@ from jaxtyping import Float
 from jorbit import de440
 from jorbit.conics.moid import moid_on_host
 from jorbit.constants import GM_SUN
-from jorbit.dynamics.tables import about_the_sun
+from jorbit.dynamics.heliocentric import about_the_sun
 from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits
 
@@ -20,10 +20,17 @@ def planet_moid(orbits: Orbits, body: str = "earth") -> Float[np.ndarray, " n"]:
         planets = [name for name in de440.BODIES if name not in ("sun", "moon")]
         raise InputError(f"The planet {body!r} is unknown. Choose from {', '.join(planets)}.")
     orbits, distances = about_the_sun(orbits), np.full(len(orbits), np.nan)
-    if (orbits.frame, orbits.origin, orbits.length_unit, orbits.time_unit) == ("ecliptic", "sun", "au", "day"):
+    if (orbits.frame, orbits.origin, orbits.length_unit, orbits.time_unit) == (
+        "ecliptic",
+        "sun",
+        "au",
+        "day",
+    ):
         rows = np.flatnonzero(de440.covers(orbits.epoch) & orbits.dated)
         epochs, index = np.unique(orbits.epoch[rows], return_inverse=True)
         # JPL leaves the planet's own mass out of its osculating orbit.
         mu = np.stack([orbits.mu[rows], np.full(len(rows), GM_SUN)])
-        distances[rows] = moid_on_host(orbits.state[rows], de440.body_state(body, epochs)[index], mu)
+        distances[rows] = moid_on_host(
+            orbits.state[rows], de440.body_state(body, epochs)[index], mu
+        )
     return distances

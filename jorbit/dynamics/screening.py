@@ -16,7 +16,7 @@ from jorbit import de440
 from jorbit.constants import GM_SUN
 from jorbit.dynamics.two_body import on_conics
 from jorbit.records.orbits import Orbits
-from jorbit.runtime.lanes import concatenate, filled, take
+from jorbit.runtime.batching import concatenate, filled, take
 
 
 class _Zone(NamedTuple):
@@ -47,7 +47,9 @@ _MARGIN = 1.1
 # Straight lines between so many places on a planet's orbit miss it by under a twentieth of its zone's radius.
 _PLACES_PER_ORBIT = 128
 _SUN_RADIUS = 0.00465  # au; a path that dips below it counts as no faster than one that grazes it
-_SAME_MU = 0.01  # a table with a mu further than this share from the Sun's is not of the solar system
+_SAME_MU = (
+    0.01  # a table with a mu further than this share from the Sun's is not of the solar system
+)
 _IN_CACHE = 16_384  # rows whose intermediate arrays stay in the processor's cache
 _LANES = 4096  # as in a small ephemeris, whose program this shares
 _MOST_PARTS = 16
@@ -97,7 +99,9 @@ def _crossing(states: Float[np.ndarray, "n 6"], first: int) -> _Conics:
 
 def _reaching(conics: _Conics, inner: float, outer: float) -> _Conics:
     """Return the conics that have some part between two distances from the Sun."""
-    return take(conics, np.flatnonzero((conics.perihelion < outer) & (conics.inverse_aphelion < 1 / inner)))
+    return take(
+        conics, np.flatnonzero((conics.perihelion < outer) & (conics.inverse_aphelion < 1 / inner))
+    )
 
 
 def _dot(a: Float[np.ndarray, "3 k"], b: Float[np.ndarray, "3 k"]) -> Float[np.ndarray, " k"]:
@@ -135,7 +139,9 @@ def _filling_lanes(spans: _Spans) -> _Spans:
     return _Spans(np.tile(spans.row, parts), ends[:-1].ravel(), ends[1:].ravel())
 
 
-def _passing(body: str, orbits: Orbits, conics: _Conics, first: float, last: float) -> Int[np.ndarray, " near"]:
+def _passing(
+    body: str, orbits: Orbits, conics: _Conics, first: float, last: float
+) -> Int[np.ndarray, " near"]:
     """Return the rows of those conics that come near one planet, between their epochs and the dates."""
     zone = _ZONES[body]
     conics = _reaching(conics, zone.perihelion - zone.radius, zone.aphelion + zone.radius)
@@ -153,8 +159,12 @@ def _passing(body: str, orbits: Orbits, conics: _Conics, first: float, last: flo
     epochs = orbits.epoch[conics.row].astype(float, copy=False)
     perihelion = np.maximum(conics.perihelion.astype(float), _SUN_RADIUS)
     position, velocity = np.split(states.T, 2)
-    energy = _dot(velocity, velocity) / GM_SUN - 2 / np.sqrt(_dot(position, position))  # which is −1/a
-    planet_speed = math.sqrt(2 * GM_SUN * zone.aphelion / zone.perihelion / (zone.perihelion + zone.aphelion))
+    energy = _dot(velocity, velocity) / GM_SUN - 2 / np.sqrt(
+        _dot(position, position)
+    )  # which is −1/a
+    planet_speed = math.sqrt(
+        2 * GM_SUN * zone.aphelion / zone.perihelion / (zone.perihelion + zone.aphelion)
+    )
     closing = planet_speed + np.sqrt(GM_SUN * abs(energy + 2 / perihelion))
     # The second derivative of the distance from the Sun is GM·e·cos(ν)/r².
     strength = GM_SUN * (abs(1 + perihelion * energy) + _ROUNDING)
@@ -174,20 +184,33 @@ def _passing(body: str, orbits: Orbits, conics: _Conics, first: float, last: flo
         speed = _dot(position, velocity) / np.where(outside, -r, r)
         acceleration = strength[spans.row] / np.where(outside, outer, perihelion[spans.row]) ** 2
         before, after = (
-            np.maximum(to_zone, (gap > 0) * _days_to_cross(gap, sign * speed, acceleration)) for sign in (-1, 1)
+            np.maximum(to_zone, (gap > 0) * _days_to_cross(gap, sign * speed, acceleration))
+            for sign in (-1, 1)
         )
         undecided = ~near[spans.row]
         sides = spans._replace(stop=dates - before), spans._replace(start=dates + after)
-        return concatenate([take(side, np.flatnonzero(undecided & (side.start < side.stop))) for side in sides])
+        return concatenate(
+            [take(side, np.flatnonzero(undecided & (side.start < side.stop))) for side in sides]
+        )
 
     # The states at the epochs cost nothing. Taking the newest spans first keeps the list short.
-    spans = examine(_Spans(np.arange(len(epochs)), np.minimum(epochs, first), np.maximum(epochs, last)), epochs, states)
+    spans = examine(
+        _Spans(np.arange(len(epochs)), np.minimum(epochs, first), np.maximum(epochs, last)),
+        epochs,
+        states,
+    )
     while len(spans.row):
         waiting = _Spans(*(column[:-_LANES] for column in spans))
         newest = _filling_lanes(_Spans(*(column[-_LANES:] for column in spans)))
         middle = (newest.start + newest.stop) / 2
-        motions = states.take(newest.row, 0), middle - epochs[newest.row], np.full(len(middle), GM_SUN)
-        moved = np.asarray(on_conics(*take(motions, filled(np.arange(len(middle)), _LANES))))[: len(middle)]
+        motions = (
+            states.take(newest.row, 0),
+            middle - epochs[newest.row],
+            np.full(len(middle), GM_SUN),
+        )
+        moved = np.asarray(on_conics(*take(motions, filled(np.arange(len(middle)), _LANES))))[
+            : len(middle)
+        ]
         spans = concatenate([waiting, examine(newest, middle, moved)])
     return conics.row[near]
 
@@ -207,7 +230,9 @@ def near_a_planet(orbits: Orbits, jd_tdb: Float[np.ndarray, " m"]) -> Bool[np.nd
     if not (len(orbits) and len(jd_tdb) and _is_solar(orbits) and de440.covers(jd_tdb).all()):
         return near
     orbits = orbits.in_units("au", "day")
-    conics = concatenate([_crossing(orbits.state, first) for first in range(0, len(orbits), _IN_CACHE)])
+    conics = concatenate(
+        [_crossing(orbits.state, first) for first in range(0, len(orbits), _IN_CACHE)]
+    )
     solar = abs(orbits.mu[conics.row] / GM_SUN - 1) < _SAME_MU
     conics = take(conics, np.flatnonzero(solar & de440.covers(orbits.epoch[conics.row])))
     for body in _ZONES if len(conics.row) else ():
@@ -235,7 +260,12 @@ def rows_to_integrate(
             )
         return nothing
     longest = max(jd_tdb.max() - orbits.epoch.min(), orbits.epoch.max() - jd_tdb.min())
-    if orbits.dated and orbits.origin == "sun" and orbits.frame != "input" and not longest <= _FAR_FROM_EPOCH:
+    if (
+        orbits.dated
+        and orbits.origin == "sun"
+        and orbits.frame != "input"
+        and not longest <= _FAR_FROM_EPOCH
+    ):
         gap = np.maximum(jd_tdb.max() - orbits.epoch, orbits.epoch - jd_tdb.min())
         far = (gap > _FAR_FROM_EPOCH) & ~near
         if far.any():

@@ -16,7 +16,9 @@ from jorbit.de440 import BODIES
 from jorbit.frames import ECLIPTIC_TO_EQUATORIAL
 
 _POLE = ECLIPTIC_TO_EQUATORIAL[2]
-_SOUTH = np.array([1e-9, 2e-9, -1.0])  # stands in for the Sun's motion; tilted, so that a polar fall has axes too
+_SOUTH = np.array(
+    [1e-9, 2e-9, -1.0]
+)  # stands in for the Sun's motion; tilted, so that a polar fall has axes too
 
 
 class TargetPlane(NamedTuple):
@@ -45,7 +47,9 @@ def ellipse(covariance: Float[np.ndarray, "2 2"]) -> tuple[float, float, float]:
     return major, minor, math.atan2(2 * b, c - a) / 2 % math.pi
 
 
-def slopes(function: Callable[[np.ndarray], np.ndarray], state: Float[np.ndarray, "... 6"]) -> np.ndarray:
+def slopes(
+    function: Callable[[np.ndarray], np.ndarray], state: Float[np.ndarray, "... 6"]
+) -> np.ndarray:
     """Return the Jacobian (..., k, 6) of an analytic function of states, exact to a rounding, by complex steps."""
     steps = 1e-40j * np.eye(6).reshape(6, *[1] * (state.ndim - 1), 6)
     return np.moveaxis(function(state + steps).imag * 1e40, 0, -1)
@@ -70,10 +74,14 @@ def _incoming(body: str, relative: np.ndarray) -> np.ndarray:
     r, v, gm = relative[..., :3], relative[..., 3:], BODIES[body].gm
     momentum, excess = np.cross(r, v), excess_squared(body, relative)
     apse = np.cross(v, momentum) / gm - _unit(r)
-    return _unit(apse + np.sqrt(np.where(excess.real > 0, excess, 0)) / gm * np.cross(momentum, apse))
+    return _unit(
+        apse + np.sqrt(np.where(excess.real > 0, excess, 0)) / gm * np.cross(momentum, apse)
+    )
 
 
-def plane_axes(body: str, relative: np.ndarray, motion: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, "... 2 3"]:
+def plane_axes(
+    body: str, relative: np.ndarray, motion: Float[np.ndarray, "... 3"]
+) -> Float[np.ndarray, "... 2 3"]:
     """Return the directions of ξ and ζ. `motion` is the body's velocity."""
     incoming = _incoming(body, relative)
     xi = _unit(np.cross(motion, incoming))
@@ -81,29 +89,48 @@ def plane_axes(body: str, relative: np.ndarray, motion: Float[np.ndarray, "... 3
 
 
 def _surface_speed(body: str, relative: np.ndarray) -> np.ndarray:
-    return np.sqrt(excess_squared(body, relative) + 2 * BODIES[body].gm * AU_KM / BODIES[body].radius_km)
+    return np.sqrt(
+        excess_squared(body, relative) + 2 * BODIES[body].gm * AU_KM / BODIES[body].radius_km
+    )
 
 
-def miss(body: str, relative: np.ndarray, axes: Float[np.ndarray, "... 2 3"]) -> Float[np.ndarray, "... 2"]:
+def miss(
+    body: str, relative: np.ndarray, axes: Float[np.ndarray, "... 2 3"]
+) -> Float[np.ndarray, "... 2"]:
     """Return ξ and ζ in capture radii. Unlike those, this is finite for any energy, and under 1 on a path that hits."""
     across = np.cross(_incoming(body, relative), np.cross(relative[..., :3], relative[..., 3:]))
-    return _dot(axes, across[..., None, :])[..., 0] * AU_KM / BODIES[body].radius_km / _surface_speed(body, relative)
+    return (
+        _dot(axes, across[..., None, :])[..., 0]
+        * AU_KM
+        / BODIES[body].radius_km
+        / _surface_speed(body, relative)
+    )
 
 
 def capture_radius(body: str, relative: Float[np.ndarray, "... 6"]) -> Float[np.ndarray, "... 1"]:
     """Return the body's radius as its gravity enlarges it in the target plane, in au."""
-    return BODIES[body].radius_km / AU_KM * _surface_speed(body, relative) / np.sqrt(excess_squared(body, relative))
+    return (
+        BODIES[body].radius_km
+        / AU_KM
+        * _surface_speed(body, relative)
+        / np.sqrt(excess_squared(body, relative))
+    )
 
 
 def target_plane(
-    body: str, relative: Float[np.ndarray, " 6"], motion: Float[np.ndarray, " 3"], covariance: Float[np.ndarray, "6 6"]
+    body: str,
+    relative: Float[np.ndarray, " 6"],
+    motion: Float[np.ndarray, " 3"],
+    covariance: Float[np.ndarray, "6 6"],
 ) -> TargetPlane | None:
     """Return the target plane of a state relative to a body, or None if it is in orbit round the body."""
     if not excess_squared(body, relative)[0] > 0:
         return None
 
     def place(relative: np.ndarray, towards: np.ndarray) -> np.ndarray:
-        return miss(body, relative, plane_axes(body, relative, towards)) * capture_radius(body, relative)
+        return miss(body, relative, plane_axes(body, relative, towards)) * capture_radius(
+            body, relative
+        )
 
     def on_jpl_axes(relative: np.ndarray) -> np.ndarray:
         return place(relative, _POLE) * np.array([-1, 1])
@@ -111,5 +138,12 @@ def target_plane(
     jacobian = slopes(on_jpl_axes, relative)
     figures = *place(relative, _SOUTH if body == "sun" else motion), *on_jpl_axes(relative)
     return TargetPlane._make(
-        map(float, (*figures, *capture_radius(body, relative), *ellipse(jacobian @ covariance @ jacobian.T)))
+        map(
+            float,
+            (
+                *figures,
+                *capture_radius(body, relative),
+                *ellipse(jacobian @ covariance @ jacobian.T),
+            ),
+        )
     )

@@ -26,7 +26,9 @@ class Dynamics(Protocol):
     def replace(self, **parameters: ArrayLike) -> Self:
         """Return the same law with other constants."""
 
-    def __call__(self, state: Float[Array, "6"], epoch: Array, dt: Float[Array, " m"]) -> Float[Array, "m 6"]:
+    def __call__(
+        self, state: Float[Array, "6"], epoch: Array, dt: Float[Array, " m"]
+    ) -> Float[Array, "m 6"]:
         """Return the states at epoch + dt, with NaN in those that are not reached."""
 
 
@@ -44,7 +46,9 @@ class TwoBody:
     def replace(self, **parameters: ArrayLike) -> Self:
         return dataclasses.replace(self, **parameters)
 
-    def __call__(self, state: Float[Array, "6"], epoch: Array, dt: Float[Array, " m"]) -> Float[Array, "m 6"]:
+    def __call__(
+        self, state: Float[Array, "6"], epoch: Array, dt: Float[Array, " m"]
+    ) -> Float[Array, "m 6"]:
         return propagate(state, dt, self.mu)
 
 

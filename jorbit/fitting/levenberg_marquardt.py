@@ -9,7 +9,7 @@ from jax import tree
 from jaxtyping import Array, Float
 
 from jorbit.errors import InputError
-from jorbit.runtime.elimination import inverse_cholesky
+from jorbit.runtime.linalg import inverse_cholesky
 
 if TYPE_CHECKING:
     import optax
@@ -40,7 +40,9 @@ def levenberg_marquardt(*, max_step: float = 1.0) -> "optax.GradientTransformati
 
     def init(params: Array) -> LevenbergMarquardtState:
         zero = jnp.zeros((), params.dtype)
-        start = _Point(params, zero + jnp.inf, jnp.zeros_like(params), jnp.eye(len(params), dtype=params.dtype))
+        start = _Point(
+            params, zero + jnp.inf, jnp.zeros_like(params), jnp.eye(len(params), dtype=params.dtype)
+        )
         return LevenbergMarquardtState(start, zero)
 
     def update(
@@ -63,10 +65,18 @@ def levenberg_marquardt(*, max_step: float = 1.0) -> "optax.GradientTransformati
         # The curvature along the last step is the damping that would have halved it. Adding multiples of that,
         # instead of scaling a tiny first value, lets the method start undamped and still back off at once.
         halving = damping + bending / jnp.where(length > 0, length, jnp.inf)
-        accepted = jnp.where(gain < 0.25, damping + halving / 2, jnp.where(gain > 0.6, damping / 4, damping))
-        damping = jnp.where(better, jnp.where(jnp.isfinite(best.value), accepted, damping), damping + 2 * halving)
+        accepted = jnp.where(
+            gain < 0.25, damping + halving / 2, jnp.where(gain > 0.6, damping / 4, damping)
+        )
+        damping = jnp.where(
+            better, jnp.where(jnp.isfinite(best.value), accepted, damping), damping + 2 * halving
+        )
 
-        best = tree.map(lambda new, old: jnp.where(better, new, old), _Point(params, value, updates, curvature), best)
+        best = tree.map(
+            lambda new, old: jnp.where(better, new, old),
+            _Point(params, value, updates, curvature),
+            best,
+        )
         weight = inverse_cholesky(best.curvature + damping * metric)
         step = -jnp.sum(weight * jnp.sum(weight * best.grad[None], 1)[:, None], 0)
         limit = jnp.where(better, max_step, jnp.sqrt(length) / 2)
@@ -85,8 +95,14 @@ def default_optimizer() -> "optax.GradientTransformation":
 def check_optimizer(optimizer: object) -> None:
     """Raise an error unless an argument is an optax optimiser, or None for the default."""
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        given = f"the function {optimizer.__name__}" if hasattr(optimizer, "__name__") else repr(optimizer)
-        raise InputError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), and not {given}.")
+        given = (
+            f"the function {optimizer.__name__}"
+            if hasattr(optimizer, "__name__")
+            else repr(optimizer)
+        )
+        raise InputError(
+            f"optimizer must be an optax optimiser, such as optax.adam(0.1), and not {given}."
+        )
 
 
 @functools.lru_cache(32)

@@ -62,7 +62,9 @@ def leave_one_out_scores(
     return total
 
 
-def is_inlier(score: Values, used: Values, limit: Values, worst: Values, rounds: Values | int) -> Values:
+def is_inlier(
+    score: Values, used: Values, limit: Values, worst: Values, rounds: Values | int
+) -> Values:
     """Return whether to use each observation next.
 
     Args:

@@ -62,7 +62,9 @@ def position(state: Array, time: Array, context: None) -> Array:
 def state_scale(state: Float[Array, "6"], mu: Array) -> Float[Array, "6"]:
     """Return the sizes against which a change of state is large: the distance, and the orbital speed."""
     distance = jnp.linalg.norm(state[:3])
-    return jnp.repeat(jnp.stack([distance, jnp.maximum(jnp.linalg.norm(state[3:]), jnp.sqrt(mu / distance))]), 3)
+    return jnp.repeat(
+        jnp.stack([distance, jnp.maximum(jnp.linalg.norm(state[3:]), jnp.sqrt(mu / distance))]), 3
+    )
 
 
 def cartesian(x: Array, scale: Array, mu: Array) -> tuple[Array, Array]:
@@ -79,7 +81,11 @@ def parabolic(x: Array, scale: Array, mu: Array) -> tuple[Array, Array]:
 
 def weigh(weight: Array, errors: Float[Array, "... d"]) -> Float[Array, "... d"]:
     """Return errors in units of their sigmas, for either form of `Data.weight`."""
-    return weight * errors if weight.ndim == errors.ndim else dot(split(weight), split(errors[..., None, :]))
+    return (
+        weight * errors
+        if weight.ndim == errors.ndim
+        else dot(split(weight), split(errors[..., None, :]))
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -101,7 +107,9 @@ class Model:
 
     def unknowns(self, state: Array, dynamics: Dynamics) -> Array:
         """Return a state followed by the freed constants."""
-        return jnp.concatenate([state, jnp.array([dynamics.parameters[name] for name in self.free])])
+        return jnp.concatenate(
+            [state, jnp.array([dynamics.parameters[name] for name in self.free])]
+        )
 
     def evaluate(self, x: Array, data: Data) -> Evaluation:
         """Return the residuals of every active observation, used or not."""
@@ -111,14 +119,20 @@ class Model:
             steps = jnp.append(steps, data.prior.epoch - data.anchor)
         states = dynamics(state, data.anchor, steps)
         if data.prior is not None:
-            states, believed = states[:-1], self.unknowns(states[-1], dynamics)[: len(data.prior.mean)]
+            states, believed = (
+                states[:-1],
+                self.unknowns(states[-1], dynamics)[: len(data.prior.mean)],
+            )
             extra = jnp.concatenate([extra, weigh(data.prior.weight, believed - data.prior.mean)])
         errors = jax.vmap(self.measure)(states, data.times, data.context) - data.values
         return Evaluation(jnp.where(data.active[:, None], weigh(data.weight, errors), 0), extra)
 
     def linearise(self, x: Array, data: Data) -> tuple[Evaluation, Evaluation]:
         """Return the residuals and their derivatives, which have the unknowns along a first axis."""
-        along = jax.vmap(lambda unit: jax.jvp(lambda x: self.evaluate(x, data), (x,), (unit,)), out_axes=(None, 0))
+        along = jax.vmap(
+            lambda unit: jax.jvp(lambda x: self.evaluate(x, data), (x,), (unit,)),
+            out_axes=(None, 0),
+        )
         return along(jnp.eye(len(x)))
 
     def objective(self, x: Array, data: Data) -> Array:
@@ -128,4 +142,6 @@ class Model:
 
 def fitted_rows(evaluation: Evaluation, used: Array) -> Array:
     """Return the residuals that count, as one vector."""
-    return jnp.concatenate([jnp.where(used[:, None], evaluation.observations, 0).ravel(), evaluation.extra])
+    return jnp.concatenate(
+        [jnp.where(used[:, None], evaluation.observations, 0).ravel(), evaluation.extra]
+    )

@@ -65,10 +65,16 @@ class Fit:
     @property
     def element_covariance(self) -> Float[Array, "... 6 6"]:
         """Of the elements, with the share of a fitted mu."""
-        points = jnp.concatenate([self.state, *(jnp.asarray(x)[..., None] for x in (self.mu, self.epoch))], -1)
+        points = jnp.concatenate(
+            [self.state, *(jnp.asarray(x)[..., None] for x in (self.mu, self.epoch))], -1
+        )
         covariance = self.full_covariance if "mu" in self.parameters else self.covariance
         slopes = elements_and_slopes(points.reshape(-1, 8))[1].reshape(*points.shape[:-1], 6, 7)
-        return slopes[..., : covariance.shape[-1]] @ covariance @ slopes[..., : covariance.shape[-1]].mT
+        return (
+            slopes[..., : covariance.shape[-1]]
+            @ covariance
+            @ slopes[..., : covariance.shape[-1]].mT
+        )
 
     @property
     def rms(self) -> Float[Array, "..."]:
@@ -103,16 +109,20 @@ class Fit:
             listed = ", ".join(f"{count:,} {Status(code).name}" for code, count in counts)
             return f"<{kind} of a batch {self.state.shape[:-1]}: {listed}>"
         named = f" of {self.name}" if hasattr(self, "name") else ""
-        lines = [f"{kind}{named}: {Status(int(self.status)).name}, at the epoch {float(self.epoch):.12g}"]
+        lines = [
+            f"{kind}{named}: {Status(int(self.status)).name}, at the epoch {float(self.epoch):.12g}"
+        ]
         if np.isfinite(self.state).all():
-            lines.append(f"  rms {float(self.rms):.3g}; {np.sum(self.used)} used, {np.sum(self.outliers)} rejected")
+            lines.append(
+                f"  rms {float(self.rms):.3g}; {np.sum(self.used)} used, {np.sum(self.outliers)} rejected"
+            )
             lines += self._conic_lines()
             lines += [f"  {key:4} {float(x):.6g}" for key, x in self.parameters.items()]
         return "\n".join(lines)
 
     def _conic_lines(self) -> list[str]:
         """Return the kind of conic, and a line for each element that such a conic has."""
-        from jorbit.fitting.figures import conic_figures
+        from jorbit.fitting.element_summary import conic_figures
 
         [figures] = conic_figures([self])
         lines = [f"  {figures['kind'].replace('_', ' ')}"]
@@ -130,17 +140,26 @@ class Fit:
         return lines
 
 
-@functools.partial(stored, brief=True)
-def elements_and_slopes(points: Float[Array, "n 8"]) -> tuple[Float[Array, "n 6"], Float[Array, "n 6 7"]]:
+@functools.partial(stored, quick_compile=True)
+def elements_and_slopes(
+    points: Float[Array, "n 8"],
+) -> tuple[Float[Array, "n 6"], Float[Array, "n 6 7"]]:
     """Return the cometary elements of each state, mu and epoch, and their Jacobian in the first two."""
     # As one flat batch, with a direction for each row, this compiles soonest.
-    rows, directions = jnp.repeat(points, 7, 0), jnp.tile(jnp.eye(7, 8, dtype=points.dtype), (len(points), 1))
-    both = jax.jvp(lambda x: list(Cometary.from_state(x[:, :6], x[:, 7], x[:, 6])), (rows,), (directions,))
+    rows, directions = (
+        jnp.repeat(points, 7, 0),
+        jnp.tile(jnp.eye(7, 8, dtype=points.dtype), (len(points), 1)),
+    )
+    both = jax.jvp(
+        lambda x: list(Cometary.from_state(x[:, :6], x[:, 7], x[:, 6])), (rows,), (directions,)
+    )
     values, slopes = jnp.array(both).reshape(2, 6, -1, 7)
     return values[..., 0].T, slopes.swapaxes(0, 1)
 
 
-def is_unphysical(state: Float[Array, "... 6"], mu: Array, km_per_s: Array | float) -> Bool[Array, "..."]:
+def is_unphysical(
+    state: Float[Array, "... 6"], mu: Array, km_per_s: Array | float
+) -> Bool[Array, "..."]:
     """Return whether an orbit is too fast to be real. `km_per_s` is its unit of speed; zero if unknown."""
     speed_squared = (state[..., 3:] ** 2).sum(-1)
     escape_squared = 2 * mu / (state[..., :3] ** 2).sum(-1) ** 0.5
@@ -152,7 +171,9 @@ def is_unphysical(state: Float[Array, "... 6"], mu: Array, km_per_s: Array | flo
 def status_of(valid: Any, converged: Any, good: Any, determined: Any) -> Int[Array, "..."]:
     """Return the status for the verdicts, which are all JAX's or all NumPy's booleans."""
     xp = converged.__array_namespace__()
-    status = xp.where(converged, xp.where(good, Status.CONVERGED, Status.POOR_FIT), Status.NOT_CONVERGED)
+    status = xp.where(
+        converged, xp.where(good, Status.CONVERGED, Status.POOR_FIT), Status.NOT_CONVERGED
+    )
     # A flat valley has no minimum to converge to, so this verdict overrules the others.
     status = xp.where(good & ~determined, Status.UNDETERMINED, status)
     return xp.where(valid, status, Status.INVALID_INPUT).astype("int32")[()]

@@ -4,7 +4,7 @@ from jorbit.dates import format_date, parse_date
 from jorbit.formats.astrometry.mpc80 import write_mpc80
 from jorbit.formats.exclusion import exclude
 from jorbit.formats.inspection import inspect
-from jorbit.formats.orbits.export import write_comet_els, write_mpcorb
+from jorbit.formats.orbits.catalog_writers import write_comet_els, write_mpcorb
 from jorbit.formats.orbits.orbit_file import orbit_file_text
 from jorbit.formats.readers import identify, read_observations, read_orbits, read_positions
 from jorbit.formats.writers import TableWriter, atomic_write

@@ -7,24 +7,24 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from jorbit.errors import InputError
+from jorbit.formats import horizons as horizons
 from jorbit.formats.astrometry import ades, mpc80, radar, rwo
-from jorbit.formats.astrometry.horizons import horizons_sightings
+from jorbit.formats.astrometry.observation_tables import table_sightings
 from jorbit.formats.astrometry.sightings import Sightings
-from jorbit.formats.astrometry.tables import table_sightings
-from jorbit.formats.orbits import circulars, fixed_width, horizons, oef, xephem
+from jorbit.formats.horizons import horizons_sightings, is_observer_table
+from jorbit.formats.orbits import catalog_readers, circulars, oef, xephem
 from jorbit.formats.orbits.mpc_orb import is_mpc_orb, read_mpc_orb
 from jorbit.formats.orbits.orbit_file import FORMAT, read_orbit_file
 from jorbit.formats.orbits.orbit_tables import table_orbits
 from jorbit.formats.orbits.position_tables import table_positions
 from jorbit.formats.orbits.sbdb import read_sbdb_object
-from jorbit.formats.text.answers import is_observer_table
-from jorbit.formats.text.decoding import PARQUET_MARK, PathLike, Text, decode, read_bytes
-from jorbit.formats.text.headings import Content, contents_of, dialect_of, read_headings
-from jorbit.formats.text.layouts import find_layout
-from jorbit.formats.text.pages import Page, is_page, read_page
-from jorbit.formats.text.reporting import Log, listed, shown
-from jorbit.formats.text.stores import Frame, Parquet, memory_table, record_table
-from jorbit.formats.text.tables import Table, text_table
+from jorbit.formats.table.columnar_sources import Frame, Parquet, memory_table, record_table
+from jorbit.formats.table.decoding import PARQUET_MARK, PathLike, Text, decode, read_bytes
+from jorbit.formats.table.headings import Content, contents_of, dialect_of, read_headings
+from jorbit.formats.table.html import Page, is_page, read_page
+from jorbit.formats.table.layouts import find_layout
+from jorbit.formats.table.reporting import Log, listed, shown
+from jorbit.formats.table.table import Table, text_table
 from jorbit.formats.unread import refuse_unread
 from jorbit.records.orbits import Orbits
 from jorbit.records.positions import Positions
@@ -46,10 +46,10 @@ class Found(NamedTuple):
 
 
 _CATALOGS = (
-    ("MPCORB", fixed_width.MPCORB, fixed_width.read_mpcorb),
-    ("CometEls", fixed_width.COMET_ELS, fixed_width.read_comet_els),
-    ("JPL's comet elements", fixed_width.JPL_COMETS, fixed_width.read_jpl_comets),
-    ("JPL's asteroid elements", fixed_width.JPL_ASTEROIDS, fixed_width.read_jpl_asteroids),
+    ("MPCORB", catalog_readers.MPCORB, catalog_readers.read_mpcorb),
+    ("CometEls", catalog_readers.COMET_ELS, catalog_readers.read_comet_els),
+    ("JPL's comet elements", catalog_readers.JPL_COMETS, catalog_readers.read_jpl_comets),
+    ("JPL's asteroid elements", catalog_readers.JPL_ASTEROIDS, catalog_readers.read_jpl_asteroids),
 )
 _SEPARATORS = {"|": "bars", "\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces"}
 _FORMATS = (
@@ -72,7 +72,9 @@ def detect(source: Source, log: Log, *, hold: bool = False) -> Found:
     if re.match(rb'\s*(\{\s*["}\'/\w]|\[\s*[{\]])', text.data):
         return _json(text)
     start = text.data[:4096]
-    if re.match(rb"\s*<", start) and re.search(rb"(?i)<(\w+:)?(ades|optical|obsBlock)\b|<!DOCTYPE ades", start):
+    if re.match(rb"\s*<", start) and re.search(
+        rb"(?i)<(\w+:)?(ades|optical|obsBlock)\b|<!DOCTYPE ades", start
+    ):
         return _xml(text)
     if is_page(text):
         return _page(read_page(text))
@@ -120,13 +122,23 @@ def _text(text: Text) -> Found:
         return found
     head = [line[:300] for line in text.head]
     if any(map(radar.JPL_ROW.match, head[:20])):
-        lines = {number: line for number, line in enumerate(str(text).split("\n"), 1) if re.match(r"[^#]*\d", line)}
-        return Found("JPL's radar astrometry", {"observations": lambda: _radar(radar.jpl_line, lines, log)})
+        lines = {
+            number: line
+            for number, line in enumerate(str(text).split("\n"), 1)
+            if re.match(r"[^#]*\d", line)
+        }
+        return Found(
+            "JPL's radar astrometry", {"observations": lambda: _radar(radar.jpl_line, lines, log)}
+        )
     layout = find_layout(text.head, log, unnamed=False)
     # JPL's fixed-width tables have headers too, but their names hold spaces without quotes.
-    if layout is None or re.match(r"\s*(Num\s+Name|Designation)\s+Epoch\s", layout.header_line or ""):
+    if layout is None or re.match(
+        r"\s*(Num\s+Name|Designation)\s+Epoch\s", layout.header_line or ""
+    ):
         for name, record, read in _CATALOGS:
-            if any(record.match(line) for line in head) and (layout or not _only_numbers(head, record)):
+            if any(record.match(line) for line in head) and (
+                layout or not _only_numbers(head, record)
+            ):
                 return Found(name, {"orbits": functools.partial(read, text)})
     layout = layout or find_layout(text.head, log)
     if layout is None:
@@ -134,19 +146,27 @@ def _text(text: Text) -> Found:
             return _horizons(text)
         first = next((line.strip() for line in head if line.strip()), "")
         log.fail(f"the format is not known; the file starts {shown(first)}. {_FORMATS}")
-    name = f"a table with {_SEPARATORS[layout.separator]}" + " and no header" * (layout.header_line is None)
+    name = f"a table with {_SEPARATORS[layout.separator]}" + " and no header" * (
+        layout.header_line is None
+    )
     found = _table(name, layout.header, lambda: text_table(text, layout), log)
     if "observations" in found.readers:
-        found.readers["observations"] = lambda: [table_sightings(block) for block in ades.text_blocks(text, layout)]
+        found.readers["observations"] = lambda: [
+            table_sightings(block) for block in ades.text_blocks(text, layout)
+        ]
     return found
 
 
 def _only_numbers(head: list[str], record: re.Pattern[str]) -> bool:
     """Return whether the lines that look like a catalogue's lack any designation."""
-    return not any(re.search(r"[A-DF-Za-df-z]|[Ee][^\d+-]", line) for line in head if record.match(line))
+    return not any(
+        re.search(r"[A-DF-Za-df-z]|[Ee][^\d+-]", line) for line in head if record.match(line)
+    )
 
 
-def _radar(restate: Callable[[Any], radar.Record], rows: Mapping[int, Any], log: Log) -> list[Sightings]:
+def _radar(
+    restate: Callable[[Any], radar.Record], rows: Mapping[int, Any], log: Log
+) -> list[Sightings]:
     records = {}
     for number, row in rows.items():
         try:
@@ -160,11 +180,15 @@ def _horizons(text: Text) -> Found:
     if horizons.is_object_data(text):
         return Found("Horizons' object data", {"orbits": lambda: horizons.read_object_data(text)})
     if is_observer_table(text):
-        return Found("a Horizons observer table", {"observations": lambda: horizons_sightings(text)})
+        return Found(
+            "a Horizons observer table", {"observations": lambda: horizons_sightings(text)}
+        )
     orbits: _Readers = {"orbits": lambda: horizons.horizons_orbits(text)}
     if horizons.holds_elements(text):
         return Found("Horizons elements", orbits)
-    return Found("Horizons vectors", {"positions": lambda: horizons.horizons_positions(text), **orbits})
+    return Found(
+        "Horizons vectors", {"positions": lambda: horizons.horizons_positions(text), **orbits}
+    )
 
 
 def _table(name: str, header: Sequence[str], table: Callable[[], Table], log: Log) -> Found:
@@ -174,9 +198,15 @@ def _table(name: str, header: Sequence[str], table: Callable[[], Table], log: Lo
         "orbits": lambda: table_orbits(table()),
     }
     if not (contents := contents_of(read_headings(header, log.choices.columns))):
-        log.fail(f"the columns {listed(header, 30)} are not known. {_FORMATS} Say what one holds with --column.")
+        log.fail(
+            f"the columns {listed(header, 30)} are not known. {_FORMATS} Say what one holds with --column."
+        )
     dialect = dialect_of(header)
-    return Found(f"{dialect.name}, as {name}" if dialect else name, {key: readers[key] for key in contents}, table)
+    return Found(
+        f"{dialect.name}, as {name}" if dialect else name,
+        {key: readers[key] for key in contents},
+        table,
+    )
 
 
 def _page(page: Page) -> Found:
@@ -194,7 +224,9 @@ def _page(page: Page) -> Found:
             table = functools.partial(record_table, named, log, [line for line, _ in records])
             readers = _table("", labels, table, log).readers | readers
     if not readers:
-        log.fail("this is a web page with no astrometry or orbit, perhaps an error page. Download the data as text.")
+        log.fail(
+            "this is a web page with no astrometry or orbit, perhaps an error page. Download the data as text."
+        )
     return Found("a web page", dict(sorted(readers.items())))
 
 
@@ -202,7 +234,9 @@ def _unique_keys(pairs: list[tuple[str, Any]], log: Log) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for key, value in pairs:
         if found.setdefault(key, value) is not value and found[key] != value:
-            log.fail(f"the JSON key {shown(key)} is given twice, with different values. Remove one.")
+            log.fail(
+                f"the JSON key {shown(key)} is given twice, with different values. Remove one."
+            )
     return found
 
 
@@ -224,16 +258,28 @@ def _json(text: Text) -> Found:
     except ValueError:
         log.fail("the JSON holds a number with thousands of digits. Check the file.")
     # The MPC's services answer with a list, which may end in the HTTP status.
-    answers = [one for one in (document if isinstance(document, list) else [document]) if not isinstance(one, int)]
-    if answers and all(isinstance(one, dict) for one in answers) and (found := _mpc_json(answers, log)):
+    answers = [
+        one
+        for one in (document if isinstance(document, list) else [document])
+        if not isinstance(one, int)
+    ]
+    if (
+        answers
+        and all(isinstance(one, dict) for one in answers)
+        and (found := _mpc_json(answers, log))
+    ):
         return found
     if isinstance(document, dict):
         if document.get("format") == FORMAT:
             return Found("an orbit file", {"orbits": lambda: read_orbit_file(document, log)})
         if isinstance(document.get("orbit"), dict):
-            return Found("SBDB's answer for one object", {"orbits": lambda: read_sbdb_object(document, log)})
+            return Found(
+                "SBDB's answer for one object", {"orbits": lambda: read_sbdb_object(document, log)}
+            )
         if complaint := document.get("error") or document.get("message"):
-            log.fail(f"this is a server's message, and holds no data: {shown(complaint)}. Repeat the query.")
+            log.fail(
+                f"this is a server's message, and holds no data: {shown(complaint)}. Repeat the query."
+            )
         if isinstance(document.get("result"), str):
             return _horizons(_inner(document["result"], log))
         answers = _rows_of(document, log)
@@ -241,7 +287,10 @@ def _json(text: Text) -> Found:
         log.fail("the JSON holds no list of records. Repeat the query or the export.")
     if all(record.keys() >= {*radar.JPL_FIELDS} for record in answers):
         log.place, rows = "row", dict(enumerate(answers, 1))
-        return Found("JPL's radar astrometry, as JSON", {"observations": lambda: _radar(radar.jpl_record, rows, log)})
+        return Found(
+            "JPL's radar astrometry, as JSON",
+            {"observations": lambda: _radar(radar.jpl_record, rows, log)},
+        )
     table = record_table(answers, log)
     return _table("JSON records", table.header, lambda: table, log)
 
@@ -275,11 +324,23 @@ def _mpc_json(answers: list[dict[str, Any]], log: Log) -> Found | None:
         return Found(name, {"observations": lambda: [table_sightings(record_table(records, log))]})
     if documents := gathered("XML"):
         return Found(
-            name, {"observations": lambda: [table_sightings(ades.xml_table(_inner(one, log))) for one in documents]}
+            name,
+            {
+                "observations": lambda: [
+                    table_sightings(ades.xml_table(_inner(one, log))) for one in documents
+                ]
+            },
         )
     listed_lines = [one.get("obs80") for one in gathered("OBS_DF") if isinstance(one, dict)]
-    if lines := gathered("OBS80") or listed_lines or ([] if "ra" in answers[0] else gathered("obs80")):
-        return Found(name, {"observations": lambda: mpc80.read_mpc80(_inner("\n".join(map(str, lines)), log))})
+    if (
+        lines := gathered("OBS80")
+        or listed_lines
+        or ([] if "ra" in answers[0] else gathered("obs80"))
+    ):
+        return Found(
+            name,
+            {"observations": lambda: mpc80.read_mpc80(_inner("\n".join(map(str, lines)), log))},
+        )
     if answers[0].keys() & {"mpc_orb", "ADES_DF", "XML", "OBS80", "OBS_DF"}:
         log.fail("this answer from the MPC is empty. Check the designation, and repeat the query.")
     return None

@@ -29,12 +29,18 @@ def _on_lines(table: _AnyTable, text: str, file: str | None) -> Bool[np.ndarray,
     files = getattr(table, "file", None)
     files = np.full(len(table), table.source) if files is None else files
     if file is None and len(set(files[rows])) > 1:
-        raise InputError(f"Several files have the line {text}. Name one, as in {files[rows][0]}:{text}.")
-    return rows & np.isin(files, [name for name in set(files) if file in (None, name, Path(name).name)])
+        raise InputError(
+            f"Several files have the line {text}. Name one, as in {files[rows][0]}:{text}."
+        )
+    return rows & np.isin(
+        files, [name for name in set(files) if file in (None, name, Path(name).name)]
+    )
 
 
 def _at_site(table: _AnyTable, code: str) -> Bool[np.ndarray, " n"]:
-    sites = [getattr(table, key) for key in ("site", "receiver", "transmitter") if hasattr(table, key)]
+    sites = [
+        getattr(table, key) for key in ("site", "receiver", "transmitter") if hasattr(table, key)
+    ]
     return np.any([np.zeros(len(table), bool), *(site == code.upper() for site in sites)], 0)
 
 
@@ -42,7 +48,9 @@ def _on_dates(table: _AnyTable, text: str) -> Bool[np.ndarray, " n"]:
     """A day with no time is the whole of it. Either end of a range may be left open."""
     first, dots, last = (part.strip() for part in text.partition(".."))
     last, positions = last if dots else first, isinstance(table, Positions)
-    start, stop = (parse_date(end, "tdb" if positions else "utc") if end else np.nan for end in (first, last))
+    start, stop = (
+        parse_date(end, "tdb" if positions else "utc") if end else np.nan for end in (first, last)
+    )
     times = table.times if isinstance(table, Positions) else table.jd_utc
     return ~(times < start) & ~(times >= stop + 1 if _DAY.fullmatch(last) else times > stop)
 
@@ -77,7 +85,9 @@ def exclude(table: Table, terms: Sequence[str]) -> Table:
     for listed in [terms] if isinstance(terms, str) else terms:
         prefix = ""
         for term in filter(None, map(str.strip, listed.split(","))):
-            if match := re.match(r"(?i)(line|site|date)s?\s*[:=]", term):  # it holds for the rest of its list
+            if match := re.match(
+                r"(?i)(line|site|date)s?\s*[:=]", term
+            ):  # it holds for the rest of its list
                 prefix, term = match[0], term[match.end() :].strip()
             rows = [_rows(one, prefix + term) for one in tables]
             if not any(map(np.any, rows)):

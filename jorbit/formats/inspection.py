@@ -9,10 +9,10 @@ from jorbit.dates import Scale, format_date
 from jorbit.errors import InputError
 from jorbit.formats.detection import Source, detect
 from jorbit.formats.readers import log_for, read_as
-from jorbit.formats.text.choices import Choices, Place, Renames, as_renames
-from jorbit.formats.text.headings import Content
-from jorbit.formats.text.reporting import visible
-from jorbit.formats.text.tables import IGNORED
+from jorbit.formats.table.choices import Choices, Place, Renames, as_renames
+from jorbit.formats.table.headings import Content
+from jorbit.formats.table.reporting import visible
+from jorbit.formats.table.table import IGNORED
 from jorbit.records.observations import Observations
 from jorbit.records.orbits import Orbits
 from jorbit.records.positions import Positions
@@ -38,9 +38,14 @@ class Inspection:
     def __repr__(self) -> str:
         lines = [f"{self.source}: {self.content}, from {self.format}"]
         width = max(map(len, self.columns), default=0)
-        lines += ["columns"] * bool(self.columns) + [f"  {text:{width}}  {how}" for text, how in self.columns.items()]
+        lines += ["columns"] * bool(self.columns) + [
+            f"  {text:{width}}  {how}" for text, how in self.columns.items()
+        ]
         facts = [("ignored", ", ".join(self.ignored))] * bool(self.ignored)
-        facts += [*(() if self.table is None else _facts(self.table)), *(("note", note) for note in self.notes)]
+        facts += [
+            *(() if self.table is None else _facts(self.table)),
+            *(("note", note) for note in self.notes),
+        ]
         return "\n".join(map(visible, lines + [f"{label:8} {text}" for label, text in facts]))
 
 
@@ -53,8 +58,12 @@ def _tally(values: np.ndarray) -> str:
 
 
 def _span(times: np.ndarray, scale: Scale | None) -> str:
-    ends = (format_date(time, scale) if scale else f"{time:.10g}" for time in (times.min(), times.max()))
-    return " to ".join(dict.fromkeys(ends)) + (f" {scale.upper()}" if scale else ", on the table's own clock")
+    ends = (
+        format_date(time, scale) if scale else f"{time:.10g}" for time in (times.min(), times.max())
+    )
+    return " to ".join(dict.fromkeys(ends)) + (
+        f" {scale.upper()}" if scale else ", on the table's own clock"
+    )
 
 
 def _facts(table: Observations | Positions | Orbits) -> Iterator[tuple[str, str]]:
@@ -67,7 +76,10 @@ def _facts(table: Observations | Positions | Orbits) -> Iterator[tuple[str, str]
                 ("sites", _tally(table.site)),
             ]
         if radar := table.radar:
-            yield "radar", f"{np.sum(~radar.doppler)} delays and {np.sum(radar.doppler)} Doppler shifts"
+            yield (
+                "radar",
+                f"{np.sum(~radar.doppler)} delays and {np.sum(radar.doppler)} Doppler shifts",
+            )
             yield from [
                 ("objects", _tally(radar.name)),
                 ("dates", _span(radar.jd_utc, "utc")),
@@ -80,16 +92,31 @@ def _facts(table: Observations | Positions | Orbits) -> Iterator[tuple[str, str]
     for label, value in ("frame", table.frame), ("centre", table.origin):
         yield label, "not stated" if value == "input" else value
     mu = "not stated" if table.mu is None else f"{np.ravel(table.mu)[0]:.10g}"
-    yield "units", f"length {table.length_unit or 'not stated'}, time {table.time_unit or 'not stated'}, mu {mu}"
+    yield (
+        "units",
+        f"length {table.length_unit or 'not stated'}, time {table.time_unit or 'not stated'}, mu {mu}",
+    )
     if isinstance(table, Orbits):
-        held = {"covariance": table.covariance, "A1, A2, A3": table.nongravitational, "DT": table.delay}
-        held |= {"H": table.absolute_magnitude, "M1, K1": table.comet_magnitude, "cloud": table.cloud}
+        held = {
+            "covariance": table.covariance,
+            "A1, A2, A3": table.nongravitational,
+            "DT": table.delay,
+        }
+        held |= {
+            "H": table.absolute_magnitude,
+            "M1, K1": table.comet_magnitude,
+            "cloud": table.cloud,
+        }
         if given := [label for label, column in held.items() if column is not None]:
             yield "with", "; ".join(given)
 
 
 def inspect(
-    path: Source, *, columns: Renames | None = None, mu: str | float | None = None, site: Place | None = None
+    path: Source,
+    *,
+    columns: Renames | None = None,
+    mu: str | float | None = None,
+    site: Place | None = None,
 ) -> Inspection:
     """Return what a file is taken to be, how each column is read, and the objects, dates and sites.
 
@@ -121,10 +148,20 @@ def _inspect(path: Source, choices: Choices, wanted: Content | None) -> Inspecti
     except InputError as fault:
         error = str(fault)
     notes = [note.removeprefix(log.source).lstrip(":, ") for note in notes]
-    if others and table is not None and not (others == ["orbits"] and getattr(table, "velocities", 0) is None):
+    if (
+        others
+        and table is not None
+        and not (others == ["orbits"] and getattr(table, "velocities", 0) is None)
+    ):
         notes.append(f"it can be read as {' or '.join(others)} too.")
     read = {
-        text: how for text, how in log.columns.items() if how != IGNORED and (found.table or found.format == "ADES XML")
+        text: how
+        for text, how in log.columns.items()
+        if how != IGNORED and (found.table or found.format == "ADES XML")
     }
-    ignored = [text for text, how in log.columns.items() if how == IGNORED and text and (found.table or read)]
+    ignored = [
+        text
+        for text, how in log.columns.items()
+        if how == IGNORED and text and (found.table or read)
+    ]
     return Inspection(log.source, found.format, content, read, ignored, notes, table, error)

@@ -9,10 +9,10 @@ import pyarrow as pa
 from jorbit.errors import InputError
 from jorbit.formats.astrometry.sightings import Sightings, as_one_set
 from jorbit.formats.detection import Found, Source, detect
-from jorbit.formats.text.choices import Choices, Place, Renames, as_renames
-from jorbit.formats.text.headings import Content
-from jorbit.formats.text.reporting import Log, Report, listed
-from jorbit.formats.text.stores import Frame
+from jorbit.formats.table.choices import Choices, Place, Renames, as_renames
+from jorbit.formats.table.columnar_sources import Frame
+from jorbit.formats.table.headings import Content
+from jorbit.formats.table.reporting import Log, Report, listed
 from jorbit.records.columns import Columns
 from jorbit.records.observations import Observations
 from jorbit.records.orbits import Orbits, without_unsound_covariances
@@ -54,7 +54,8 @@ def read_observations(
     choices = Choices(as_renames(columns), site=site)
     logs = [log_for(source, choices, strict, report) for source in sources]
     return cast(
-        Observations, read_as("observations", [detect(*pair) for pair in zip(sources, logs, strict=True)], logs)
+        Observations,
+        read_as("observations", [detect(*pair) for pair in zip(sources, logs, strict=True)], logs),
     )
 
 
@@ -95,7 +96,9 @@ def read_orbits(
     return cast(Orbits, read_as("orbits", [detect(path, log)], [log]))
 
 
-def log_for(source: object, choices: Choices, strict: bool = False, report: Report | None = None) -> Log:
+def log_for(
+    source: object, choices: Choices, strict: bool = False, report: Report | None = None
+) -> Log:
     """Return the log of a source that is about to be read."""
     if isinstance(source, Columns):
         raise InputError(f"These {type(source).__name__} are already read. Use them as they are.")
@@ -104,12 +107,16 @@ def log_for(source: object, choices: Choices, strict: bool = False, report: Repo
             f"A reader takes the path of a file, a DataFrame or a dict of columns, not {type(source).__name__}."
         )
     if isinstance(source, str) and ("\n" in source or "\0" in source):
-        raise InputError("This is text, and a reader takes the path of a file. Save the text in a file first.")
+        raise InputError(
+            "This is text, and a reader takes the path of a file. Save the text in a file first."
+        )
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else "table"
     return Log(name, strict=strict, report=report, choices=choices)
 
 
-def read_as(wanted: Content, found: list[Found], logs: list[Log]) -> Observations | Positions | Orbits:
+def read_as(
+    wanted: Content, found: list[Found], logs: list[Log]
+) -> Observations | Positions | Orbits:
     """Read files whose formats are known, emptying `found`. Only observations can come from several."""
     choices = logs[0].choices
     if choices.site is not None:
@@ -118,18 +125,26 @@ def read_as(wanted: Content, found: list[Found], logs: list[Log]) -> Observation
     for log in logs:
         readers = found.pop(0).readers
         if wanted not in readers:
-            log.fail(f"{_NEEDED[wanted]} cannot be read from this file, which holds {_HELD[next(iter(readers))]}.")
+            log.fail(
+                f"{_NEEDED[wanted]} cannot be read from this file, which holds {_HELD[next(iter(readers))]}."
+            )
         result = readers[wanted]()
         if isinstance(result, Orbits):
             result = without_unsound_covariances(result, log.note)
         results.append(result)
-        counts.append(sum(part.rows() for part in result) if isinstance(result, list) else len(result))
+        counts.append(
+            sum(part.rows() for part in result) if isinstance(result, list) else len(result)
+        )
         # Arrow would otherwise keep the memory of the text columns, which a long run then lacks.
         del readers
         pa.default_memory_pool().release_unused()
         log.check(counts[-1], _NEEDED[wanted])
     check_applied(choices, logs[0])
-    whole = as_one_set(cast(list[list[Sightings]], results), logs) if wanted == "observations" else results[0]
+    whole = (
+        as_one_set(cast(list[list[Sightings]], results), logs)
+        if wanted == "observations"
+        else results[0]
+    )
     for log, count in zip(logs, counts, strict=True):
         log.finish(count, _NEEDED[wanted])
     return cast(Observations | Positions | Orbits, whole)
@@ -138,7 +153,11 @@ def read_as(wanted: Content, found: list[Found], logs: list[Log]) -> Observation
 def check_applied(choices: Choices, log: Log) -> None:
     """Refuse a choice that had no effect, or note it if the file's own word is as good."""
     if absent := [name for name in choices.columns if name not in choices.applied]:
-        held = f"Its columns are {listed([*log.columns], 30)}" if log.columns else "It is not a table with headings"
+        held = (
+            f"Its columns are {listed([*log.columns], 30)}"
+            if log.columns
+            else "It is not a table with headings"
+        )
         log.fail(f"--column names {listed(absent)}, which is not in the file. {held}.")
     if choices.mu is not None and "mu" not in choices.applied:
         log.fail("--mu does not apply, since the file's format fixes its centre. Leave it out.")

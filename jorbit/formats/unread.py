@@ -2,12 +2,14 @@
 
 import re
 
-from jorbit.formats.text.decoding import Text
+from jorbit.formats.table.decoding import Text
 
 _SEARCHED_BYTES = 1 << 14  # room for comments above a format's mark
 _GIVE_STATES = "Give the states as a table like time,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s on the axes of J2000"
 _FROM_STATES = f"{_GIVE_STATES}, with --mu for the centre"
-_FROM_MEAN_ELEMENTS = f"Its mean elements need their own theory, usually SGP4. {_GIVE_STATES}, with --mu earth"
+_FROM_MEAN_ELEMENTS = (
+    f"Its mean elements need their own theory, usually SGP4. {_GIVE_STATES}, with --mu earth"
+)
 
 
 def _element(name: str) -> str:

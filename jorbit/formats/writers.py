@@ -19,8 +19,8 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from jorbit.errors import InputError
-from jorbit.formats.text.cells import escape_text
-from jorbit.formats.text.decoding import PathLike
+from jorbit.formats.table.cells import escape_text
+from jorbit.formats.table.decoding import PathLike
 from jorbit.runtime.interrupts import unfinished
 
 Format = Literal["csv", "parquet"]
@@ -66,10 +66,14 @@ class Failures:
 
 def _unwritable(path: PathLike, error: OSError) -> OutputError:
     if error.errno in (errno.ENOENT, errno.ENOTDIR):
-        return OutputError(f"{path}: the folder {Path(path).parent} does not exist. Create it, or choose another.")
+        return OutputError(
+            f"{path}: the folder {Path(path).parent} does not exist. Create it, or choose another."
+        )
     if error.errno == errno.EISDIR:
         return OutputError(f"{path}: this is a directory. Give the name of a file to write.")
-    return OutputError(f"{path}: the file cannot be written ({error.strerror}). Choose another place.")
+    return OutputError(
+        f"{path}: the file cannot be written ({error.strerror}). Choose another place."
+    )
 
 
 @contextlib.contextmanager
@@ -165,7 +169,12 @@ def open_output(path: PathLike | None) -> Iterator[BinaryIO]:
 
 def require_writable(path: PathLike, *, sparing: PathLike | None = None) -> None:
     """Raise now the error that `atomic_write` would raise after the work, or if the file is the input `sparing`."""
-    if sparing is not None and Path(path).is_file() and Path(sparing).is_file() and Path(path).samefile(sparing):
+    if (
+        sparing is not None
+        and Path(path).is_file()
+        and Path(sparing).is_file()
+        and Path(path).samefile(sparing)
+    ):
         raise InputError(f"{path}: this is the input, and would be lost. Choose another name.")
     with contextlib.suppress(InterruptedError), atomic_write(path):
         raise InterruptedError  # leaves the target as it is
@@ -207,7 +216,8 @@ class TableWriter:
         self._format = format
         self._header = header
         self._metadata = {
-            key: value if isinstance(value, str) else json.dumps(value) for key, value in (metadata or {}).items()
+            key: value if isinstance(value, str) else json.dumps(value)
+            for key, value in (metadata or {}).items()
         }
         self._names: list[str] | None = None
         self._parquet: pq.ParquetWriter | None = None
@@ -255,7 +265,9 @@ class TableWriter:
         packed += [name for name in schema.names if name.startswith("jd_") or name == "mu"]
         compression = {name: "snappy" if name in packed else "none" for name in schema.names}
         schema = schema.with_metadata(self._metadata)
-        return pq.ParquetWriter(self._stream, schema, use_dictionary=packed, compression=compression)
+        return pq.ParquetWriter(
+            self._stream, schema, use_dictionary=packed, compression=compression
+        )
 
     def close(self) -> None:
         """Finish the file."""

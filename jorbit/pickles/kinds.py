@@ -16,7 +16,7 @@ KINDS = {
     "Assessment": "jorbit.risk.result.Assessment",
     "AstrometryFit": "jorbit.fitting.astrometry.result.AstrometryFit",
     "Cometary": "jorbit.conics.elements.Cometary",
-    "Control": "jorbit.dynamics.stepping.Control",
+    "Control": "jorbit.dynamics.integrator.step.Control",
     "Echoes": "jorbit.sky.radar.Echoes",
     "Entry": "jorbit.dynamics.entry.Entry",
     "Ephemeris": "jorbit.sky.ephemerides.Ephemeris",
@@ -39,25 +39,25 @@ KINDS = {
     "Observations": "jorbit.records.observations.Observations",
     "Observer": "jorbit.sky.observers.Observer",
     "Orbits": "jorbit.records.orbits.Orbits",
-    "Paths": "jorbit.dynamics.integration.Paths",
+    "Paths": "jorbit.dynamics.integrator.block.Paths",
     "Planets": "jorbit.dynamics.planets.Planets",
     "Positions": "jorbit.records.positions.Positions",
     "Radar": "jorbit.records.observations.Radar",
     "Risk": "jorbit.risk.result.Risk",
-    "Series": "jorbit.dynamics.chebyshev.Series",
+    "Series": "jorbit.dynamics.solar_system.chebyshev.Series",
     "SharedErrors": "jorbit.sky.whitening.Shared",
     "Site": "jorbit.sky.observers.Site",
     "Status": "jorbit.status.Status",
-    "TableFit": "jorbit.fitting.positions.tables.TableFit",
+    "TableFit": "jorbit.fitting.positions.table_fit.TableFit",
     "TargetPlane": "jorbit.dynamics.target_plane.TargetPlane",
     "Transfer": "jorbit.conics.lambert.Transfer",
     "TwoBody": "jorbit.dynamics.two_body.TwoBody",
     "Whitening": "jorbit.sky.whitening.Whitening",
 }
 # The functions that rebuild some of the kinds.
-INVERSE_SQUARE = "jorbit.dynamics.forces.inverse_square"
+INVERSE_SQUARE = "jorbit.dynamics.solar_system.forces.inverse_square"
 LABELLED = "jorbit.runtime.labels.labelled"
-LOAD_SERIES = "jorbit.dynamics.chebyshev.load"
+LOAD_SERIES = "jorbit.dynamics.solar_system.chebyshev.load"
 
 
 @functools.cache

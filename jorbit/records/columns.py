@@ -36,7 +36,10 @@ def day_of(jd: float) -> str:
 def span_of(times: np.ndarray, dated: bool = True) -> str:
     """Return the first and the last of some times, for a summary."""
     known = times[np.isfinite(times)]
-    ends = [day_of(time) if dated else f"{time:.10g}" for time in ((known.min(), known.max()) if len(known) else ())]
+    ends = [
+        day_of(time) if dated else f"{time:.10g}"
+        for time in ((known.min(), known.max()) if len(known) else ())
+    ]
     return " to ".join(dict.fromkeys(ends)) or "no time"
 
 
@@ -44,7 +47,12 @@ def with_unit(label: str, *units: str | None) -> str:
     """Return a heading with its units, unless they are unknown, or the usual au and days."""
     if None in units or {*units} <= {"au", "day"}:
         return label
-    return "_".join([label, *(f"{unit}{power * (label == 'mu')}" for unit, power in zip(units, "32", strict=False))])
+    return "_".join(
+        [
+            label,
+            *(f"{unit}{power * (label == 'mu')}" for unit, power in zip(units, "32", strict=False)),
+        ]
+    )
 
 
 def blank(value: float | str = np.nan) -> Callable[[], np.ndarray]:
@@ -68,7 +76,9 @@ def codes_of(column: np.ndarray) -> np.ndarray:
 def _array(value: Any, form: Form, label: str) -> np.ndarray:
     if form.unit is None:
         return np.asarray(value).astype(str)
-    convert: Callable[..., Any] = conversions.julian_dates if form.unit in ("utc", "tdb") else conversions.in_unit
+    convert: Callable[..., Any] = (
+        conversions.julian_dates if form.unit in ("utc", "tdb") else conversions.in_unit
+    )
     numbers = convert(value, form.unit, label)
     try:
         return np.asarray(numbers, float)
@@ -84,7 +94,9 @@ class Columns:
     def __new__(cls, *columns: object, **named: object) -> Self:
         if len(columns) == 1 and not named:
             reader = f"jorbit.read_{cls.__name__.lower().replace('radar', 'observations')}"
-            raise InputError(f"{cls.__name__} takes one argument for each column. For a file or a table, use {reader}.")
+            raise InputError(
+                f"{cls.__name__} takes one argument for each column. For a file or a table, use {reader}."
+            )
         return super().__new__(cls)
 
     def _settle(self, forms: Mapping[str, Form]) -> None:
@@ -93,27 +105,41 @@ class Columns:
         if any(type(value).__name__.endswith("Tracer") for value in given.values()):
             return
         for key, value in given.items():
-            if type(value) is not np.ndarray or value.dtype.kind not in ("UO" if forms[key].unit is None else "fiu"):
+            if type(value) is not np.ndarray or value.dtype.kind not in (
+                "UO" if forms[key].unit is None else "fiu"
+            ):
                 given[key] = _array(value, forms[key], key)
-        lengths = {key: len(value) for key, value in given.items() if value.ndim > len(forms[key].shape)}
+        lengths = {
+            key: len(value) for key, value in given.items() if value.ndim > len(forms[key].shape)
+        }
         count = next((length for length in lengths.values() if length != 1), 1)
         for key, value in given.items():
             shape = (count, *forms[key].shape)
             if value.shape != shape:
                 if value.shape not in ((), shape[1:], (1, *shape[1:])):
-                    others = ", ".join(f"{name} has {length}" for name, length in lengths.items() if name != key)
-                    raise InputError(f"{key} must have the shape {shape}, but has {value.shape}. Of rows, {others}.")
+                    others = ", ".join(
+                        f"{name} has {length}" for name, length in lengths.items() if name != key
+                    )
+                    raise InputError(
+                        f"{key} must have the shape {shape}, but has {value.shape}. Of rows, {others}."
+                    )
                 value = np.broadcast_to(value, shape).copy()
             object.__setattr__(self, key, value)
 
     def _listed_names(self) -> str:
         """Return the first few objects, for a summary."""
         names = list(dict.fromkeys(self.name[:10_000].tolist()))
-        return ", ".join(map(repr, names[:_SHOWN_NAMES])) + (", ..." if len(names) > _SHOWN_NAMES else "")
+        return ", ".join(map(repr, names[:_SHOWN_NAMES])) + (
+            ", ..." if len(names) > _SHOWN_NAMES else ""
+        )
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return flat columns, with units in their names as in a file."""
-        return {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray) and value.ndim == 1}
+        return {
+            key: value
+            for key, value in vars(self).items()
+            if isinstance(value, np.ndarray) and value.ndim == 1
+        }
 
     def to_dataframe(self) -> "pd.DataFrame":
         """Return a pandas DataFrame, in degrees and with units in the headings. The table's reader takes it back."""
@@ -130,7 +156,9 @@ class Columns:
         """Return the table of the chosen rows."""
         if isinstance(rows, str):
             cure = f"table.{rows}" if hasattr(self, rows) else f"table[table.name == {rows!r}]"
-            raise InputError(f"A table is indexed by rows, not by {rows!r}. Use {cure}, or table.to_dataframe().")
+            raise InputError(
+                f"A table is indexed by rows, not by {rows!r}. Use {cure}, or table.to_dataframe()."
+            )
         single = isinstance(rows, int) or getattr(rows, "ndim", None) == 0
         chosen = np.array([rows]) if single else rows
         # The rows of a valid table are valid, so the constructor's checks are skipped.
@@ -139,7 +167,9 @@ class Columns:
         for key, value in vars(self).items():
             fields[key] = value[chosen] if isinstance(value, np.ndarray) else value
         if getattr(table.name, "ndim", 1) != 1:
-            raise InputError("A table is indexed by one row, a slice, a mask or a flat list of rows.")
+            raise InputError(
+                "A table is indexed by one row, a slice, a mask or a flat list of rows."
+            )
         return table
 
     @classmethod
@@ -148,11 +178,15 @@ class Columns:
         joined = {}
         for key in vars(parts[0]):
             columns = [getattr(part, key) for part in parts]
-            if (like := next((one for one in columns if isinstance(one, np.ndarray)), None)) is not None:
+            if (
+                like := next((one for one in columns if isinstance(one, np.ndarray)), None)
+            ) is not None:
                 empty = {"f": np.nan, "U": "", "b": False}.get(like.dtype.kind)
                 joined[key] = np.concatenate(
                     [
-                        np.full((len(part), *like.shape[1:]), empty, like.dtype) if one is None else one
+                        np.full((len(part), *like.shape[1:]), empty, like.dtype)
+                        if one is None
+                        else one
                         for one, part in zip(columns, parts, strict=True)
                     ]
                 )

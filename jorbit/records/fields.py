@@ -32,7 +32,10 @@ class Fields(Columns):
     def around(cls, observations: Observations) -> Self:
         """Return a field about each observation, under its object's name."""
         shared = ("name", "jd_utc", "ra", "dec", "site", "offset", "geodetic", "line", "source")
-        return cls(radius=np.full(len(observations), np.nan), **{key: getattr(observations, key) for key in shared})
+        return cls(
+            radius=np.full(len(observations), np.nan),
+            **{key: getattr(observations, key) for key in shared},
+        )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -35,7 +35,10 @@ class Law(NamedTuple):
         return self.aln * scaled**-self.nm * (1 + scaled**self.nn) ** -self.nk
 
 
-LAWS = {"inverse-square": Law(1.0, 2.0, 5.093, 0.0, 1.0), "water-ice": Law(0.1112620426, 2.15, 5.093, 4.6142, 2.808)}
+LAWS = {
+    "inverse-square": Law(1.0, 2.0, 5.093, 0.0, 1.0),
+    "water-ice": Law(0.1112620426, 2.15, 5.093, 4.6142, 2.808),
+}
 
 AnyLaw = str | Law | Callable[[Array], Array]
 """A name in `LAWS`, five constants, or any function of the distance to the Sun in au."""
@@ -59,8 +62,14 @@ class ForceModel:
         if self.dynamics not in DYNAMICS:
             raise InputError(f"dynamics must be 'two-body' or 'planets', but is {self.dynamics!r}.")
         if isinstance(self.law, str) and self.law not in LAWS:
-            raise InputError(f"The law {self.law!r} is unknown. Choose {' or '.join(LAWS)}, or give a function.")
+            raise InputError(
+                f"The law {self.law!r} is unknown. Choose {' or '.join(LAWS)}, or give a function."
+            )
         if unknown := set(self.terms) - set(TERMS):
-            raise InputError(f"The force {min(unknown)!r} is unknown. Choose from {', '.join(TERMS)}.")
+            raise InputError(
+                f"The force {min(unknown)!r} is unknown. Choose from {', '.join(TERMS)}."
+            )
         if len(self.nongravitational) != 3:
-            raise InputError(f"nongravitational must be A1, A2, A3, but has {len(self.nongravitational)} values.")
+            raise InputError(
+                f"nongravitational must be A1, A2, A3, but has {len(self.nongravitational)} values."
+            )

@@ -107,7 +107,11 @@ class Observations(Columns):
         if np.asarray(self.site).dtype.kind in "iu":
             object.__setattr__(self, "site", np.strings.zfill(np.asarray(self.site).astype(str), 3))
         self._settle(_FORMS)
-        object.__setattr__(self, "line", self.line.astype(int, copy=False) if numbered else np.arange(1, len(self) + 1))
+        object.__setattr__(
+            self,
+            "line",
+            self.line.astype(int, copy=False) if numbered else np.arange(1, len(self) + 1),
+        )
         if type(self.dec) is not np.ndarray:
             return
         for key, limit in ("dec", 1.001 * np.pi / 2), ("ra", 4 * np.pi):
@@ -122,8 +126,14 @@ class Observations(Columns):
     def __repr__(self) -> str:
         objects, sites = len(np.unique(self.name)), np.unique(self.site).tolist()
         places = ", ".join(map(repr, sites)) if len(sites) <= 3 else f"{len(sites)} sites"
-        which = f"{objects:,} objects ({self._listed_names()})" if objects > 1 else self._listed_names()
-        optical = f"{len(self):,} of {which}, {span_of(self.jd_utc)}, from {places}" if len(self) else "none optical"
+        which = (
+            f"{objects:,} objects ({self._listed_names()})" if objects > 1 else self._listed_names()
+        )
+        optical = (
+            f"{len(self):,} of {which}, {span_of(self.jd_utc)}, from {places}"
+            if len(self)
+            else "none optical"
+        )
         return f"<Observations: {optical}{f'; {len(self.radar):,} radar' if self.radar else ''}>"
 
     def to_dict(self) -> dict[str, np.ndarray]:
@@ -152,11 +162,14 @@ class Observations(Columns):
         return columns | {
             key: column
             for key, column in optional.items()
-            if column is not None and (np.isfinite(column) if column.dtype.kind == "f" else column.astype(bool)).any()
+            if column is not None
+            and (np.isfinite(column) if column.dtype.kind == "f" else column.astype(bool)).any()
         }
 
 
-def repeats(table: Observations | Radar, file: Int[np.ndarray, " n"] | None = None) -> Bool[np.ndarray, " n"]:
+def repeats(
+    table: Observations | Radar, file: Int[np.ndarray, " n"] | None = None
+) -> Bool[np.ndarray, " n"]:
     """Return the rows that another row repeats: exactly; or, with each row's `file`, in another file to its digits.
 
     Of two such rows the one with sigmas stays, or else the first.
@@ -166,7 +179,10 @@ def repeats(table: Observations | Radar, file: Int[np.ndarray, " n"] | None = No
         slack, bare = np.full(len(table), 1 / DAY_S), np.zeros(len(table), bool)
     else:
         keys, bare = [table.site], np.isnan(table.sigma[:, 0])
-        slack = np.fmax(np.nan if table.time_rounding is None else table.time_rounding, np.full(len(table), _SAME_TIME))
+        slack = np.fmax(
+            np.nan if table.time_rounding is None else table.time_rounding,
+            np.full(len(table), _SAME_TIME),
+        )
     codes = codes_of(table.name)
     order = np.lexsort([table.jd_utc, codes])
     objects = codes[order]
@@ -181,7 +197,9 @@ def repeats(table: Observations | Radar, file: Int[np.ndarray, " n"] | None = No
         one, other = np.sort([order[pairs], order[pairs + step]], axis=0)
         same = np.all([key[one] == key[other] for key in keys], axis=0)
         if isinstance(table, Observations):
-            east = ((table.ra[one] - table.ra[other] + np.pi) % (2 * np.pi) - np.pi) * np.cos(table.dec[one])
+            east = ((table.ra[one] - table.ra[other] + np.pi) % (2 * np.pi) - np.pi) * np.cos(
+                table.dec[one]
+            )
             reach = 0 if file is None else _SAME_PLACE + np.nansum(table.rounding[one], axis=-1)
             same &= np.hypot(east, table.dec[one] - table.dec[other]) <= reach
         elif file is None:
@@ -198,4 +216,6 @@ def without_repeats(observations: Observations) -> Observations:
     if again.any():
         observations = observations[~again]
     radar = observations.radar
-    return dataclasses.replace(observations, radar=radar[~repeats(radar)]) if radar else observations
+    return (
+        dataclasses.replace(observations, radar=radar[~repeats(radar)]) if radar else observations
+    )

@@ -89,13 +89,23 @@ class Orbits(Columns):
         if isinstance(self.law, str | list) and not isinstance(self.law, Law):
             laws = [self.law] * len(self) if isinstance(self.law, str) else self.law
             object.__setattr__(self, "law", np.fromiter(laws, object))
-        if self.covariance is not None and (isinstance(self.covariance, list) or np.ndim(self.covariance) == 2):
+        if self.covariance is not None and (
+            isinstance(self.covariance, list) or np.ndim(self.covariance) == 2
+        ):
             matrices = np.asarray(self.covariance, float)
-            object.__setattr__(self, "covariance", np.broadcast_to(matrices, (len(self), *matrices.shape[-2:])).copy())
+            object.__setattr__(
+                self,
+                "covariance",
+                np.broadcast_to(matrices, (len(self), *matrices.shape[-2:])).copy(),
+            )
 
     def __repr__(self) -> str:
         units = f"{self.length_unit or 'its own lengths'} and {self.time_unit or 'its own times'}"
-        held = [key for key in ("covariance", "nongravitational", "cloud") if getattr(self, key) is not None]
+        held = [
+            key
+            for key in ("covariance", "nongravitational", "cloud")
+            if getattr(self, key) is not None
+        ]
         return (
             f"<Orbits: {len(self):,} ({self._listed_names()}) at {span_of(np.asarray(self.epoch), self.dated)}; "
             f"origin {self.origin!r}, frame {self.frame!r}, in {units}{'; with ' * bool(held)}{', '.join(held)}>"
@@ -111,18 +121,28 @@ class Orbits(Columns):
         """Return the table in other units: "au", "km" or "m", and "day", "s", "min", "h" or "yr". Dates stay."""
         if (length, time) == (self.length_unit, self.time_unit):
             return self
-        if not ({length, self.length_unit} <= AU_PER.keys() and {time, self.time_unit} <= DAYS_PER.keys()):
+        if not (
+            {length, self.length_unit} <= AU_PER.keys()
+            and {time, self.time_unit} <= DAYS_PER.keys()
+        ):
             raise InputError(
                 f"Orbits in {self.length_unit or 'no stated length'} and {self.time_unit or 'no stated time'} cannot "
                 f"be put in {length} and {time}. State the units in the table's headings, as in t_s, x_km and vx_km_s."
             )
-        size, span = AU_PER[str(self.length_unit)] / AU_PER[length], DAYS_PER[str(self.time_unit)] / DAYS_PER[time]
+        size, span = (
+            AU_PER[str(self.length_unit)] / AU_PER[length],
+            DAYS_PER[str(self.time_unit)] / DAYS_PER[time],
+        )
         scale = np.array([size] * 3 + [size / span] * 3 + [1] * 4)
         covariance, cloud = self.covariance, self.cloud
         if covariance is not None:
-            covariance = covariance * np.outer(scale, scale)[: covariance.shape[1], : covariance.shape[1]]
+            covariance = (
+                covariance * np.outer(scale, scale)[: covariance.shape[1], : covariance.shape[1]]
+            )
         if cloud is not None:
-            cloud = np.fromiter((None if states is None else states * scale[:6] for states in cloud), object)
+            cloud = np.fromiter(
+                (None if states is None else states * scale[:6] for states in cloud), object
+            )
         return dataclasses.replace(
             self,
             epoch=self.epoch if self.dated else self.epoch * span,
@@ -138,32 +158,51 @@ class Orbits(Columns):
         """Return flat columns: the states, and what JPL's tables give beside them. Clouds and terms have none."""
         length, time = self.length_unit, self.time_unit
         columns = {"name": self.name, "jd_tdb" if self.dated else with_unit("t", time): self.epoch}
-        labels = [with_unit(axis, length) for axis in "xyz"] + [with_unit(f"v{axis}", length, time) for axis in "xyz"]
+        labels = [with_unit(axis, length) for axis in "xyz"] + [
+            with_unit(f"v{axis}", length, time) for axis in "xyz"
+        ]
         columns |= dict(zip(labels, self.state.T, strict=True))
         columns[with_unit("mu", length, time)] = self.mu
         columns |= {
-            key: np.full(len(self), getattr(self, key)) for key in ("frame", "origin", "dynamics") if getattr(self, key)
+            key: np.full(len(self), getattr(self, key))
+            for key in ("frame", "origin", "dynamics")
+            if getattr(self, key)
         }
         laws = None
         if self.nongravitational is not None:
             given = (self.force_model(row).law for row in range(len(self)))
             laws = np.array(
-                [LAWS[law] if isinstance(law, str) else law if isinstance(law, Law) else [np.nan] * 5 for law in given]
+                [
+                    LAWS[law]
+                    if isinstance(law, str)
+                    else law
+                    if isinstance(law, Law)
+                    else [np.nan] * 5
+                    for law in given
+                ]
             )
         groups = {"H": self.absolute_magnitude, "G": self.slope, "M1 K1": self.comet_magnitude}
         groups |= {"A1 A2 A3": self.nongravitational, "ALN NM NN NK R0": laws, "DT": self.delay}
         for keys, values in groups.items():
             if values is not None:
-                columns |= dict(zip(keys.split(), values.reshape(len(self), len(keys.split())).T, strict=True))
+                columns |= dict(
+                    zip(keys.split(), values.reshape(len(self), len(keys.split())).T, strict=True)
+                )
         if self.covariance is not None:
             upper = zip(*np.triu_indices(self.covariance.shape[1]), strict=True)
-            columns |= {f"cov_{row}_{column}": self.covariance[:, row, column] for row, column in upper}
+            columns |= {
+                f"cov_{row}_{column}": self.covariance[:, row, column] for row, column in upper
+            }
         return columns
 
     def force_model(self, row: int = 0) -> ForceModel:
         """Return the forces on one orbit. A catalogue, which names no dynamics, gets the planets."""
         columns = {key: getattr(self, key) for key in ("terms", "law", "extra")}
-        given = {key: column[row] for key, column in columns.items() if column is not None and column[row] is not None}
+        given = {
+            key: column[row]
+            for key, column in columns.items()
+            if column is not None and column[row] is not None
+        }
         if isinstance(given.get("law"), str):
             given["law"] = str(given["law"]) or "inverse-square"
         if self.nongravitational is not None:
@@ -182,7 +221,9 @@ class Orbits(Columns):
             self,
             dynamics=dynamics,
             nongravitational=np.array([model.nongravitational for model in models], float),
-            law=np.array(laws) if all(isinstance(law, str) for law in laws) else np.fromiter(laws, object),
+            law=np.array(laws)
+            if all(isinstance(law, str) for law in laws)
+            else np.fromiter(laws, object),
             delay=np.array([model.delay for model in models], float),
             terms=np.fromiter((model.terms for model in models), object),
             extra=np.fromiter((model.extra for model in models), object),
@@ -198,7 +239,9 @@ def is_sound_covariance(matrices: Float[np.ndarray, "... k k"]) -> Bool[np.ndarr
     filled[..., :6, :6] = matrices[..., :6, :6]
     with np.errstate(all="ignore"):
         sigmas = np.sqrt(np.diagonal(filled, axis1=-2, axis2=-1))
-        correlations = np.where(filled == 0, 0.0, filled / sigmas[..., :, None] / sigmas[..., None, :])
+        correlations = np.where(
+            filled == 0, 0.0, filled / sigmas[..., :, None] / sigmas[..., None, :]
+        )
     finite = np.isfinite(correlations).all((-2, -1))
     correlations = np.where(finite[..., None, None], correlations, 0.0)
     symmetric = abs(correlations - correlations.mT).max((-2, -1)) <= _PRINTED_ROUNDING
@@ -222,7 +265,9 @@ def without_unsound_covariances(orbits: Orbits, report: Callable[[str], None]) -
     )
     covariance = orbits.covariance.astype(float)
     covariance[unsound] = np.nan
-    return dataclasses.replace(orbits, covariance=None if len(unsound) == len(given) else covariance)
+    return dataclasses.replace(
+        orbits, covariance=None if len(unsound) == len(given) else covariance
+    )
 
 
 def with_clouds(orbits: Orbits) -> Orbits:
@@ -235,5 +280,9 @@ def with_clouds(orbits: Orbits) -> Orbits:
         states.append(state[None] if cloud is None else cloud)
     rows = np.repeat(np.arange(len(orbits)), [len(members) for members in states])
     return dataclasses.replace(
-        orbits[rows], name=np.array(names), state=np.concatenate(states), cloud=None, cloud_weights=None
+        orbits[rows],
+        name=np.array(names),
+        state=np.concatenate(states),
+        cloud=None,
+        cloud_weights=None,
     )

@@ -44,7 +44,10 @@ class Positions(Columns):
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return flat columns, with units in their names."""
         length, time = self.length_unit, self.time_unit
-        columns = {"name": self.name, "jd_tdb" if self.dated else "t" + f"_{time}" * bool(time): self.times}
+        columns = {
+            "name": self.name,
+            "jd_tdb" if self.dated else "t" + f"_{time}" * bool(time): self.times,
+        }
         for prefix, values, units in (
             ("", self.positions, [length]),
             ("sigma_", self.sigma, [length]),
@@ -52,10 +55,17 @@ class Positions(Columns):
         ):
             if values is not None:
                 suffix = "" if None in units else "_" + "_".join(map(str, units))
-                columns |= {prefix + axis + suffix: column for axis, column in zip("xyz", values.T, strict=True)}
+                columns |= {
+                    prefix + axis + suffix: column
+                    for axis, column in zip("xyz", values.T, strict=True)
+                }
         constants = {with_unit("mu", length, time): self.mu}
         constants |= {"frame": self.frame, "origin": self.origin}  # type: ignore[dict-item]
-        return columns | {key: np.full(len(self), one) for key, one in constants.items() if one not in (None, "input")}
+        return columns | {
+            key: np.full(len(self), one)
+            for key, one in constants.items()
+            if one not in (None, "input")
+        }
 
     @property
     def units_known(self) -> bool:

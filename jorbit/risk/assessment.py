@@ -12,7 +12,7 @@ from jorbit.constants import GM_SUN
 from jorbit.conversions import julian_dates
 from jorbit.de440 import require_covered
 from jorbit.dynamics.encounters import covariance_of
-from jorbit.dynamics.tables import about_the_sun, heliocentric_states
+from jorbit.dynamics.heliocentric import about_the_sun, heliocentric_states
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.fit import fit_astrometry
 from jorbit.fitting.astrometry.result import AstrometryFit
@@ -37,30 +37,51 @@ def _rows(source: Orbits | AstrometryFit | Sequence[AstrometryFit], seed: int) -
         yield from (source[row] for row in range(len(source)))
         return
     for fit in [source] if isinstance(source, AstrometryFit) else source:
-        yield fit.with_cloud(_CLOUD_SIZE, seed=seed) if fit.status == Status.UNDETERMINED else fit.orbits
+        yield (
+            fit.with_cloud(_CLOUD_SIZE, seed=seed)
+            if fit.status == Status.UNDETERMINED
+            else fit.orbits
+        )
 
 
 def _assess(
-    orbit: Orbits, stop: float, seed: int, precision: float | None, completeness: float, tell: Progress
+    orbit: Orbits,
+    stop: float,
+    seed: int,
+    precision: float | None,
+    completeness: float,
+    tell: Progress,
 ) -> Assessment:
     status = None if orbit.status is None else orbit.status[0]
     if status not in (None, "converged", "undetermined"):
         known = Status.__members__.get(str(status).upper())
-        raise InputError(f"its fit has the status {str(status)!r}.{'' if known is None else ' ' + known.message}")
+        raise InputError(
+            f"its fit has the status {str(status)!r}.{'' if known is None else ' ' + known.message}"
+        )
     states = heliocentric_states(orbit := about_the_sun(orbit))
     orbit = orbit.in_units("au", "day")
     require_covered(orbit.epoch)
     if not stop > orbit.epoch[0]:
-        raise InputError(f"the search must end after its epoch, {format_date(orbit.epoch[0])[:19]}. Give a later date.")
+        raise InputError(
+            f"the search must end after its epoch, {format_date(orbit.epoch[0])[:19]}. Give a later date."
+        )
     if orbit.origin != "sun":
-        orbit = dataclasses.replace(orbit, state=states, mu=np.array([GM_SUN]), origin="sun", cloud=None)
+        orbit = dataclasses.replace(
+            orbit, state=states, mu=np.array([GM_SUN]), origin="sun", cloud=None
+        )
 
     if covariance_of(orbit).size:
-        found = assess_region(orbit, stop, seed=seed, precision=precision, completeness=completeness, progress=tell)
+        found = assess_region(
+            orbit, stop, seed=seed, precision=precision, completeness=completeness, progress=tell
+        )
     elif orbit.cloud is None or orbit.cloud[0] is None or not len(orbit.cloud[0]):
-        raise InputError("it has no covariance. Give its astrometry, or an orbit with a covariance.")
+        raise InputError(
+            "it has no covariance. Give its astrometry, or an orbit with a covariance."
+        )
     elif orbit.cloud_weights is None or orbit.cloud_weights[0] is None:
-        raise InputError("it has no covariance, and its cloud has no weights. Give its astrometry instead.")
+        raise InputError(
+            "it has no covariance, and its cloud has no weights. Give its astrometry instead."
+        )
     else:
         found = assess_cloud(orbit, orbit.cloud_weights[0], stop, tell)
     if orbit.dynamics == "two-body":
@@ -104,14 +125,22 @@ def impact_risk(
     if precision is not None and not 1e-3 <= precision <= 1:
         raise InputError(f"precision must lie between 0.001 and 1, but is {precision:g}.")
     if not 1e-12 <= completeness <= LEAST_COMPLETE:
-        raise InputError(f"completeness must lie between 1e-12 and {LEAST_COMPLETE}, but is {completeness:g}.")
+        raise InputError(
+            f"completeness must lie between 1e-12 and {LEAST_COMPLETE}, but is {completeness:g}."
+        )
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number, zero or more, but is {seed!r}.")
     if isinstance(source, Observations):
         source = fit_astrometry(source, error_model=error_model or "calibrated", report=report)
     elif error_model is not None:
-        raise InputError("An error model applies to observations, but these are orbits. Leave it out.")
-    fits = [source] if isinstance(source, str | os.PathLike) or not isinstance(source, Sequence) else source
+        raise InputError(
+            "An error model applies to observations, but these are orbits. Leave it out."
+        )
+    fits = (
+        [source]
+        if isinstance(source, str | os.PathLike) or not isinstance(source, Sequence)
+        else source
+    )
     if not isinstance(source, Orbits) and not all(isinstance(fit, AstrometryFit) for fit in fits):
         raise InputError(
             f"Give orbits, observations or fits of astrometry, not a {type(source).__name__}. "

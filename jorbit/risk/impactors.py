@@ -15,10 +15,10 @@ from jaxtyping import Float, Int
 from jorbit.constants import GM_SUN
 from jorbit.de440 import body_state
 from jorbit.dynamics.target_plane import miss, plane_axes, slopes
-from jorbit.risk.flights import TARGETS, WINDOW
+from jorbit.risk.ensemble import TARGETS, WINDOW
 from jorbit.risk.region import Points, Region
 from jorbit.risk.scan import Seeds
-from jorbit.runtime.lanes import concatenate
+from jorbit.runtime.batching import concatenate
 
 # The days from the expected pass at which an orbit is read. The nearest that it reaches is used.
 _LADDER = np.array([-8, -2, -0.5, -0.1, 0, 0.5, 2, 8])
@@ -29,7 +29,9 @@ _LEAST_ERROR, _ERROR_SHARE = 0.5, 0.1
 _LINEAR = 2.0  # capture radii: a step that moves the pass by less need not be checked
 _FARTHEST = 12.0  # sigmas from the nominal orbit
 _LONGEST_SHIFT = 60.0  # days by which a step may move the pass
-_WITHIN_REACH = 20.0  # capture radii: from this near, the linear model says whether there is an impact
+_WITHIN_REACH = (
+    20.0  # capture radii: from this near, the linear model says whether there is an impact
+)
 
 
 class Aims(NamedTuple):
@@ -69,8 +71,13 @@ def _aim(region: Region, points: Points, jd: np.ndarray, target: np.ndarray) -> 
     offset, slope = np.full((len(jd), 2), np.nan), np.zeros((len(jd), 2, region.size))
     for k, body in enumerate(TARGETS):
         rows = (target == k) & (distances[nearest] < 2 * WINDOW) & np.isfinite(jacobian).all((1, 2))
-        place = functools.partial(miss, body, axes=plane_axes(body, relative[rows], centre[rows, 3:]))
-        offset[rows], slope[rows] = place(relative[rows]), slopes(place, relative[rows]) @ jacobian[rows]
+        place = functools.partial(
+            miss, body, axes=plane_axes(body, relative[rows], centre[rows, 3:])
+        )
+        offset[rows], slope[rows] = (
+            place(relative[rows]),
+            slopes(place, relative[rows]) @ jacobian[rows],
+        )
     return Aims(points, target, dates[nearest] + wait, offset, slope, jd_slope)
 
 
@@ -118,7 +125,9 @@ def find_impactors(region: Region, seeds: Seeds, progress: Callable[[float], Non
         rows, now, step, error = rows[going], now.take(going), step[going], error[going]
         shift = np.vecdot(now.jd_slope, step)
         share = np.minimum(stride[rows], _LONGEST_SHIFT / (abs(shift) + 1e-300))
-        trial = _aim_all(region, now.point + share[:, None] * step, now.jd + share * shift, now.target)
+        trial = _aim_all(
+            region, now.point + share[:, None] * step, now.jd + share * shift, now.target
+        )
         better = (_cost(trial, error) < _cost(now, error)) | (astray[going] & (iteration == 0))
         better &= np.isfinite(trial.miss).all(1)
         for column, new in zip(best, trial, strict=True):

@@ -12,12 +12,14 @@ from jorbit.constants import AU_KM, GM_SUN
 from jorbit.de440 import body_state
 from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits
-from jorbit.risk.flights import Flights, Members
+from jorbit.risk.ensemble import Flights, Members
 
 Points = Float[np.ndarray, "n k"]
 
 _MOST_DEVIATES = 10
-_AT_ONCE = 256  # points, padded with the deviates to one shape, so that one program serves every region
+_AT_ONCE = (
+    256  # points, padded with the deviates to one shape, so that one program serves every region
+)
 # Elements follow the Sun's bending, but not the planets'. Those move an orbit by about 1e-4 au, and over
 # three sigmas of this share of the distance, a tenth of that is not linear: a quarter of the Earth's radius.
 _WIDEST = 0.1
@@ -60,7 +62,9 @@ def _require_held(normal: OrbitNormal, epoch: float, rounding: float) -> None:
                 f"covariance can describe. {_CURE}"
             )
     if np.sqrt(rounding) * sigma > _MOST_BLUR:
-        raise InputError(f"its covariance has too few digits to hold the width of so long a region {spread}. {_CURE}")
+        raise InputError(
+            f"its covariance has too few digits to hold the width of so long a region {spread}. {_CURE}"
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +82,9 @@ class Region:
         sigmas = np.sqrt(np.diag(covariance))
         free = np.flatnonzero(sigmas)
         if not len(free):
-            raise InputError("its covariance is zero, and so not symmetric and positive. Fit the orbit again.")
+            raise InputError(
+                "its covariance is zero, and so not symmetric and positive. Fit the orbit again."
+            )
         correlation = covariance[np.ix_(free, free)] / np.outer(sigmas[free], sigmas[free])
         values, vectors = np.linalg.eigh(correlation)
         root = np.zeros((10, _MOST_DEVIATES))
@@ -106,7 +112,9 @@ class Region:
         """Return the orbits at points of the region."""
         return self._linearised(points)[0]
 
-    def follow(self, points: Points, dates: Float[np.ndarray, "n m"]) -> tuple[np.ndarray, np.ndarray]:
+    def follow(
+        self, points: Points, dates: Float[np.ndarray, "n m"]
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the states (n, m, 6) of points at dates of their own, and the derivatives (n, m, 6, k) in u."""
         members, slopes = self._linearised(points)
         paths = self.flights.paths(members, self.flights.epoch, dates, derivatives=True)
@@ -118,6 +126,8 @@ class Region:
         slopes = self.follow(np.zeros((1, self.size)), dates[None])[1][0, :, :3]
         slopes = slopes[np.isfinite(slopes).all((1, 2))]
         if not len(slopes):
-            raise InputError("its state lies inside a body, or cannot be followed. Check its units and origin.")
+            raise InputError(
+                "its state lies inside a body, or cannot be followed. Check its units and origin."
+            )
         _, sizes, directions = np.linalg.svd(slopes)
         return directions[-1, 0], float(sizes[:, 1].max())

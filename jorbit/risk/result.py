@@ -11,7 +11,9 @@ from jorbit.dynamics.entry import Entry
 from jorbit.formats import format_date
 from jorbit.records.orbits import Orbits
 
-DISCLAIMER = "This is no official assessment. For those, see JPL's Sentry and Scout, and ESA's NEOCC."
+DISCLAIMER = (
+    "This is no official assessment. For those, see JPL's Sentry and Scout, and ESA's NEOCC."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +42,11 @@ class Risk:
 
     def record(self) -> dict[str, Any]:
         """Return the figures by name, as `jorbit risk --json` prints them."""
-        figures = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.repr}
+        figures = {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(self)
+            if field.repr
+        }
         return figures | {"entry": self.entry and self.entry._asdict()}
 
     def __str__(self) -> str:
@@ -48,8 +54,12 @@ class Risk:
         if self.probability < 1e-3:
             chance = f"{self.probability:.{digits}e} ± {self.probability_sigma:.1e}"
         else:
-            chance = f"{100 * self.probability:#.{digits + 1}g}% ± {100 * self.probability_sigma:.2g}%"
-        odds = f" (1 in {float(f'{1 / self.probability:.2g}'):,.0f})" if self.probability < 0.1 else ""
+            chance = (
+                f"{100 * self.probability:#.{digits + 1}g}% ± {100 * self.probability_sigma:.2g}%"
+            )
+        odds = (
+            f" (1 in {float(f'{1 / self.probability:.2g}'):,.0f})" if self.probability < 0.1 else ""
+        )
         return f"{format_date(self.jd_tdb)[:16]} TDB  {self.body.title():5}  {chance}{odds}"
 
 
@@ -77,7 +87,11 @@ class Assessment:
     @property
     def probability(self) -> float:
         """Of any of the impacts; NaN after a refusal."""
-        return math.nan if self.refusal else min(math.fsum(risk.probability for risk in self.risks), 1.0)
+        return (
+            math.nan
+            if self.refusal
+            else min(math.fsum(risk.probability for risk in self.risks), 1.0)
+        )
 
     def record(self) -> dict[str, Any]:
         """Return all but the risks by name, as `jorbit risk --json` prints it."""
@@ -87,13 +101,20 @@ class Assessment:
     def __repr__(self) -> str:
         if self.refusal:
             return f"{self.name} gets no probability: {self.refusal}"
-        found = {0: "no impact", 1: "1 possible impact"}.get(len(self.risks), f"{len(self.risks)} possible impacts")
-        lines = [f"{self.name}: {found} found before {format_date(self.stop)[:10]}.", *map(str, self.risks)]
+        found = {0: "no impact", 1: "1 possible impact"}.get(
+            len(self.risks), f"{len(self.risks)} possible impacts"
+        )
+        lines = [
+            f"{self.name}: {found} found before {format_date(self.stop)[:10]}.",
+            *map(str, self.risks),
+        ]
         if self.cut_short and not self.risks:
             lines = [f"{self.name}: the search is incomplete, so an impact is not ruled out."]
         if len(self.risks) > 1:
             lines.append(
-                f"In all: {self.probability:.2e}." if self.probability < 1e-3 else f"In all: {self.probability:.2%}."
+                f"In all: {self.probability:.2e}."
+                if self.probability < 1e-3
+                else f"In all: {self.probability:.2%}."
             )
         lines.append(f"An impact less likely than {self.completeness:.1g} may have been missed.")
         return "\n  ".join([*lines, *self.notes])

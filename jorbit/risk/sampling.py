@@ -13,12 +13,14 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from jorbit.risk.flights import Passes
+from jorbit.risk.ensemble import Passes
 from jorbit.risk.impactors import Aims
 from jorbit.risk.region import Points, Region
-from jorbit.runtime.lanes import concatenate
+from jorbit.runtime.batching import concatenate
 
-_FREEDOM = 5  # of Student's distribution: tails that forgive a wrong model, at a tenth more variance
+_FREEDOM = (
+    5  # of Student's distribution: tails that forgive a wrong model, at a tenth more variance
+)
 _MARGIN = 1.05  # capture radii within which a miss is near
 _NODES, _NEGLIGIBLE = 64, 1e-15
 _FARTHEST = 9.0  # sigmas
@@ -31,12 +33,17 @@ _FEWEST_HITS = 20  # below this, the scatter of the weights says little about th
 
 def _midpoints(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return nodes between two limits along a new last axis, and the normal probability that each stands for."""
-    low, high = low.clip(-_FARTHEST, _FARTHEST)[..., None], high.clip(-_FARTHEST, _FARTHEST)[..., None]
+    low, high = (
+        low.clip(-_FARTHEST, _FARTHEST)[..., None],
+        high.clip(-_FARTHEST, _FARTHEST)[..., None],
+    )
     nodes = low + (high - low) * (np.arange(_NODES) + 0.5) / _NODES
     return nodes, np.exp(-(nodes**2) / 2) / math.sqrt(2 * math.pi) * (high - low) / _NODES
 
 
-def _impacts(offset: np.ndarray, sizes: np.ndarray, radius: float) -> tuple[Float[np.ndarray, "2 n"], np.ndarray]:
+def _impacts(
+    offset: np.ndarray, sizes: np.ndarray, radius: float
+) -> tuple[Float[np.ndarray, "2 n"], np.ndarray]:
     """Return nodes z that fill |offset + sizes·z| < radius, and the normal probability that each stands for."""
     across, mass = _midpoints(*((side - offset[1]) / sizes[1] for side in (-radius, radius)))
     chord = np.sqrt(np.maximum(radius**2 - (offset[1] + sizes[1] * across) ** 2, 0))
@@ -93,7 +100,9 @@ class Proposal:
     def draw(self, count: int, rng: np.random.Generator) -> Points:
         """Return points from this distribution."""
         z = rng.normal(size=(count, len(self.axes)))
-        z[:, :2] = self.centre + z[:, :2] @ self.root.T / np.sqrt(rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM)
+        z[:, :2] = self.centre + z[:, :2] @ self.root.T / np.sqrt(
+            rng.chisquare(_FREEDOM, (count, 1)) / _FREEDOM
+        )
         z[:, 0] += _quadratic(z) @ self.bend
         return z @ self.axes
 
@@ -104,7 +113,10 @@ class Proposal:
     def ratio(self, points: Points) -> Float[np.ndarray, " n"]:
         """Return this density over the true one. The bend is a shear, which keeps volumes."""
         z = points @ self.axes.T
-        student = -(_FREEDOM / 2 + 1) * np.log1p(self._squares(z) / _FREEDOM) - np.log(np.diag(self.root)).sum()
+        student = (
+            -(_FREEDOM / 2 + 1) * np.log1p(self._squares(z) / _FREEDOM)
+            - np.log(np.diag(self.root)).sum()
+        )
         return np.exp(np.minimum(student + np.sum(z[:, :2] ** 2, 1) / 2, 600))
 
     def covers(self, other: Self) -> bool:
@@ -122,7 +134,9 @@ class Proposal:
             return None
         fitted = np.linalg.lstsq(terms, errors)[0]
         scatter = np.sum((errors - terms @ fitted) ** 2) / (len(errors) - len(fitted))
-        root = np.linalg.cholesky(self.root @ self.root.T + np.diag([scatter / self.sizes[0] ** 2, 0]))
+        root = np.linalg.cholesky(
+            self.root @ self.root.T + np.diag([scatter / self.sizes[0] ** 2, 0])
+        )
         return dataclasses.replace(self, bend=-fitted / self.sizes[0], root=root)
 
 
@@ -146,9 +160,14 @@ class Estimate(NamedTuple):
     """Whether the error wanted was reached."""
 
 
-def _weigh(sample: Sample, target: int, proposals: Sequence[Proposal], counts: np.ndarray) -> tuple[np.ndarray, ...]:
+def _weigh(
+    sample: Sample, target: int, proposals: Sequence[Proposal], counts: np.ndarray
+) -> tuple[np.ndarray, ...]:
     """Return each draw's weight, and the variance that each source adds to their sum."""
-    density = sum((n * one.ratio(sample.point) for n, one in zip(counts[1:], proposals, strict=True)), counts[0])
+    density = sum(
+        (n * one.ratio(sample.point) for n, one in zip(counts[1:], proposals, strict=True)),
+        counts[0],
+    )
     weights = (sample.passes.hit == target) / density
     sums, squares = (np.bincount(sample.source, x, len(counts)) for x in (weights, weights**2))
     return weights, np.maximum(squares - sums**2 / np.maximum(counts, 1), 0)
@@ -172,7 +191,11 @@ def estimate(
     most = min(_PILOT * 2 * pilots + round(_EFFORT / precision**2), _MOST_DRAWS)
     while True:
         weights, variances = _weigh(sample, target, proposals, counts)
-        probability, sigma, hits = weights.sum(), math.sqrt(variances.sum()), np.count_nonzero(weights)
+        probability, sigma, hits = (
+            weights.sum(),
+            math.sqrt(variances.sum()),
+            np.count_nonzero(weights),
+        )
         settled, untried = hits >= _FEWEST_HITS and sigma <= precision * probability, counts == 0
         spent = counts.sum() - plain[1]
         if settled and not (untried.any() and probability < 0.5):
@@ -183,18 +206,30 @@ def estimate(
             break
         else:
             # More draws go where the variance comes from, as many as should suffice.
-            shares = variances / variances.sum() if variances.any() else (np.arange(len(counts)) > 0) / len(proposals)
-            short = np.clip(1.1 * (sigma / (precision * probability)) ** 2 - 1, 0.2, 7) if hits else 1.0
+            shares = (
+                variances / variances.sum()
+                if variances.any()
+                else (np.arange(len(counts)) > 0) / len(proposals)
+            )
+            short = (
+                np.clip(1.1 * (sigma / (precision * probability)) ** 2 - 1, 0.2, 7) if hits else 1.0
+            )
             more = min(max(short * (shares @ counts), _PILOT), most - spent)
             wanted = np.ceil(more * shares).astype(int)
         draws = [rng.normal(size=(wanted[0], region.size))]
-        points = np.concatenate(draws + [one.draw(n, rng) for n, one in zip(wanted[1:], proposals, strict=True)])
+        points = np.concatenate(
+            draws + [one.draw(n, rng) for n, one in zip(wanted[1:], proposals, strict=True)]
+        )
         passes = region.flights.visit(region.members(points), *dates)
-        new = Sample(points[passes.member], np.repeat(np.arange(len(wanted)), wanted)[passes.member], passes)
+        new = Sample(
+            points[passes.member], np.repeat(np.arange(len(wanted)), wanted)[passes.member], passes
+        )
         sample, counts = concatenate([sample, new]), counts + wanted
         for source in np.flatnonzero(untried[: pilots + 1]):
             own = new.source == source
-            if better := proposals[source - 1].corrected(new.point[own], passes.take(own).misses(target)):
+            if better := proposals[source - 1].corrected(
+                new.point[own], passes.take(own).misses(target)
+            ):
                 proposals, counts = [*proposals, better], np.append(counts, 0)
     # Draws that all hit have no scatter, but prove no more than their number allows.
     sigma = max(sigma, probability / counts.sum())

@@ -14,9 +14,9 @@ from scipy.special import ndtr
 
 from jorbit.constants import AU_KM, DAY_S
 from jorbit.dynamics.target_plane import excess_squared
-from jorbit.risk.flights import MISSED, TARGETS, WINDOW, Passes, Survey
+from jorbit.risk.ensemble import MISSED, TARGETS, WINDOW, Passes, Survey
 from jorbit.risk.region import Points, Region
-from jorbit.runtime.lanes import concatenate
+from jorbit.runtime.batching import concatenate
 
 # In au, the targets' capture radii are less than these for speeds at infinity above `SLOW_KM_S`. Below it they
 # grow no faster than the inverse of the speed, until at `_SLOWEST_KM_S` the Earth's reaches its sphere of influence.
@@ -92,17 +92,23 @@ def _successors(passes: Passes) -> Int[np.ndarray, " p"]:
     after = np.searchsorted(key[order], key + 1e6)
     candidates = order[np.array([after - 1, after]).clip(0, len(key) - 1)]
     gaps = abs(key[candidates] - key - 1e6)
-    return np.where(gaps.min(0) < _SAME_RETURN, np.choose(gaps.argmin(0), candidates), np.arange(len(key)))
+    return np.where(
+        gaps.min(0) < _SAME_RETURN, np.choose(gaps.argmin(0), candidates), np.arange(len(key))
+    )
 
 
 def _coarseness(passes: Passes, track: Float[np.ndarray, "n legs 3"]) -> Float[np.ndarray, " n-1"]:
     """Return how many times too long each gap between neighbours is."""
-    ratio = np.append(np.nan_to_num(np.linalg.norm(np.diff(track, axis=0), axis=2)).max(1) / _RESOLVED, 0)
+    ratio = np.append(
+        np.nan_to_num(np.linalg.norm(np.diff(track, axis=0), axis=2)).max(1) / _RESOLVED, 0
+    )
     # Between two far passes can lie a near one, which scatters the orbits that follow it widely.
     offsets, following = _offsets(passes, 0), _successors(passes)
     distance = np.linalg.norm(offsets, axis=1)
     chord = np.linalg.norm(offsets[following] - offsets, axis=1)
-    np.maximum.at(ratio, passes.member, chord / np.minimum(distance, distance[following]).clip(1e-4))
+    np.maximum.at(
+        ratio, passes.member, chord / np.minimum(distance, distance[following]).clip(1e-4)
+    )
     return ratio[:-1]
 
 
@@ -111,7 +117,11 @@ def _crossings(passes: Passes, target: int, line: np.ndarray, reach: float) -> S
 
     `line` holds the members' sigmas, as do the points returned.
     """
-    offsets, following, rows = _offsets(passes, target), _successors(passes), np.arange(len(passes.jd))
+    offsets, following, rows = (
+        _offsets(passes, target),
+        _successors(passes),
+        np.arange(len(passes.jd)),
+    )
     chord = offsets[following] - offsets
     share = (-np.vecdot(offsets, chord) / (np.vecdot(chord, chord) + 1e-300)).clip(0, 1)
     distance = np.linalg.norm(offsets + share[:, None] * chord, axis=1)
@@ -121,7 +131,9 @@ def _crossings(passes: Passes, target: int, line: np.ndarray, reach: float) -> S
     least, length = np.where(share > 0, share < 1, arrives), np.linalg.norm(chord, axis=1)
     sigmas = line[passes.member] + share * (line[passes.member[following]] - line[passes.member])
     jd = passes.jd + share * (passes.jd[following] - passes.jd)
-    promise = np.gradient(ndtr(line))[passes.member] * np.minimum(2 * _RADII[target] / (length + 1e-300), 1)
+    promise = np.gradient(ndtr(line))[passes.member] * np.minimum(
+        2 * _RADII[target] / (length + 1e-300), 1
+    )
     seeds = Seeds(sigmas[:, None], jd, np.full(len(rows), target), promise)
     return seeds.take(least & (distance < reach + _SAG * length))
 
@@ -133,9 +145,14 @@ def scan_line(region: Region, completeness: float, progress: Callable[[float], N
     surveys: list[Survey] = []
     while len(new) and len(sigmas) + len(new) <= _MOST_POINTS:
         survey = region.flights.survey(
-            region.members(np.outer(new, direction)), lambda share: progress(1 - (1 - share / 2) / 2 ** len(surveys))
+            region.members(np.outer(new, direction)),
+            lambda share: progress(1 - (1 - share / 2) / 2 ** len(surveys)),
         )
-        surveys.append(survey._replace(passes=survey.passes._replace(member=survey.passes.member + len(sigmas))))
+        surveys.append(
+            survey._replace(
+                passes=survey.passes._replace(member=survey.passes.member + len(sigmas))
+            )
+        )
         sigmas, (passes, track, lost) = np.append(sigmas, new), concatenate(surveys)
         order = np.argsort(sigmas)
         line, passes = sigmas[order], passes._replace(member=np.argsort(order)[passes.member])
@@ -143,8 +160,14 @@ def scan_line(region: Region, completeness: float, progress: Callable[[float], N
         slowest = _slowest(passes)
         focusing = _focusing(slowest)
         unseen = np.where(coarseness > 1, np.diff(ndtr(line)) * _UNSEEN_SHARE * focusing, 0)
-        parts = np.ceil(np.minimum(1.5 * coarseness, unseen / completeness)).clip(1, _MOST_PARTS).astype(int)
-        gaps = [np.linspace(line[k], line[k + 1], parts[k] + 1)[1:-1] for k in np.flatnonzero(parts > 1)]
+        parts = (
+            np.ceil(np.minimum(1.5 * coarseness, unseen / completeness))
+            .clip(1, _MOST_PARTS)
+            .astype(int)
+        )
+        gaps = [
+            np.linspace(line[k], line[k + 1], parts[k] + 1)[1:-1] for k in np.flatnonzero(parts > 1)
+        ]
         new = np.concatenate([np.zeros(0), *gaps])
 
     reach = _REACH + (focusing - 1) * _RADII[0] + _WIDTHS * width
@@ -162,7 +185,11 @@ def seeds_among_draws(points: Points, passes: Passes, reach: float) -> Seeds:
         group = 2 * np.floor(passes.jd / _SAME_RETURN) + hit
         order = np.lexsort((distance, group))
         rank = np.argsort(order) - np.searchsorted(group[order], group)
-        chosen = np.where(hit, rank < _SEEDS_AMONG_HITS, (rank == 0) & (distance < reach) & (passes.hit == MISSED))
+        chosen = np.where(
+            hit, rank < _SEEDS_AMONG_HITS, (rank == 0) & (distance < reach) & (passes.hit == MISSED)
+        )
         promise = np.minimum(_RADII[target] / (distance + 1e-300), 1) / len(points)
-        found.append(Seeds(points[passes.member], passes.jd, np.full(len(hit), target), promise).take(chosen))
+        found.append(
+            Seeds(points[passes.member], passes.jd, np.full(len(hit), target), promise).take(chosen)
+        )
     return concatenate(found)

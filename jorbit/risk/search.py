@@ -12,13 +12,13 @@ from jorbit.dynamics.encounters import approaches_of, covariance_of
 from jorbit.dynamics.target_plane import excess_squared
 from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits
-from jorbit.risk.flights import MISSED, TARGETS, Flights, Members, Passes
+from jorbit.risk.ensemble import MISSED, TARGETS, Flights, Members, Passes
 from jorbit.risk.impactors import Aims, find_impactors
 from jorbit.risk.region import Points, Region
 from jorbit.risk.result import Assessment, Risk
 from jorbit.risk.sampling import Proposal, Sample, estimate
 from jorbit.risk.scan import SLOW_KM_S, scan_line, seeds_among_draws
-from jorbit.runtime.lanes import concatenate
+from jorbit.runtime.batching import concatenate
 
 Progress = Callable[[float], None]
 
@@ -52,18 +52,32 @@ def _spans(dates: np.ndarray) -> Iterator[tuple[float, float]]:
         yield group[0] - _GAP / 2, group[-1] + _GAP / 2
 
 
-def _risk(orbit: Orbits, target: int, members: Members, passes: Passes, weights: np.ndarray, sigma: float) -> Risk:
+def _risk(
+    orbit: Orbits, target: int, members: Members, passes: Passes, weights: np.ndarray, sigma: float
+) -> Risk:
     """Return the risk of the draws at one encounter, given each one's share of its probability."""
     jd = np.average(passes.jd, weights=weights)
     scatter = math.sqrt(np.average((passes.jd - jd) ** 2, weights=weights))
-    excess = np.average(excess_squared(TARGETS[target], passes.relative(target)[0])[:, 0], weights=weights)
+    excess = np.average(
+        excess_squared(TARGETS[target], passes.relative(target)[0])[:, 0], weights=weights
+    )
     places = passes.misses(target)
     # The most central impact is the one that another integration will surely repeat.
     chosen = members[np.argmin(np.where(weights > 0, np.linalg.norm(places, axis=1), np.inf))]
-    forces = dataclasses.replace(orbit.force_model(), nongravitational=tuple(chosen[6:9]), delay=chosen[9])
-    impactor = dataclasses.replace(orbit, state=chosen[None, :6], covariance=None, cloud=None, cloud_weights=None)
+    forces = dataclasses.replace(
+        orbit.force_model(), nongravitational=tuple(chosen[6:9]), delay=chosen[9]
+    )
+    impactor = dataclasses.replace(
+        orbit, state=chosen[None, :6], covariance=None, cloud=None, cloud_weights=None
+    )
     impactor = impactor.with_force_models([dataclasses.replace(forces, dynamics="planets")])
-    figures = float(jd), min(float(weights.sum()), 1.0), sigma, scatter, math.sqrt(excess) if excess > 0 else math.nan
+    figures = (
+        float(jd),
+        min(float(weights.sum()), 1.0),
+        sigma,
+        scatter,
+        math.sqrt(excess) if excess > 0 else math.nan,
+    )
     return Risk(str(orbit.name[0]), TARGETS[target], *figures, None, impactor, places, weights > 0)
 
 
@@ -71,7 +85,9 @@ def _with_entry(risk: Risk, orbit: Orbits, stop: float) -> Risk:
     if risk.body != "earth" or risk.probability < 0.5:
         return risk
     last = min(risk.jd_tdb + _GAP / 2, stop)
-    entries = [approach.entry for approach in approaches_of(orbit, last, last, 1e-9) if approach.entry]
+    entries = [
+        approach.entry for approach in approaches_of(orbit, last, last, 1e-9) if approach.entry
+    ]
     return dataclasses.replace(risk, entry=entries[0] if entries else None)
 
 
@@ -79,7 +95,11 @@ def _proposals(found: list[Aims], least: float) -> list[Proposal]:
     """Return a proposal for each distinct virtual impactor, the likeliest first."""
     distinct: list[Proposal] = []
     for aim in found:
-        if (new := Proposal.of(aim)) and new.probability > least and not any(old.covers(new) for old in distinct):
+        if (
+            (new := Proposal.of(aim))
+            and new.probability > least
+            and not any(old.covers(new) for old in distinct)
+        ):
             distinct.append(new)
     return sorted(distinct, key=lambda proposal: -proposal.probability)
 
@@ -88,16 +108,26 @@ def plain_members(orbit: Orbits, stop: float, seed: int) -> tuple[Flights, Membe
     """Return the members of an orbit's cloud, or else plain draws from its covariance."""
     if (covariance := covariance_of(orbit)).size:
         region = Region.of(orbit, covariance, stop)
-        return region.flights, region.members(np.random.default_rng(seed).normal(size=(PLAIN_DRAWS, region.size)))
+        return region.flights, region.members(
+            np.random.default_rng(seed).normal(size=(PLAIN_DRAWS, region.size))
+        )
     flights, [cloud] = Flights.of(orbit, stop), orbit.cloud  # type: ignore[misc]
     return flights, np.hstack([cloud, np.tile(flights.nominal[6:], (len(cloud), 1))])
 
 
 def _conclude(
-    orbit: Orbits, stop: float, risks: list[Risk], unseen: float, limits: dict[str, float], plain: Passes, seed: int
+    orbit: Orbits,
+    stop: float,
+    risks: list[Risk],
+    unseen: float,
+    limits: dict[str, float],
+    plain: Passes,
+    seed: int,
 ) -> Assessment:
     if not risks and max(limits.values(), default=0) > LEAST_COMPLETE:
-        raise InputError(f"the search was cut too short to rule out an impact: {max(limits, key=limits.__getitem__)}")
+        raise InputError(
+            f"the search was cut too short to rule out an impact: {max(limits, key=limits.__getitem__)}"
+        )
     distances = np.nan_to_num(np.linalg.norm(plain.misses(0), axis=1), nan=np.inf)
     return Assessment(
         name=str(orbit.name[0]),
@@ -116,10 +146,16 @@ def _gather(proposals: list[Proposal], plain: Passes) -> list[_Encounter]:
     """Return the encounters at which a virtual impactor or a plain draw hits, the likeliest first."""
     encounters = []
     for target in range(len(TARGETS)):
-        aimed, hits = [one for one in proposals if one.target == target], plain.jd[plain.hit == target]
+        aimed, hits = (
+            [one for one in proposals if one.target == target],
+            plain.jd[plain.hit == target],
+        )
         for first, last in _spans(np.append(hits, [one.jd for one in aimed])):
             own = [one for one in aimed if first < one.jd < last]
-            expected = max(sum(one.probability for one in own), np.sum((first < hits) & (hits < last)) / PLAIN_DRAWS)
+            expected = max(
+                sum(one.probability for one in own),
+                np.sum((first < hits) & (hits < last)) / PLAIN_DRAWS,
+            )
             encounters.append(_Encounter(min(expected, 1), target, first, last, own))
     return sorted(encounters, key=lambda encounter: -encounter.expected)
 
@@ -129,16 +165,26 @@ def _search(
 ) -> tuple[list[_Encounter], Passes, dict[str, float], float]:
     """Return the encounters, the plain draws' passes, what each limit reached may hide, and `Line.slowest`."""
     line = scan_line(region, completeness, lambda share: progress(0.4 * share))
-    passes, _, lost = region.flights.survey(region.members(points), lambda share: progress(0.4 + 0.1 * share))
+    passes, _, lost = region.flights.survey(
+        region.members(points), lambda share: progress(0.4 + 0.1 * share)
+    )
     seeds = concatenate([line.seeds, seeds_among_draws(points, passes, line.reach)])
     order = np.argsort(-seeds.promise)
-    found = find_impactors(region, seeds.take(order[:MOST_SEEDS]), lambda share: progress(0.5 + 0.5 * share))
+    found = find_impactors(
+        region, seeds.take(order[:MOST_SEEDS]), lambda share: progress(0.5 + 0.5 * share)
+    )
     encounters = _gather(_proposals(found, _WORTH_SAMPLING * completeness), passes)
-    encounters = [one for one in encounters if one.first < region.flights.stop and one.last > region.flights.epoch]
+    encounters = [
+        one
+        for one in encounters
+        if one.first < region.flights.stop and one.last > region.flights.epoch
+    ]
     hidden = {
         "the orbits spread too far to scan finely. Try an earlier date.": line.unseen,
         _LOST: max(line.lost, lost.mean()),
-        f"{MOST_SEEDS:,} of {len(order):,} passes were followed.": seeds.promise[order[MOST_SEEDS:]].max(initial=0),
+        f"{MOST_SEEDS:,} of {len(order):,} passes were followed.": seeds.promise[
+            order[MOST_SEEDS:]
+        ].max(initial=0),
         f"the likeliest {MOST_ENCOUNTERS} of {len(encounters)} encounters were sampled.": max(
             (one.expected for one in encounters[MOST_ENCOUNTERS:]), default=0
         ),
@@ -148,12 +194,20 @@ def _search(
 
 
 def assess_region(
-    orbit: Orbits, stop: float, *, seed: int, precision: float | None, completeness: float, progress: Progress
+    orbit: Orbits,
+    stop: float,
+    *,
+    seed: int,
+    precision: float | None,
+    completeness: float,
+    progress: Progress,
 ) -> Assessment:
     """Scan the region, follow each promising pass to its virtual impactor, and sample round those."""
     region, rng = Region.of(orbit, covariance_of(orbit), stop), np.random.default_rng(seed)
     points = rng.normal(size=(PLAIN_DRAWS, region.size))
-    encounters, passes, limits, slowest = _search(region, points, completeness, lambda share: progress(0.75 * share))
+    encounters, passes, limits, slowest = _search(
+        region, points, completeness, lambda share: progress(0.75 * share)
+    )
 
     risks, largest = [], encounters[0].expected if encounters else 1.0
     precision = precision or min(_PRECISION * max(_LIKELY / largest, 1) ** 0.25, _ROUGHEST)
@@ -162,12 +216,18 @@ def assess_region(
         near = passes.take((first < passes.jd) & (passes.jd < last))
         plain = Sample(points[near.member], np.zeros_like(near.member), near), PLAIN_DRAWS
         wanted = max(min(precision * math.sqrt(largest / expected), _ROUGHEST), precision)
-        sample, weights, sigma, settled = estimate(region, target, (first, last), own, plain, wanted, rng)
+        sample, weights, sigma, settled = estimate(
+            region, target, (first, last), own, plain, wanted, rng
+        )
         if weights.any():
             rows = np.flatnonzero((sample.source > 0) | (weights > 0))
             members = region.members(sample.point[rows])
             risks.append(
-                _with_entry(_risk(orbit, target, members, sample.passes.take(rows), weights[rows], sigma), orbit, stop)
+                _with_entry(
+                    _risk(orbit, target, members, sample.passes.take(rows), weights[rows], sigma),
+                    orbit,
+                    stop,
+                )
             )
         if not settled and weights.sum() > completeness:
             limits["some probabilities are less precise than was asked."] = completeness
@@ -181,14 +241,18 @@ def assess_region(
     return dataclasses.replace(found, notes=(*found.notes, doubt))
 
 
-def assess_cloud(orbit: Orbits, weights: Float[np.ndarray, " n"], stop: float, progress: Progress) -> Assessment:
+def assess_cloud(
+    orbit: Orbits, weights: Float[np.ndarray, " n"], stop: float, progress: Progress
+) -> Assessment:
     """Add up the weights of the members of a cloud that hit."""
     flights, members = plain_members(orbit, stop, 0)
     weights, (passes, _, lost) = weights / weights.sum(), flights.survey(members, progress)
     risks, grain = [], float(weights @ weights)
     for target in range(len(TARGETS)):
         for first, last in _spans(passes.jd[(passes.hit == target) & (weights[passes.member] > 0)]):
-            near = passes.take((first < passes.jd) & (passes.jd < last) & np.isin(passes.hit, (target, MISSED)))
+            near = passes.take(
+                (first < passes.jd) & (passes.jd < last) & np.isin(passes.hit, (target, MISSED))
+            )
             shares = weights[near.member] * (near.hit == target)
             hit = np.isin(np.arange(len(weights)), near.member[near.hit == target])
             sigma = max(float(np.linalg.norm(weights * (hit - shares.sum()))), grain * shares.sum())
@@ -203,7 +267,9 @@ def assess_cloud(orbit: Orbits, weights: Float[np.ndarray, " n"], stop: float, p
     return dataclasses.replace(found, notes=(prior, *found.notes))
 
 
-def draws_in_plane(assessment: Assessment, body: str, jd: float) -> tuple[Float[np.ndarray, "n 2"], np.ndarray]:
+def draws_in_plane(
+    assessment: Assessment, body: str, jd: float
+) -> tuple[Float[np.ndarray, "n 2"], np.ndarray]:
     """Fly an assessment's plain draws past a body near a date. Return ξ and ζ in capture radii, and which hit."""
     if assessment.orbit is None or math.isnan(jd):
         return np.zeros((0, 2)), np.zeros(0, bool)

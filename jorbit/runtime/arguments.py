@@ -23,7 +23,9 @@ def require_float64() -> None:
 def as_floats(*values: ArrayLike) -> tuple[Array, ...]:
     """Return the values as arrays of one type: float32 if the typed floats among them are, else float64."""
     if not all(map(is_plain, values)):
-        raise InputError("An argument is a quantity, a date or text, where plain numbers are needed.")
+        raise InputError(
+            "An argument is a quantity, a date or text, where plain numbers are needed."
+        )
     require_float64()
     arrays = [jnp.asarray(value) for value in values]
     dtype = float_type(arrays)
@@ -68,6 +70,8 @@ def align(**values: ArrayLike) -> tuple[Array, ...]:
     arrays = dict(zip(values, as_floats(*values.values()), strict=True))
     if "state" in arrays:
         check_trailing("state", arrays["state"], 6)
-    shapes = {name: array.shape[:-1] if name == "state" else array.shape for name, array in arrays.items()}
+    shapes = {
+        name: array.shape[:-1] if name == "state" else array.shape for name, array in arrays.items()
+    }
     rank = len(batch_shape(**shapes))
     return tuple(with_rank(array, rank + (name == "state")) for name, array in arrays.items())

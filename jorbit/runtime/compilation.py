@@ -1,4 +1,7 @@
-"""`jax.jit` with the settings that a large batch on a CPU needs."""
+"""`jax.jit` with the settings that a large batch on a CPU needs.
+
+Control over where XLA ends one loop and starts the next.
+"""
 
 import dataclasses
 import functools
@@ -11,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from jorbit.errors import InputError
 from jorbit.runtime.arguments import require_float64
@@ -56,7 +60,11 @@ def isolated(function: Callable[..., Result], *arrays: Any) -> Result:
 
 def _as_array(value: Any) -> Any:
     """Convert a list or a pandas column, which `jit` would take for a pytree or refuse."""
-    return jnp.asarray(value) if type(value) in (list, tuple, range) or hasattr(value, "to_numpy") else value
+    return (
+        jnp.asarray(value)
+        if type(value) in (list, tuple, range) or hasattr(value, "to_numpy")
+        else value
+    )
 
 
 def _aligned(value: Any) -> Any:
@@ -73,7 +81,9 @@ def _without_units(function: Callable, args: tuple, kwargs: dict) -> tuple[tuple
     """Return the arguments as arrays in consistent units. The fields of a dataclass count as arguments."""
     bound = _signature(function).bind(*args, **kwargs)
     if callable(bound.arguments.get("mu")):
-        raise InputError("mu must be a number here. To move among the planets, call planets(state, epoch, dt).")
+        raise InputError(
+            "mu must be a number here. To move among the planets, call planets(state, epoch, dt)."
+        )
     records: dict[str, Any] = {
         name: value for name, value in bound.arguments.items() if dataclasses.is_dataclass(value)
     }
@@ -81,7 +91,9 @@ def _without_units(function: Callable, args: tuple, kwargs: dict) -> tuple[tuple
     plain = {name: _as_array(value) for name, value in consistent(fields | bound.arguments).items()}
     for name in bound.arguments:
         record = records.get(name)
-        bound.arguments[name] = plain[name] if record is None else type(record)(*map(plain.get, vars(record)))
+        bound.arguments[name] = (
+            plain[name] if record is None else type(record)(*map(plain.get, vars(record)))
+        )
     return bound.args, bound.kwargs
 
 
@@ -91,7 +103,11 @@ def _size(values: Iterable) -> int | None:
     for value in values:
         if type(value) in (float, int):
             continue
-        if not (value.dtype.kind in "fiu" if type(value) is np.ndarray else isinstance(value, jax.Array | np.floating)):
+        if not (
+            value.dtype.kind in "fiu"
+            if type(value) is np.ndarray
+            else isinstance(value, jax.Array | np.floating)
+        ):
             return None
         size *= math.prod(value.shape)
     return size
@@ -113,3 +129,10 @@ def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
         return wide(*map(_aligned, args), **{key: _aligned(value) for key, value in kwargs.items()})
 
     return call
+
+
+def materialised(x: Array) -> Array:
+    """Return x unchanged, but computed once. XLA's CPU back end would repeat it for each element using it."""
+    # jax 0.10 drops the barrier before it fuses loops, but never repeats a division. This divisor is 1
+    # for every number, which the compiler cannot see.
+    return lax.optimization_barrier(x / jnp.where(jnp.isnan(x), 2.0, 1.0))

@@ -51,7 +51,9 @@ def combine(a: Array | float, x: Vector, b: Array | float, y: Vector) -> list[Ar
 
 def product(left: Array, right: Array) -> Array:
     """Return left·rightᵀ. Written out, a batch of small products is several times faster than by `@`."""
-    return functools.reduce(jnp.add, (left[..., :, None, k] * right[..., None, :, k] for k in range(left.shape[-1])))
+    return functools.reduce(
+        jnp.add, (left[..., :, None, k] * right[..., None, :, k] for k in range(left.shape[-1]))
+    )
 
 
 def _slices(vectors: Array) -> list[Array]:
@@ -60,7 +62,9 @@ def _slices(vectors: Array) -> list[Array]:
 
 def _selection(*components: Array) -> list[Array]:
     joined, *rest = (component[..., None] for component in components)
-    index = lax.broadcasted_iota(jnp.int32, (1,) * (joined.ndim - 1) + (len(components),), joined.ndim - 1)
+    index = lax.broadcasted_iota(
+        jnp.int32, (1,) * (joined.ndim - 1) + (len(components),), joined.ndim - 1
+    )
     for i, component in enumerate(rest, 1):
         joined = jnp.where(index == i, component, joined)
     return [joined]

@@ -44,7 +44,9 @@ def once(x: Float[Array, "..."]) -> Float[Array, "..."]:
 def reciprocal(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """Return 1/x to a rounding, with no division, so that XLA keeps it inside the loop that uses it."""
     info = jnp.finfo(x.dtype)
-    y = lax.bitcast_convert_type(int((2 * (info.maxexp - 1) - 0.101) * 2**info.nmant) - _bits(x), x.dtype)
+    y = lax.bitcast_convert_type(
+        int((2 * (info.maxexp - 1) - 0.101) * 2**info.nmant) - _bits(x), x.dtype
+    )
     y = y * polynomial(1 - x * y, [1] * 8)
     return y + y * (1 - x * y)
 
@@ -53,7 +55,9 @@ def reciprocal(x: Float[Array, "..."]) -> Float[Array, "..."]:
 def inverse_sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """Return 1/√x to a rounding, in the manner of `reciprocal`."""
     info = jnp.finfo(x.dtype)
-    y = lax.bitcast_convert_type(int((1.5 * (info.maxexp - 1) - 0.0676) * 2**info.nmant) - (_bits(x) >> 1), x.dtype)
+    y = lax.bitcast_convert_type(
+        int((1.5 * (info.maxexp - 1) - 0.0676) * 2**info.nmant) - (_bits(x) >> 1), x.dtype
+    )
     y = y * polynomial(1 - x * y * y, [math.comb(2 * n, n) / 4**n for n in range(8)])
     return y + 0.5 * y * (1 - x * y * y)
 

@@ -25,12 +25,22 @@ def identify(value: object, within: tuple[int, ...] = ()) -> str:
 
     if id(value) in within:  # a function that calls itself
         return "itself"
-    if value is None or type(value) in (bool, int, float, str, bytes) or isinstance(value, np.generic | np.dtype):
+    if (
+        value is None
+        or type(value) in (bool, int, float, str, bytes)
+        or isinstance(value, np.generic | np.dtype)
+    ):
         return repr(value)
     if isinstance(value, np.ndarray):
         return each(value.shape, value.dtype, hashlib.sha256(value.tobytes()).hexdigest())
     if isinstance(value, type):
-        if value.__module__.partition(".")[0] not in (_PACKAGE, "builtins", "jax", "numpy", "optax"):
+        if value.__module__.partition(".")[0] not in (
+            _PACKAGE,
+            "builtins",
+            "jax",
+            "numpy",
+            "optax",
+        ):
             raise ForeignError(value)
         return f"{value.__module__}.{value.__qualname__}"
     if isinstance(value, enum.Enum):
@@ -42,7 +52,9 @@ def identify(value: object, within: tuple[int, ...] = ()) -> str:
     if isinstance(value, jax.tree_util.PyTreeDef):
         return each(value.node_data(), *value.children())
     if dataclasses.is_dataclass(value):
-        return each(type(value), *(getattr(value, field.name) for field in dataclasses.fields(value)))
+        return each(
+            type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))
+        )
     if isinstance(value, functools.partial):
         return each(value.func, value.args, value.keywords)
     if isinstance(value, types.MethodType):
@@ -60,7 +72,11 @@ def identify(value: object, within: tuple[int, ...] = ()) -> str:
 
 def _maker(value: object) -> str:
     """Return the module whose code a callable runs first. A wrapper's `__module__` is that of what it wraps."""
-    return value.__globals__.get("__name__", "") if inspect.isfunction(value) else type(value).__module__
+    return (
+        value.__globals__.get("__name__", "")
+        if inspect.isfunction(value)
+        else type(value).__module__
+    )
 
 
 def _is_ours(function: types.FunctionType) -> bool:

@@ -12,14 +12,18 @@ import signal
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NoReturn
 
-if TYPE_CHECKING:  # until the handler is in place, every import is time in which Ctrl-C gives a traceback
+if (
+    TYPE_CHECKING
+):  # until the handler is in place, every import is time in which Ctrl-C gives a traceback
     from pathlib import Path
 
 EXIT_CODE = 128 + signal.SIGINT
 _RESTORE_TERMINAL = b"\r\x1b[2K\x1b[?25h"  # clears a progress bar, and shows the cursor that it hid
 _unfinished: "set[Path]" = set()
 _parting_notes: list[Callable[[], str]] = []
-_leaving = _thread.RLock()  # the handler and the thread both hear the signal, and only one may speak
+_leaving = (
+    _thread.RLock()
+)  # the handler and the thread both hear the signal, and only one may speak
 
 
 @contextlib.contextmanager

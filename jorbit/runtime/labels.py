@@ -30,7 +30,9 @@ class Labelled(np.ndarray):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        return getattr(self.member if hasattr(self.member, name) else jnp.asarray(np.asarray(self)), name)
+        return getattr(
+            self.member if hasattr(self.member, name) else jnp.asarray(np.asarray(self)), name
+        )
 
     def __array_wrap__(self, array: np.ndarray, *_: object) -> np.ndarray:  # type: ignore[override]
         return np.asarray(array)[()]

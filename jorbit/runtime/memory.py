@@ -44,6 +44,8 @@ def reuse_memory(memory_mb: float = _MOST_MB) -> bool:
     if room is None:
         return False
     with contextlib.suppress(AttributeError):  # huge pages make even the first use cheap
-        libc.madvise(ctypes.c_void_p(room - room % mmap.PAGESIZE), ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
+        libc.madvise(
+            ctypes.c_void_p(room - room % mmap.PAGESIZE), ctypes.c_size_t(size), mmap.MADV_HUGEPAGE
+        )
     libc.free(ctypes.c_void_p(room))
     return True

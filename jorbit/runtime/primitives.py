@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jorbit.runtime.unofficial import Primitive, custom_vmap, new_primitive
 
 
-def rowwise_primitive(name: str, function: Callable, *, like: Callable, batched: Callable) -> Primitive:
+def rowwise_primitive(
+    name: str, function: Callable, *, like: Callable, batched: Callable
+) -> Primitive:
     """Return a primitive for a function that maps arrays with leading batch axes to a list of such arrays.
 
     The function is traced only when it is compiled, at its final shapes. `like` is a cheap one with results
@@ -18,13 +20,17 @@ def rowwise_primitive(name: str, function: Callable, *, like: Callable, batched:
 
     def batch(arrays: Sequence[jax.Array], axes: Sequence[int | None]) -> list[jax.Array]:
         pairs = zip(arrays, axes, strict=True)
-        return batched(*(x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs))
+        return batched(
+            *(x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs)
+        )
 
     types = functools.lru_cache(lambda *types: jax.make_jaxpr(like)(*types).out_avals)
     return new_primitive(name, function, types, batch)
 
 
-def as_one_batch(name: str, function: Callable[..., jax.Array], *, like: Callable) -> Callable[..., jax.Array]:
+def as_one_batch(
+    name: str, function: Callable[..., jax.Array], *, like: Callable
+) -> Callable[..., jax.Array]:
     """Return a function of arrays of one batch rank, which sees a whole batch however many `vmap`s build it.
 
     The last array has batch axes alone. `like` is as in `rowwise_primitive`. The result has no derivative of its own.
@@ -33,12 +39,16 @@ def as_one_batch(name: str, function: Callable[..., jax.Array], *, like: Callabl
     def batched(*arrays: jax.Array) -> list[jax.Array]:
         return primitive.bind(*arrays)
 
-    primitive = rowwise_primitive(name, lambda *x: [function(*x)], like=lambda *x: [like(*x)], batched=batched)
+    primitive = rowwise_primitive(
+        name, lambda *x: [function(*x)], like=lambda *x: [like(*x)], batched=batched
+    )
     # A single row is traced in the open, so that its conditionals show in the caller's program.
     single = custom_vmap(function)
 
     @single.def_vmap
     def _(size: int, mapped: Sequence[bool], *arrays: jax.Array) -> tuple[jax.Array, bool]:
-        return batched(*(x if has_axis else x[None] for x, has_axis in zip(arrays, mapped, strict=True)))[0], True
+        return batched(
+            *(x if has_axis else x[None] for x, has_axis in zip(arrays, mapped, strict=True))
+        )[0], True
 
     return lambda *arrays: batched(*arrays)[0] if arrays[-1].ndim else single(*arrays)

@@ -22,8 +22,8 @@ import jax
 import numpy as np
 
 from jorbit.runtime.compilation import WIDE_VECTORS, is_traced
+from jorbit.runtime.disk_cache import Shelf
 from jorbit.runtime.identity import ForeignError, identify
-from jorbit.runtime.shelves import Shelf
 from jorbit.runtime.unofficial import NAME_LOST, program_from_parts, program_to_parts
 
 # XLA's defaults, stated so that a program that is kept does not depend on `jax_disable_most_optimizations`.
@@ -68,9 +68,17 @@ def for_jax(shelf: Shelf) -> _ForJax:
 def _environment() -> str:
     """Return everything besides its arguments and the processor on which a program depends."""
     sources = [path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py"))]
-    versions = [sys.modules[name].__version__ for name in ("jax", "jaxlib", "numpy")], platform.python_version()
+    versions = (
+        [sys.modules[name].__version__ for name in ("jax", "jaxlib", "numpy")],
+        platform.python_version(),
+    )
     device = jax.local_devices()[0]
-    place = device.device_kind, device.client.platform_version, device.id, os.environ.get("XLA_FLAGS")
+    place = (
+        device.device_kind,
+        device.client.platform_version,
+        device.id,
+        os.environ.get("XLA_FLAGS"),
+    )
     return repr((hashlib.sha256(b"".join(sources)).hexdigest(), versions, place))
 
 
@@ -91,11 +99,15 @@ def _compile(lowered: jax.stages.Lowered, options: dict) -> jax.stages.Compiled:
     return lowered.compile(options if jax.default_backend() == "cpu" else {})
 
 
-def _build(stages: Sequence[Callable], leaves: list, name: str, options: dict) -> list[jax.stages.Compiled]:
+def _build(
+    stages: Sequence[Callable], leaves: list, name: str, options: dict
+) -> list[jax.stages.Compiled]:
     """Return the compiled stages, from the shelf if they are there. Each compiles while the next is traced."""
     shelf = _shelf
     if shelf is not None and (content := shelf.get(_environment() + name)):
-        with contextlib.suppress(Exception):  # whatever is wrong with the entry, compiling again mends it
+        with contextlib.suppress(
+            Exception
+        ):  # whatever is wrong with the entry, compiling again mends it
             return [program_from_parts(parts) for parts in pickle.loads(content)]
     with ThreadPoolExecutor(len(stages)) as pool:
         before, compiling = (), []
@@ -108,7 +120,10 @@ def _build(stages: Sequence[Callable], leaves: list, name: str, options: dict) -
     if shelf is not None:
         # A device that cannot save its programs, or a JAX that has dropped the means, only costs time.
         with contextlib.suppress(ValueError, RuntimeError, NotImplementedError, *NAME_LOST):
-            shelf.put(_environment() + name, pickle.dumps([program_to_parts(program) for program in compiled]))
+            shelf.put(
+                _environment() + name,
+                pickle.dumps([program_to_parts(program) for program in compiled]),
+            )
     return compiled
 
 
@@ -137,25 +152,38 @@ def _type_of(leaf: Any) -> Hashable:
 
 
 def stored(
-    *functions: Callable, static: tuple[str, ...] = (), brief: bool = False, serial: bool = False, narrow: bool = False
+    *functions: Callable,
+    static: tuple[str, ...] = (),
+    quick_compile: bool = False,
+    serial: bool = False,
+    narrow: bool = False,
 ) -> Callable:
     """Return `jax.jit(function)`, such that no program is built twice. `static` names keyword arguments.
 
     Several functions are the stages of one, and compile side by side. Each after the first takes the result of
     the one before, and then the same arguments.
 
-    A `brief` program runs for less time than it compiles, so it is compiled quickly, for slower code.
+    A `quick_compile` program runs for less time than it compiles, so it is compiled quickly, for slower code.
     A `narrow` one works on too few numbers at a time to gain from vector instructions.
     A `serial` one keeps to one thread, since its loops are short and its callers fill the cores.
     A call that involves a user's own function or class is left to JAX, since a name does not say what those do.
     """
-    options = (_QUICK if brief else _THOROUGH) | (_NARROW if narrow else WIDE_VECTORS) | (_SERIAL if serial else {})
+    options = (
+        (_QUICK if quick_compile else _THOROUGH)
+        | (_NARROW if narrow else WIDE_VECTORS)
+        | (_SERIAL if serial else {})
+    )
 
     def whole(*args: Any, **kwargs: Any) -> Any:
-        return _in_turn([lambda before, _, f=f: f(*before, *args, **kwargs) for f in functions], None)
+        return _in_turn(
+            [lambda before, _, f=f: f(*before, *args, **kwargs) for f in functions], None
+        )
 
     jitted, caller = jax.jit(whole, static_argnames=static), sys._getframe(1)
-    origin = caller.f_globals["__name__"], caller.f_lineno  # tells apart two transformations of one function
+    origin = (
+        caller.f_globals["__name__"],
+        caller.f_lineno,
+    )  # tells apart two transformations of one function
     programs: dict[Hashable, list[jax.stages.Compiled] | None] = {}
     locks: dict[Hashable, threading.Lock] = {}
 
@@ -169,7 +197,12 @@ def stored(
             args, kwargs = jax.tree.unflatten(structure, leaves)
             return function(*before, *args, **kwargs, **fixed)
 
-        key = structure, tuple(map(_type_of, leaves)), tuple(fixed.items()), jax.config.jax_enable_x64
+        key = (
+            structure,
+            tuple(map(_type_of, leaves)),
+            tuple(fixed.items()),
+            jax.config.jax_enable_x64,
+        )
         with locks.setdefault(key, threading.Lock()):
             if key not in programs:
                 try:

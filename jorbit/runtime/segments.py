@@ -75,7 +75,9 @@ class Segments:
         """Return the order of rows that sorts each segment."""
         return np.lexsort([values, self.owner])
 
-    def middle_values(self, values: Float[np.ndarray, " m"], where: Bool[np.ndarray, " m"]) -> Float[np.ndarray, "2 n"]:
+    def middle_values(
+        self, values: Float[np.ndarray, " m"], where: Bool[np.ndarray, " m"]
+    ) -> Float[np.ndarray, "2 n"]:
         """Return the lower and the upper median of each segment's chosen rows; NaN with none."""
         chosen = type(self)(self.count(where))
         ordered = np.append(values[where][chosen.argsort(values[where])], np.nan)
@@ -99,7 +101,9 @@ class Segments:
         # Complex numbers sort by their real part first, and lose no digits of the other.
         return np.searchsorted(self.owner + 1j * values, within + 1j * targets, side)
 
-    def nearest(self, values: Float[np.ndarray, " m"], targets: Float[np.ndarray, "n k"]) -> Int[np.ndarray, "n k"]:
+    def nearest(
+        self, values: Float[np.ndarray, " m"], targets: Float[np.ndarray, "n k"]
+    ) -> Int[np.ndarray, "n k"]:
         """Return the rows of each sorted segment whose values are nearest to its targets."""
         after = self.search(values, targets, np.arange(len(self))[:, None])
         after = np.minimum(after, self.stops[:, None] - 1)

@@ -25,14 +25,18 @@ NAME_LOST = ImportError, AttributeError, TypeError
 """What the use of a name raises once it is gone, or takes other arguments."""
 
 
-def new_primitive(name: str, function: Callable, types: Callable, batch: Callable[..., Arrays]) -> Primitive:
+def new_primitive(
+    name: str, function: Callable, types: Callable, batch: Callable[..., Arrays]
+) -> Primitive:
     """Return a primitive that compiles to `function`, which returns a list of arrays.
 
     `types` maps the types of the arguments to those of the results. `batch(arrays, axes)` is the rule for `vmap`,
     and returns results whose first axis is the mapped one.
     """
 
-    def rule(_: object, arrays: Arrays, axes: Sequence[int | None]) -> tuple[Arrays, list[int | None]]:
+    def rule(
+        _: object, arrays: Arrays, axes: Sequence[int | None]
+    ) -> tuple[Arrays, list[int | None]]:
         mapped = any(axis is not None for axis in axes)
         results = batch(arrays, axes) if mapped else primitive.bind(*arrays)
         return results, [0 if mapped else None] * len(results)
@@ -53,7 +57,9 @@ def declare_linear(primitive: Primitive, transpose: Callable[..., Arrays]) -> No
         return primitive.bind(*values), primitive.bind(*map(ad.instantiate_zeros, tangents))
 
     ad.primitive_jvps[primitive] = jvp
-    ad.primitive_transposes[primitive] = lambda cotangents, *_: transpose(*map(ad.instantiate_zeros, cotangents))
+    ad.primitive_transposes[primitive] = lambda cotangents, *_: transpose(
+        *map(ad.instantiate_zeros, cotangents)
+    )
 
 
 def program_to_parts(program: jax.stages.Compiled) -> tuple:
@@ -72,9 +78,13 @@ def program_from_parts(parts: tuple) -> jax.stages.Compiled:
     from jax.experimental import serialize_executable
 
     code, inputs, outputs = parts
-    if b"lapack_" in code:  # JAX binds LAPACK when it first lowers a call to it, and this program is never lowered
+    if (
+        b"lapack_" in code
+    ):  # JAX binds LAPACK when it first lowers a call to it, and this program is never lowered
         jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
-    return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.local_devices()[:1])
+    return serialize_executable.deserialize_and_load(
+        code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+    )
 
 
 class Shelf(Protocol):
@@ -118,4 +128,7 @@ def gather_text(text: str, seconds: int) -> list[str]:
     if client is None:
         return [text]
     client.key_value_set(f"jorbit/{global_state.process_id}", text)
-    return [client.blocking_key_value_get(f"jorbit/{k}", 1000 * seconds) for k in range(global_state.num_processes)]
+    return [
+        client.blocking_key_value_get(f"jorbit/{k}", 1000 * seconds)
+        for k in range(global_state.num_processes)
+    ]

@@ -34,17 +34,28 @@ def _between(a: Components, b: Components) -> Array:
 
 
 def _sight_rate(
-    state: Components, velocity: Components, sun_velocity: Components, sight: Components, inverse: Array
+    state: Components,
+    velocity: Components,
+    sun_velocity: Components,
+    sight: Components,
+    inverse: Array,
 ) -> Components:
     """Return the rate of the line of sight, on the ecliptic, given the inverse of its length."""
     r, v = state[:3], state[3:]
-    delay, inverse_r = dot(sight, sight) * inverse / SPEED_OF_LIGHT, materialised(inverse_sqrt(dot(r, r)))
+    delay, inverse_r = (
+        dot(sight, sight) * inverse / SPEED_OF_LIGHT,
+        materialised(inverse_sqrt(dot(r, r))),
+    )
     # The velocity when the light left, to the square of the light time. For so short a step the Sun's pull is enough.
     pull = GM_SUN * inverse_r**3 * delay
-    earlier = combine(1 - pull * delay / 2, v, pull * (1 + 1.5 * dot(r, v) * inverse_r**2 * delay), r)
+    earlier = combine(
+        1 - pull * delay / 2, v, pull * (1 + 1.5 * dot(r, v) * inverse_r**2 * delay), r
+    )
     relative = combine(1, earlier, -1, velocity)
     barycentric = combine(1, earlier, 1, sun_velocity)
-    delay_rate = inverse * dot(sight, relative) / (SPEED_OF_LIGHT + inverse * dot(sight, barycentric))
+    delay_rate = (
+        inverse * dot(sight, relative) / (SPEED_OF_LIGHT + inverse * dot(sight, barycentric))
+    )
     return combine(1, relative, -delay_rate, barycentric)
 
 
@@ -57,17 +68,30 @@ def appearance(
     """
     xp = states.__array_namespace__()
     # Only loops that read each component from an array of its own are vectorised.
-    state, site, velocity, sun_velocity = isolated(split, states), observer[:3], observer[3:6], observer[6:]
+    state, site, velocity, sun_velocity = (
+        isolated(split, states),
+        observer[:3],
+        observer[3:6],
+        observer[6:],
+    )
     sight = isolated(sight_from, state, site, sun_velocity)
     # Each column is a loop of its own, which would repeat every root that is not materialised.
     inverse = materialised(inverse_sqrt(dot(sight, sight)))
-    rate, distance = isolated(_sight_rate, state, velocity, sun_velocity, sight, inverse), dot(sight, sight) * inverse
+    rate, distance = (
+        isolated(_sight_rate, state, velocity, sun_velocity, sight, inverse),
+        dot(sight, sight) * inverse,
+    )
     # The Sun has moved since its light set out for the object.
     place = combine(1, site, 1, sight)
-    from_sun = combine(1, place, materialised(distance + length(place)) / SPEED_OF_LIGHT, sun_velocity)
+    from_sun = combine(
+        1, place, materialised(distance + length(place)) / SPEED_OF_LIGHT, sun_velocity
+    )
 
     (x, y, z), (dx, dy, dz) = on_equator(sight), on_equator(rate)
-    inverse_across, sun_distance = materialised(inverse_sqrt(x * x + y * y)), materialised(length(from_sun))
+    inverse_across, sun_distance = (
+        materialised(inverse_sqrt(x * x + y * y)),
+        materialised(length(from_sun)),
+    )
     ra, dec = direction([x, y, z])
     # The tangent of half the phase angle, in a form that keeps its digits at both ends.
     sunward, earthward = [distance * c for c in from_sun], [sun_distance * c for c in sight]
@@ -83,7 +107,9 @@ def appearance(
         "sun_distance": sun_distance,
         "elongation": _between([-component for component in site], sight),
         "phase": 2 * angle(tangent, xp.ones_like(tangent)),
-        "magnitude": _hg_magnitude(h, xp.where(xp.isnan(g), DEFAULT_SLOPE, g), sun_distance * distance, tangent),
+        "magnitude": _hg_magnitude(
+            h, xp.where(xp.isnan(g), DEFAULT_SLOPE, g), sun_distance * distance, tangent
+        ),
     }
 
 
@@ -98,11 +124,15 @@ def magnitude(
     h: ArrayLike, g: ArrayLike, sun_distance: np.ndarray, distance: np.ndarray, phase: np.ndarray
 ) -> np.ndarray:
     """Return V in the IAU's H, G system, which was fitted to phase angles below 120°."""
-    with np.errstate(all="ignore"):  # an object between us and the Sun is unlit, and infinitely faint
+    with np.errstate(
+        all="ignore"
+    ):  # an object between us and the Sun is unlit, and infinitely faint
         return _hg_magnitude(h, g, sun_distance * distance, np.tan(phase / 2))
 
 
-def comet_magnitude(law: Float[np.ndarray, "n 2"], sun_distance: np.ndarray, distance: np.ndarray) -> np.ndarray:
+def comet_magnitude(
+    law: Float[np.ndarray, "n 2"], sun_distance: np.ndarray, distance: np.ndarray
+) -> np.ndarray:
     """Return a comet's total magnitude, from its M1 and K1."""
     return law[:, 0] + 5 * np.log10(distance) + law[:, 1] * np.log10(sun_distance)
 
@@ -119,12 +149,18 @@ def error_ellipse(
         axes = erfa.s2c(ra + np.pi / 2, 0.0), erfa.s2c(ra, dec + np.pi / 2), erfa.s2c(ra, dec)
     across, along = np.split(to_ecliptic(np.stack(axes, axis=-2)), [2], axis=-2)
     # A body that is farther away is seen at an earlier time.
-    across = across - (across @ velocity[..., None]) * along / (SPEED_OF_LIGHT + along @ velocity[..., None])
+    across = across - (across @ velocity[..., None]) * along / (
+        SPEED_OF_LIGHT + along @ velocity[..., None]
+    )
     to_sky = across @ (jacobian[..., :3, :] / distance - jacobian[..., 3:, :] / SPEED_OF_LIGHT)
     # A row that has no covariance for A1, A2 and A3 still has one for its state.
     usable = np.nan_to_num(covariance[:, : jacobian.shape[-1], : jacobian.shape[-1]])
     usable[:, :6, :6] = covariance[:, :6, :6]
-    (east, both), (_, north) = np.moveaxis(to_sky @ usable @ to_sky.swapaxes(-1, -2), (-2, -1), (0, 1))
+    (east, both), (_, north) = np.moveaxis(
+        to_sky @ usable @ to_sky.swapaxes(-1, -2), (-2, -1), (0, 1)
+    )
     mean, half_difference = (east + north) / 2, np.hypot((north - east) / 2, both)
     major, minor = (np.sqrt(np.maximum(mean + sign * half_difference, 0)) for sign in (1, -1))
-    return dict(zip(ELLIPSE, (major, minor, np.arctan2(2 * both, north - east) / 2 % np.pi), strict=True))
+    return dict(
+        zip(ELLIPSE, (major, minor, np.arctan2(2 * both, north - east) / 2 % np.pi), strict=True)
+    )

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jorbit.runtime import compilation, components, elementary, fusion
+from jorbit.runtime import compilation, components, elementary
 
 # XLA fuses a formula on lists of components into one loop over the batch, which sums over an axis of three break up.
 Components = list[Array]
@@ -21,7 +21,9 @@ Result = TypeVar("Result")
 
 def _either(compiled: Callable[..., Result], plain: Callable[..., object]) -> Callable[..., Result]:
     def call(*arguments: object) -> Result:
-        return (plain if isinstance(jax.tree.leaves(arguments)[-1], np.ndarray) else compiled)(*arguments)  # type: ignore[return-value]
+        return (plain if isinstance(jax.tree.leaves(arguments)[-1], np.ndarray) else compiled)(
+            *arguments
+        )  # type: ignore[return-value]
 
     return call
 
@@ -42,7 +44,7 @@ angle = _either(_angle, np.arctan2)
 reciprocal = _either(elementary.reciprocal, np.reciprocal)
 inverse_sqrt = _either(elementary.inverse_sqrt, lambda x: 1 / np.sqrt(x))
 isolated = _either(compilation.isolated, operator.call)
-materialised = _either(fusion.materialised, np.asarray)
+materialised = _either(compilation.materialised, np.asarray)
 split = _either(components.split, lambda vectors: list(np.ascontiguousarray(vectors.T)))
 
 

@@ -37,7 +37,9 @@ def _components(vectors: ArrayLike, shape: tuple[int, ...]) -> Components:
 def sight_components(state: ArrayLike, observer: "Observer") -> Components:
     """Return the components of `line_of_sight` on the ecliptic."""
     shape = jnp.broadcast_shapes(jnp.shape(state)[:-1], jnp.shape(observer.position)[:-1])
-    return sight_from(*(_components(x, shape) for x in (state, observer.position, observer.sun_velocity)))
+    return sight_from(
+        *(_components(x, shape) for x in (state, observer.position, observer.sun_velocity))
+    )
 
 
 def sight_from(state: Components, site: Components, sun_velocity: Components) -> Components:
@@ -48,7 +50,9 @@ def sight_from(state: Components, site: Components, sun_velocity: Components) ->
 
     # The light time of uniform motion, to first order in v/c.
     squared = dot(separation, separation)
-    delay = squared * reciprocal(SPEED_OF_LIGHT * length(separation) + dot(separation, barycentric_velocity))
+    delay = squared * reciprocal(
+        SPEED_OF_LIGHT * length(separation) + dot(separation, barycentric_velocity)
+    )
 
     # Lagrange's f − 1 and g + delay, to the fourth power of the step back.
     inverse_r = inverse_sqrt(dot(r, r))
@@ -57,7 +61,9 @@ def sight_from(state: Components, site: Components, sun_velocity: Components) ->
     kinetic = dot(v, v) * inverse_r**2 * delay**2
     f = pull * ((3 * kinetic - 2 * pull - 15 * radial**2) / 24 - (1 + radial) / 2)
     g = pull * delay * (1 / 6 + radial / 4)
-    sight = [separation[k] - delay * barycentric_velocity[k] + f * r[k] + g * v[k] for k in range(3)]
+    sight = [
+        separation[k] - delay * barycentric_velocity[k] + f * r[k] + g * v[k] for k in range(3)
+    ]
 
     # What the first light time missed is so short that the motion over it is uniform.
     missed = length(sight) / SPEED_OF_LIGHT - delay
@@ -86,7 +92,9 @@ def direction(sight: Components) -> tuple[Array, Array]:
     return ra + 2 * math.pi * (ra < 0).astype(ra.dtype), angle(z, length([x, y]))
 
 
-def radec(state: Float[ArrayLike, "... 6"], observer: "Observer") -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+def radec(
+    state: Float[ArrayLike, "... 6"], observer: "Observer"
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
     """Return the right ascension and the declination of `line_of_sight`."""
     return direction(on_equator(sight_components(state, observer)))
 
@@ -94,7 +102,9 @@ def radec(state: Float[ArrayLike, "... 6"], observer: "Observer") -> tuple[Float
 def as_pytree(dynamics: Callable) -> Callable:
     """Return a dynamics in a form that a compiled function takes as an argument."""
     if not callable(dynamics):
-        raise InputError(f"dynamics must be a law of motion, such as jorbit.Planets(start, stop), not {dynamics!r}.")
+        raise InputError(
+            f"dynamics must be a law of motion, such as jorbit.Planets(start, stop), not {dynamics!r}."
+        )
     return Partial(dynamics) if jax.tree_util.all_leaves([dynamics]) else dynamics
 
 
@@ -106,7 +116,9 @@ def _on_conics(state: Array, epoch: Array, jd_tdb: Array, where: "Observer") -> 
 
 
 @jax.jit
-def _under(dynamics: Callable, state: Array, epoch: Array, where: "Observer") -> tuple[Array, Array]:
+def _under(
+    dynamics: Callable, state: Array, epoch: Array, where: "Observer"
+) -> tuple[Array, Array]:
     batch = jnp.broadcast_shapes(state.shape[:-1], epoch.shape)
     state = jnp.broadcast_to(state, (*batch, 6))
     dt = with_rank(jnp.ravel(where.jd_tdb), epoch.ndim + 1) - epoch[..., None]
@@ -149,7 +161,9 @@ def observe(
     Both results have the shape (..., m), and are NaN where a path does not reach.
     """
     if not hasattr(where, "sun_velocity"):
-        raise InputError(f"where must come from jorbit.observer(site, jd_utc), but is a {type(where).__name__}.")
+        raise InputError(
+            f"where must come from jorbit.observer(site, jd_utc), but is a {type(where).__name__}."
+        )
     if hasattr(state, "to_state") or hasattr(state, "state"):
         raise InputError(
             "state must be an array (..., 6): give `orbits.state`, `fit.state` or `elements.to_state(...)`."
@@ -163,7 +177,9 @@ def observe(
         return _on_conics(state, epoch, jnp.asarray(where.jd_tdb), where)
     if isinstance(dynamics, str):
         if dynamics != "planets":
-            raise InputError(f"dynamics must be 'two-body', 'planets' or a law of motion, but is {dynamics!r}.")
+            raise InputError(
+                f"dynamics must be 'two-body', 'planets' or a law of motion, but is {dynamics!r}."
+            )
         dynamics = _planets_over(dates, where.jd_tdb)
     if isinstance(dynamics, Planets):
         require_loaded(dynamics, dates, where.jd_tdb)

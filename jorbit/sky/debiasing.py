@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jorbit.constants import ARCSEC, J2000
 from jorbit.errors import InputError
-from jorbit.sky.sequences import distinct
+from jorbit.sky.apparitions import distinct
 
 # The MPC's codes, in the order of the table's columns.
 _COLUMNS = "abcdegijlmnopqrtuvwLNQRSUY"
@@ -52,9 +52,14 @@ def _read_lines(cells: Int[np.ndarray, " k"]) -> list[list[bytes]]:
         # The lines are of one length to within a byte in all, so the middle of each can be computed.
         start, length = text.tell() - len(line), len(line)
         if abs(len(text) - start - _CELLS * length) > length // 4:
-            raise InputError(f"{file.name} is not JPL's table of 2018. Install jpl-debias-2018 again.")
+            raise InputError(
+                f"{file.name} is not JPL's table of 2018. Install jpl-debias-2018 again."
+            )
         middles = (start + cells * length + length // 2).tolist()
-        return [text[text.rfind(b"\n", 0, middle) : text.find(b"\n", middle)].split() for middle in middles]
+        return [
+            text[text.rfind(b"\n", 0, middle) : text.find(b"\n", middle)].split()
+            for middle in middles
+        ]
 
 
 def is_corrected(catalog: Shaped[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
@@ -63,7 +68,9 @@ def is_corrected(catalog: Shaped[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
     return np.isin(codes, CORRECTED)[which]
 
 
-def usual_catalog(site: Shaped[np.ndarray, " n"], jd: Float[np.ndarray, " n"]) -> Shaped[np.ndarray, " n"]:
+def usual_catalog(
+    site: Shaped[np.ndarray, " n"], jd: Float[np.ndarray, " n"]
+) -> Shaped[np.ndarray, " n"]:
     """Return the catalogue that each site used as a rule at each date; "" where none is known."""
     year = 2000 + (jd - J2000) / 365.25
     catalog = np.full(len(jd), "", "U1")
@@ -83,7 +90,10 @@ def catalog_bias(
     jd: Float[np.ndarray, " n"],
 ) -> Float[np.ndarray, "n 2"]:
     """Return the radians east and north to subtract from each position; zero for a catalogue with no correction."""
-    bias, rows = np.zeros((len(catalog), 2)), np.flatnonzero(is_corrected(catalog) & np.isfinite(ra + dec))
+    bias, rows = (
+        np.zeros((len(catalog), 2)),
+        np.flatnonzero(is_corrected(catalog) & np.isfinite(ra + dec)),
+    )
     if not len(rows):
         return bias
     import hpgeom
@@ -92,7 +102,9 @@ def catalog_bias(
     cells = hpgeom.angle_to_pixel(_NSIDE, np.degrees(ra[rows]) % 360, latitude, nest=False)
     cells, which = np.unique(cells, return_inverse=True)
     lines, columns = _read_lines(cells), (4 * _COLUMNS.index(code) for code in catalog[rows])
-    values = np.array([lines[line][first : first + 4] for line, first in zip(which, columns, strict=True)], float)
+    values = np.array(
+        [lines[line][first : first + 4] for line, first in zip(which, columns, strict=True)], float
+    )
     years = (jd[rows, None] - J2000) / 365.25
     bias[rows] = (values[:, :2] + years * values[:, 2:] / 1000) * ARCSEC
     return bias

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from jorbit import de440
 from jorbit.conics.propagation import propagate
 from jorbit.conversions import doubt_dates, julian_dates
+from jorbit.dynamics.heliocentric import about_the_sun, choose_dynamics, on_ecliptic, planet_paths
 from jorbit.dynamics.planets import Planets
 from jorbit.dynamics.screening import rows_to_integrate
-from jorbit.dynamics.tables import about_the_sun, choose_dynamics, on_ecliptic, planet_paths
 from jorbit.dynamics.two_body import on_conics
 from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits
@@ -26,7 +26,7 @@ from jorbit.sky.arithmetic import Components
 from jorbit.sky.astrometry import as_pytree
 from jorbit.sky.horizon import Horizon, separation, unit_vectors
 from jorbit.sky.observers import Observer, Site, as_site
-from jorbit.sky.pairs import MANY, Index, look, over_pairs, viewpoints
+from jorbit.sky.pair_batching import MANY, Index, look, over_pairs, viewpoints
 from jorbit.status import Status
 
 # Orbits go through the planets in groups whose states and Jacobians hold about this many numbers, which is 64 MB.
@@ -96,7 +96,9 @@ class Ephemeris(_Table):
     @property
     def sun_altitude(self) -> Column:
         """Of the Sun's centre, without refraction."""
-        return np.broadcast_to(self._horizon.altitude_and_azimuth(self._horizon.sun)[0], self.ra.shape)
+        return np.broadcast_to(
+            self._horizon.altitude_and_azimuth(self._horizon.sun)[0], self.ra.shape
+        )
 
     @property
     def moon_separation(self) -> Column:
@@ -107,7 +109,9 @@ class Ephemeris(_Table):
         if not isinstance(self.ra, np.ndarray) or self.ra.ndim != 2:
             return super().__repr__()
         n, m = self.ra.shape
-        lines = [f"Ephemeris of {n:,} orbit{'s' * (n != 1)} at {m:,} time{'s' * (m != 1)}, in radians, au and days"]
+        lines = [
+            f"Ephemeris of {n:,} orbit{'s' * (n != 1)} at {m:,} time{'s' * (m != 1)}, in radians, au and days"
+        ]
         for name, column in self._asdict().items():
             first = " ".join(f"{value:.9g}" for value in column.flat[:3])
             lines.append(f"  {name:<15}{first}{' ...' * (column.size > 3)}")
@@ -125,10 +129,14 @@ def doubtful_fits(orbits: Orbits) -> Bool[np.ndarray, " n"]:
     """Return which orbits come from fits that did not converge, or that their data do not determine."""
     if orbits.status is None:
         return np.zeros(len(orbits), bool)
-    return np.array([status not in ("converged", "", None) for status in orbits.status.tolist()], bool)
+    return np.array(
+        [status not in ("converged", "", None) for status in orbits.status.tolist()], bool
+    )
 
 
-def as_orbits(given: Orbits | HoldsOrbits, report: Callable[[str], object] = warnings.warn) -> Orbits:
+def as_orbits(
+    given: Orbits | HoldsOrbits, report: Callable[[str], object] = warnings.warn
+) -> Orbits:
     """Return a table of orbits, or that of a fit, alone or in a list of one.
 
     `report` is told of a fit that did not converge, as it is when a table is read.
@@ -142,14 +150,18 @@ def as_orbits(given: Orbits | HoldsOrbits, report: Callable[[str], object] = war
     if table is not given and doubtful_fits(table).any():
         row = doubtful_fits(table).argmax()
         assert table.status is not None
-        report(f"The fit of {str(table.name[row])!r} has the status {str(table.status[row])!r}. Use it with care.")
+        report(
+            f"The fit of {str(table.name[row])!r} has the status {str(table.status[row])!r}. Use it with care."
+        )
     return table
 
 
 def in_the_sky(orbits: Orbits) -> Orbits:
     """Return orbits on the ecliptic, and about the Sun if they orbit it. Refuse any that have no place in the sky."""
     if not orbits.dated:
-        raise InputError("These orbits have a clock of their own, and so no place in the sky. Give them dates.")
+        raise InputError(
+            "These orbits have a clock of their own, and so no place in the sky. Give them dates."
+        )
     if orbits.frame == "input" or not de440.is_body(orbits.origin):
         raise InputError(
             "These orbits have a frame or a centre of their own, and so no place in the sky. Give their table the "
@@ -179,7 +191,9 @@ Motion = Callable[[Index, Index, int], np.ndarray]
 
 
 def _motion(orbits: Orbits, dynamics: str | Callable, jd_tdb: np.ndarray, strip: int) -> Motion:
-    state, epoch, mu = (np.asarray(column, float) for column in (orbits.state, orbits.epoch, orbits.mu))
+    state, epoch, mu = (
+        np.asarray(column, float) for column in (orbits.state, orbits.epoch, orbits.mu)
+    )
     centre = None if orbits.origin == "sun" else de440.body_state(orbits.origin, jd_tdb)
 
     def move(rows: Index, times: Index, order: int) -> np.ndarray:
@@ -195,14 +209,24 @@ def _motion(orbits: Orbits, dynamics: str | Callable, jd_tdb: np.ndarray, strip:
 
 def _width(orbits: Orbits) -> int:
     """Return how many variables the covariance has, or 0 if no row has one."""
-    return 0 if orbits.covariance is None or np.isnan(orbits.covariance[:, 0, 0]).all() else orbits.covariance.shape[-1]
+    return (
+        0
+        if orbits.covariance is None or np.isnan(orbits.covariance[:, 0, 0]).all()
+        else orbits.covariance.shape[-1]
+    )
 
 
 def _columns(orbits: Orbits, move: Motion, observer: Observer, strip: int = 1) -> Columns:
-    n, m, covariance = len(orbits), len(observer.jd_tdb), orbits.covariance if _width(orbits) else None
+    n, m, covariance = (
+        len(orbits),
+        len(observer.jd_tdb),
+        orbits.covariance if _width(orbits) else None,
+    )
     padded = m + -m % strip
 
-    @functools.lru_cache(1)  # as a rule every call starts at the first time, and so has the same ones
+    @functools.lru_cache(
+        1
+    )  # as a rule every call starts at the first time, and so has the same ones
     def layout(first: int, lanes: int) -> tuple[Index, Index, Components]:
         rows, times = np.divmod(np.arange(first, first + lanes), padded)
         times = np.minimum(times, m - 1)
@@ -217,15 +241,21 @@ def _columns(orbits: Orbits, move: Motion, observer: Observer, strip: int = 1) -
         if covariance is None:
             return found | dict.fromkeys(ELLIPSE, np.broadcast_to(np.nan, pairs.shape))
         velocity = np.asarray(states)[:, 3:] + observer.sun_velocity[times]
-        return found | error_ellipse(found, velocity, np.asarray(move(rows, times, 1)), covariance[rows])
+        return found | error_ellipse(
+            found, velocity, np.asarray(move(rows, times, 1)), covariance[rows]
+        )
 
     table = over_pairs(seen, n * padded, padded)
     return {name: column.reshape(n, padded)[:, :m] for name, column in table.items()}
 
 
 def _among_planets(orbits: Orbits, planets: Planets | None, observer: Observer) -> Columns:
-    *paths, status = planet_paths(orbits, np.asarray(observer.jd_tdb), derivatives=_width(orbits), planets=planets)
-    return _columns(orbits, lambda rows, times, order: paths[order][rows, times], observer) | {"status": status}
+    *paths, status = planet_paths(
+        orbits, np.asarray(observer.jd_tdb), derivatives=_width(orbits), planets=planets
+    )
+    return _columns(orbits, lambda rows, times, order: paths[order][rows, times], observer) | {
+        "status": status
+    }
 
 
 def _table(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> Columns:
@@ -235,21 +265,36 @@ def _table(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> Colu
     if isinstance(dynamics, Planets) or dynamics == "planets":
         group = max(_PATH_NUMBERS // (6 * m * (1 + _width(orbits))), 1)
         planets = dynamics if isinstance(dynamics, Planets) else None
-        parts = [_among_planets(orbits[first : first + group], planets, observer) for first in range(0, n, group)]
+        parts = [
+            _among_planets(orbits[first : first + group], planets, observer)
+            for first in range(0, n, group)
+        ]
         return {name: np.concatenate([part.pop(name) for part in parts]) for name in _Table._fields}
-    strip = _STRIP if dynamics == "two-body" and not _width(orbits) and n * m >= MANY and m >= _STRIP else 1
-    columns = _columns(orbits, _motion(orbits, dynamics, np.asarray(observer.jd_tdb), strip), observer, strip)
+    strip = (
+        _STRIP
+        if dynamics == "two-body" and not _width(orbits) and n * m >= MANY and m >= _STRIP
+        else 1
+    )
+    columns = _columns(
+        orbits, _motion(orbits, dynamics, np.asarray(observer.jd_tdb), strip), observer, strip
+    )
     reached = np.isfinite(columns["distance"]).all(axis=1)
     return columns | {"status": np.where(reached, Status.CONVERGED, Status.INVALID_INPUT)}
 
 
 def seen_from_site(
-    orbits: Orbits, site: Site, jd_utc: np.ndarray, dynamics: str | Callable, integrated: Bool[np.ndarray, " n"]
+    orbits: Orbits,
+    site: Site,
+    jd_utc: np.ndarray,
+    dynamics: str | Callable,
+    integrated: Bool[np.ndarray, " n"],
 ) -> Ephemeris:
     """Return the ephemeris of orbits that are `in_the_sky`. The `integrated` rows move among the planets."""
     observer = site.at(jd_utc)
     if observer.jd_tdb.ndim != 1:
-        raise InputError(f"The sites and dates must form one list, but have the shape {observer.jd_tdb.shape}.")
+        raise InputError(
+            f"The sites and dates must form one list, but have the shape {observer.jd_tdb.shape}."
+        )
     columns = _table(orbits, "planets" if integrated.all() and len(orbits) else dynamics, observer)
     if integrated.any() and not integrated.all():
         for name, column in _table(orbits[integrated], "planets", observer).items():
@@ -279,5 +324,9 @@ def ephemeris(
     dates = np.atleast_1d(np.asarray(julian_dates(jd_utc, "utc", "jd_utc"), float))
     named = dynamics is None or isinstance(dynamics, str)
     law = choose_dynamics(dynamics, table) if named else as_pytree(dynamics)  # type: ignore[arg-type]
-    integrated = rows_to_integrate(table, dates, warnings.warn) if dynamics is None else np.zeros(len(table), bool)
+    integrated = (
+        rows_to_integrate(table, dates, warnings.warn)
+        if dynamics is None
+        else np.zeros(len(table), bool)
+    )
     return seen_from_site(table, place, dates, law, integrated)

@@ -20,9 +20,9 @@ from jorbit.constants import ARCSEC, DAY_S, J2000
 from jorbit.designations import is_comet
 from jorbit.errors import InputError
 from jorbit.records.observations import Observations
-from jorbit.sky import sequences
-from jorbit.sky.bending import GAIA_SITE
+from jorbit.sky import apparitions
 from jorbit.sky.debiasing import GAIA, catalog_bias, is_corrected, usual_catalog
+from jorbit.sky.light_bending import GAIA_SITE
 from jorbit.sky.whitening import Errors, Shared
 
 ByYear = Mapping[int, float]
@@ -33,7 +33,20 @@ SITE_FILE = Path(__file__).with_name("site_sigmas.json")
 # Round values, for sites of which the fitted residuals hold too few: large telescopes since 2000, and the
 # coronagraphs and heliospheric imagers of SOHO, STEREO, Parker, Solar Orbiter, GOES, SOLAR-1 and PUNCH, whose pixels
 # are 10″ to 100″ wide.
-_LARGE_TELESCOPES = ("250", "274", "304", "309", "568", "F65", "G37", "T09", "T11", "T12", "T14", "X05")
+_LARGE_TELESCOPES = (
+    "250",
+    "274",
+    "304",
+    "309",
+    "568",
+    "F65",
+    "G37",
+    "T09",
+    "T11",
+    "T12",
+    "T14",
+    "X05",
+)
 _ROUND_SIGMAS: dict[str, float | ByYear] = {
     **{site: {1990: 0.5, 2000: 0.2} for site in _LARGE_TELESCOPES},
     "249": 30.0,
@@ -67,7 +80,9 @@ def _in_year(values: float | ByYear, year: np.ndarray) -> np.ndarray:
     if not isinstance(values, Mapping):
         return np.full(len(year), float(values))
     starts = sorted(values)
-    return np.array([values[start] for start in starts])[np.searchsorted(starts[1:], year, side="right")]
+    return np.array([values[start] for start in starts])[
+        np.searchsorted(starts[1:], year, side="right")
+    ]
 
 
 def _column(values: np.ndarray | None, count: int, blank: float | str | bool) -> np.ndarray:
@@ -93,7 +108,14 @@ class ErrorModel:
     """
 
     eras_arcsec: float | ByYear = dataclasses.field(
-        default_factory=lambda: {1800: 10.0, 1890: 4.0, 1950: 2.0, 1990: 1.06, 2000: 0.56, 2010: 0.38}
+        default_factory=lambda: {
+            1800: 10.0,
+            1890: 4.0,
+            1950: 2.0,
+            1990: 1.06,
+            2000: 0.56,
+            2010: 0.38,
+        }
     )
     """The sigma of an observation that gives none, if nothing is known of its site."""
     sites_arcsec: Mapping[str, float | ByYear] = dataclasses.field(default_factory=dict)
@@ -144,8 +166,14 @@ class ErrorModel:
             if isinstance(value, Mapping):
                 for part in value.values():
                     check(name, part, positive)
-            elif not isinstance(value, int | float | np.number) or not 0 <= value < np.inf or (positive and not value):
-                raise InputError(f"{name} must be a {'positive ' * positive or 'non-negative '}number, not {value!r}.")
+            elif (
+                not isinstance(value, int | float | np.number)
+                or not 0 <= value < np.inf
+                or (positive and not value)
+            ):
+                raise InputError(
+                    f"{name} must be a {'positive ' * positive or 'non-negative '}number, not {value!r}."
+                )
 
         for name, value in vars(self).items():
             check(name, value, name.startswith(("eras", "sites", "techniques", "fading", "slip")))
@@ -161,18 +189,23 @@ class ErrorModel:
         """Return the sigma, in radians, for each observation's site, era, technique and magnitude."""
         year, technique = 2000 + (observations.jd_utc - J2000) / 365.25, observations.technique
         sigma = _in_year(self.eras_arcsec, year)
-        sites, which = sequences.distinct(observations.site)
+        sites, which = apparitions.distinct(observations.site)
 
         def by_site(known: Mapping[str, float | ByYear]) -> None:
             for index in np.flatnonzero([site in known for site in sites]):
                 values = known[sites[index]]
-                rows = np.flatnonzero((which == index) & (year >= (min(values) if isinstance(values, Mapping) else 0)))
+                rows = np.flatnonzero(
+                    (which == index) & (year >= (min(values) if isinstance(values, Mapping) else 0))
+                )
                 sigma[rows] = _in_year(values, year[rows])
 
         by_site(_ROUND_SIGMAS | (_fitted_sites() if self.fitted_sites else {}))
         for name, value in self.techniques_arcsec.items() if technique is not None else ():
             sigma[(technique == name) & (year >= _MODERN)] = value
-        sigma[:] = np.hypot(sigma, self.faint_arcsec * np.nan_to_num(np.interp(observations.magnitude, _FAINT, (0, 1))))
+        sigma[:] = np.hypot(
+            sigma,
+            self.faint_arcsec * np.nan_to_num(np.interp(observations.magnitude, _FAINT, (0, 1))),
+        )
         by_site(self.sites_arcsec)
         return sigma * ARCSEC
 
@@ -187,14 +220,16 @@ class ErrorModel:
     def _waves(self, times: np.ndarray, apparition: np.ndarray) -> Float[np.ndarray, "waves n"]:
         """Return functions of time whose random sum has unit variance, and fades as exp(−Δt/fading_days)."""
         middle = (np.bincount(apparition, times - J2000) / np.bincount(apparition))[apparition]
-        frequency = np.pi * np.arange(_WAVES)[:, None] / sequences.LONGEST_APPARITION
-        phase = frequency[1] * (times - J2000 - middle + sequences.LONGEST_APPARITION / 2)
+        frequency = np.pi * np.arange(_WAVES)[:, None] / apparitions.LONGEST_APPARITION
+        phase = frequency[1] * (times - J2000 - middle + apparitions.LONGEST_APPARITION / 2)
         cosines = chebyshev.chebvander(np.cos(phase), _WAVES - 1).T  # of each multiple of the phase
         power = np.where(frequency, 2, 1) / (1 + (frequency * self.fading_days) ** 2)
         waves = cosines * np.sqrt(power)
         return waves / np.linalg.norm(waves, axis=0)
 
-    def _lasting_drift(self, site: np.ndarray, rates: Float[np.ndarray, "2 n"]) -> Float[np.ndarray, "2 n"]:
+    def _lasting_drift(
+        self, site: np.ndarray, rates: Float[np.ndarray, "2 n"]
+    ) -> Float[np.ndarray, "2 n"]:
         """Return the shift along the motion that a site's clock keeps for a whole apparition."""
         drift = np.zeros_like(rates)
         for code, seconds in _LASTING_CLOCKS_S.items():
@@ -215,7 +250,7 @@ class ErrorModel:
         occultation = _column(observations.technique, count, "") == "OCC"
         special = occultation | (observations.site == GAIA_SITE)
         usual = ~(stated.all(0) & (special | (abs(correlation) > _THIN)))
-        names, body = sequences.distinct(observations.name)
+        names, body = apparitions.distinct(observations.name)
         comet = np.array([is_comet(str(name)) for name in names.tolist()], bool)[body] & usual
 
         base = np.where(stated, given, self.default_sigma(observations))
@@ -227,19 +262,27 @@ class ErrorModel:
         independent[0, 1] = independent[1, 0] = correlation * base.prod(0)
 
         catalog = _column(observations.catalog, count, "")
-        codes, code = sequences.distinct(catalog)
+        codes, code = apparitions.distinct(catalog)
         gaia = np.isin(codes, GAIA)
-        apparition = sequences.runs(body, times, sequences.APPARITION_GAP, sequences.LONGEST_APPARITION)
+        apparition = apparitions.runs(
+            body, times, apparitions.APPARITION_GAP, apparitions.LONGEST_APPARITION
+        )
         # Gaia's releases agree so well that they count as one catalogue.
-        field = sequences.labels(apparition, sequences.labels(np.where(gaia, GAIA[0], codes))[code])
-        season = sequences.labels(field, observations.site)
-        night = sequences.runs(season, times, sequences.NIGHT_GAP, 1.0)
+        field = apparitions.labels(
+            apparition, apparitions.labels(np.where(gaia, GAIA[0], codes))[code]
+        )
+        season = apparitions.labels(field, observations.site)
+        night = apparitions.runs(season, times, apparitions.NIGHT_GAP, 1.0)
 
         # An error of the time is one along the motion.
-        rates = np.ascontiguousarray(sequences.apparent_rates(observations, body, night).T)
+        rates = np.ascontiguousarray(apparitions.apparent_rates(observations, body, night).T)
         jitter, clock, rounding = (
             _column(column, count, np.nan)
-            for column in (observations.time_sigma, observations.clock_sigma, observations.time_rounding)
+            for column in (
+                observations.time_sigma,
+                observations.clock_sigma,
+                observations.time_rounding,
+            )
         )
         assumed = np.linalg.norm(rates, axis=0) * np.hypot(self.time_s, self.clock_s) / DAY_S
         second = usual / DAY_S / np.maximum(assumed / (self.slip_arcsec * ARCSEC), 1)
@@ -261,7 +304,7 @@ class ErrorModel:
         seasonal = np.concatenate([self.season * own, lasting[None]])
         crowded = (np.bincount(night)[night] > _LONG_RUN) * self.wander
         shared = (
-            Shared(_by_row(crowded * nightly), sequences.runs(night, times, _SPELL, _SPELL)),
+            Shared(_by_row(crowded * nightly), apparitions.runs(night, times, _SPELL, _SPELL)),
             Shared(_by_row(nightly), night),
             Shared(_by_row(seasonal), season),
             Shared(_by_row(waves.reshape(2 * _WAVES, 2, count)), field),
@@ -295,5 +338,7 @@ def choose_error_model(model: AnyErrorModel) -> Callable[[Observations], Errors]
     if isinstance(model, str) and model in ("calibrated", "independent"):
         return ErrorModel() if model == "calibrated" else ErrorModel.independent()
     if isinstance(model, type) or not callable(model):
-        raise InputError(f"error_model must be 'calibrated', 'independent' or an ErrorModel(), not {model!r}.")
+        raise InputError(
+            f"error_model must be 'calibrated', 'independent' or an ErrorModel(), not {model!r}."
+        )
     return model

@@ -23,7 +23,9 @@ def unit_vectors(ra: np.ndarray, dec: np.ndarray) -> Float[np.ndarray, "... 3"]:
     return np.stack([np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)], axis=-1)
 
 
-def separation(a: Float[np.ndarray, "... 3"], b: Float[np.ndarray, "... 3"]) -> Float[np.ndarray, "..."]:
+def separation(
+    a: Float[np.ndarray, "... 3"], b: Float[np.ndarray, "... 3"]
+) -> Float[np.ndarray, "..."]:
     """Return the angle between vectors."""
     return np.arctan2(np.linalg.norm(np.cross(a, b), axis=-1), np.sum(a * b, axis=-1))
 
@@ -32,7 +34,11 @@ def _towards(body: str, observer: Observer) -> Float[np.ndarray, "m 3"]:
     """Return the astrometric direction of a body so near that its motion over the light time is uniform."""
     state = de440.body_state(body, observer.jd_tdb)
     sight = state[:, :3] - observer.position
-    sight -= np.linalg.norm(sight, axis=1, keepdims=True) / SPEED_OF_LIGHT * (state[:, 3:] + observer.sun_velocity)
+    sight -= (
+        np.linalg.norm(sight, axis=1, keepdims=True)
+        / SPEED_OF_LIGHT
+        * (state[:, 3:] + observer.sun_velocity)
+    )
     return to_equatorial(sight / np.linalg.norm(sight, axis=1, keepdims=True))
 
 
@@ -51,13 +57,24 @@ class Horizon(NamedTuple):
         """Return the horizon of `observer`, which is `site.at(jd_utc)`."""
         place = site.on_earth(len(jd_utc))
         longitude, latitude, _ = erfa.gc2gd(erfa.WGS84, place * (1000 * AU_KM))
-        east, up = unit_vectors(longitude + np.pi / 2, 0 * latitude), unit_vectors(longitude, latitude)
+        east, up = (
+            unit_vectors(longitude + np.pi / 2, 0 * latitude),
+            unit_vectors(longitude, latitude),
+        )
         east, up = (to_celestial(axis, jd_utc)[:, :3] for axis in (east, up))
-        axes = np.where(place.any(axis=1)[:, None, None], np.stack([east, np.cross(up, east), up], axis=1), np.nan)
-        velocity = to_equatorial(np.asarray(observer.velocity + observer.sun_velocity)) / SPEED_OF_LIGHT
+        axes = np.where(
+            place.any(axis=1)[:, None, None],
+            np.stack([east, np.cross(up, east), up], axis=1),
+            np.nan,
+        )
+        velocity = (
+            to_equatorial(np.asarray(observer.velocity + observer.sun_velocity)) / SPEED_OF_LIGHT
+        )
         return cls(axes, velocity, _towards("sun", observer), _towards("moon", observer))
 
-    def altitude_and_azimuth(self, directions: Float[np.ndarray, "... m 3"]) -> tuple[Angles, Angles]:
+    def altitude_and_azimuth(
+        self, directions: Float[np.ndarray, "... m 3"]
+    ) -> tuple[Angles, Angles]:
         """Return them for astrometric unit vectors. The azimuth runs from north through east."""
         # Aberration to first order, which is good to a milliarcsecond.
         east, north, up = np.einsum("mac,...mc->a...m", self.axes, directions + self.velocity)

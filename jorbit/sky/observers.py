@@ -17,7 +17,7 @@ from jorbit.errors import InputError
 from jorbit.frames import ECLIPTIC_TO_EQUATORIAL
 from jorbit.records.observations import Observations
 from jorbit.sites import ROVING, as_code, given_site, listed_sites
-from jorbit.sky.sequences import distinct
+from jorbit.sky.apparitions import distinct
 from jorbit.timescales import utc_to_tdb
 
 EARTH_RADIUS = 6378.137 / AU_KM  # the unit of the MPC's parallax constants
@@ -42,7 +42,11 @@ def _site_position(code: str) -> tuple[float, float, float]:
     if any(site.get(key) is None for key in ("Longitude", "cos", "sin")):
         return math.nan, math.nan, math.nan
     longitude, from_axis = math.radians(site["Longitude"]), EARTH_RADIUS * site["cos"]
-    return from_axis * math.cos(longitude), from_axis * math.sin(longitude), EARTH_RADIUS * site["sin"]
+    return (
+        from_axis * math.cos(longitude),
+        from_axis * math.sin(longitude),
+        EARTH_RADIUS * site["sin"],
+    )
 
 
 def _is_given(vectors: Float[np.ndarray, "n 3"]) -> Bool[np.ndarray, " n"]:
@@ -50,7 +54,9 @@ def _is_given(vectors: Float[np.ndarray, "n 3"]) -> Bool[np.ndarray, " n"]:
     return x & y & z
 
 
-def _terrestrial(site: np.ndarray, offset: np.ndarray, geodetic: np.ndarray) -> Float[np.ndarray, "n 3"]:
+def _terrestrial(
+    site: np.ndarray, offset: np.ndarray, geodetic: np.ndarray
+) -> Float[np.ndarray, "n 3"]:
     """Return the part of each position that turns with the Earth: zero in space, NaN where unknown."""
     codes, index = distinct(site)
     position = np.array([_site_position(str(code)) for code in codes]).reshape(-1, 3)[index]
@@ -70,7 +76,11 @@ def _site_problem(code: str) -> str:
 
 
 def locate(
-    site: ArrayLike, jd_utc: ArrayLike, *, offset: ArrayLike | None = None, geodetic: ArrayLike | None = None
+    site: ArrayLike,
+    jd_utc: ArrayLike,
+    *,
+    offset: ArrayLike | None = None,
+    geodetic: ArrayLike | None = None,
 ) -> Observer:
     """Place observers in the solar system. The arguments broadcast, and the result has their shape.
 
@@ -85,11 +95,15 @@ def locate(
         InputError: for a site with no known position, or a date outside DE440.
     """
     codes, dates = np.asarray(site, dtype=str), np.asarray(jd_utc, dtype=float)
-    given = [np.full(3, np.nan) if v is None else np.asarray(v, dtype=float) for v in (offset, geodetic)]
+    given = [
+        np.full(3, np.nan) if v is None else np.asarray(v, dtype=float) for v in (offset, geodetic)
+    ]
     try:
         shape = np.broadcast_shapes(codes.shape, dates.shape, *(v.shape[:-1] for v in given))
     except ValueError:
-        raise InputError(f"Give one site, or one for each date: the dates have the shape {dates.shape}.") from None
+        raise InputError(
+            f"Give one site, or one for each date: the dates have the shape {dates.shape}."
+        ) from None
     codes, dates = (np.broadcast_to(column, shape).ravel() for column in (codes, dates))
     in_space, on_ground = (np.broadcast_to(v, (*shape, 3)).reshape(-1, 3) for v in given)
 
@@ -132,20 +146,37 @@ class Site(NamedTuple):
         return _terrestrial(np.broadcast_to(self.code, count), *vectors)
 
 
-def _geodetic(longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike) -> Float[np.ndarray, "... 3"]:
-    parts = in_unit(longitude, "rad", "longitude"), in_unit(latitude, "rad", "latitude"), in_unit(height, "m", "height")
+def _geodetic(
+    longitude: ArrayLike, latitude: ArrayLike, height: ArrayLike
+) -> Float[np.ndarray, "... 3"]:
+    parts = (
+        in_unit(longitude, "rad", "longitude"),
+        in_unit(latitude, "rad", "latitude"),
+        in_unit(height, "m", "height"),
+    )
     place = np.stack(np.broadcast_arrays(*parts), axis=-1).astype(float)
-    for name, angles, limit in ("latitude", place[..., 1], np.pi / 2), ("longitude", place[..., 0], 2 * np.pi):
+    for name, angles, limit in (
+        ("latitude", place[..., 1], np.pi / 2),
+        ("longitude", place[..., 0], 2 * np.pi),
+    ):
         if (wrong := angles[abs(angles) > limit]).size:
-            raise InputError(f"A {name} of {wrong[0]:g} radians is impossible. If it is in degrees, use np.radians.")
+            raise InputError(
+                f"A {name} of {wrong[0]:g} radians is impossible. If it is in degrees, use np.radians."
+            )
     return place
 
 
 def _is_place(site: object) -> bool:
     """Return whether a site is three coordinates. Three whole numbers that are all codes are codes."""
-    if not isinstance(site, tuple | list | np.ndarray | Array) or getattr(site, "ndim", 1) != 1 or len(site) != 3:
+    if (
+        not isinstance(site, tuple | list | np.ndarray | Array)
+        or getattr(site, "ndim", 1) != 1
+        or len(site) != 3
+    ):
         return False
-    return not any(np.asarray(x).dtype.kind in "USO" for x in site) and not all(str(x) in listed_sites() for x in site)
+    return not any(np.asarray(x).dtype.kind in "USO" for x in site) and not all(
+        str(x) in listed_sites() for x in site
+    )
 
 
 def _codes(site: object) -> np.ndarray:
@@ -156,18 +187,26 @@ def _codes(site: object) -> np.ndarray:
     return np.asarray(codes[which]).reshape(labels.shape)
 
 
-def as_site(site: object, offset: ArrayLike | None = None, geodetic: ArrayLike | None = None) -> Site:
+def as_site(
+    site: object, offset: ArrayLike | None = None, geodetic: ArrayLike | None = None
+) -> Site:
     """Return the site that a caller means by the arguments of `observer`."""
     if isinstance(site, Site):
         return site
     in_space = on_ground = np.full(3, np.nan)
     if offset is not None:
         in_space = np.asarray(in_unit(offset, "au", "offset"), float)
-    if isinstance(geodetic, tuple | list) and len(geodetic) == 3 and all(np.ndim(x) == 0 for x in geodetic):
+    if (
+        isinstance(geodetic, tuple | list)
+        and len(geodetic) == 3
+        and all(np.ndim(x) == 0 for x in geodetic)
+    ):
         on_ground = _geodetic(*geodetic)
     elif geodetic is not None:
         if hasattr(geodetic, "unit") or np.shape(geodetic)[-1:] != (3,):
-            raise InputError("geodetic must hold an east longitude and a latitude in radians, and a height in metres.")
+            raise InputError(
+                "geodetic must hold an east longitude and a latitude in radians, and a height in metres."
+            )
         on_ground = _geodetic(*np.moveaxis(np.asarray(geodetic, float), -1, 0))
     if in_space.shape[-1:] != (3,):
         raise InputError(f"offset must have the shape (..., 3), but has {in_space.shape}.")
@@ -186,12 +225,18 @@ def as_site(site: object, offset: ArrayLike | None = None, geodetic: ArrayLike |
     else:
         return Site(_codes(site), in_space, on_ground)
     if geodetic is not None or not np.isfinite(place).all():
-        raise InputError("Give the site's latitude, longitude and height once, as three finite numbers.")
+        raise InputError(
+            "Give the site's latitude, longitude and height once, as three finite numbers."
+        )
     return Site(np.asarray(ROVING), in_space, place)
 
 
 def observer(
-    site: ArrayLike, jd_utc: ArrayLike, *, offset: ArrayLike | None = None, geodetic: ArrayLike | None = None
+    site: ArrayLike,
+    jd_utc: ArrayLike,
+    *,
+    offset: ArrayLike | None = None,
+    geodetic: ArrayLike | None = None,
 ) -> Observer:
     """Return where a site is at UTC Julian dates: a pytree for `observe`, computed on the host.
 
@@ -211,16 +256,26 @@ def problems(site: Site, jd_utc: Float[np.ndarray, " n"]) -> dict[int, str]:
     marginal = covered & ~(de440.covers(jd_utc - 1) & de440.covers(jd_utc + 1))
     covered[marginal] = de440.covers(utc_to_tdb(jd_utc[marginal]))
     return {
-        row: _site_problem(str(site.code[row])) if covered[row] else de440.outside_message(jd_utc[row])
+        row: _site_problem(str(site.code[row]))
+        if covered[row]
+        else de440.outside_message(jd_utc[row])
         for row in np.flatnonzero(~(placed & covered)).tolist()
     }
 
 
 def screen(observations: Observations) -> tuple[Observations, list[str]]:
     """Return the observations that `locate` can place, and a message for each of the others."""
-    bad = problems(Site(observations.site, observations.offset, observations.geodetic), observations.jd_utc)
+    bad = problems(
+        Site(observations.site, observations.offset, observations.geodetic), observations.jd_utc
+    )
     if not bad:
         return observations, []
-    files = np.full(len(observations), observations.source) if observations.file is None else observations.file
-    messages = [f"{files[row]}, line {observations.line[row]}: {problem}" for row, problem in bad.items()]
+    files = (
+        np.full(len(observations), observations.source)
+        if observations.file is None
+        else observations.file
+    )
+    messages = [
+        f"{files[row]}, line {observations.line[row]}: {problem}" for row, problem in bad.items()
+    ]
     return observations[~np.isin(np.arange(len(observations)), list(bad))], messages

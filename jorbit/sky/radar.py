@@ -44,10 +44,14 @@ def echoes(radar: Radar) -> Echoes:
     before = _LONGEST_TRIP / 2 * (1 - np.cos(np.linspace(0, np.pi, _DEGREE + 1)))
     sender = locate(radar.transmitter[:, None], radar.jd_utc[:, None] - before)
     # The nodes are taken at the dates as rounded, since that is where the Earth was placed.
-    nodes = 1 + 2 * (np.asarray(sender.jd_tdb) - np.asarray(receiver.jd_tdb)[:, None]) / _LONGEST_TRIP
+    nodes = (
+        1 + 2 * (np.asarray(sender.jd_tdb) - np.asarray(receiver.jd_tdb)[:, None]) / _LONGEST_TRIP
+    )
     states = np.concatenate([sender.position, sender.velocity], -1)
     path = np.linalg.solve(nodes[..., None] ** np.arange(_DEGREE, -1, -1), states)
-    earth = de440.barycentric_state("earth", receiver.jd_tdb) - de440.barycentric_state("sun", receiver.jd_tdb)
+    earth = de440.barycentric_state("earth", receiver.jd_tdb) - de440.barycentric_state(
+        "sun", receiver.jd_tdb
+    )
     frequency = np.where(radar.doppler, radar.frequency, 0.0)
     return Echoes(receiver, path, earth, radar.doppler, frequency, radar.value)
 
@@ -76,7 +80,10 @@ def _stretch(start: Float[Array, "6"], end: Float[Array, "6"]) -> Array:
 
 def _clock_rate(station: Float[Array, "6"]) -> Array:
     """Return the rate of a station's clock against TDB, less 1."""
-    return _MEAN_CLOCK_LAG - (GM_SUN / _length(station[:3]) + jnp.sum(station[3:] ** 2) / 2) / SPEED_OF_LIGHT**2
+    return (
+        _MEAN_CLOCK_LAG
+        - (GM_SUN / _length(station[:3]) + jnp.sum(station[3:] ** 2) / 2) / SPEED_OF_LIGHT**2
+    )
 
 
 def predicted_echo(state: Float[Array, "6"], echo: Echoes) -> Float[Array, ""]:
@@ -87,7 +94,9 @@ def predicted_echo(state: Float[Array, "6"], echo: Echoes) -> Float[Array, ""]:
     jerk = pull * (v - 3 * jnp.sum(r * v) / jnp.sum(r * r) * r)
 
     def barycentric(heliocentric: Array, t: Array | float) -> Array:
-        return heliocentric + jnp.concatenate([echo.receiver.sun_velocity * t, echo.receiver.sun_velocity])
+        return heliocentric + jnp.concatenate(
+            [echo.receiver.sun_velocity * t, echo.receiver.sun_velocity]
+        )
 
     def body(t: Array) -> Array:
         position = r + t * (v + t / 2 * (acceleration + t / 3 * jerk))
@@ -107,7 +116,9 @@ def predicted_echo(state: Float[Array, "6"], echo: Echoes) -> Float[Array, ""]:
     sent = transmitter(-down - up)
 
     first, second = _stretch(sent, bounced), _stretch(bounced, received)
-    shift = echo.frequency * (first + second + first * second + _clock_rate(sent) - _clock_rate(received))
+    shift = echo.frequency * (
+        first + second + first * second + _clock_rate(sent) - _clock_rate(received)
+    )
     # Clocks that agree on the Earth do not in the barycentric frame: the one that is ahead along its path lags.
     earth = barycentric(jnp.asarray(echo.earth), 0.0)
     apart = received[:3] - sent[:3] - earth[3:] * (down + up)

@@ -11,15 +11,18 @@ from jorbit.frames import to_equatorial
 from jorbit.records.observations import Observations
 from jorbit.runtime.components import split
 from jorbit.sky.astrometry import sight_components
-from jorbit.sky.bending import bent_direction
+from jorbit.sky.light_bending import bent_direction
 from jorbit.sky.observers import Observer, locate
 
 
 @jax.jit
-def _directions(state: jax.Array, epoch: jax.Array, observer: Observer) -> tuple[jax.Array, jax.Array]:
+def _directions(
+    state: jax.Array, epoch: jax.Array, observer: Observer
+) -> tuple[jax.Array, jax.Array]:
     sight = sight_components(propagate(state, observer.jd_tdb - epoch, GM_SUN), observer)
     x, y, z = jnp.unstack(
-        to_equatorial(jnp.stack(bent_direction(sight, split(jnp.asarray(observer.position))), -1)), axis=-1
+        to_equatorial(jnp.stack(bent_direction(sight, split(jnp.asarray(observer.position))), -1)),
+        axis=-1,
     )
     return jnp.arctan2(y, x), jnp.arctan2(z, jnp.hypot(x, y))
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jorbit.runtime.groups import group_totals, in_whole_vectors
+from jorbit.runtime.linalg import group_totals, in_whole_vectors
 
 
 class Shared(NamedTuple):
@@ -36,7 +36,9 @@ class Errors(NamedTuple):
     @property
     def covariance(self) -> Float[np.ndarray, "*n 2 2"]:
         """Of each observation's whole error."""
-        shifts = np.concatenate([self.independent[..., :0, :], *(x.shifts for x in self.shared)], -2)
+        shifts = np.concatenate(
+            [self.independent[..., :0, :], *(x.shifts for x in self.shared)], -2
+        )
         return self.independent + shifts.mT @ shifts
 
     @property
@@ -49,7 +51,10 @@ class Errors(NamedTuple):
         count = len(self.independent)
         full = np.einsum("ij,iab->iajb", np.eye(count), self.independent)
         for shifts, group in self.shared:
-            full += np.einsum("ika,jkb->iajb", shifts, shifts) * (group[:, None] == group)[:, None, :, None]
+            full += (
+                np.einsum("ika,jkb->iajb", shifts, shifts)
+                * (group[:, None] == group)[:, None, :, None]
+            )
         return full.reshape(2 * count, 2 * count)
 
 
@@ -65,7 +70,9 @@ def row_weights(covariance: Float[np.ndarray, "*n 2 2"]) -> Float[np.ndarray, "*
     return weight
 
 
-def weigh_rows(weight: Float[Array, "m 2 2"], values: Float[Array, "m 2 c"]) -> Float[Array, "m 2 c"]:
+def weigh_rows(
+    weight: Float[Array, "m 2 2"], values: Float[Array, "m 2 c"]
+) -> Float[Array, "m 2 c"]:
     """Return each row's matrix times its c pairs of values."""
     return weight[:, :, :1] * values[:, :1] + weight[:, :, 1:] * values[:, 1:]
 
@@ -100,7 +107,9 @@ def _without(
     return values - vector[:, :, None] * group_totals(overlap, group, len(group))[group][:, None]
 
 
-def whitening(weight: Float[Array, "m 2 2"], shared: tuple[Shared, ...]) -> tuple[Whitening, Float[Array, ""]]:
+def whitening(
+    weight: Float[Array, "m 2 2"], shared: tuple[Shared, ...]
+) -> tuple[Whitening, Float[Array, ""]]:
     """Return the whitening of m rows, and what sharing adds to their covariance's log determinant.
 
     Args:
@@ -110,7 +119,9 @@ def whitening(weight: Float[Array, "m 2 2"], shared: tuple[Shared, ...]) -> tupl
     count = len(weight)
     groups = [level.group for level in shared for _ in range(level.shifts.shape[1])]
     if not groups:
-        return Whitening(weight, jnp.zeros((0, count, 2)), jnp.zeros((0, count), int)), jnp.zeros(())
+        return Whitening(weight, jnp.zeros((0, count, 2)), jnp.zeros((0, count), int)), jnp.zeros(
+            ()
+        )
 
     def next_error(shifts: Array, error: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         index, group = error

@@ -35,7 +35,13 @@ def test_several_outputs_resume_together(tmp_path, capfd):
 
     def run():
         write_outputs(
-            outputs, 4, compute, lambda: "same", report=notes.append, finished=lambda _: None, failures=Failures()
+            outputs,
+            4,
+            compute,
+            lambda: "same",
+            report=notes.append,
+            finished=lambda _: None,
+            failures=Failures(),
         )
 
     with pytest.raises(KeyboardInterrupt):
@@ -61,17 +67,25 @@ def write(outputs, count, computed):
         return [{"k": np.full(5000, index)}] * len(outputs)
 
     with Failures() as failures:
-        write_outputs(outputs, count, compute, lambda: "same", report=len, finished=float, failures=failures)
+        write_outputs(
+            outputs, count, compute, lambda: "same", report=len, finished=float, failures=failures
+        )
 
 
 @needs_full
 @pytest.mark.parametrize("count", [1, 3])
 @pytest.mark.parametrize("form", ["csv", "parquet"])
 def test_one_outputs_failure_spares_the_others(tmp_path, count, form):
-    outputs = [Output(tmp_path / "a.csv", "csv"), Output("/dev/full", form), Output(tmp_path / "b.csv", "csv")]
+    outputs = [
+        Output(tmp_path / "a.csv", "csv"),
+        Output("/dev/full", form),
+        Output(tmp_path / "b.csv", "csv"),
+    ]
     with pytest.raises(InputError, match=r"^/dev/full: .*No space"):
         write(outputs, count, [])
-    assert [len(pyarrow.csv.read_csv(tmp_path / name)) for name in ("a.csv", "b.csv")] == [5000 * count] * 2
+    assert [len(pyarrow.csv.read_csv(tmp_path / name)) for name in ("a.csv", "b.csv")] == [
+        5000 * count
+    ] * 2
 
 
 @needs_full
@@ -104,7 +118,9 @@ write_pieces("out.csv", 3, compute, lambda: "same", report=print, finished=lambd
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_says_what_is_kept(tmp_path, environment):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", STALLING], cwd=tmp_path, env=environment, **pipes) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", STALLING], cwd=tmp_path, env=environment, **pipes
+    ) as process:
         try:
             process.stdout.readline()
             process.send_signal(signal.SIGINT)

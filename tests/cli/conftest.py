@@ -54,7 +54,13 @@ def in_two_processes(spawn):
     def run(*arguments):
         with socket.socket() as probe:
             probe.bind(("127.0.0.1", 0))
-            cluster = "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2, "--process-id"
+            cluster = (
+                "--coordinator",
+                f"127.0.0.1:{probe.getsockname()[1]}",
+                "--processes",
+                2,
+                "--process-id",
+            )
         for process in [spawn(*arguments, *cluster, k) for k in (0, 1)]:
             _, err = process.communicate(timeout=600)
             assert process.returncode == 0, err

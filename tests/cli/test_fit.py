@@ -28,20 +28,29 @@ def rows(text):
 
 def test_a_table_is_fitted_plotted_and_propagated(run):
     write_table("$x$.csv", TIMES, ORBIT.to_state(TIMES, GM_SUN)[:, :3])
-    out, err = run("fit", "$x$.csv", "--out", "orbit.json", "--plot", "fit.png", "--epoch", "2023-06-01")
+    out, err = run(
+        "fit", "$x$.csv", "--out", "orbit.json", "--plot", "fit.png", "--epoch", "2023-06-01"
+    )
     assert "converged" in out
     assert "taking au, days and the Sun" in err
     assert "smooth curve" not in err
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
     [record] = json.loads(Path("orbit.json").read_text())["orbits"]
-    assert (record["status"], record["epoch"], record["used"], record["rejected"]) == ("converged", 2_460_096.5, 20, 0)
+    assert (record["status"], record["epoch"], record["used"], record["rejected"]) == (
+        "converged",
+        2_460_096.5,
+        20,
+        0,
+    )
     found = [record["elements"][key] for key in ("q", "e", "i_deg", "node_deg", "peri_deg", "tp")]
     np.testing.assert_allclose(found, [1.2, 0.4, *np.degrees([0.3, 1, 2]), 2_460_050.5], rtol=1e-11)
 
     table = rows(run("propagate", "orbit.json", "--at", "2460500.5", "--at", "2030-01-01").out)
     assert list(table[0]) == ["name", "jd_tdb", "x", "y", "z", "vx", "vy", "vz"]
     np.testing.assert_allclose(
-        [float(row["x"]) for row in table], ORBIT.to_state([2_460_500.5, 2_462_502.5], GM_SUN)[:, 0], atol=1e-9
+        [float(row["x"]) for row in table],
+        ORBIT.to_state([2_460_500.5, 2_462_502.5], GM_SUN)[:, 0],
+        atol=1e-9,
     )
 
 
@@ -58,7 +67,8 @@ def test_other_units_keep_their_mu_and_clock(run):
 @pytest.mark.parametrize("centre", ["Solar System Barycenter (0)", "Earth (399)"])
 def test_horizons_frame_and_centre_are_honoured(run, centre):
     states = to_equatorial(
-        np.asarray(ORBIT.to_state(TIMES, GM_SUN)) - jorbit.body_state("earth" if "Earth" in centre else "ssb", TIMES)
+        np.asarray(ORBIT.to_state(TIMES, GM_SUN))
+        - jorbit.body_state("earth" if "Earth" in centre else "ssb", TIMES)
     )
     body = "".join(
         f"{t:.9f} = A.D. made up TDB\n X ={x:.16E} Y ={y:.16E} Z ={z:.16E}\n"
@@ -82,7 +92,9 @@ def test_every_horizons_vector_file_fits_or_says_why(run, refused, shared):
         ("2024YR4_vectors", "converged"),
         ("apophis_vectors", "poor_fit"),
     ):
-        [record] = json.loads(run("fit", folder / f"{name}.txt", "--json", "--epoch", 2_460_000.5).out)["orbits"]
+        [record] = json.loads(
+            run("fit", folder / f"{name}.txt", "--json", "--epoch", 2_460_000.5).out
+        )["orbits"]
         assert record["status"] == status
     for name in "ceres_vectors_single", "ceres_vectors_barycentric", "hale_bopp_vector":
         refused("too few.*`jorbit propagate` reads this file", "fit", folder / f"{name}.txt")
@@ -128,10 +140,14 @@ def test_many_objects_each_get_a_status(run):
     lines = [
         f"{name},{t},{x},{y},{z}"
         for name in "abc"
-        for t, (x, y, z) in zip(TIMES, np.asarray(ORBIT.to_state(TIMES, GM_SUN))[:, :3], strict=True)
+        for t, (x, y, z) in zip(
+            TIMES, np.asarray(ORBIT.to_state(TIMES, GM_SUN))[:, :3], strict=True
+        )
     ]
     Path("three.csv").write_text("\n".join(["name,jd,x,y,z", *lines[:-18]]))
-    assert [one["status"] for one in json.loads(run("fit", "three.csv", "--json").out)["orbits"]] == [
+    assert [
+        one["status"] for one in json.loads(run("fit", "three.csv", "--json").out)["orbits"]
+    ] == [
         "converged",
         "converged",
         "invalid_input",
@@ -143,7 +159,10 @@ def test_two_processes_share_the_objects(run, in_two_processes, shared):
     path = shared / "data/astrometry/main_belt_two_objects.csv"
     run("fit", path, "--out", "whole.json")
     in_two_processes("fit", path, "--out", "out.json")
-    whole, parts = jorbit.read_orbits("whole.json"), [jorbit.read_orbits(p) for p in sorted(Path().glob("out.part-*"))]
+    whole, parts = (
+        jorbit.read_orbits("whole.json"),
+        [jorbit.read_orbits(p) for p in sorted(Path().glob("out.part-*"))],
+    )
     assert [list(part.name) for part in parts] == [[name] for name in whole.name]
     np.testing.assert_allclose([part.state[0] for part in parts], whole.state, rtol=1e-7)
 
@@ -151,7 +170,9 @@ def test_two_processes_share_the_objects(run, in_two_processes, shared):
 @pytest.mark.slow
 def test_positions_with_the_planets(run, shared):
     [record] = json.loads(
-        run("fit", shared / "data/horizons/2024YR4_vectors.txt", "--dynamics", "planets", "--json").out
+        run(
+            "fit", shared / "data/horizons/2024YR4_vectors.txt", "--dynamics", "planets", "--json"
+        ).out
     )["orbits"]
     assert (record["status"], record["dynamics"]) == ("converged", "planets")
     assert record["rms"] * AU_KM < 20
@@ -173,10 +194,14 @@ def test_from_an_mpc_file_to_the_sky(run, shared):
 
 @pytest.mark.slow
 def test_a_cloud_is_kept_and_followed(run, shared):
-    out, err = run("fit", shared / "data/astrometry/2014AA.obs", "--out", "orbit.json", "--plot", "fit.png")
+    out, err = run(
+        "fit", shared / "data/astrometry/2014AA.obs", "--out", "orbit.json", "--plot", "fit.png"
+    )
     assert "undetermined" in out
     assert "IMPACT likely" in err  # it hit the Earth the next day
-    out, err = run("ephemeris", "orbit.json", "--site", "G96", "--at", "2014-01-01T09:00", "--cloud")
+    out, err = run(
+        "ephemeris", "orbit.json", "--site", "G96", "--at", "2014-01-01T09:00", "--cloud"
+    )
     assert "has the status 'undetermined'" in err
     assert len({row["ra_deg"] for row in rows(out)}) > 20
 
@@ -185,7 +210,11 @@ def test_a_cloud_is_kept_and_followed(run, shared):
 def test_two_designations_of_one_object_are_joined(run, shared):
     out, err = run("fit", shared / "data/astrometry/2020NB1.obs", "--json")
     [record] = json.loads(out)["orbits"]
-    assert (record["name"], record["status"], record["used"] + record["rejected"]) == ("2020 NB1", "converged", 44)
+    assert (record["name"], record["status"], record["used"] + record["rejected"]) == (
+        "2020 NB1",
+        "converged",
+        44,
+    )
     assert "lie on one orbit" in err
 
 
@@ -205,17 +234,34 @@ def test_kilometres_beside_dates_stay_kilometres_and_seconds(run):
     state, seconds = np.array([7000, 0, 0, 0, 4.5276, 6.0368]), np.arange(0, 6000, 300)
     places = np.asarray(jorbit.propagate(state, 1.0 * seconds, 398_600.4418))[:, :3].round(3)
     lines = [
-        f"{np.datetime64('2026-01-01T00:00:00') + t},{x},{y},{z}" for t, (x, y, z) in zip(seconds, places, strict=True)
+        f"{np.datetime64('2026-01-01T00:00:00') + t},{x},{y},{z}"
+        for t, (x, y, z) in zip(seconds, places, strict=True)
     ]
     Path("leo.csv").write_text("\n".join(["utc,x_km,y_km,z_km", *lines]))
     start = "--epoch", "2026-01-01T00:01:09.184"
-    out, _ = run("fit", "leo.csv", "--mu", "earth", *start, "--out", "leo.json", "--residuals", "residuals.csv")
-    assert re.search(r"a +6999\.\d+ +± \S+ +km", out) and re.search(r"P +582\d\.\d+ +± \S+ +s ", out)
+    out, _ = run(
+        "fit",
+        "leo.csv",
+        "--mu",
+        "earth",
+        *start,
+        "--out",
+        "leo.json",
+        "--residuals",
+        "residuals.csv",
+    )
+    assert re.search(r"a +6999\.\d+ +± \S+ +km", out) and re.search(
+        r"P +582\d\.\d+ +± \S+ +s ", out
+    )
     orbit = jorbit.read_orbits("leo.json")
     np.testing.assert_allclose(orbit.in_units("km", "s").state[0], state, atol=2e-3)
-    assert [row["line"] for row in rows(Path("residuals.csv").read_text())] == [str(k) for k in range(2, 22)]
+    assert [row["line"] for row in rows(Path("residuals.csv").read_text())] == [
+        str(k) for k in range(2, 22)
+    ]
     run("fit", "leo.csv", "--mu", 398_600.4418, *start, "--out", "leo.parquet")
-    np.testing.assert_allclose(jorbit.read_orbits("leo.parquet").in_units("km", "s").state[0], state, atol=2e-3)
+    np.testing.assert_allclose(
+        jorbit.read_orbits("leo.parquet").in_units("km", "s").state[0], state, atol=2e-3
+    )
 
 
 def test_a_falling_body_is_called_rectilinear(run):
@@ -235,7 +281,9 @@ def test_the_period_and_mean_anomaly_have_their_sigmas(run):
     noise = np.random.default_rng(0).normal(0, 1e-5, (20, 3))
     write_table("a.csv", TIMES, ORBIT.to_state(TIMES, GM_SUN)[:, :3] + noise)
     [record] = json.loads(run("fit", "a.csv", "--json", "--epoch", TIMES[0]).out)["orbits"]
-    draws = np.random.default_rng(1).multivariate_normal(record["state"], record["covariance"], 4000)
+    draws = np.random.default_rng(1).multivariate_normal(
+        record["state"], record["covariance"], 4000
+    )
     conics = np.array([spiceypy.oscltx(state, 0.0, GM_SUN) for state in draws])
     for key, values in {
         "a": conics[:, 9],
@@ -255,7 +303,9 @@ def test_the_library_writes_what_the_command_does(run):
     assert Path("library.json").read_text() == Path("command.json").read_text()
     assert str(fit.status) == "CONVERGED" and len(repr(fit)) < 500
     jorbit.write_orbits("again.json", jorbit.read_orbits("library.json"))
-    np.testing.assert_array_equal(jorbit.read_orbits("again.json").covariance, fit.orbits.covariance)
+    np.testing.assert_array_equal(
+        jorbit.read_orbits("again.json").covariance, fit.orbits.covariance
+    )
 
 
 @pytest.mark.slow
@@ -263,9 +313,13 @@ def test_a_comets_law_travels_through_fits_tables_and_files(run, shared):
     [path] = (shared / "data/astrometry").glob("*1998P1*")
     advice = run("fit", path).err
     assert "--nongravitational A1,A2" in advice and "gives an rms of" in advice
-    [fit] = jorbit.fit_astrometry(path, nongravitational=["A1", "A2", "A3"], law="water-ice", report=print)
+    [fit] = jorbit.fit_astrometry(
+        path, nongravitational=["A1", "A2", "A3"], law="water-ice", report=print
+    )
     date = fit.observations.jd_utc[-1]
-    places = [np.ravel(jorbit.observe(fit.state, fit.epoch, jorbit.observer("500", [date]), fit.dynamics))]
+    places = [
+        np.ravel(jorbit.observe(fit.state, fit.epoch, jorbit.observer("500", [date]), fit.dynamics))
+    ]
     sky = jorbit.ephemeris(fit.orbits, "500", [date])
     places.append(np.ravel([sky.ra, sky.dec]))
     for name in "orbit.json", "orbit.csv":
@@ -280,8 +334,12 @@ def test_a_satellite_is_named_and_ends_no_run(run, shared):
     out, err = run("fit", shared / "cases/inputs/satellite_among_asteroids.obs", "--json")
     records = {record["name"]: record for record in json.loads(out)["orbits"]}
     assert records["GATE20"]["elements"]["a"] == pytest.approx(3.05, abs=0.02)
-    assert records["LOWSAT1"]["status"] == "earth_satellite" and re.search("LOWSAT1 .*orbits? the Earth", err)
-    assert re.search("NAVSAT1 .*orbits? the Earth", run("fit", shared / "cases/inputs/earth_satellite.obs").err)
+    assert records["LOWSAT1"]["status"] == "earth_satellite" and re.search(
+        "LOWSAT1 .*orbits? the Earth", err
+    )
+    assert re.search(
+        "NAVSAT1 .*orbits? the Earth", run("fit", shared / "cases/inputs/earth_satellite.obs").err
+    )
 
 
 @pytest.mark.slow
@@ -290,10 +348,24 @@ def test_several_files_exclusions_residuals_and_a_guess(run, shared):
     Path("early.obs").write_text("".join(lines[:80]))
     Path("late.obs").write_text("".join(lines[60:]))
     run("fit", "early.obs", "--out", "early.json")
-    options = "--exclude", "site:W94", "--exclude", "early.obs:10-12", "--residuals", "r.csv", "--guess", "early.json"
+    options = (
+        "--exclude",
+        "site:W94",
+        "--exclude",
+        "early.obs:10-12",
+        "--residuals",
+        "r.csv",
+        "--guess",
+        "early.json",
+    )
     out, _ = run("fit", "early.obs", "late.obs", *options)
     table = rows(Path("r.csv").read_text())
     kept = [line for k, line in enumerate(lines, 1) if line[77:80] != "W94" and not 10 <= k <= 12]
-    assert len(table) == len(kept) and f"{sum(row['used'] == 'true' for row in table)} observations used" in out
+    assert (
+        len(table) == len(kept)
+        and f"{sum(row['used'] == 'true' for row in table)} observations used" in out
+    )
     assert "MOID" in out and "± 0 " not in out
-    assert re.search(r"parabola;.*\n  e +1 +eccentricity", run("fit", "early.obs", "--parabolic").out, re.DOTALL)
+    assert re.search(
+        r"parabola;.*\n  e +1 +eccentricity", run("fit", "early.obs", "--parabolic").out, re.DOTALL
+    )

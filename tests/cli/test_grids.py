@@ -18,15 +18,22 @@ def states(tmp_path):
     """Write a made-up catalogue, and return its states."""
     states = workloads.mixed(301)[0] * np.repeat([1, np.sqrt(jorbit.GM_SUN)], 3)
     names = ["=cmd()", "00433", *(f"body {k}" for k in range(299))]
-    lines = (",".join(map(str, [name, EPOCH, *state])) for name, state in zip(names, states, strict=True))
+    lines = (
+        ",".join(map(str, [name, EPOCH, *state])) for name, state in zip(names, states, strict=True)
+    )
     (tmp_path / "in.csv").write_text("\n".join(["name,jd_tdb,x,y,z,vx,vy,vz", *lines]) + "\n")
     return states
 
 
 def assert_is_the_grid(found, states):
     """Compare whole vectors, since a component that passes through zero has no digits of its own."""
-    expected = np.reshape(jorbit.propagate(states[:, None], np.arange(11.0), jorbit.GM_SUN), (-1, 3))
-    assert (np.linalg.norm(found.reshape(-1, 3) - expected, axis=1) < 1e-12 * np.linalg.norm(expected, axis=1)).all()
+    expected = np.reshape(
+        jorbit.propagate(states[:, None], np.arange(11.0), jorbit.GM_SUN), (-1, 3)
+    )
+    assert (
+        np.linalg.norm(found.reshape(-1, 3) - expected, axis=1)
+        < 1e-12 * np.linalg.norm(expected, axis=1)
+    ).all()
 
 
 @pytest.mark.parametrize("out", ["out.csv", "out.parquet"])
@@ -43,14 +50,25 @@ def test_the_grid_is_whole_and_is_valid_input(run, states, out, memory):
 def test_more_times_than_fit_in_one_chunk(run, states):
     run("propagate", "in.csv", *SPAN, "--object", "00433", "--out", "out.csv", "--memory", 0.002)
     np.testing.assert_allclose(
-        jorbit.read_orbits("out.csv").state, jorbit.propagate(states[1], np.arange(11.0), jorbit.GM_SUN), rtol=1e-11
+        jorbit.read_orbits("out.csv").state,
+        jorbit.propagate(states[1], np.arange(11.0), jorbit.GM_SUN),
+        rtol=1e-11,
     )
 
 
 def test_the_last_date_counts_despite_rounding(run, states):
     assert (
         run(
-            "propagate", "in.csv", "--object", "body 7", "--start", 2460000.1, "--stop", 2460000.4, "--step", 0.1
+            "propagate",
+            "in.csv",
+            "--object",
+            "body 7",
+            "--start",
+            2460000.1,
+            "--stop",
+            2460000.4,
+            "--step",
+            0.1,
         ).out.count("\n")
         == 5
     )
@@ -61,7 +79,9 @@ def test_bad_rows_are_skipped_unless_strict(run, refused, states):
         file.write("broken,2460000.5,1,two,3,0,0,0\n")
     out, err = run("propagate", "in.csv", "--at", "2700-01-01", "--plot", "all.png")
     assert out.count("\n") == 302
-    assert all(words in err for words in ("in.csv, line 303", "1 row skipped", "far from the epoch"))
+    assert all(
+        words in err for words in ("in.csv, line 303", "1 row skipped", "far from the epoch")
+    )
     assert Path("all.png").stat().st_size > 10_000
     refused("line 303", "propagate", "in.csv", "--at", "2040-01-01", "--strict")
 
@@ -72,10 +92,20 @@ def test_bad_requests_are_refused_before_any_work(refused, states):
     refused("does not lead", "propagate", "in.csv", *SPAN[:-1], -1)
     refused("too large a grid", "propagate", "in.csv", *SPAN[:-1], 1e-9)
     refused("End the name in", "propagate", "in.csv", *SPAN, "--out", "out.xls")
-    refused("1549-12-31 to 2650-01-25", "propagate", "in.csv", "--at", "3000-01-01", "--dynamics", "planets")
+    refused(
+        "1549-12-31 to 2650-01-25",
+        "propagate",
+        "in.csv",
+        "--at",
+        "3000-01-01",
+        "--dynamics",
+        "planets",
+    )
     refused("code 'Z9X' is unknown", "ephemeris", "in.csv", "--site", "Z9X", *SPAN)
     with pytest.raises(jorbit.InputError, match="GB free"):
-        jorbit.propagate_catalog(jorbit.read_orbits("in.csv")[np.zeros(10**6, int)], EPOCH + np.zeros(10**7), "out.csv")
+        jorbit.propagate_catalog(
+            jorbit.read_orbits("in.csv")[np.zeros(10**6, int)], EPOCH + np.zeros(10**7), "out.csv"
+        )
     assert [path.name for path in Path().iterdir()] == ["in.csv"]
 
 
@@ -107,10 +137,21 @@ def test_the_ephemeris_table_agrees_with_horizons(run, shared):
     wanted = (folder / "ceres_ephemerides_range.txt").read_text().split("$$SOE")[1].split(",")[4:6]
     row = next(
         csv.DictReader(
-            io.StringIO(run("ephemeris", folder / "ceres_elements_range.txt", "--site", 500, "--at", "2022-06-10").out)
+            io.StringIO(
+                run(
+                    "ephemeris",
+                    folder / "ceres_elements_range.txt",
+                    "--site",
+                    500,
+                    "--at",
+                    "2022-06-10",
+                ).out
+            )
         )
     )
-    assert [float(row["ra_deg"]), float(row["dec_deg"])] == pytest.approx(list(map(float, wanted)), abs=1e-5)
+    assert [float(row["ra_deg"]), float(row["dec_deg"])] == pytest.approx(
+        list(map(float, wanted)), abs=1e-5
+    )
     assert row["sigma_major_arcsec"] == ""
 
 
@@ -121,7 +162,9 @@ def finish(process):
 
 
 @pytest.mark.slow
-def test_two_devices_and_two_processes_give_the_single_result(spawn, in_two_processes, states, tmp_path):
+def test_two_devices_and_two_processes_give_the_single_result(
+    spawn, in_two_processes, states, tmp_path
+):
     def read(*names):
         return np.concatenate([jorbit.read_orbits(tmp_path / name).state for name in names])
 
@@ -130,7 +173,10 @@ def test_two_devices_and_two_processes_give_the_single_result(spawn, in_two_proc
     np.testing.assert_allclose(read("two.csv"), read("one.csv"), rtol=1e-13, atol=1e-16)
     in_two_processes("propagate", "in.csv", *SPAN, "--out", "out.csv")
     np.testing.assert_allclose(
-        read("out.part-00000-of-00002.csv", "out.part-00001-of-00002.csv"), read("one.csv"), rtol=1e-13, atol=1e-16
+        read("out.part-00000-of-00002.csv", "out.part-00001-of-00002.csv"),
+        read("one.csv"),
+        rtol=1e-13,
+        atol=1e-16,
     )
 
 
@@ -153,7 +199,10 @@ def test_an_undetermined_orbit_stays_so_through_every_table(run):
     rows = "vague,2460000.5,2.5,0,0,0,0.011,0,undetermined\nsure,2460000.5,2.6,0,0,0,0.011,0,\n"
     Path("fits.csv").write_text("name,jd_tdb,x,y,z,vx,vy,vz,status\n" + rows)
     run("propagate", "fits.csv", "--at", EPOCH + 5, "--out", "moved.parquet")
-    assert jorbit.read_orbits("moved.parquet", report=lambda _: None).status.tolist() == ["undetermined", None]
+    assert jorbit.read_orbits("moved.parquet", report=lambda _: None).status.tolist() == [
+        "undetermined",
+        None,
+    ]
     sky = "moved.parquet", "--site", 500, "--at", EPOCH + 9, "--cloud"
     for command in (
         ("ephemeris", *sky),
@@ -162,12 +211,17 @@ def test_an_undetermined_orbit_stays_so_through_every_table(run):
         out, err = run(*command)
         assert [row["status"] for row in csv.DictReader(io.StringIO(out))] == ["undetermined", ""]
         assert "has the status 'undetermined'" in err and "no cloud for 'vague'" in err
-    assert "no place for a fit's status" in run("propagate", "fits.csv", "--format", "mpcorb", "--out", "lines").err
+    assert (
+        "no place for a fit's status"
+        in run("propagate", "fits.csv", "--format", "mpcorb", "--out", "lines").err
+    )
 
 
 @pytest.mark.slow
 def test_a_run_in_which_every_orbit_fails_is_an_error(run, refused):
-    Path("in.csv").write_text("name,jd_tdb,x,y,z,vx,vy,vz\n" + "falls,2460000.5,0.1,0,0,0,0,0\n" * 2)
+    Path("in.csv").write_text(
+        "name,jd_tdb,x,y,z,vx,vy,vz\n" + "falls,2460000.5,0.1,0,0,0,0,0\n" * 2
+    )
     late = "in.csv", "--at", EPOCH + 30, "--dynamics", "planets", "--out", "out.csv"
     refused("No orbit has a position", "propagate", *late)
     refused("No orbit has a position", "propagate", *late, "--format", "cometels")
@@ -183,4 +237,7 @@ def test_a_state_about_the_earth_is_not_silently_made_heliocentric(run):
         "name,epoch,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,frame,origin\n"
         "geo,2460000.5,42164,0,0,0,3.0747,0,equatorial,earth\n"
     )
-    assert "written from the Sun" in run("propagate", "in.csv", "--at", EPOCH + 0.1, "--dynamics", "planets").err
+    assert (
+        "written from the Sun"
+        in run("propagate", "in.csv", "--at", EPOCH + 0.1, "--dynamics", "planets").err
+    )

@@ -9,9 +9,13 @@ import pytest
 
 from jorbit import plots
 
-pytestmark = pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full and a POSIX shell")
+pytestmark = pytest.mark.skipif(
+    not Path("/dev/full").exists(), reason="needs /dev/full and a POSIX shell"
+)
 
-ORBITS = "name,epoch,a,e,i,node,peri,ma\n" + "".join(f"{k},2460000.5,2.5,0.1,5,10,20,{k}\n" for k in range(1, 31))
+ORBITS = "name,epoch,a,e,i,node,peri,ma\n" + "".join(
+    f"{k},2460000.5,2.5,0.1,5,10,20,{k}\n" for k in range(1, 31)
+)
 
 
 @pytest.fixture
@@ -22,7 +26,9 @@ def shell(environment, tmp_path):
     def shell(line):
         script = f'jorbit() {{ "{sys.executable}" -m jorbit "$@"; }}; {line}'
         variables = environment | {"PYTHONUNBUFFERED": "1"}
-        return subprocess.run(["sh", "-c", script], cwd=tmp_path, env=variables, text=True, capture_output=True)
+        return subprocess.run(
+            ["sh", "-c", script], cwd=tmp_path, env=variables, text=True, capture_output=True
+        )
 
     return shell
 
@@ -34,7 +40,9 @@ def shell(environment, tmp_path):
         "jorbit --version >&-",
         # The limit falls inside the last write, which is therefore short and raises nothing.
         "printf %510s '' > f; ulimit -f 1; jorbit --version >> f",
-        pytest.param("ulimit -f 2; jorbit propagate in.csv --at 2023-03-01 > f", marks=pytest.mark.slow),
+        pytest.param(
+            "ulimit -f 2; jorbit propagate in.csv --at 2023-03-01 > f", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_an_output_that_is_cut_short_is_an_error(shell, line):
@@ -45,9 +53,16 @@ def test_an_output_that_is_cut_short_is_an_error(shell, line):
 
 @pytest.mark.slow
 def test_lines_keep_their_place_among_the_shells(shell, tmp_path):
-    assert shell("(echo first; jorbit propagate in.csv --format mpcorb; echo done) > f").returncode == 0
+    assert (
+        shell("(echo first; jorbit propagate in.csv --format mpcorb; echo done) > f").returncode
+        == 0
+    )
     first, *lines, last = (tmp_path / "f").read_text().splitlines()
-    assert (first, [line[:5] for line in lines], last) == ("first", [f"{k:05}" for k in range(1, 31)], "done")
+    assert (first, [line[:5] for line in lines], last) == (
+        "first",
+        [f"{k:05}" for k in range(1, 31)],
+        "done",
+    )
 
 
 @pytest.mark.slow
@@ -56,7 +71,17 @@ def test_a_fits_other_outputs_outlive_one_that_fails(refused):
     angles = times * 0.01720209895
     rows = np.column_stack([2460000.5 + times, np.cos(angles), np.sin(angles), 0 * angles])
     np.savetxt("in.csv", rows, delimiter=",", header="jd_tdb,x_au,y_au,z_au", comments="")
-    refused("/dev/full: .*No space", "fit", "in.csv", "--out", "/dev/full", "--residuals", "r.csv", "--plot", "p.png")
+    refused(
+        "/dev/full: .*No space",
+        "fit",
+        "in.csv",
+        "--out",
+        "/dev/full",
+        "--residuals",
+        "r.csv",
+        "--plot",
+        "p.png",
+    )
     assert len(Path("r.csv").read_text().splitlines()) == 21
     assert Path("p.png").read_bytes().startswith(b"\x89PNG")
 

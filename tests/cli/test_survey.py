@@ -21,7 +21,14 @@ pytestmark = pytest.mark.slow
 
 EPOCH = 2_460_000.5
 NAMES = ["nowhere", "g", "f", "once", "e", "d", "short", "c"]
-STATUSES = ["invalid_input", *["converged"] * 2, "invalid_input", *["converged"] * 2, "undetermined", "converged"]
+STATUSES = [
+    "invalid_input",
+    *["converged"] * 2,
+    "invalid_input",
+    *["converged"] * 2,
+    "undetermined",
+    "converged",
+]
 FIT = "fit", "survey.csv", "--dynamics", "two-body"
 
 
@@ -43,9 +50,13 @@ def survey(run, monkeypatch):
     dates = (EPOCH + np.arange(0, 50, 10)[:, None] + [0.3, 0.32, 0.34]).ravel()
     parts = []
     for number, name in enumerate(NAMES):
-        state = jorbit.Cometary(2.1 + number / 20, 0.15, 0.2, 2.5, 0.3, EPOCH).to_state(EPOCH, jorbit.GM_SUN)
+        state = jorbit.Cometary(2.1 + number / 20, 0.15, 0.2, 2.5, 0.3, EPOCH).to_state(
+            EPOCH, jorbit.GM_SUN
+        )
         seen = simulate(name, state, EPOCH, "G96", dates, 0.2 * ARCSEC, rng)
-        seen = dataclasses.replace(seen, magnitude=20.0, band="V", site="ZZZ" if name == "nowhere" else "G96")
+        seen = dataclasses.replace(
+            seen, magnitude=20.0, band="V", site="ZZZ" if name == "nowhere" else "G96"
+        )
         parts.append(seen[: {"once": 1, "short": 3}.get(name)])
     whole = jorbit.Observations.join(parts)
     save(whole[np.argsort(whole.jd_utc, kind="stable")], "survey.csv")
@@ -54,10 +65,16 @@ def survey(run, monkeypatch):
 def test_every_object_has_a_row_and_no_cloud_is_drawn_for_a_table(run, survey, monkeypatch):
     monkeypatch.setattr(AstrometryFit, "with_cloud", lambda *_: pytest.fail("a cloud was drawn"))
     out, _ = run(*FIT, "--out", "fits.csv")
-    assert re.match(r"8 objects\n +converged +5 .*\n +undetermined +1 .*\n +invalid_input +2 .*\n$", out)
+    assert re.match(
+        r"8 objects\n +converged +5 .*\n +undetermined +1 .*\n +invalid_input +2 .*\n$", out
+    )
     table = rows("fits.csv")
-    assert [(row["name"], row["status"]) for row in table] == list(zip(NAMES, STATUSES, strict=True))
-    assert ",".join(table[0]).startswith("name,jd_tdb,x,y,z,vx,vy,vz,mu,frame,origin,status,rms,dynamics,H,q,e,i_deg,")
+    assert [(row["name"], row["status"]) for row in table] == list(
+        zip(NAMES, STATUSES, strict=True)
+    )
+    assert ",".join(table[0]).startswith(
+        "name,jd_tdb,x,y,z,vx,vy,vz,mu,frame,origin,status,rms,dynamics,H,q,e,i_deg,"
+    )
     fits = jorbit.fit_astrometry("survey.csv", dynamics="two-body", report=print)
     for row, fit in zip(table[1:], fits, strict=True):
         assert (int(row["used"]), int(row["rejected"])) == (fit.used.sum(), fit.outliers.sum())
@@ -71,9 +88,12 @@ def test_every_object_has_a_row_and_no_cloud_is_drawn_for_a_table(run, survey, m
 def test_the_table_predicts_what_the_orbit_file_does(run, survey):
     printed, _ = run(*FIT, "--out", "fits.parquet", "--json")
     Path("fits.json").write_text(printed)
-    assert [record["name"] for record in json.loads(printed)["orbits"] if "cloud" in record] == ["short"]
+    assert [record["name"] for record in json.loads(printed)["orbits"] if "cloud" in record] == [
+        "short"
+    ]
     from_table, from_file = (
-        run("ephemeris", name, "--site", "G96", "--at", "2023-08-01") for name in ("fits.parquet", "fits.json")
+        run("ephemeris", name, "--site", "G96", "--at", "2023-08-01")
+        for name in ("fits.parquet", "fits.json")
     )
     assert from_table.out == from_file.out
     first = next(csv.DictReader(from_table.out.splitlines()))
@@ -112,7 +132,10 @@ def test_an_interrupted_fit_resumes_to_the_same_files(run, survey, monkeypatch):
 
 def test_a_guess_may_miss_whole_pieces_and_strict_stops_before_any_fit(run, refused, survey):
     run(*FIT, "--object", "c", "--out", "c.json")
-    assert "no usable orbit for nowhere and 6 more" in run(*FIT, "--guess", "c.json", "--out", "fits.csv").err
+    assert (
+        "no usable orbit for nowhere and 6 more"
+        in run(*FIT, "--guess", "c.json", "--out", "fits.csv").err
+    )
     assert [row["status"] for row in rows("fits.csv")] == STATUSES
     refused("survey.csv, line 2: .*ZZZ", *FIT, "--strict")
 
@@ -120,7 +143,9 @@ def test_a_guess_may_miss_whole_pieces_and_strict_stops_before_any_fit(run, refu
 def test_impactors_among_many_are_told_of(run, shared, monkeypatch):
     monkeypatch.setattr(surveys, "LISTED", 1)
     monkeypatch.setattr(surveys, "_PIECE_ROWS", 500)
-    files = [shared / "data/astrometry" / name for name in ("2008TC3.obs", "2014AA.obs", "2023DW.obs")]
+    files = [
+        shared / "data/astrometry" / name for name in ("2008TC3.obs", "2014AA.obs", "2023DW.obs")
+    ]
     out, err = run("fit", *files, "--out", "fits.csv")
     assert out.startswith("3 objects")
     assert "IMPACT: 2008 TC3 hits the Earth on 2008-10-07T02:4" in out
@@ -131,10 +156,14 @@ def test_impactors_among_many_are_told_of(run, shared, monkeypatch):
 def test_steady_tracklets_are_not_suspected_of_an_impact(run, monkeypatch):
     monkeypatch.setattr(AstrometryFit, "with_cloud", lambda *_: pytest.fail("a cloud was drawn"))
     count = surveys.LISTED + 10
-    states = jorbit.Cometary(np.linspace(1.8, 3, count), 0.1, 0.2, 2.5, 0.3, EPOCH).to_state(EPOCH, jorbit.GM_SUN)
+    states = jorbit.Cometary(np.linspace(1.8, 3, count), 0.1, 0.2, 2.5, 0.3, EPOCH).to_state(
+        EPOCH, jorbit.GM_SUN
+    )
     dates = np.tile(EPOCH + np.array([0.3, 0.32, 0.34]), count)
     names = np.strings.add("t", np.arange(count).astype(str)).repeat(3)
-    seen = simulate(names, np.repeat(states, 3, 0), EPOCH, "G96", dates, 0.2 * ARCSEC, np.random.default_rng(0))
+    seen = simulate(
+        names, np.repeat(states, 3, 0), EPOCH, "G96", dates, 0.2 * ARCSEC, np.random.default_rng(0)
+    )
     save(seen, "night.csv")
     run("fit", "night.csv", "--out", "fits.csv")
     assert [row["status"] for row in rows("fits.csv")] == ["undetermined"] * count

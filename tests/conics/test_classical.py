@@ -15,7 +15,13 @@ MEANS = np.array([0, 1e-30, 1e-12, 1e-5, 0.01, 0.3, 1, 2, 3, np.pi, 4, 2 * np.pi
 @mpmath.workdps(60)
 def polished(equation, x):
     return (
-        float(mpmath.findroot(equation, mpmath.mpf(float(x)), solver="newton", tol=1e-100, verify=False)) if x else 0.0
+        float(
+            mpmath.findroot(
+                equation, mpmath.mpf(float(x)), solver="newton", tol=1e-100, verify=False
+            )
+        )
+        if x
+        else 0.0
     )
 
 
@@ -23,7 +29,10 @@ def polished(equation, x):
 def test_kepler_against_mpmath(e):
     means = np.concatenate([MEANS, -MEANS])
     roots = np.asarray(jorbit.solve_kepler(means, e))
-    exact = [polished(lambda x, m=m: x - e * mpmath.sin(x) - m, x) for m, x in zip(means, roots, strict=True)]
+    exact = [
+        polished(lambda x, m=m: x - e * mpmath.sin(x) - m, x)
+        for m, x in zip(means, roots, strict=True)
+    ]
     np.testing.assert_allclose(roots, exact, rtol=2e-15)
     np.testing.assert_allclose(roots - e * np.sin(roots), means, rtol=1e-14, atol=1e-15)
 
@@ -32,7 +41,10 @@ def test_kepler_against_mpmath(e):
 def test_hyperbolic_kepler_against_mpmath(e):
     means = np.concatenate([MEANS, -MEANS, [1e30]])
     roots = np.asarray(jorbit.solve_kepler_hyperbolic(means, e))
-    exact = [polished(lambda x, m=m: e * mpmath.sinh(x) - x - m, x) for m, x in zip(means, roots, strict=True)]
+    exact = [
+        polished(lambda x, m=m: e * mpmath.sinh(x) - x - m, x)
+        for m, x in zip(means, roots, strict=True)
+    ]
     np.testing.assert_allclose(roots, exact, rtol=2e-15)
     np.testing.assert_allclose(e * np.sinh(roots) - roots, means, rtol=1e-13, atol=1e-15)
 
@@ -62,7 +74,9 @@ def test_second_derivatives_against_mpmath(solver, equation, e):
     def root(m, e):
         return mpmath.findroot(lambda x: equation(x, e) - m, 1.5)
 
-    exact = [[float(mpmath.diff(root, (1.1, e), (2 - i - j, i + j))) for j in (0, 1)] for i in (0, 1)]
+    exact = [
+        [float(mpmath.diff(root, (1.1, e), (2 - i - j, i + j))) for j in (0, 1)] for i in (0, 1)
+    ]
     np.testing.assert_allclose(jax.hessian(solver, (0, 1))(1.1, e), exact, rtol=1e-12, atol=1e-14)
 
 
@@ -71,7 +85,13 @@ def test_orbital_coordinates_follow_each_conics_formula():
     n = np.sqrt(mu / a**3)
     rows = [
         (a * 0.4, 0.6, (x - 0.6 * np.sin(x)) / n, a * (np.cos(x) - 0.6), a * 0.8 * np.sin(x)),
-        (a * 0.25, 1.25, (1.25 * np.sinh(x) - x) / n, a * (1.25 - np.cosh(x)), a * 0.75 * np.sinh(x)),
+        (
+            a * 0.25,
+            1.25,
+            (1.25 * np.sinh(x) - x) / n,
+            a * (1.25 - np.cosh(x)),
+            a * 0.75 * np.sinh(x),
+        ),
         (a, 1, (x + x**3 / 3) * np.sqrt(2) / n, a * (1 - x * x), 2 * a * x),
         (0, 1, x, -np.cbrt(4.5 * mu * x * x), 0),
     ]
@@ -82,12 +102,18 @@ def test_orbital_coordinates_follow_each_conics_formula():
 def test_the_polar_route_and_the_matrix_agree():
     q, e, dt, (i, node, peri) = 1.3, np.array([0, 0.5, 1, 2]), -2.7, (2.0, 4.0, 0.7)
     matrix = np.asarray(jorbit.orientation(i, node, peri))
-    np.testing.assert_allclose(matrix, Rotation.from_euler("ZXZ", [node, i, peri]).as_matrix(), atol=1e-15)
+    np.testing.assert_allclose(
+        matrix, Rotation.from_euler("ZXZ", [node, i, peri]).as_matrix(), atol=1e-15
+    )
     by_axes = np.transpose(jorbit.orbital_coordinates(q, e, dt, 1.0)) @ matrix[:, :2].T
     r, _, u = map(np.asarray, jorbit.polar_coordinates(q, e, peri, dt, 1.0))
-    by_angles = Rotation.from_euler("ZX", [node, i]).apply(np.transpose([r * np.cos(u), r * np.sin(u), 0 * r]))
+    by_angles = Rotation.from_euler("ZX", [node, i]).apply(
+        np.transpose([r * np.cos(u), r * np.sin(u), 0 * r])
+    )
     np.testing.assert_allclose(by_axes, by_angles, atol=1e-14)
-    np.testing.assert_allclose(jorbit.Cometary(q, e, i, node, peri, 0).to_state(dt, 1.0)[:, :3], by_axes, atol=1e-14)
+    np.testing.assert_allclose(
+        jorbit.Cometary(q, e, i, node, peri, 0).to_state(dt, 1.0)[:, :3], by_axes, atol=1e-14
+    )
 
 
 def test_kinds_and_times_to_the_centre():
@@ -119,5 +145,15 @@ def test_a_kind_prints_its_name_and_is_still_an_array():
     kind = jorbit.orbit_kind([1, 0, 0, 0, 2, 0], 1.0)
     for same in kind, pickle.loads(pickle.dumps(kind)), Kind.HYPERBOLA:
         assert (str(same), f"{same}", same.name, f"{same:d}") == ("HYPERBOLA",) * 3 + ("2",)
-    assert (kind.shape, kind.item(), Kind(kind), kind.block_until_ready()) == ((), 2, Kind.HYPERBOLA, 2)
-    assert (str(kind == 2), str(kind + 1), str(kind[None]), jax.jit(abs)(kind)) == ("True", "3", "[2]", 2)
+    assert (kind.shape, kind.item(), Kind(kind), kind.block_until_ready()) == (
+        (),
+        2,
+        Kind.HYPERBOLA,
+        2,
+    )
+    assert (str(kind == 2), str(kind + 1), str(kind[None]), jax.jit(abs)(kind)) == (
+        "True",
+        "3",
+        "[2]",
+        2,
+    )

@@ -15,7 +15,9 @@ CIRCLE = np.array([1.0, 0, 0, 0, 1, 0])
 def read(path):
     rows = list(csv.DictReader(line for line in path.read_text().splitlines() if line[0] != "#"))
     columns = {key: [row[key] for row in rows] for key in rows[0]}
-    elements = np.array([columns[key] for key in ("q_au", "e", "i_deg", "node_deg", "peri_deg")], float).T
+    elements = np.array(
+        [columns[key] for key in ("q_au", "e", "i_deg", "node_deg", "peri_deg")], float
+    ).T
     elements[:, 2:] = np.radians(elements[:, 2:])
     return columns, states_of(elements)
 
@@ -32,7 +34,9 @@ def both(a, b):
 def test_wisniowski_and_rickman(shared):
     columns, states = read(shared / "data/moid/wisniowski_rickman_2013.csv")
     target = states_of(np.array([[2.036, 0.164, 0, 0, np.radians(250.227)]]))
-    np.testing.assert_allclose(both(states, target), np.array(columns["moid_au"], float), rtol=0, atol=2e-8)
+    np.testing.assert_allclose(
+        both(states, target), np.array(columns["moid_au"], float), rtol=0, atol=2e-8
+    )
 
 
 @pytest.mark.parametrize("body", ["earth", "jupiter"])
@@ -40,7 +44,9 @@ def test_sbdb(shared, body):
     columns, states = read(shared / "data/moid/sbdb_moid.csv")
     states[:, 3:] *= np.sqrt(jorbit.GM_SUN)
     epochs, published = np.array([columns["epoch_jd"], columns[f"moid_{body}_au"]], float)
-    found = planet_moid(jorbit.Orbits(np.array(columns["object"]), epochs, states, np.full(24, jorbit.GM_SUN)), body)
+    found = planet_moid(
+        jorbit.Orbits(np.array(columns["object"]), epochs, states, np.full(24, jorbit.GM_SUN)), body
+    )
     # SBDB gives six digits. The last three solutions were made with an older ephemeris than DE440.
     digits = abs(found - published) / 10 ** (np.floor(np.log10(published)) - 5)
     assert digits[:-3].max() <= 0.5
@@ -92,13 +98,21 @@ def test_derivatives_match_differences():
     gradient = jax.vmap(jax.grad(lambda x: jorbit.moid(x[:6], x[6:12], x[12])))
     derivatives = jax.jit(lambda x: jax.jvp(gradient, (x,), (step,)))
     slope, bend = derivatives(x)
-    np.testing.assert_allclose(np.sum(slope * step, 1), (on_host(x + step) - on_host(x - step)) / 2, 1e-6, 1e-14)
-    np.testing.assert_allclose(bend, (derivatives(x + step)[0] - derivatives(x - step)[0]) / 2, 1e-4, 1e-11)
+    np.testing.assert_allclose(
+        np.sum(slope * step, 1), (on_host(x + step) - on_host(x - step)) / 2, 1e-6, 1e-14
+    )
+    np.testing.assert_allclose(
+        bend, (derivatives(x + step)[0] - derivatives(x - step)[0]) / 2, 1e-4, 1e-11
+    )
 
 
 def test_a_table_outside_the_solar_system_has_none():
-    orbits = jorbit.Orbits(np.array(["a", "b"]), np.array([2460000.5, 0.0]), np.tile(CIRCLE, (2, 1)), np.ones(2))
+    orbits = jorbit.Orbits(
+        np.array(["a", "b"]), np.array([2460000.5, 0.0]), np.tile(CIRCLE, (2, 1)), np.ones(2)
+    )
     assert np.isnan(planet_moid(orbits)).tolist() == [False, True]
-    assert np.isnan(planet_moid(jorbit.Orbits(orbits.name, orbits.epoch, orbits.state, orbits.mu, "input"))).all()
+    assert np.isnan(
+        planet_moid(jorbit.Orbits(orbits.name, orbits.epoch, orbits.state, orbits.mu, "input"))
+    ).all()
     with pytest.raises(jorbit.InputError, match="mercury"):
         planet_moid(orbits, "moon")

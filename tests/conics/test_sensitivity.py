@@ -19,7 +19,9 @@ def test_closed_form_matrix_meets_the_reference(cases):
 
 def test_covariance_follows_the_reference_matrix(cases):
     scaling = cases.scale[:, :, None] * cases.scale[:, None, :]
-    state, found = jorbit.propagate_covariance(cases.state, COVARIANCE * scaling, cases.dt, cases.mu)
+    state, found = jorbit.propagate_covariance(
+        cases.state, COVARIANCE * scaling, cases.dt, cases.mu
+    )
     wanted = cases.matrix @ (COVARIANCE * scaling) @ cases.matrix.swapaxes(1, 2)
     error, size = (np.linalg.norm(x / scaling, axis=(1, 2)) for x in (found - wanted, wanted))
     assert (error / size).max() < 1e-7
@@ -37,29 +39,42 @@ def test_matrix_broadcasts_and_differentiates():
 
 def test_samples_match_the_linear_covariance_when_it_is_small():
     steps = np.array([0.0, 20.0])
-    draws = np.asarray(jorbit.propagate_samples(jax.random.key(0), STATE, COVARIANCE, steps, 1.0, count=20_000))
+    draws = np.asarray(
+        jorbit.propagate_samples(jax.random.key(0), STATE, COVARIANCE, steps, 1.0, count=20_000)
+    )
     for k, (mean, covariance) in enumerate(
         zip(*jorbit.propagate_covariance(STATE, COVARIANCE, steps, 1.0), strict=True)
     ):
-        assert workloads.mahalanobis(draws[:, k] - np.asarray(mean), np.asarray(covariance)).mean() == pytest.approx(
-            6, abs=0.1
-        )
-    np.testing.assert_allclose(jorbit.propagate(draws[:50, 0], 20.0, 1.0), draws[:50, 1], atol=1e-12)
+        assert workloads.mahalanobis(
+            draws[:, k] - np.asarray(mean), np.asarray(covariance)
+        ).mean() == pytest.approx(6, abs=0.1)
+    np.testing.assert_allclose(
+        jorbit.propagate(draws[:50, 0], 20.0, 1.0), draws[:50, 1], atol=1e-12
+    )
 
 
 def test_singular_covariances_are_allowed():
-    for covariance in np.zeros((6, 6)), np.outer(ROOT[0], ROOT[0]), np.diag([1e-6, 0, 0, 0, 0, 1e-20]):
+    for covariance in (
+        np.zeros((6, 6)),
+        np.outer(ROOT[0], ROOT[0]),
+        np.diag([1e-6, 0, 0, 0, 0, 1e-20]),
+    ):
         assert np.isfinite(jorbit.propagate_covariance(STATE, covariance, 1.0, 1.0)[1]).all()
-        assert np.isfinite(jorbit.propagate_samples(jax.random.key(0), STATE, covariance, 1.0, 1.0, count=3)).all()
+        assert np.isfinite(
+            jorbit.propagate_samples(jax.random.key(0), STATE, covariance, 1.0, 1.0, count=3)
+        ).all()
 
 
 @pytest.mark.parametrize(
-    ("where", "value"), [((0, 1), 0.5), ((5, 5), -1e-30), ((2, 2), np.nan), (([3, 4], [4, 3]), 1.01), ((1, 1), np.inf)]
+    ("where", "value"),
+    [((0, 1), 0.5), ((5, 5), -1e-30), ((2, 2), np.nan), (([3, 4], [4, 3]), 1.01), ((1, 1), np.inf)],
 )
 def test_a_bad_covariance_is_an_error_or_nan(where, value):
     batch = np.array([np.eye(6)] * 2)
     batch[1][where] = value
-    with pytest.raises(jorbit.InputError, match=r"cov\[1\] is not .* symmetric, positive semi-definite"):
+    with pytest.raises(
+        jorbit.InputError, match=r"cov\[1\] is not .* symmetric, positive semi-definite"
+    ):
         jorbit.propagate_covariance(STATE, batch, 1.0, 1.0)
     found = jax.jit(jorbit.propagate_covariance)(STATE, batch, 1.0, 1.0)[1]
     assert np.isfinite(found[0]).all()
@@ -72,9 +87,13 @@ def test_the_planets_stand_in_for_mu():
     planets = jorbit.Planets(epoch, epoch + 200)
     state = np.array([1.5, 0.2, -0.3, 0.001, 0.013, 0.002])
     steps = 1e-6 * np.diag([1, 1, 1, 0.01, 0.01, 0.01])
-    ahead, behind = np.split(planets.propagate(state + np.vstack([steps, -steps]), epoch, [epoch + 200])[0][:, 0], 2)
+    ahead, behind = np.split(
+        planets.propagate(state + np.vstack([steps, -steps]), epoch, [epoch + 200])[0][:, 0], 2
+    )
     expected = (ahead - behind).T / (2 * np.diag(steps))
-    np.testing.assert_allclose(jorbit.transition_matrix(state, 200.0, planets, epoch=epoch), expected, rtol=1e-6)
+    np.testing.assert_allclose(
+        jorbit.transition_matrix(state, 200.0, planets, epoch=epoch), expected, rtol=1e-6
+    )
     final, covariance = jorbit.propagate_covariance(state, COVARIANCE, 200.0, planets, epoch=epoch)
     np.testing.assert_allclose(final, (ahead + behind)[0] / 2, atol=1e-10)
     np.testing.assert_allclose(covariance, expected @ COVARIANCE @ expected.T, rtol=1e-4)
@@ -86,8 +105,14 @@ def test_mistaken_arguments_are_named():
         (lambda: jorbit.transition_matrix(STATE, 1.0, planets), "as epoch="),
         (lambda: jorbit.transition_matrix(STATE, 1.0, 1.0, epoch=0.0), "no use for an epoch"),
         (lambda: jorbit.propagate(STATE, 1.0, planets), r"planets\(state, epoch, dt\)"),
-        (lambda: jorbit.propagate(STATE, 10.0, "earth"), "mu is the text 'earth', but must be a number"),
-        (lambda: jorbit.propagate(jorbit.Orbits(["a"], [2_460_000.5], [STATE]), 1.0, 1.0), "propagate_catalog"),
+        (
+            lambda: jorbit.propagate(STATE, 10.0, "earth"),
+            "mu is the text 'earth', but must be a number",
+        ),
+        (
+            lambda: jorbit.propagate(jorbit.Orbits(["a"], [2_460_000.5], [STATE]), 1.0, 1.0),
+            "propagate_catalog",
+        ),
         (lambda: jorbit.propagate(jorbit.Cometary(1, 0.5, 0, 0, 0, 0), 1.0, 1.0), "to_state"),
     ]:
         with pytest.raises(jorbit.InputError, match=message):
@@ -97,7 +122,9 @@ def test_mistaken_arguments_are_named():
 @pytest.mark.slow
 def test_a_circle_has_no_sigma_of_e():
     with pytest.warns(UserWarning, match="Equinoctial"):
-        covariance = jorbit.Keplerian.from_state_covariance([1, 0, 0, 0, 0.8, 0.6], COVARIANCE, 0.0, 1.0)
+        covariance = jorbit.Keplerian.from_state_covariance(
+            [1, 0, 0, 0, 0.8, 0.6], COVARIANCE, 0.0, 1.0
+        )
     variances = np.diag(covariance)
     assert np.isnan(variances[[1, 4]]).all()
     assert (variances[[0, 2, 3]] > 0).all()

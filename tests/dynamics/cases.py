@@ -36,5 +36,7 @@ def horizons_vectors(shared, name):
 
 def impactor(shared):
     """Return JPL's state and epoch for 2008 TC3."""
-    orbit = json.loads((shared / "data/reference_orbits.json").read_text())["objects"]["2008 TC3"]["orbits"][0]
+    orbit = json.loads((shared / "data/reference_orbits.json").read_text())["objects"]["2008 TC3"][
+        "orbits"
+    ][0]
     return to_ecliptic(np.array(orbit["state_au_au_per_day"])), orbit["epoch_jd_tdb"]

@@ -7,9 +7,9 @@ import pytest
 
 from jorbit import Orbits, body_state, lambert, shard
 from jorbit.constants import AU_KM, GM_SUN
-from jorbit.dynamics import blocks
+from jorbit.dynamics.heliocentric import about_the_sun, planet_paths
+from jorbit.dynamics.integrator import batch
 from jorbit.dynamics.planets import Planets
-from jorbit.dynamics.tables import about_the_sun, planet_paths
 from tests.dynamics.cases import EPOCH, KM, MAIN_BELT, distance, impactor
 
 call = jax.jit(Planets.__call__)
@@ -46,9 +46,11 @@ def test_the_gradient_of_a_batch_is_each_orbits_own_and_an_impact_spoils_none(sh
 
 
 def test_the_batch_and_its_gradient_lower_for_cuda_with_no_callback():
-    planets = Planets(EPOCH, EPOCH + 100, block_size=blocks.ACCELERATOR_BLOCK)
+    planets = Planets(EPOCH, EPOCH + 100, block_size=batch.ACCELERATOR_BLOCK)
     states, epochs = (jax.ShapeDtypeStruct(shape, float) for shape in ((20_000, 6), (20_000,)))
-    text = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])(states, planets, epochs, np.ones(3))
+    text = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])(
+        states, planets, epochs, np.ones(3)
+    )
     assert "custom_call" not in text.mlir_module()
 
 
@@ -58,9 +60,11 @@ def test_the_accelerators_layout_is_one_call_and_agrees(planets, monkeypatch):
     expected, _ = planets.propagate(states, epochs, epochs[:, None] + 100)
     with monkeypatch.context() as patch:
         patch.setattr(jax, "default_backend", lambda: "gpu")
-        width = blocks.default_block_size()
+        width = batch.default_block_size()
     assert width > 1000
-    arguments = jax.device_put((Planets(2454000.5, 2463000.5, block_size=width), states, epochs, np.array([100.0])))
+    arguments = jax.device_put(
+        (Planets(2454000.5, 2463000.5, block_size=width), states, epochs, np.array([100.0]))
+    )
     program = call.lower(*arguments).compile()
     with jax.transfer_guard("disallow"):
         found = program(*arguments).block_until_ready()
@@ -71,7 +75,12 @@ def test_the_accelerators_layout_is_one_call_and_agrees(planets, monkeypatch):
 def test_shard_reaches_the_engine(planets):
     states = belt(16)
     found = shard(lambda states: planets(states, EPOCH, jnp.array([50.0, 100])))(states)
-    assert distance(np.asarray(found), planets.propagate(states, EPOCH, [EPOCH + 50, EPOCH + 100])[0]).max() < 1e-3 * KM
+    assert (
+        distance(
+            np.asarray(found), planets.propagate(states, EPOCH, [EPOCH + 50, EPOCH + 100])[0]
+        ).max()
+        < 1e-3 * KM
+    )
 
 
 @pytest.mark.slow
@@ -79,7 +88,9 @@ def test_second_derivatives(planets):
     def reach(state, planets):
         return planets(state, EPOCH, 300.0)[0]
 
-    along = jax.jit(lambda state, planets, v: jax.jvp(lambda x: jax.grad(reach)(x, planets), (state,), (v,)))
+    along = jax.jit(
+        lambda state, planets, v: jax.jvp(lambda x: jax.grad(reach)(x, planets), (state,), (v,))
+    )
     v = np.array([1, -2, 1, 0.01, 0.02, -0.01]) * 1e-5
     low, high = (along(MAIN_BELT + sign * v, planets, v)[0] for sign in (-1, 1))
     np.testing.assert_allclose(along(MAIN_BELT, planets, v)[1], (high - low) / 2, rtol=1e-5)
@@ -89,7 +100,9 @@ def test_second_derivatives(planets):
 def test_a_transfer_is_differentiable_in_its_dates():
     def launch_speed(dates):
         earth, mars = body_state("earth", dates[0]), body_state("mars", dates[1])
-        return jnp.linalg.norm(lambert(earth[:3], mars[:3], dates[1] - dates[0], GM_SUN)[0] - earth[3:])
+        return jnp.linalg.norm(
+            lambert(earth[:3], mars[:3], dates[1] - dates[0], GM_SUN)[0] - earth[3:]
+        )
 
     dates, both = np.array([2461345.25, 2461640.125]), jax.jit(jax.value_and_grad(launch_speed))
     expected = [(both(dates + h)[0] - both(dates - h)[0]) / 2**-6 for h in np.eye(2) * 2**-7]
@@ -100,7 +113,17 @@ def test_a_transfer_is_differentiable_in_its_dates():
 
 
 def test_a_table_in_kilometres_about_the_earth_is_converted_before_it_meets_the_planets():
-    leo = Orbits("leo", EPOCH, [42_164, 0, 0, 0, 3.0747, 0], 398_600.4, origin="earth", length_unit="km", time_unit="s")
+    leo = Orbits(
+        "leo",
+        EPOCH,
+        [42_164, 0, 0, 0, 3.0747, 0],
+        398_600.4,
+        origin="earth",
+        length_unit="km",
+        time_unit="s",
+    )
     assert about_the_sun(leo).origin == "earth"
     [[state]], _, _ = planet_paths(leo, np.array([EPOCH + 0.25]))
-    assert distance(state, body_state("earth", EPOCH + 0.25)) * AU_KM == pytest.approx(42_164, abs=10)
+    assert distance(state, body_state("earth", EPOCH + 0.25)) * AU_KM == pytest.approx(
+        42_164, abs=10
+    )

@@ -37,16 +37,22 @@ def test_short_arcs_at_scattered_epochs_agree_with_orbits_integrated_alone(plane
     paths = planets.paths(states, epochs, times)
     assert (paths.status == Status.CONVERGED).all()
     dt = times - epochs[:, None]
-    np.testing.assert_allclose(paths.reached, np.stack([dt.max(1), -dt.min(1)], 1).clip(0), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(
+        paths.reached, np.stack([dt.max(1), -dt.min(1)], 1).clip(0), rtol=0, atol=1e-12
+    )
     for k in range(40):
-        assert distance(paths.states[k], run(planets, states[k], epochs[k], dt[k])).max() < 1e-4 * KM
+        assert (
+            distance(paths.states[k], run(planets, states[k], epochs[k], dt[k])).max() < 1e-4 * KM
+        )
 
 
 def test_a_short_arc_in_a_block_finds_an_impact_just_before_its_epoch(planets):
     # It rose from the Earth's surface about a minute before.
     rising = body_state("earth", EPOCH) + np.array([7500, 0, 0, 20 * 86_400, 0, 0]) * KM
     states = np.vstack([belt(9), rising])
-    found, status = planets.propagate(states, EPOCH, np.tile(EPOCH + np.array([-70, 70]) / 86_400, (10, 1)))
+    found, status = planets.propagate(
+        states, EPOCH, np.tile(EPOCH + np.array([-70, 70]) / 86_400, (10, 1))
+    )
     assert status.tolist() == [Status.CONVERGED] * 9 + [Status.IMPACT]
     assert np.isfinite(found[-1, :, 0]).tolist() == [False, True]
 

@@ -46,7 +46,9 @@ def test_sigmas_match_neighbouring_orbits(shared, case):
     step = np.array([30 * KM, -20 * KM, 10 * KM, KM, -KM, 2 * KM, 1e-10, -1e-10, 1e-10])
 
     def first(x, **options):
-        return close_approaches(x[:6], epoch, epoch, epoch + 200, nongravitational=x[6:], within=1e-3, **options)[0]
+        return close_approaches(
+            x[:6], epoch, epoch, epoch + 200, nongravitational=x[6:], within=1e-3, **options
+        )[0]
 
     expected = np.abs(np.subtract(first(x + step)[1:4], first(x - step)[1:4])) / 2
     found = first(x, covariance=np.outer(step, step))
@@ -56,7 +58,9 @@ def test_sigmas_match_neighbouring_orbits(shared, case):
 
 
 def test_a_fall_into_the_sun_in_both_directions():
-    hits = close_approaches([0.3, 0, 0.3, 0, 0, 0], EPOCH, EPOCH - 50, EPOCH + 50, nongravitational=PUSH)
+    hits = close_approaches(
+        [0.3, 0, 0.3, 0, 0, 0], EPOCH, EPOCH - 50, EPOCH + 50, nongravitational=PUSH
+    )
     assert [(hit.body, hit.impact) for hit in hits] == [("sun", True)] * 2
     fall = np.pi / 2 * np.sqrt(np.hypot(0.3, 0.3) ** 3 / (2 * 2.9591220828e-4))
     np.testing.assert_allclose([hit.jd_tdb - EPOCH for hit in hits], [-fall, fall], rtol=1e-3)
@@ -80,7 +84,9 @@ def test_jpl_table_of_apophis_199(shared):
     path = shared / "data/impacts/99942_sbdb_199.json"
     table = json.loads(path.read_text())["ca_data"]
     table = [row for row in table if row["body"] == "Earth" and "2004" < row["cd"] < "2030"]
-    found = [a for a in approaches_of(read_orbits(path), 2453005.5, 2462502.5, 0.5) if a.body == "earth"]
+    found = [
+        a for a in approaches_of(read_orbits(path), 2453005.5, 2462502.5, 0.5) if a.body == "earth"
+    ]
     assert len(table) == 13
     for row in table:
         approach = min(found, key=lambda a: abs(a.jd_tdb - float(row["jd"])))
@@ -88,24 +94,36 @@ def test_jpl_table_of_apophis_199(shared):
         allowed = max((float(row["dist_max"]) - float(row["dist"])) / 3, 0.1 * KM)
         assert approach.distance == pytest.approx(float(row["dist"]), abs=allowed)
         assert approach.v_infinity / KM / DAY_S == pytest.approx(float(row["v_inf"]), abs=1e-4)
-        assert approach.target_plane.sigma_major / KM == pytest.approx(float(row["unc_major"]), rel=5e-3)
-        assert approach.target_plane.sigma_minor / KM == pytest.approx(float(row["unc_minor"]), rel=5e-3)
+        assert approach.target_plane.sigma_major / KM == pytest.approx(
+            float(row["unc_major"]), rel=5e-3
+        )
+        assert approach.target_plane.sigma_minor / KM == pytest.approx(
+            float(row["unc_minor"]), rel=5e-3
+        )
 
 
 def test_target_plane_of_a_hyperbola_from_spice():
     gm, q, e = BODIES["earth"].gm, 20_000 * KM, 2.5
     elements = [q, e, 0.4, 1.0, 2.0, 0.0, 0.0, gm]
     earth, far = body_state("earth", EPOCH), spiceypy.conics(elements, -1e6)
-    flyby = close_approaches(earth + spiceypy.conics(elements, 0.0), EPOCH, EPOCH - 1, EPOCH + 1, within=1e-3)[0]
+    flyby = close_approaches(
+        earth + spiceypy.conics(elements, 0.0), EPOCH, EPOCH - 1, EPOCH + 1, within=1e-3
+    )[0]
     along = far[3:] / np.linalg.norm(far[3:])
     b = np.cross(along, np.cross(far[:3], far[3:])) / np.linalg.norm(far[3:])
     behind = along * (along @ earth[3:]) - earth[3:]
     behind /= np.linalg.norm(behind)
     plane = flyby.target_plane
     assert flyby.v_infinity == pytest.approx(np.linalg.norm(far[3:]), rel=1e-6)
-    np.testing.assert_allclose([plane.xi, plane.zeta], [b @ np.cross(along, behind), b @ behind], rtol=1e-5)
-    assert np.hypot(plane.b_dot_t, plane.b_dot_r) == pytest.approx(q * np.sqrt((e + 1) / (e - 1)), rel=1e-6)
-    assert plane.capture_radius == pytest.approx(6378.1366 * KM * np.sqrt(1 + 2 * 20_000 / 6378.1366 / (e - 1)))
+    np.testing.assert_allclose(
+        [plane.xi, plane.zeta], [b @ np.cross(along, behind), b @ behind], rtol=1e-5
+    )
+    assert np.hypot(plane.b_dot_t, plane.b_dot_r) == pytest.approx(
+        q * np.sqrt((e + 1) / (e - 1)), rel=1e-6
+    )
+    assert plane.capture_radius == pytest.approx(
+        6378.1366 * KM * np.sqrt(1 + 2 * 20_000 / 6378.1366 / (e - 1))
+    )
     assert flyby.entry is None
 
     assert len(flyby) == len(flyby._asdict()) == 8
@@ -119,19 +137,29 @@ def test_entry_of_2008_tc3(shared):
     state, epoch = impactor(shared)
     step = np.array([3, -2, 1, 1, -1, 2]) * KM
     entry, low, high = (
-        close_approaches(state + side * step, epoch, epoch, epoch + 10, covariance=np.outer(step, step))[-1].entry
+        close_approaches(
+            state + side * step, epoch, epoch, epoch + 10, covariance=np.outer(step, step)
+        )[-1].entry
         for side in (0, -1, 1)
     )
 
     def apart(a, latitude, longitude):
-        ends = erfa.gd2gc(1, np.radians([a.longitude_deg, longitude]), np.radians([a.latitude_deg, latitude]), 1e5)
+        ends = erfa.gd2gc(
+            1, np.radians([a.longitude_deg, longitude]), np.radians([a.latitude_deg, latitude]), 1e5
+        )
         return np.linalg.norm(ends[0] - ends[1]) / 1000
 
     # The published crossing of 100 km.
-    assert entry.jd_utc == pytest.approx(sum(erfa.dtf2d("UTC", 2008, 10, 7, 2, 45, 30)), abs=1 / DAY_S)
+    assert entry.jd_utc == pytest.approx(
+        sum(erfa.dtf2d("UTC", 2008, 10, 7, 2, 45, 30)), abs=1 / DAY_S
+    )
     assert apart(entry, 21.0871, 30.5378) < 3
-    assert (entry.speed_km_s, entry.angle_deg, entry.heading_deg) == pytest.approx((12.4, 21, 101), rel=0.02)
-    assert entry.sigma_major_km == pytest.approx(apart(low, high.latitude_deg, high.longitude_deg) / 2, rel=0.01)
+    assert (entry.speed_km_s, entry.angle_deg, entry.heading_deg) == pytest.approx(
+        (12.4, 21, 101), rel=0.02
+    )
+    assert entry.sigma_major_km == pytest.approx(
+        apart(low, high.latitude_deg, high.longitude_deg) / 2, rel=0.01
+    )
     assert entry.sigma_time_s == pytest.approx(abs(high.jd_utc - low.jd_utc) / 2 * DAY_S, rel=0.01)
     east = (high.longitude_deg - low.longitude_deg) * np.cos(np.radians(entry.latitude_deg))
     azimuth = np.degrees(np.arctan2(east, high.latitude_deg - low.latitude_deg)) % 180

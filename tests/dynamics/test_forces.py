@@ -7,10 +7,10 @@ from jax.tree_util import Partial
 
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.de440 import ASTEROIDS, BODIES, barycentric_state
-from jorbit.dynamics import chebyshev
-from jorbit.dynamics import forces as model
-from jorbit.dynamics.forces import ASTEROID_GM, Forces, Surroundings, inverse_square
-from jorbit.dynamics.gradients import gradients
+from jorbit.dynamics.solar_system import chebyshev as chebyshev
+from jorbit.dynamics.solar_system import forces as model
+from jorbit.dynamics.solar_system.forces import ASTEROID_GM, Forces, Surroundings, inverse_square
+from jorbit.dynamics.solar_system.gradients import gradients
 from jorbit.frames import to_ecliptic
 from jorbit.records.forces import LAWS, TERMS
 from tests.dynamics.cases import EPOCH, KM, MAIN_BELT
@@ -26,7 +26,9 @@ def vectors():
 def acceleration(vectors, state, push=(0.0, 0.0, 0.0), law=inverse_square, terms=()):
     parameters = {f"A{k + 1}": np.array([value]) for k, value in enumerate(push)}
     forces = Forces(parameters, Partial(law), (), {name: float(name in terms) for name in TERMS})
-    return np.asarray(jax.jit(model.acceleration)(forces, vectors, *state.reshape(2, 3, 1, 1))).ravel()
+    return np.asarray(
+        jax.jit(model.acceleration)(forces, vectors, *state.reshape(2, 3, 1, 1))
+    ).ravel()
 
 
 def test_mpmath_gradient_of_the_potential_near_the_earth(vectors):
@@ -46,7 +48,10 @@ def test_mpmath_gradient_of_the_potential_near_the_earth(vectors):
         return total
 
     with mpmath.workdps(40):
-        expected = [float(mpmath.diff(potential, state[:3].tolist(), order)) for order in np.eye(3, dtype=int).tolist()]
+        expected = [
+            float(mpmath.diff(potential, state[:3].tolist(), order))
+            for order in np.eye(3, dtype=int).tolist()
+        ]
     # The bulge is a thousandth of the whole.
     np.testing.assert_allclose(acceleration(vectors, state), expected, rtol=1e-8)
 
@@ -55,7 +60,9 @@ def test_relativity_weakens_the_pull_on_a_circular_orbit_by_three_mu_over_rc2(ve
     r, sun = 0.05, barycentric_state("sun", EPOCH)
     state = sun + np.array([r, 0, 0, 0, np.sqrt(GM_SUN / r), 0])
     apart = np.array([barycentric_state(name, EPOCH)[:3] for name in BODIES]) - state[:3]
-    newton = np.array([body.gm for body in BODIES.values()]) / np.linalg.norm(apart, axis=1) ** 3 @ apart
+    newton = (
+        np.array([body.gm for body in BODIES.values()]) / np.linalg.norm(apart, axis=1) ** 3 @ apart
+    )
     excess = (acceleration(vectors, state) - newton) / (GM_SUN**2 / r**3 / SPEED_OF_LIGHT**2)
     np.testing.assert_allclose(excess, [3, 0, 0], atol=1e-6)
 
@@ -77,16 +84,24 @@ def both_gradients(around, state):
     # Without the term "relativity", the Sun's is the only one.
     forces = Forces(pushes, Partial(inverse_square), (), {"asteroids": 1.0, "relativity": 0.0})
     around = around._replace(asteroid_gm=ASTEROID_GM[:, None, None])
-    automatic = jax.jacfwd(lambda state: model.acceleration(forces, around, *state.reshape(2, 3, 1, 1)))(state)
-    return gradients(forces, around, *state.reshape(2, 3, 1, 1)), automatic.reshape(3, 2, 3).transpose(1, 2, 0)
+    automatic = jax.jacfwd(
+        lambda state: model.acceleration(forces, around, *state.reshape(2, 3, 1, 1))
+    )(state)
+    return gradients(forces, around, *state.reshape(2, 3, 1, 1)), automatic.reshape(
+        3, 2, 3
+    ).transpose(1, 2, 0)
 
 
-@pytest.mark.parametrize(("body", "km"), [("sun", 1e6), ("sun", 2e8), ("earth", 4000), ("ceres", 150)])
+@pytest.mark.parametrize(
+    ("body", "km"), [("sun", 1e6), ("sun", 2e8), ("earth", 4000), ("ceres", 150)]
+)
 def test_the_written_gradients_are_those_of_the_acceleration(vectors, body, km):
     centre = vectors.asteroids[0].ravel() if body == "ceres" else barycentric_state(body, EPOCH)[:3]
     state = np.append(centre + np.array([1, -0.7, 1.5]) * km * KM, [0.01, 0.02, -0.005])
     for written, automatic in zip(*both_gradients(vectors, state), strict=True):
-        np.testing.assert_allclose(written.reshape(3, 3), automatic, rtol=0, atol=1e-11 * abs(automatic).max())
+        np.testing.assert_allclose(
+            written.reshape(3, 3), automatic, rtol=0, atol=1e-11 * abs(automatic).max()
+        )
 
 
 def test_the_asteroids_masses_are_jpls(shared):

@@ -34,7 +34,9 @@ def test_horizons_ra_and_dec_over_58_days(shared):
     for k, dates in enumerate(observer.jd_tdb):
         push = OUMUAMUA_PUSH if k == horizons.OBJECTS - 1 else (0, 0, 0)
         planets = Planets(dates.min(), dates.max(), nongravitational=push, law=OUMUAMUA_LAW)
-        states.append(run(planets, table.state[k, 45], table.jd_tdb[k, 45], dates - table.jd_tdb[k, 45]))
+        states.append(
+            run(planets, table.state[k, 45], table.jd_tdb[k, 45], dates - table.jd_tdb[k, 45])
+        )
     assert table.miss(*jax.jit(radec)(np.array(states), observer)).max() < horizons.MAS
 
 
@@ -51,16 +53,23 @@ def test_horizons_apophis_through_2029(shared, planets):
     assert distance(run(dynamics, states[0], dates[0], dates - dates[0]), states)[before].max() < KM
     # From the last row before the flyby. Without the Earth's J2 this misses by a thousand kilometres. Unlike
     # JPL's fitted orbit (test_series.py), Horizons has no relativistic term for the Earth, which makes 19 km.
-    dynamics = Planets.of(dataclasses.replace(dynamics.force_model, terms=("asteroids",)), dates[0], dates[-1])
+    dynamics = Planets.of(
+        dataclasses.replace(dynamics.force_model, terms=("asteroids",)), dates[0], dates[-1]
+    )
     last = before.sum() - 1
-    assert distance(run(dynamics, states[last], dates[last], dates - dates[last]), states).max() < 5 * KM
+    assert (
+        distance(run(dynamics, states[last], dates[last], dates - dates[last]), states).max()
+        < 5 * KM
+    )
 
 
 def test_times_in_any_order_sample_one_path(planets):
     dt = np.array([300.0, -20, 0, 300, 1e-9, -900, 0, 17])
     states = run(planets, MAIN_BELT, EPOCH, dt)
     order = np.argsort(dt)
-    np.testing.assert_allclose(run(planets, MAIN_BELT, EPOCH, dt[order]), states[order], rtol=0, atol=2e-15)
+    np.testing.assert_allclose(
+        run(planets, MAIN_BELT, EPOCH, dt[order]), states[order], rtol=0, atol=2e-15
+    )
     # Alone, each time ends a step instead of being interpolated.
     alone = [run(planets, MAIN_BELT, EPOCH, [days])[0] for days in dt]
     assert distance(states, alone).max() < 1e-3 * KM
@@ -90,7 +99,15 @@ def test_tiny_changes_of_state_change_the_path_smoothly(shared, planets):
 def test_rows_not_reached_are_nan_and_the_others_are_kept(shared, planets):
     state, epoch = impactor(shared)
     found = run(planets, state, epoch, [0.86, 0.87, -100, 50, -5000, np.nan, np.inf])
-    assert np.isfinite(found).all(axis=1).tolist() == [True, False, True, False, False, False, False]
+    assert np.isfinite(found).all(axis=1).tolist() == [
+        True,
+        False,
+        True,
+        False,
+        False,
+        False,
+        False,
+    ]
     assert np.isnan(found[[1, 3, 4, 5, 6]]).all()
 
 
@@ -130,13 +147,17 @@ def test_both_modes_match_finite_differences_across_an_encounter(shared, planets
 
     jacobian = np.asarray(forward(planets, x, epoch, dt))
     for k, h in enumerate([1e-6] * 3 + [1e-8] * 3 + [1e-4] * 3 + [2.0**-13, 1e-4]):
-        far_low, low, high, far_high = (value(x + step * h * np.eye(11)[k]) for step in (-2, -1, 1, 2))
+        far_low, low, high, far_high = (
+            value(x + step * h * np.eye(11)[k]) for step in (-2, -1, 1, 2)
+        )
         expected = (8 * (high - low) - (far_high - far_low)) / (12 * h)
         assert np.abs(jacobian[..., k] - expected).max() < 1e-6 * np.abs(expected).max(), k
 
     in_strength, in_x = reverse(pushed.forces, x, epoch, dt, pushed)
     np.testing.assert_allclose(in_x, jacobian, rtol=1e-7, atol=1e-15)
-    np.testing.assert_allclose(1e-6 * in_strength[0].args[0], jacobian[..., 6], rtol=1e-7, atol=1e-15)
+    np.testing.assert_allclose(
+        1e-6 * in_strength[0].args[0], jacobian[..., 6], rtol=1e-7, atol=1e-15
+    )
 
 
 def test_an_impact_leaves_the_derivatives_of_reached_rows_finite(shared, planets, pushed):
@@ -173,7 +194,12 @@ def test_it_pickles_and_prints_in_a_line(planets):
 
 
 def test_float32_in_gives_float32_out(planets):
-    assert jax.eval_shape(Planets.__call__, planets, MAIN_BELT.astype("f4"), EPOCH, np.ones(256, "f4")).dtype == "f4"
+    assert (
+        jax.eval_shape(
+            Planets.__call__, planets, MAIN_BELT.astype("f4"), EPOCH, np.ones(256, "f4")
+        ).dtype
+        == "f4"
+    )
 
 
 @pytest.mark.parametrize(
@@ -187,7 +213,10 @@ def test_float32_in_gives_float32_out(planets):
         (lambda: Planets(EPOCH, EPOCH, nongravitational=[1.0]), "A1, A2, A3"),
         (lambda: Planets(EPOCH, EPOCH, forces=[lambda jd, state: state]), r"shape \(3,\)"),
         (lambda: Planets(EPOCH, EPOCH).replace(mu=1.0), "no parameter 'mu'"),
-        (lambda: Planets(EPOCH, EPOCH)(body_state("mars", [EPOCH] * 2), np.full(3, EPOCH), 1.0), "epoch has"),
+        (
+            lambda: Planets(EPOCH, EPOCH)(body_state("mars", [EPOCH] * 2), np.full(3, EPOCH), 1.0),
+            "epoch has",
+        ),
         (lambda: Planets(EPOCH, EPOCH).propagate(MAIN_BELT, EPOCH, EPOCH), r"\(n, 6\)"),
         (lambda: Planets(EPOCH, EPOCH).propagate([MAIN_BELT], [EPOCH] * 2, EPOCH), "epochs"),
     ],

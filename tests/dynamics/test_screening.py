@@ -7,9 +7,9 @@ import jorbit
 from jorbit import de440
 from jorbit.constants import AU_KM, DAY_S, GM_SUN
 from jorbit.dynamics import screening
-from jorbit.dynamics.identity import other_bodies
+from jorbit.dynamics.solar_system.own_orbits import other_bodies
 from jorbit.dynamics.two_body import on_conics
-from jorbit.runtime.lanes import in_lanes
+from jorbit.runtime.batching import map_fixed
 
 EPOCH = 2_460_000.5
 KM_S = DAY_S / AU_KM
@@ -17,7 +17,7 @@ KM_S = DAY_S / AU_KM
 
 def carried(states, dt):
     rows = states, np.broadcast_to(dt, len(states)), np.full(len(states), GM_SUN)
-    return in_lanes(lambda part, _: on_conics(*part), rows, 4096)
+    return map_fixed(lambda part, _: on_conics(*part), rows, 4096)
 
 
 def table(states, **columns):
@@ -26,7 +26,9 @@ def table(states, **columns):
 
 def flyby():
     """Return an orbit that passes 20,000 km from the Earth a day after its epoch, and one in the main belt."""
-    there = de440.body_state("earth", EPOCH + 1) + np.array([0, 0, 20_000 / AU_KM, 6 * KM_S, 8 * KM_S, 0])
+    there = de440.body_state("earth", EPOCH + 1) + np.array(
+        [0, 0, 20_000 / AU_KM, 6 * KM_S, 8 * KM_S, 0]
+    )
     return table(np.vstack([carried(there[None], -1.0), [0.3, -2.5, 0.2, 0.0105, 0.002, -0.001]]))
 
 
@@ -41,7 +43,9 @@ def test_every_pass_through_a_zone_is_found(body):
     orbits = table(carried(de440.body_state(body, EPOCH + days) + offsets, -days))
     assert screening.near_a_planet(orbits, EPOCH + np.array([-1500.0, 1500])).all()
 
-    distances = np.linalg.norm(de440.body_state(body, np.linspace(de440.FIRST_JD, de440.LAST_JD, 3000))[:, :3], axis=1)
+    distances = np.linalg.norm(
+        de440.body_state(body, np.linspace(de440.FIRST_JD, de440.LAST_JD, 3000))[:, :3], axis=1
+    )
     assert zone.perihelion <= distances.min() and distances.max() <= zone.aphelion
 
 
@@ -53,7 +57,10 @@ def test_the_screen_agrees_with_a_daily_scan():
     paths = carried(states.repeat(len(days), 0), np.tile(days, 200)).reshape(200, -1, 6)
     least = np.min(
         [
-            np.linalg.norm((paths - de440.body_state(body, EPOCH + days)[None])[..., :3], axis=2).min(1) / zone.radius
+            np.linalg.norm(
+                (paths - de440.body_state(body, EPOCH + days)[None])[..., :3], axis=2
+            ).min(1)
+            / zone.radius
             for body, zone in screening._ZONES.items()
         ],
         axis=0,
@@ -74,7 +81,9 @@ def test_a_fly_by_is_integrated_unless_two_bodies_are_asked_for(tmp_path):
     np.testing.assert_allclose(chosen, [planets[0], conics[1]], rtol=1e-12)
 
     notes = []
-    jorbit.propagate_catalog(orbits.in_units("km", "s"), dates, tmp_path / "out.csv", report=notes.append)
+    jorbit.propagate_catalog(
+        orbits.in_units("km", "s"), dates, tmp_path / "out.csv", report=notes.append
+    )
     assert "A planet is near '0'" in notes[0]
     expected = jorbit.Planets(EPOCH, EPOCH + 2).propagate(orbits.state, EPOCH, dates)[0][0, 0]
     found = np.loadtxt(tmp_path / "out.csv", delimiter=",", skiprows=1, usecols=range(2, 8))[0]
@@ -96,7 +105,9 @@ def test_a_body_follows_its_own_path_in_de440(body):
     assert status.tolist() == [jorbit.Status.CONVERGED]
     # DE440 has the figures of the Earth and the Moon, and their tides. Their barycentre is no point mass.
     allowed_km = 100 if body in ("earth", "moon", "emb") else 0.1
-    assert np.linalg.norm((found[0, 0] - de440.body_state(body, EPOCH + 100))[:3]) * AU_KM < allowed_km
+    assert (
+        np.linalg.norm((found[0, 0] - de440.body_state(body, EPOCH + 100))[:3]) * AU_KM < allowed_km
+    )
 
 
 @pytest.mark.parametrize(

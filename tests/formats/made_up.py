@@ -6,7 +6,12 @@ import numpy as np
 
 
 def record(
-    who="     K31A00B", note="C", date="2031 01 02.25000", body="03 00 00.00 -00 30 00.0", mag="19.5 V", site="E12"
+    who="     K31A00B",
+    note="C",
+    date="2031 01 02.25000",
+    body="03 00 00.00 -00 30 00.0",
+    mag="19.5 V",
+    site="E12",
 ):
     return f"{who:12}  {note}{date:17}{body:33}{mag:12}{site}\n"
 
@@ -65,12 +70,17 @@ POSITIONS = "t,x,y,z\n0,1.5,0,0.25\n1.5,1.25,0.5,0.25\n3,1,1,-0.5\n"
 def assert_same(first, second, ignore=("line", "source")):
     for field in dataclasses.fields(first):
         if field.name not in ignore:
-            np.testing.assert_array_equal(getattr(first, field.name), getattr(second, field.name), field.name)
+            np.testing.assert_array_equal(
+                getattr(first, field.name), getattr(second, field.name), field.name
+            )
 
 
 def radar_pair(delay="  7124915200", doppler="", bounce="C"):
     first = f"{'00007':14}R2031 01 02.986111 {delay:14}{doppler:15} 8510 253 JPLRS252\n"
-    return first + f"{'00007':14}r2031 01 02.986111{bounce}{'10000 ':>14}{'052  ':>15}      253 JPLRS252\n"
+    return (
+        first
+        + f"{'00007':14}r2031 01 02.986111{bounce}{'10000 ':>14}{'052  ':>15}      253 JPLRS252\n"
+    )
 
 
 def rwo_line(kind="O C", date="2031 01 02.25000", bias=(0.2, -0.1), site="E12"):
@@ -95,8 +105,14 @@ JPL_RADAR = (
 )
 
 
-def oef(keyword="KEP", elements=(2, 0.25, 40, 30, 20, 10), covariance=None, frame="ECLM J2000", amr=0):
-    numbers = "" if covariance is None else " ".join(map(str, covariance[np.triu_indices(len(covariance))]))
+def oef(
+    keyword="KEP", elements=(2, 0.25, 40, 30, 20, 10), covariance=None, frame="ECLM J2000", amr=0
+):
+    numbers = (
+        ""
+        if covariance is None
+        else " ".join(map(str, covariance[np.triu_indices(len(covariance))]))
+    )
     return (
         f"format  = 'OEF2.0'  ! file format\nrectype = 'ML'\nrefsys  = {frame}\nEND_OF_HEADER\n2031AB\n! elements\n"
         f" {keyword} {' '.join(map(str, elements))}\n MJD 62897.0 TDT\n MAG 15.2 0.15\n LSP 1 2 7 2\n"
@@ -105,10 +121,18 @@ def oef(keyword="KEP", elements=(2, 0.25, 40, 30, 20, 10), covariance=None, fram
 
 
 def mpc_orb(state=(1, -2, 0.5, 0.01, 0.004, -0.001)):
-    upper = {f"cov{i}{j}": (i + 1) * 1e-12 * (i == j) if j < 7 else None for i in range(10) for j in range(i, 10)}
+    upper = {
+        f"cov{i}{j}": (i + 1) * 1e-12 * (i == j) if j < 7 else None
+        for i in range(10)
+        for j in range(i, 10)
+    }
     names = ["x", "y", "z", "vx", "vy", "vz", "yarkovski"]
     return {
-        "CAR": {"coefficient_names": names, "coefficient_values": [*state, -2.5e-4], "covariance": upper},
+        "CAR": {
+            "coefficient_names": names,
+            "coefficient_values": [*state, -2.5e-4],
+            "covariance": upper,
+        },
         "epoch_data": {"epoch": 62897.0, "timeform": "MJD", "timesystem": "TDT"},
         "system_data": {"refsys": "Ecliptic"},
         "magnitude_data": {"H": 15.2, "G": None},

@@ -5,7 +5,14 @@ import pytest
 
 from jorbit.constants import GM_SUN
 from jorbit.errors import InputError
-from jorbit.formats import format_date, inspect, read_observations, read_orbits, write_comet_els, write_mpcorb
+from jorbit.formats import (
+    format_date,
+    inspect,
+    read_observations,
+    read_orbits,
+    write_comet_els,
+    write_mpcorb,
+)
 
 
 @pytest.fixture
@@ -37,7 +44,11 @@ def test_every_file_is_read_or_advised(inputs):
 )
 def test_astrometry(inputs, name, first, rows, objects):
     table = read_observations(inputs / name, strict=True)
-    assert (format_date(table.jd_utc[0], "utc"), len(table), len({*table.name})) == (first, rows, objects)
+    assert (format_date(table.jd_utc[0], "utc"), len(table), len({*table.name})) == (
+        first,
+        rows,
+        objects,
+    )
 
 
 def test_values(inputs, messages):
@@ -50,17 +61,27 @@ def test_values(inputs, messages):
         e = np.linalg.norm(np.cross(v, momentum) / GM_SUN - r / np.linalg.norm(r))
         return momentum @ momentum / GM_SUN / (1 + e)
 
-    assert np.degrees(read_observations(inputs / "sexagesimal.csv").ra[0]) == pytest.approx(324.46025, abs=1e-9)
-    assert [read(f"epoch_heading{kind}.csv").epoch[0] - 2400000.5 for kind in ("", "_keplerian", "_cartesian")] == [
+    assert np.degrees(read_observations(inputs / "sexagesimal.csv").ra[0]) == pytest.approx(
+        324.46025, abs=1e-9
+    )
+    assert [
+        read(f"epoch_heading{kind}.csv").epoch[0] - 2400000.5
+        for kind in ("", "_keplerian", "_cartesian")
+    ] == [
         60600,
         60676,
         54800,
     ]
-    assert np.linalg.norm(read("horizons_relative_tp.txt").state[0, :3]) == pytest.approx(1.7148229568, abs=1e-10)
+    assert np.linalg.norm(read("horizons_relative_tp.txt").state[0, :3]) == pytest.approx(
+        1.7148229568, abs=1e-10
+    )
     assert [perihelion("mpc_comet_query.json"), perihelion("cometels.json")] == pytest.approx(
         [0.0128562, 1.272986], rel=1e-9
     )
-    assert (read("comet_law_by_pdes.csv").law[0], read("barycentric_elements.csv").origin) == ("water-ice", "ssb")
+    assert (read("comet_law_by_pdes.csv").law[0], read("barycentric_elements.csv").origin) == (
+        "water-ice",
+        "ssb",
+    )
     assert not messages
     for name, note in ("epoch_not_available.csv", "'n/a'"), ("sbdb_rounded.json", "full-prec=true"):
         read(name)
@@ -73,13 +94,17 @@ def test_one_set_of_radar_in_three_formats(shared):
         for suffix in ("obs", "psv", "xml")
     )
     for other in others:
-        ours, theirs = (one[np.lexsort([one.doppler, one.jd_utc])].to_dict() for one in (first, other))
+        ours, theirs = (
+            one[np.lexsort([one.doppler, one.jd_utc])].to_dict() for one in (first, other)
+        )
         for key in ours.keys() - {"line"}:
             if ours[key].dtype.kind == "f":
                 np.testing.assert_allclose(ours[key], theirs[key], rtol=1e-15, err_msg=key)
             else:
                 np.testing.assert_array_equal(ours[key], theirs[key], key)
-    both = read_observations(*sorted((shared / "data/radar").glob("99942_radar*")), report=lambda _: None).radar
+    both = read_observations(
+        *sorted((shared / "data/radar").glob("99942_radar*")), report=lambda _: None
+    ).radar
     assert (len(both), both.doppler.sum()) == (50, 30)
 
 
@@ -98,7 +123,10 @@ def test_the_mpcs_own_lines_are_written_again(shared, tmp_path):
         ("CometEls.txt", write_comet_els, [slice(0, 79), slice(90, 158)]),
     ):
         write(tmp_path / name, read_orbits(shared / "data/catalogs" / name))
-        given, written = ((folder / name).read_text().splitlines() for folder in (shared / "data/catalogs", tmp_path))
+        given, written = (
+            (folder / name).read_text().splitlines()
+            for folder in (shared / "data/catalogs", tmp_path)
+        )
         for theirs, ours in zip(given, written, strict=True):
             if theirs[78] != " ":  # a poor orbit has fewer decimals
                 assert [ours[field] for field in fields] == [theirs[field] for field in fields]

@@ -16,7 +16,13 @@ from tests.formats import made_up
 TIMES = ["2031-01-02 06:01:30", "2031-01-03 07:02:31", "2031-01-05 08:03:32", "2031-01-06 09:04:33"]
 OBJECTS = ["2031 AB", "2031 AB", "2031 AC", "2031 AC"]
 SKY = {"ra_hours": [3.25, 3.5, 3.75, 4.125], "dec_deg": [1.5, 2.5, -3.5, 4.5], "stn": ["G96"] * 4}
-ELEMENTS = {"q": [1.5] * 4, "e": [0.25] * 4, "incl_rad": [0.5] * 4, "node": [30.5] * 4, "arg_peri": [20.5] * 4}
+ELEMENTS = {
+    "q": [1.5] * 4,
+    "e": [0.25] * 4,
+    "incl_rad": [0.5] * 4,
+    "node": [30.5] * 4,
+    "arg_peri": [20.5] * 4,
+}
 VECTORS = {f"{axis}_km": [1.5e8 + k * 1e6, 1.6e8, 1.7e8, 1.8e8] for k, axis in enumerate("xyz")}
 TABLES = {
     "sky": (read_observations, {"object_name": OBJECTS, "time_tai": TIMES, **SKY}),
@@ -52,7 +58,13 @@ TABLES = {
     ),
     "positions": (
         read_positions,
-        {"target": OBJECTS, "date_utc": TIMES, "frame": ["equatorial"] * 4, "center": ["earth"] * 4, **VECTORS},
+        {
+            "target": OBJECTS,
+            "date_utc": TIMES,
+            "frame": ["equatorial"] * 4,
+            "center": ["earth"] * 4,
+            **VECTORS,
+        },
     ),
 }
 STRANGERS = ["foo", "value", "col7", "Zeit", "my", "best", "final", "new"]
@@ -95,8 +107,14 @@ def changed(columns, chance):
     elif kind == "rename":
         new = {stranger: columns[key]}
     elif kind == "extend":
-        new = {chance.choice([f"{key}_{stranger}", f"{stranger} {key}", f"{key} ({stranger})"]): columns[key]}
-    elif kind == "split" and (key := next((one for one, cells in columns.items() if cells == TIMES), None)):
+        new = {
+            chance.choice(
+                [f"{key}_{stranger}", f"{stranger} {key}", f"{key} ({stranger})"]
+            ): columns[key]
+        }
+    elif kind == "split" and (
+        key := next((one for one, cells in columns.items() if cells == TIMES), None)
+    ):
         days, clocks = zip(*(cell.split() for cell in TIMES), strict=True)
         parts = [chance.choice(["time", "clock", "time_of_day", stranger])], [clocks]
         if chance.random() < 0.5:
@@ -112,7 +130,9 @@ def changed(columns, chance):
 
 
 def outcome(read, save, columns):
-    text = "\n".join(",".join(map(str, row)) for row in [columns, *zip(*columns.values(), strict=True)])
+    text = "\n".join(
+        ",".join(map(str, row)) for row in [columns, *zip(*columns.values(), strict=True)]
+    )
     messages = []
     try:
         return read(save(text), report=messages.append), messages
@@ -130,10 +150,14 @@ def same(first, second, relabelled=False):
 
     def equal(a, b):
         if isinstance(a, np.ndarray) and a.dtype.kind == "f":
-            return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=1e-15, atol=0, equal_nan=True)
+            return np.shape(a) == np.shape(b) and np.allclose(
+                a, b, rtol=1e-15, atol=0, equal_nan=True
+            )
         return np.array_equal(a, b)
 
-    return second is not None and all(equal(value, getattr(second, key)) for key, value in vars(first).items())
+    return second is not None and all(
+        equal(value, getattr(second, key)) for key, value in vars(first).items()
+    )
 
 
 @pytest.mark.parametrize("name", TABLES)
@@ -145,10 +169,18 @@ def test_a_changed_table_reads_the_same_or_its_column_is_named(save, name, round
     for _ in range(rounds):
         table, headings = changed(columns, chance)
         result, messages = outcome(read, save, table)
-        said = " ".join(message.partition("input.dat")[2] for message in messages if message not in notes)
-        alike = same(expected, result, relabelled=headings in (["name"], ["provID"]) and len(table) > len(columns))
+        said = " ".join(
+            message.partition("input.dat")[2] for message in messages if message not in notes
+        )
+        alike = same(
+            expected,
+            result,
+            relabelled=headings in (["name"], ["provID"]) and len(table) > len(columns),
+        )
         unchanged += alike
-        assert alike or any(re.search(rf"(?<!\w){re.escape(one)}(?!\w)", said) for one in headings), (
+        assert alike or any(
+            re.search(rf"(?<!\w){re.escape(one)}(?!\w)", said) for one in headings
+        ), (
             headings,
             said,
         )
@@ -190,7 +222,9 @@ SAMPLES = {
                 "epoch": "2462897.5",
                 "elements": [
                     {"name": k, "value": v}
-                    for k, v in zip(["e", "q", "tp", "om", "w", "i"], [0.5, 1, 2462880, 3, 2, 1], strict=True)
+                    for k, v in zip(
+                        ["e", "q", "tp", "om", "w", "i"], [0.5, 1, 2462880, 3, 2, 1], strict=True
+                    )
                 ],
                 "model_pars": [{"name": "A2", "value": "1e-9"}],
                 "covariance": {
@@ -226,18 +260,40 @@ TOKENS = [
     ":",
     "\n",
 ]
-TOKENS += ["\x00", "\x1b", "é", "٣", "²", "<", "&#xd800;", "60", "24:00", "x", "km", "mjd", "0.0", '""', "[[1]]"]
+TOKENS += [
+    "\x00",
+    "\x1b",
+    "é",
+    "٣",
+    "²",
+    "<",
+    "&#xd800;",
+    "60",
+    "24:00",
+    "x",
+    "km",
+    "mjd",
+    "0.0",
+    '""',
+    "[[1]]",
+]
 
 
 def mutated(text, chance):
     for _ in range(chance.choice([1, 1, 2, 4])):
         spans = [
             found.span()
-            for found in re.finditer(chance.choice([r"[\w.+-]+", r'"[^"]*"|\[[^\[\]]*\]', r"(?s).", r".*\n"]), text)
+            for found in re.finditer(
+                chance.choice([r"[\w.+-]+", r'"[^"]*"|\[[^\[\]]*\]', r"(?s).", r".*\n"]), text
+            )
         ]
         start, stop = chance.choice(spans or [(0, 0)])
         piece = chance.choice(
-            [*[chance.choice(TOKENS)] * 4, text[start:stop] * 2, text[slice(*chance.choice(spans or [(0, 0)]))]]
+            [
+                *[chance.choice(TOKENS)] * 4,
+                text[start:stop] * 2,
+                text[slice(*chance.choice(spans or [(0, 0)]))],
+            ]
         )
         piece = piece.ljust(stop - start)[: stop - start] if chance.random() < 0.3 else piece
         text = text[:start] + piece + text[stop:] * (chance.random() > 0.03)
@@ -248,7 +304,11 @@ def mutated(text, chance):
 def test_a_damaged_file_gives_a_result_or_an_input_error(save, name, rounds=60):
     chance = random.Random(name)
     content = identify(save(SAMPLES[name]))
-    readers = [{"observations": read_observations, "positions": read_positions, "orbits": read_orbits}[content]]
+    readers = [
+        {"observations": read_observations, "positions": read_positions, "orbits": read_orbits}[
+            content
+        ]
+    ]
     readers += [read_orbits] * (name in ("circular", "page", "satellite", "vectors"))
     for _ in range(rounds):
         text, messages = mutated(SAMPLES[name], chance), []
@@ -260,7 +320,8 @@ def test_a_damaged_file_gives_a_result_or_an_input_error(save, name, rounds=60):
                 messages.append(str(error))
             else:
                 numbers = [
-                    getattr(table, key, 0) for key in ("jd_utc", "ra", "dec", "times", "positions", "epoch", "state")
+                    getattr(table, key, 0)
+                    for key in ("jd_utc", "ra", "dec", "times", "positions", "epoch", "state")
                 ]
                 assert all(np.isfinite(column).all() for column in numbers), text
         assert all(message.isprintable() for message in messages), text

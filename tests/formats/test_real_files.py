@@ -41,7 +41,9 @@ def relative_error(state, expected):
 
 def test_every_astrometry_file_has_its_stated_count(shared):
     section = (shared / "data/README.md").read_text().split("## astrometry/")[1].split("\n## ")[0]
-    stated = dict(re.findall(r"\| `(\S+)` \|.*?, (\d+) obs\b", re.sub(r"(?<=\d),(?=\d{3})", "", section)))
+    stated = dict(
+        re.findall(r"\| `(\S+)` \|.*?, (\d+) obs\b", re.sub(r"(?<=\d),(?=\d{3})", "", section))
+    )
     folder = shared / "data/astrometry"
     assert set(stated) == {path.name for path in folder.iterdir()} - {"station_weights.csv"}
     for name, count in stated.items():
@@ -58,13 +60,18 @@ def test_every_astrometry_file_has_its_stated_count(shared):
 
 def test_one_set_of_observations_in_two_formats(shared):
     folder = shared / "data/astrometry"
-    assert_same(read_observations(folder / "G96_tracklets.xml"), read_observations(folder / "G96_tracklets.psv"))
+    assert_same(
+        read_observations(folder / "G96_tracklets.xml"),
+        read_observations(folder / "G96_tracklets.psv"),
+    )
     cards = read_observations(folder / "99942_apophis.obs", report=lambda _: None)
     ades = read_observations(folder / "99942_apophis.psv")
     assert {*cards.name, *ades.name} == {"99942"}
     first = np.argmin(cards.jd_utc)
     assert cards.jd_utc[first] == pytest.approx(ades.jd_utc[0], abs=1e-8, rel=0)
-    np.testing.assert_allclose([cards.ra[first], cards.dec[first]], [ades.ra[0], ades.dec[0]], atol=1e-7, rtol=0)
+    np.testing.assert_allclose(
+        [cards.ra[first], cards.dec[first]], [ades.ra[0], ades.dec[0]], atol=1e-7, rtol=0
+    )
 
 
 def test_horizons_elements_match_its_vectors(shared):
@@ -86,7 +93,9 @@ def test_tabulated_elements_match_their_states(shared, save):
     folder = shared / "data/horizons"
     lines = (folder / "state_and_elements_sun_ec.csv").read_text().splitlines()
     # Without the states and tp, the reader must use the mean anomaly.
-    elements = read_orbits(save("\n".join(",".join(row[:2] + row[8:-1]) for row in csv.reader(lines))))
+    elements = read_orbits(
+        save("\n".join(",".join(row[:2] + row[8:-1]) for row in csv.reader(lines)))
+    )
     states = read_orbits(folder / "state_and_elements_sun_eq.csv", report=lambda _: None)
     assert relative_error(elements.state, to_ecliptic(states.state)).max() < 1e-11
 
@@ -106,16 +115,26 @@ def catalogue_rows(path):
         orbit = json.loads(text)["orbit"]
         entries = orbit["covariance"].get("elements", orbit["elements"])
         values = {entry["name"]: entry["value"] for entry in entries}
-        yield map(Decimal, [orbit["covariance"]["epoch"], *(values[key] for key in ("q", "e", "i", "om", "w", "tp"))])
+        yield map(
+            Decimal,
+            [
+                orbit["covariance"]["epoch"],
+                *(values[key] for key in ("q", "e", "i", "om", "w", "tp")),
+            ],
+        )
     elif path.suffix == ".csv":
         for row in csv.DictReader(text.splitlines()):
-            epoch = Decimal(row.get("epoch") or row["epoch_mjd"]) + (0 if "epoch" in row else Decimal("2400000.5"))
+            epoch = Decimal(row.get("epoch") or row["epoch_mjd"]) + (
+                0 if "epoch" in row else Decimal("2400000.5")
+            )
             yield epoch, *(Decimal(row[key]) for key in ("q", "e", "i", "om", "w", "tp"))
     elif path.suffix == ".dat":
         for line in text.splitlines():
             packed, *numbers = line[20:103].split()
             anomaly, peri, node, i, e, _, a = map(Decimal, numbers)
-            epoch = midnight(100 * int(packed[0], 36) + int(packed[1:3]), int(packed[3], 36), int(packed[4], 36))
+            epoch = midnight(
+                100 * int(packed[0], 36) + int(packed[1:3]), int(packed[3], 36), int(packed[4], 36)
+            )
             yield (
                 epoch,
                 a * (1 - e),
@@ -129,7 +148,11 @@ def catalogue_rows(path):
         for line in text.splitlines():
             year, month, day, q, e, peri, node, i = map(Decimal, line[14:80].split())
             tp, date = midnight(int(year), int(month), int(day)) + day % 1, line[81:89].strip()
-            epoch = midnight(int(date[:4]), int(date[4:6]), int(date[6:])) if date else Decimal(float(tp))
+            epoch = (
+                midnight(int(date[:4]), int(date[4:6]), int(date[6:]))
+                if date
+                else Decimal(float(tp))
+            )
             yield epoch, q, e, i, node, peri, tp
     else:
         for line in text.splitlines()[2:]:
@@ -142,11 +165,17 @@ def catalogue_rows(path):
 @mpmath.workdps(50)
 def mpmath_state(q, e, i, node, peri, since):
     """Solve the universal Kepler equation from periapsis."""
-    q, e, i, node, peri, since, mu = (mpmath.mpf(str(one)) for one in (q, e, i, node, peri, since, GM_SUN))
+    q, e, i, node, peri, since, mu = (
+        mpmath.mpf(str(one)) for one in (q, e, i, node, peri, since, GM_SUN)
+    )
     beta, speed = mu * (1 - e) / q, mpmath.sqrt(mu * (1 + e) / q)
 
     def g(k, s):
-        return s**k / mpmath.factorial(k) * mpmath.hyp1f2(1, (k + 1) / 2, (k + 2) / 2, -beta * s**2 / 4)
+        return (
+            s**k
+            / mpmath.factorial(k)
+            * mpmath.hyp1f2(1, (k + 1) / 2, (k + 2) / 2, -beta * s**2 / 4)
+        )
 
     low, high = sorted([0, since / q])
     for _ in range(130):
@@ -154,7 +183,11 @@ def mpmath_state(q, e, i, node, peri, since):
         low, high = (s, high) if q * g(1, s) + mu * g(3, s) < since else (low, s)
     r = q * g(0, s) + mu * g(2, s)
     plane = np.array(
-        [[q - mu * g(2, s), q * speed * g(1, s), 0], [-mu * g(1, s) / r, q * speed * g(0, s) / r, 0]], float
+        [
+            [q - mu * g(2, s), q * speed * g(1, s), 0],
+            [-mu * g(1, s) / r, q * speed * g(0, s) / r, 0],
+        ],
+        float,
     )
     rotation = spiceypy.eul2m(*(float(mpmath.radians(angle)) for angle in (peri, i, node)), 3, 1, 3)
     return (plane @ rotation).ravel()
@@ -171,12 +204,20 @@ def test_every_catalogue_row_matches_spice(shared, messages, name):
     for step in (0, 1000):
         # One shape for every catalogue, so that the propagator compiles once.
         padded = np.resize(orbits.state, (4096, 6))
-        states = np.asarray(propagate(padded, float(step), GM_SUN))[: len(rows)] if step else orbits.state
+        states = (
+            np.asarray(propagate(padded, float(step), GM_SUN))[: len(rows)]
+            if step
+            else orbits.state
+        )
         for state, (epoch, q, e, *angles, tp) in zip(states, rows, strict=True):
             since = epoch - tp + step
             elements = [float(q), float(e), *np.radians(np.array(angles, float)), 0, 0, GM_SUN]
             if not relative_error(state, spiceypy.conics(elements, float(since))) <= 1e-10:
-                assert relative_error(state, mpmath_state(q, e, *angles, since)) <= 1e-10, (q, e, since)
+                assert relative_error(state, mpmath_state(q, e, *angles, since)) <= 1e-10, (
+                    q,
+                    e,
+                    since,
+                )
 
 
 def test_the_mpmath_referee_matches_spice_on_ordinary_orbits():

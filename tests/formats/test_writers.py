@@ -11,15 +11,45 @@ import pytest
 from jorbit.constants import GM_SUN
 from jorbit.errors import InputError
 from jorbit.formats import TableWriter, atomic_write, identify, read_orbits
-from jorbit.formats.text import decoding
+from jorbit.formats.table import decoding as decoding
 
-NAMES = ["=1+1", "+a", "-a", "@a", "\ta", "\ra", "'=a", "''-a", " =a", "'Oumuamua", "00433", "1E5", "nan", "# a"]
-NAMES += ['say "a", b', "two\nlines", "(2031 AB)", "Väisälä", "00433", "a\x1b[31m\x07", "a\x9b\u202eb"]
+NAMES = [
+    "=1+1",
+    "+a",
+    "-a",
+    "@a",
+    "\ta",
+    "\ra",
+    "'=a",
+    "''-a",
+    " =a",
+    "'Oumuamua",
+    "00433",
+    "1E5",
+    "nan",
+    "# a",
+]
+NAMES += [
+    'say "a", b',
+    "two\nlines",
+    "(2031 AB)",
+    "Väisälä",
+    "00433",
+    "a\x1b[31m\x07",
+    "a\x9b\u202eb",
+]
 
 
 def states(names, **extra):
-    values = np.random.default_rng(0).normal(size=(7, len(names))) * np.logspace(-300, 300, len(names))[None]
-    return {"name": names, **dict(zip(["jd_tdb", "x", "y", "z", "vx", "vy", "vz"], values, strict=True)), **extra}
+    values = (
+        np.random.default_rng(0).normal(size=(7, len(names)))
+        * np.logspace(-300, 300, len(names))[None]
+    )
+    return {
+        "name": names,
+        **dict(zip(["jd_tdb", "x", "y", "z", "vx", "vy", "vz"], values, strict=True)),
+        **extra,
+    }
 
 
 @pytest.mark.parametrize("format", ["csv", "parquet"])
@@ -35,7 +65,9 @@ def test_names_and_floats_round_trip(tmp_path, messages, format):
     assert identify(path) == "positions"
     assert orbits.name.tolist() == NAMES * 2 + NAMES[:1]
     written = np.transpose(list(columns.values())[1:])
-    np.testing.assert_array_equal(np.column_stack([orbits.epoch, orbits.state])[: len(NAMES)], written)
+    np.testing.assert_array_equal(
+        np.column_stack([orbits.epoch, orbits.state])[: len(NAMES)], written
+    )
     assert (orbits.frame, orbits.origin, set(orbits.mu)) == ("ecliptic", "sun", {GM_SUN})
 
 
@@ -62,7 +94,9 @@ def test_no_cell_is_a_formula_and_a_stream_stays_open():
 
 
 def test_parquet_metadata_and_decompressed_size(tmp_path, monkeypatch):
-    with TableWriter(tmp_path / "out", "parquet", metadata={"frame": "ecliptic", "mu": 0.5}) as writer:
+    with TableWriter(
+        tmp_path / "out", "parquet", metadata={"frame": "ecliptic", "mu": 0.5}
+    ) as writer:
         writer.write({key: np.repeat(column, 5000) for key, column in states(["a"]).items()})
         with pytest.raises(InputError, match="differ"):
             writer.write({"other": [1]})
@@ -92,7 +126,11 @@ def test_permissions_and_links(tmp_path):
     link.symlink_to(target)
     with atomic_write(link) as temporary:
         temporary.write_text("second")
-    assert (link.is_symlink(), target.read_text(), target.stat().st_mode & 0o777) == (True, "second", 0o640)
+    assert (link.is_symlink(), target.read_text(), target.stat().st_mode & 0o777) == (
+        True,
+        "second",
+        0o640,
+    )
 
 
 def test_streams_are_not_replaced(tmp_path):

@@ -58,7 +58,18 @@ TABLES = [
     "ephemeris planets.json --site G96 --at 2023-06-01 --out errors.csv",
     "search comets.txt --fields night.obs --radius 90 --dynamics two-body --out near.csv",
 ]
-READ = "name", "epoch", "state", "mu", "covariance", "nongravitational", "law", "frame", "origin", "dynamics"
+READ = (
+    "name",
+    "epoch",
+    "state",
+    "mu",
+    "covariance",
+    "nongravitational",
+    "law",
+    "frame",
+    "origin",
+    "dynamics",
+)
 NO_ORBITS = "sky.csv", "errors.csv", "near.csv", "residuals.csv"
 SAMPLED = 6  # values of each array in a pickle
 # The inner workings of a result, and what it only computes from its other attributes.
@@ -69,9 +80,14 @@ def signature(function):
     """Return each parameter's name, kind and default. A default that is no plain value is recorded as given."""
 
     def default(value):
-        return "required" if value is inspect.Parameter.empty else repr(value).partition(" at 0x")[0]
+        return (
+            "required" if value is inspect.Parameter.empty else repr(value).partition(" at 0x")[0]
+        )
 
-    return [[p.name, p.kind.name, default(p.default)] for p in inspect.signature(function).parameters.values()]
+    return [
+        [p.name, p.kind.name, default(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
 
 
 def describe(value):
@@ -84,10 +100,25 @@ def describe(value):
         return {"members": {member.name: member.value for member in value}}
     if issubclass(value, Exception):
         return {"bases": [base.__name__ for base in value.__mro__[1:]]}
-    own = {name for base in value.__mro__ if base.__module__.startswith("jorbit") for name in vars(base)}
-    own |= {field.name for field in dataclasses.fields(value)} if dataclasses.is_dataclass(value) else set()
-    names = sorted(name for name in own if not name.startswith("_") or name in ("__call__", "__getitem__"))
-    methods = {name: signature(getattr(value, name)) for name in names if inspect.isroutine(getattr(value, name, 0))}
+    own = {
+        name
+        for base in value.__mro__
+        if base.__module__.startswith("jorbit")
+        for name in vars(base)
+    }
+    own |= (
+        {field.name for field in dataclasses.fields(value)}
+        if dataclasses.is_dataclass(value)
+        else set()
+    )
+    names = sorted(
+        name for name in own if not name.startswith("_") or name in ("__call__", "__getitem__")
+    )
+    methods = {
+        name: signature(getattr(value, name))
+        for name in names
+        if inspect.isroutine(getattr(value, name, 0))
+    }
     found = {"parameters": signature(value), "attributes": names, "methods": methods}
     return found | ({"tuple": list(value._fields)} if issubclass(value, tuple) else {})
 
@@ -102,7 +133,9 @@ def result_type(name):
     for path in jorbit.__all__:
         getattr(jorbit, path)
     modules = [module for key, module in sys.modules.items() if key.startswith("jorbit.")]
-    return next(vars(module)[name] for module in modules if isinstance(vars(module).get(name), type))
+    return next(
+        vars(module)[name] for module in modules if isinstance(vars(module).get(name), type)
+    )
 
 
 def commands():
@@ -112,7 +145,12 @@ def commands():
     from jorbit.cli import app
 
     return {
-        name: {flag: not option.is_flag for option in command.params for flag in option.opts if flag.startswith("--")}
+        name: {
+            flag: not option.is_flag
+            for option in command.params
+            for flag in option.opts
+            if flag.startswith("--")
+        }
         for name, command in typer.main.get_command(app).commands.items()
     }
 
@@ -128,18 +166,32 @@ def interface():
 
 def read_back(path):
     orbits = formats.read_orbits(path)
-    return {key: np.asarray(value).tolist() for key in READ if (value := getattr(orbits, key, None)) is not None}
+    return {
+        key: np.asarray(value).tolist()
+        for key in READ
+        if (value := getattr(orbits, key, None)) is not None
+    }
 
 
 def write_inputs(folder):
     rng = np.random.default_rng(0)
-    state = np.asarray(jorbit.Cometary(1.1, 0.4, 0.2, 2.5, 0.3, EPOCH).to_state(EPOCH, jorbit.GM_SUN))
-    dates = (EPOCH + 0.3 + np.arange(0, 40, 4)[:, None] + np.array([0, 0.02, 0.04])).ravel().round(5)
-    formats.write_mpc80(folder / "asteroid.obs", simulate("SIMUL01", state, EPOCH, "G96", dates, 2e-6, rng))
-    formats.write_mpc80(folder / "night.obs", simulate("SIMUL02", state, EPOCH, "G96", dates[:3], 2e-6, rng))
+    state = np.asarray(
+        jorbit.Cometary(1.1, 0.4, 0.2, 2.5, 0.3, EPOCH).to_state(EPOCH, jorbit.GM_SUN)
+    )
+    dates = (
+        (EPOCH + 0.3 + np.arange(0, 40, 4)[:, None] + np.array([0, 0.02, 0.04])).ravel().round(5)
+    )
+    formats.write_mpc80(
+        folder / "asteroid.obs", simulate("SIMUL01", state, EPOCH, "G96", dates, 2e-6, rng)
+    )
+    formats.write_mpc80(
+        folder / "night.obs", simulate("SIMUL02", state, EPOCH, "G96", dates[:3], 2e-6, rng)
+    )
 
     days = np.arange(20) * 5.0
-    positions = np.asarray(jorbit.propagate(state, days, jorbit.GM_SUN))[:, :3] + rng.normal(0, 1e-7, (20, 3))
+    positions = np.asarray(jorbit.propagate(state, days, jorbit.GM_SUN))[:, :3] + rng.normal(
+        0, 1e-7, (20, 3)
+    )
     table = np.column_stack([days * jorbit.GM_SUN**0.5, positions])
     np.savetxt(folder / "scaled.csv", table, "%.12f", ",", header="t,x,y,z", comments="")
     rule = "*" * 79
@@ -191,12 +243,16 @@ def astrometry_results(files):
     [converged] = jorbit.fit_astrometry(seen)
     echoed = with_echoes(seen, converged.orbits)
     comet = jorbit.Cometary(1.1, 1.0, 0.2, 2.5, 0.3, EPOCH).to_state(EPOCH, jorbit.GM_SUN)
-    comet_seen = simulate("SIMUL03", comet, EPOCH, "G96", seen.jd_utc, 2e-6, np.random.default_rng(1))
+    comet_seen = simulate(
+        "SIMUL03", comet, EPOCH, "G96", seen.jd_utc, 2e-6, np.random.default_rng(1)
+    )
     sky = jorbit.ephemeris(converged, "G96", EPOCH + np.arange(2.0))
     assert np.isfinite(sky.altitude).all()  # which the table then remembers
     return {
         "fit-converged": converged,
-        "fit-nongravitational": jorbit.fit_astrometry(seen, nongravitational=["A2"], law="water-ice")[0],
+        "fit-nongravitational": jorbit.fit_astrometry(
+            seen, nongravitational=["A2"], law="water-ice"
+        )[0],
         "fit-radar": jorbit.fit_astrometry(echoed, epoch=EPOCH)[0],
         "fit-undetermined": jorbit.fit_astrometry(seen[:3], dynamics="two-body")[0],
         "fit-two-nights": jorbit.fit_astrometry(seen[:5])[0],
@@ -204,7 +260,9 @@ def astrometry_results(files):
         "fit-failed": jorbit.fit_astrometry(seen[:1], dynamics="two-body")[0],
         "likelihood": jorbit.astrometry_likelihood(seen, converged.epoch),
         "likelihood-radar": jorbit.astrometry_likelihood(echoed, converged.epoch, "planets"),
-        "likelihood-independent": jorbit.astrometry_likelihood(seen, converged.epoch, error_model="independent"),
+        "likelihood-independent": jorbit.astrometry_likelihood(
+            seen, converged.epoch, error_model="independent"
+        ),
         "observations": echoed,
         "errors": jorbit.ErrorModel()(seen),
         "orbits": converged.orbits,
@@ -224,7 +282,9 @@ def encounter_results():
     return {
         "planets": planets,
         "paths": paths,
-        "approaches": jorbit.close_approaches(state, EPOCH, EPOCH, arrival + 5, covariance=covariance),
+        "approaches": jorbit.close_approaches(
+            state, EPOCH, EPOCH, arrival + 5, covariance=covariance
+        ),
         "assessment": jorbit.impact_risk(orbit, arrival + 5, precision=0.2, completeness=1e-3)[0],
     }
 
@@ -246,17 +306,29 @@ def results(files):
         "orbits-cloud": jorbit.fit_astrometry(night, dynamics="two-body")[0].with_cloud(4),
         "orbits-comets": comets,
         "planets-pushed": jorbit.Planets(
-            EPOCH, EPOCH + 9, asteroids=False, nongravitational=(1e-9, 0, 0), law=law, delay=3.0, max_steps=99
+            EPOCH,
+            EPOCH + 9,
+            asteroids=False,
+            nongravitational=(1e-9, 0, 0),
+            law=law,
+            delay=3.0,
+            max_steps=99,
         ),
         "force-model": jorbit.ForceModel(nongravitational=(1e-9, 0.0, 0.0), law=law),
         "elements": [kind.from_state(state, EPOCH, jorbit.GM_SUN) for kind in elements],
         "error-model": jorbit.ErrorModel(night=0.1, sites_arcsec={"G96": 0.4}),
         "observer": jorbit.observer("G96", EPOCH + np.arange(2.0)),
-        "transfer": jorbit.lambert(positions.positions[0], positions.positions[5], 25.0, jorbit.GM_SUN),
+        "transfer": jorbit.lambert(
+            positions.positions[0], positions.positions[5], 25.0, jorbit.GM_SUN
+        ),
         "matches": jorbit.search_catalog(comets, night[:1], radius=np.pi / 2, dynamics="two-body"),
         "inspection": formats.inspect(files / "night.obs"),
         "optimiser-state": jorbit.levenberg_marquardt().init(np.ones(2)),
-        "codes": [jorbit.orbit_kind(state, jorbit.GM_SUN), jorbit.Kind.HYPERBOLA, jorbit.Status.CONVERGED],
+        "codes": [
+            jorbit.orbit_kind(state, jorbit.GM_SUN),
+            jorbit.Kind.HYPERBOLA,
+            jorbit.Status.CONVERGED,
+        ],
         "input-error": jorbit.InputError("made up"),
     }
 
@@ -279,7 +351,11 @@ def contents(value):
 def readings(value, path=""):
     """Return the shape and a few values of every array that a result gives, by the path to it."""
     if (parts := contents(value)) is not None:
-        return {key: row for name, part in parts.items() for key, row in readings(part, f"{path}/{name}").items()}
+        return {
+            key: row
+            for name, part in parts.items()
+            for key, row in readings(part, f"{path}/{name}").items()
+        }
     array = np.asarray(value)
     if array.dtype == object:
         return {}
@@ -308,14 +384,22 @@ def main(folder):
     files.mkdir(parents=True, exist_ok=True)
     (folder / "manual").mkdir(exist_ok=True)
     for page in checkout / "README.md", *checkout.glob("docs/*.md"):
-        if blocks := re.findall(r"^```(?:python|console)\n.*?^```\n", page.read_text("utf-8"), re.M | re.S):
+        if blocks := re.findall(
+            r"^```(?:python|console)\n.*?^```\n", page.read_text("utf-8"), re.M | re.S
+        ):
             (folder / "manual" / f"{page.stem}.txt").write_text("\n".join(blocks), "utf-8")
-    (folder / "interface.json").write_text(json.dumps(interface(), separators=(",", ":")).replace("},", "},\n") + "\n")
+    (folder / "interface.json").write_text(
+        json.dumps(interface(), separators=(",", ":")).replace("},", "},\n") + "\n"
+    )
     write_inputs(files)
     for command in *FITS, *TABLES:
         subprocess.run([sys.executable, "-m", "jorbit", *command.split()], cwd=files, check=True)
-    outputs = [command.split()[-1] for command in (*FITS, *TABLES) if not command.endswith(NO_ORBITS)]
-    lines = ",\n".join(f"{json.dumps(name)}: {json.dumps(read_back(files / name))}" for name in outputs)
+    outputs = [
+        command.split()[-1] for command in (*FITS, *TABLES) if not command.endswith(NO_ORBITS)
+    ]
+    lines = ",\n".join(
+        f"{json.dumps(name)}: {json.dumps(read_back(files / name))}" for name in outputs
+    )
     (folder / "read_back.json").write_text(f"{{\n{lines}\n}}\n")
     write_pickles(folder)
 

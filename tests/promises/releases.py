@@ -19,5 +19,8 @@ def entries(name, *keys):
         table = recorded(release, name)
         for key in keys:
             table = table[key]
-        found += [pytest.param(release, key, value, id=f"{release.name}-{key}") for key, value in table.items()]
+        found += [
+            pytest.param(release, key, value, id=f"{release.name}-{key}")
+            for key, value in table.items()
+        ]
     return found

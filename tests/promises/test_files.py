@@ -25,7 +25,11 @@ def test_an_orbit_is_read_as_the_release_read_it(release, name, released):
 @pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
 def test_observations_are_read(release):
     observations = jorbit.read_observations(release / "files/asteroid.obs", strict=True)
-    assert (len(observations), set(observations.name), set(observations.site)) == (30, {"SIMUL01"}, {"G96"})
+    assert (len(observations), set(observations.name), set(observations.site)) == (
+        30,
+        {"SIMUL01"},
+        {"G96"},
+    )
 
 
 def written_by(command):
@@ -55,13 +59,17 @@ def had_the_same_input(command, path):
 
 
 def columns(path):
-    return (pyarrow.csv.read_csv if path.suffix == ".csv" else pyarrow.parquet.read_table)(path).to_pydict()
+    return (pyarrow.csv.read_csv if path.suffix == ".csv" else pyarrow.parquet.read_table)(
+        path
+    ).to_pydict()
 
 
 def check_values(today, released):
     for key, values in released.items():
         if isinstance(values[0], float):
-            tolerance = 1e-4 if "sigma" in key else 0  # the covariance is carried by derivatives of lower order
+            tolerance = (
+                1e-4 if "sigma" in key else 0
+            )  # the covariance is carried by derivatives of lower order
             np.testing.assert_allclose(today[key], values, rtol=tolerance, atol=1e-8, err_msg=key)
         elif values[0] is not None:  # a blank may since have been filled, as a comet's magnitude is
             assert today[key] == values, key
@@ -81,7 +89,9 @@ def test_a_table_keeps_its_columns_and_values(command, rerun):
 def keys(value, path=""):
     if isinstance(value, dict):
         return {path}.union(*(keys(inner, f"{path}/{key}") for key, inner in value.items()))
-    return {path}.union(*(keys(inner, path) for inner in value)) if isinstance(value, list) else {path}
+    return (
+        {path}.union(*(keys(inner, path) for inner in value)) if isinstance(value, list) else {path}
+    )
 
 
 @pytest.mark.slow
@@ -95,7 +105,9 @@ def test_a_fit_keeps_its_keys_and_its_orbit(command, rerun):
     result = rerun(command)
     for path in paths:
         if path.suffix == ".json":
-            released, today = (json.loads(one.read_text(encoding="utf-8")) for one in (path, result))
+            released, today = (
+                json.loads(one.read_text(encoding="utf-8")) for one in (path, result)
+            )
             assert keys(released) - keys(today) == set() and released["version"] == today["version"]
         else:
             released, today = map(columns, (path, result))
@@ -105,4 +117,6 @@ def test_a_fit_keeps_its_keys_and_its_orbit(command, rerun):
     released, today = map(jorbit.read_orbits, (first, result))
     assert (list(today.name), list(today.epoch)) == (list(released.name), list(released.epoch))
     if released.covariance is not None and np.isfinite(released.covariance[0, 0, 0]):
-        assert np.all(abs(today.state - released.state)[0] < np.sqrt(np.diag(released.covariance[0])[:6]))
+        assert np.all(
+            abs(today.state - released.state)[0] < np.sqrt(np.diag(released.covariance[0])[:6])
+        )

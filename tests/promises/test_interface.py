@@ -17,8 +17,13 @@ POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 
 def check_calls(function, released):
     """Check that the fullest and the barest of the release's calls bind, by position and by name, as they did."""
-    signature, today = inspect.signature(function), {name: default for name, _, default in record.signature(function)}
-    named = [(name, kind, default) for name, kind, default in released if not kind.startswith("VAR_")]
+    signature, today = (
+        inspect.signature(function),
+        {name: default for name, _, default in record.signature(function)},
+    )
+    named = [
+        (name, kind, default) for name, kind, default in released if not kind.startswith("VAR_")
+    ]
     positional = [name for name, kind, _ in named if kind in POSITIONAL]
     keywords = {name: name for name, kind, _ in named if kind == "KEYWORD_ONLY"}
     bound = signature.bind(*positional, **keywords).arguments
@@ -30,7 +35,11 @@ def check_calls(function, released):
 
 
 def check_class(value, released):
-    fields = {field.name for field in dataclasses.fields(value)} if dataclasses.is_dataclass(value) else set()
+    fields = (
+        {field.name for field in dataclasses.fields(value)}
+        if dataclasses.is_dataclass(value)
+        else set()
+    )
     example = (
         value(2_460_000.5, 2_460_001.5) if value is jorbit.Planets else value
     )  # its attributes are set in __init__
@@ -65,7 +74,9 @@ def test_a_star_import_gives_every_name(release):
     for module in jorbit, jorbit.formats:
         found = {}
         exec(f"from {module.__name__} import *", found)
-        released = {path.rpartition(".")[2] for path in names if path.rpartition(".")[0] == module.__name__}
+        released = {
+            path.rpartition(".")[2] for path in names if path.rpartition(".")[0] == module.__name__
+        }
         assert released - set(found) == set()
 
 

@@ -19,7 +19,9 @@ STAND_INS = {
     "CometEls.txt": "comets.txt",
     "horizons.txt": "vectors.txt",
 }
-PAGES = [page for release in reversed(RELEASES) for page in sorted((release / "manual").glob("*.txt"))]
+PAGES = [
+    page for release in reversed(RELEASES) for page in sorted((release / "manual").glob("*.txt"))
+]
 
 
 def later_pages(page):
@@ -46,7 +48,9 @@ def own_commands(lines, elsewhere):
 
 
 def commands_of(page):
-    return own_commands(commands(page), {line for later in later_pages(page) for line in commands(later)})
+    return own_commands(
+        commands(page), {line for later in later_pages(page) for line in commands(later)}
+    )
 
 
 def label(page):
@@ -60,7 +64,9 @@ def test_a_shared_command_runs_again_only_if_another_needs_its_file():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if not python_runs_elsewhere(page)], ids=label)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if not python_runs_elsewhere(page)], ids=label
+)
 def test_python_examples(page, folder_for, environment):  # noqa: F811
     run_python(page, folder_for(page, blocks(page, "python")), environment)
 

@@ -55,7 +55,9 @@ def check_readings(value, expected):
 def check_new_pickle(value):
     pickled = pickle.dumps(value)
     libraries = "builtins", "numpy", "jax"
-    assert {pair for pair in globals_in(pickled) if pair[0].split(".")[0] not in libraries} == {("jorbit", "restore")}
+    assert {pair for pair in globals_in(pickled) if pair[0].split(".")[0] not in libraries} == {
+        ("jorbit", "restore")
+    }
     expected = record.readings(value)
     for again in pickle.loads(pickled), copy.copy(value):
         assert type(again) is type(value)
@@ -64,7 +66,9 @@ def check_new_pickle(value):
 
 
 def run(script, environment):
-    subprocess.run([sys.executable, "-c", script], cwd=RELEASE / "pickles", env=environment, check=True)
+    subprocess.run(
+        [sys.executable, "-c", script], cwd=RELEASE / "pickles", env=environment, check=True
+    )
 
 
 @pytest.mark.parametrize("name", READINGS)
@@ -117,12 +121,16 @@ def test_they_open_after_a_package_has_gone_and_a_module_has_lost_a_name(tmp_pat
     old_file = tmp_path / f"{moved.replace('.', '/')}.py"
     shutil.copy(old_file, package / "elsewhere.py")
     old_file.write_text(old_file.read_text("utf-8") + "\ndel TargetPlane\n", "utf-8")
-    shutil.move(tmp_path / KINDS["Assessment"].rsplit(".", 2)[0].replace(".", "/"), package / "hazard")
+    shutil.move(
+        tmp_path / KINDS["Assessment"].rsplit(".", 2)[0].replace(".", "/"), package / "hazard"
+    )
     for path in package.rglob("*.py"):
         if path.name != "earlier.py":
             text = path.read_text("utf-8").replace(f"{moved} import", "jorbit.elsewhere import")
             text = text.replace(KINDS["TargetPlane"], "jorbit.elsewhere.TargetPlane")
-            path.write_text(text.replace(KINDS["Assessment"].rsplit(".", 2)[0] + ".", "jorbit.hazard."), "utf-8")
+            path.write_text(
+                text.replace(KINDS["Assessment"].rsplit(".", 2)[0] + ".", "jorbit.hazard."), "utf-8"
+            )
     script = """
 import pickle
 assert type(pickle.load(open("assessment.pickle", "rb")).risks[0]).__module__.startswith("jorbit.hazard")
@@ -143,7 +151,9 @@ assert sys.meta_path == finders and not {"numpy", "jax"} & set(sys.modules)
 
 def test_a_field_that_a_pickle_lacks_takes_its_default():
     assert jorbit.restore("ForceModel", {"delay": 2.0}) == jorbit.ForceModel(delay=2.0)
-    orbits = jorbit.restore("Orbits", {"name": np.array(["a"]), "epoch": np.ones(1), "state": np.ones((1, 6))})
+    orbits = jorbit.restore(
+        "Orbits", {"name": np.array(["a"]), "epoch": np.ones(1), "state": np.ones((1, 6))}
+    )
     assert list(orbits.mu) == [jorbit.GM_SUN]
     with pytest.raises(jorbit.InputError, match="later jorbit"):
         jorbit.restore("Wormhole", {})

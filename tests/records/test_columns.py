@@ -21,7 +21,9 @@ def shuffled(count=60):
     )
 
 
-@pytest.mark.parametrize("rows", [3, np.int64(-1), np.array(2), slice(1, 9, 2), slice(0), [5, 1], np.arange(60) < 4])
+@pytest.mark.parametrize(
+    "rows", [3, np.int64(-1), np.array(2), slice(1, 9, 2), slice(0), [5, 1], np.arange(60) < 4]
+)
 def test_chosen_rows_are_the_table_that_the_constructor_makes(rows):
     table = shuffled()
     index = np.atleast_1d(np.arange(len(table))[rows])

@@ -21,7 +21,9 @@ def test_rounded_digits_and_fixed_parameters_are_sound():
     assert is_sound_covariance(np.pad(np.eye(6), (0, 3), constant_values=np.nan))
 
 
-@pytest.mark.parametrize(("where", "value"), [((0, 1), 0.5), ((5, 5), -1e-30), ((2, 2), np.nan), ((1, 1), np.inf)])
+@pytest.mark.parametrize(
+    ("where", "value"), [((0, 1), 0.5), ((5, 5), -1e-30), ((2, 2), np.nan), ((1, 1), np.inf)]
+)
 def test_a_flaw_is_found(where, value):
     matrices = np.array([np.eye(6)] * 2)
     matrices[1][where] = value
@@ -29,7 +31,9 @@ def test_a_flaw_is_found(where, value):
 
 
 def test_a_reader_leaves_out_what_is_no_covariance():
-    table = jorbit.Orbits(["good", "bad"], 2_461_000.5, [STATE] * 2, covariance=[1e-14 * np.eye(6), unsound()])
+    table = jorbit.Orbits(
+        ["good", "bad"], 2_461_000.5, [STATE] * 2, covariance=[1e-14 * np.eye(6), unsound()]
+    )
     notes = []
     found = jorbit.read_orbits(table.to_dict(), report=notes.append)
     assert np.isfinite(found.covariance[0]).all()

@@ -19,12 +19,16 @@ ARRIVAL, STOP = EPOCH + 100, EPOCH + 130
 
 def orbit_of(state, covariance=None, **columns):
     columns["covariance"] = None if covariance is None else covariance[None]
-    return jorbit.Orbits(np.array(["made up"]), np.array([EPOCH]), state[None], np.array([GM_SUN]), **columns)
+    return jorbit.Orbits(
+        np.array(["made up"]), np.array([EPOCH]), state[None], np.array([GM_SUN]), **columns
+    )
 
 
 def flyby(body, kilometres):
     """Return the state of a made-up orbit that is aimed to pass a body at `ARRIVAL`, this far north of it."""
-    there = jorbit.body_state(body, ARRIVAL - 0.1) + np.array([-6e-4, 5e-4, kilometres / AU_KM, 0.006, -0.005, 0])
+    there = jorbit.body_state(body, ARRIVAL - 0.1) + np.array(
+        [-6e-4, 5e-4, kilometres / AU_KM, 0.006, -0.005, 0]
+    )
     return jorbit.Planets(EPOCH, STOP).paths(there[None], ARRIVAL - 0.1, [EPOCH]).states[0, 0]
 
 
@@ -43,13 +47,23 @@ def test_refusals():
         (orbit_of(state, covariance - 5e-17), STOP, {}, "not symmetric and positive"),
         (orbit_of(state, covariance), STOP, {"completeness": 0}, "completeness must .* but is 0.$"),
         (orbit_of(state, cloud=cloud), STOP, {}, "cloud has no weights"),
-        (orbit_of(state, covariance, status=np.array(["poor_fit"], object)), STOP, {}, "misses the data"),
+        (
+            orbit_of(state, covariance, status=np.array(["poor_fit"], object)),
+            STOP,
+            {},
+            "misses the data",
+        ),
         (orbit_of(state, covariance, frame="input"), STOP, {}, "solar system"),
         (orbit_of(state, covariance), EPOCH - 1, {}, "after its epoch, 2023-02-25"),
         (orbit_of(state, covariance), "2700-01-01", {}, "1549-12-31 to 2650-01-25"),
         (orbit_of(state, covariance), STOP, {"seed": -1}, "seed"),
         (orbit_of(state, covariance), STOP, {"precision": 0}, "precision"),
-        (orbit_of(state, covariance), STOP, {"error_model": "independent"}, "applies to observations"),
+        (
+            orbit_of(state, covariance),
+            STOP,
+            {"error_model": "independent"},
+            "applies to observations",
+        ),
         ("orbit.json", STOP, {}, "read_orbits"),
     ]:
         with pytest.raises(jorbit.InputError, match=message):
@@ -76,11 +90,15 @@ def test_a_rare_impact_has_the_probability_of_its_chord(body):
     [risk] = found.risks
     assert risk.body == body and abs(risk.jd_tdb - ARRIVAL) < 0.1 and not found.cut_short
     assert risk.probability_sigma < 0.02 * risk.probability < 2e-5
-    assert risk.probability == pytest.approx(np.ptp(norm.cdf(ends, scale=sigma)), abs=3.5 * risk.probability_sigma)
+    assert risk.probability == pytest.approx(
+        np.ptp(norm.cdf(ends, scale=sigma)), abs=3.5 * risk.probability_sigma
+    )
     assert approaches_of(risk.impactor, EPOCH, STOP, 0.05)[-1][::7] == (body, True)
     assert pickle.loads(pickle.dumps(found)).probability == found.probability
     assert jorbit.impact_risk(orbit, STOP, precision=0.02)[0].probability == found.probability
-    assert jorbit.impact_risk(orbit, STOP, precision=0.02, seed=1)[0].probability != found.probability
+    assert (
+        jorbit.impact_risk(orbit, STOP, precision=0.02, seed=1)[0].probability != found.probability
+    )
     assert jorbit.impact_risk(orbit, ARRIVAL - 1)[0].risks == ()
 
 
@@ -89,7 +107,10 @@ def test_a_table_with_a_safe_orbit_a_cloud_and_a_refusal(monkeypatch):
     safe, hit = np.array([2.0, 0, 0, 0, 0.012, 0]), flyby("earth", 0)
     clouds = {"cloud": np.array([hit, safe, hit]), "cloud_weights": np.array([0.1, 0.7, 0.2])}
     cloudy = orbit_of(safe, **{key: np.fromiter([value], object) for key, value in clouds.items()})
-    table, ticks = jorbit.Orbits.join([orbit_of(safe, 1e-16 * np.eye(6)), cloudy, orbit_of(safe)]), []
+    table, ticks = (
+        jorbit.Orbits.join([orbit_of(safe, 1e-16 * np.eye(6)), cloudy, orbit_of(safe)]),
+        [],
+    )
     none, some, refused = jorbit.impact_risk(table, STOP, progress=lambda *tick: ticks.append(tick))
     assert (none.probability, none.completeness) == (0, 1e-7) and "no impact found" in str(none)
     assert some.probability == pytest.approx(0.3) and "prior" in str(some)
@@ -158,12 +179,18 @@ def counted_impacts(path, body, jd):
 
     def fly(deviates):
         a, e, *angles = (mean + deviates @ root.T).T
-        return planets.paths(jorbit.Keplerian(a, e, *np.radians(angles)).to_state(0.0, GM_SUN), epoch, dates)
+        return planets.paths(
+            jorbit.Keplerian(a, e, *np.radians(angles)).to_state(0.0, GM_SUN), epoch, dates
+        )
 
     # The semi-major axis alone sets the timing, and so the first deviate does.
     strata = (np.arange(128) + 0.5) / 128
-    relative = fly(np.outer(norm.ppf(strata), np.eye(6)[0])).states[:, 0] - jorbit.body_state(body, dates[0])
-    nearest = strata[np.nanargmin(np.linalg.norm(np.cross(relative[:, :3], relative[:, 3:]), axis=1))]
+    relative = fly(np.outer(norm.ppf(strata), np.eye(6)[0])).states[:, 0] - jorbit.body_state(
+        body, dates[0]
+    )
+    nearest = strata[
+        np.nanargmin(np.linalg.norm(np.cross(relative[:, :3], relative[:, 3:]), axis=1))
+    ]
     width = 0.03
     deviates = np.random.default_rng(0).normal(size=(384, 6))
     deviates[:, 0] = norm.ppf(nearest + width * ((np.arange(384) + 0.5) / 384 - 0.5))
@@ -176,7 +203,15 @@ def counted_impacts(path, body, jd):
 @pytest.mark.slow
 def test_2024_yr4_on_the_command_line(shared, tmp_path, capfd):
     app(
-        ["risk", str(shared / YR4), "--stop", "2033-01-01", "--json", "--plot", str(tmp_path / "a.png")],
+        [
+            "risk",
+            str(shared / YR4),
+            "--stop",
+            "2033-01-01",
+            "--json",
+            "--plot",
+            str(tmp_path / "a.png"),
+        ],
         standalone_mode=False,
     )
     out, err = capfd.readouterr()
@@ -192,7 +227,9 @@ def test_2024_yr4_on_the_command_line(shared, tmp_path, capfd):
         assert risk["probability"] == pytest.approx(counted, rel=0.08)
     # The flow is nearly linear, and the ellipse a line, so each body's share is that of its chord.
     for risk, approach in zip(
-        (earth, moon), approaches_of(jorbit.read_orbits(shared / YR4), 2463580, 2463598, 0.05), strict=True
+        (earth, moon),
+        approaches_of(jorbit.read_orbits(shared / YR4), 2463580, 2463598, 0.05),
+        strict=True,
     ):
         xi, zeta, _, _, radius, sigma, *_ = approach.target_plane
         chord = 2 * np.sqrt(radius**2 - xi**2) * norm.pdf(zeta, scale=sigma)
@@ -222,7 +259,9 @@ def test_an_uncertain_push_alone_can_lead_to_an_impact():
 )
 def test_published_probabilities(shared, file, errors, day, low, high):
     observations = jorbit.read_observations(shared / "data" / file)
-    [found] = jorbit.impact_risk(observations, str(np.datetime64(day) + np.timedelta64(30, "D")), error_model=errors)
+    [found] = jorbit.impact_risk(
+        observations, str(np.datetime64(day) + np.timedelta64(30, "D")), error_model=errors
+    )
     risk = max(found.risks, key=lambda risk: risk.probability)
     assert (risk.body, format_date(risk.jd_tdb)[:10]) == ("earth", day)
     assert low <= risk.probability <= high
@@ -249,6 +288,9 @@ def test_2013_tp4_against_a_count_along_its_line_of_variations(shared):
     relative = states - jorbit.body_state("earth", dates[0])
     centre = line[np.nanargmin(np.linalg.norm(np.cross(relative[:, :3], relative[:, 3:]), axis=1))]
     line, step = np.linspace(centre - 6e-4, centre + 6e-4, 256, retstep=True)
-    hits = planets.paths(state + np.outer(line, along), fit.epoch, dates).status == jorbit.Status.IMPACT
+    hits = (
+        planets.paths(state + np.outer(line, along), fit.epoch, dates).status
+        == jorbit.Status.IMPACT
+    )
     assert not hits[[0, -1]].any()
     assert risk.probability == pytest.approx(norm.pdf(line[hits]).sum() * step, rel=0.1)

@@ -34,10 +34,20 @@ def run(miss, starts, seed, precision=0.05):
         return Proposal.of(Aims(point, 0, 0.0, miss(point[None])[0], slope, np.zeros(4)))
 
     rng = np.random.default_rng(seed)
-    region = SimpleNamespace(size=4, members=lambda points: points, flights=SimpleNamespace(visit=visit))
+    region = SimpleNamespace(
+        size=4, members=lambda points: points, flights=SimpleNamespace(visit=visit)
+    )
     points = rng.normal(size=(512, 4))
     plain = Sample(points, np.zeros(512, int), visit(points)), 512
-    found = estimate(region, 0, (0, 1), [proposal(np.array(start, float)) for start in starts], plain, precision, rng)
+    found = estimate(
+        region,
+        0,
+        (0, 1),
+        [proposal(np.array(start, float)) for start in starts],
+        plain,
+        precision,
+        rng,
+    )
     assert found.settled
     return found.weights.sum(), found.sigma
 
@@ -64,7 +74,9 @@ def wide(u):
 
 def bent_probability():
     # Given u₂, the sum u₀ + 0.01·u₂·u₃ is normal.
-    density = integrate.quad(lambda x: stats.norm.pdf(x) * stats.norm.pdf(2, scale=np.hypot(1, 0.01 * x)), -9, 9)[0]
+    density = integrate.quad(
+        lambda x: stats.norm.pdf(x) * stats.norm.pdf(2, scale=np.hypot(1, 0.01 * x)), -9, 9
+    )[0]
     return 1.6e-4 * density
 
 

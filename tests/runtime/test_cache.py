@@ -11,10 +11,10 @@ import optax
 import pytest
 
 import jorbit
-from jorbit.fitting.minimise import Settings
-from jorbit.runtime import cache, identity, programs, shelves
+from jorbit.fitting.compiled_loop import Settings
+from jorbit.runtime import cache, identity, programs
+from jorbit.runtime.disk_cache import Shelf
 from jorbit.runtime.identity import ForeignError, identify
-from jorbit.runtime.shelves import Shelf
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX owners")
 
@@ -73,7 +73,12 @@ def _link(path):
 
 @pytest.mark.parametrize(
     "spoil",
-    [lambda path: os.truncate(path, 34), lambda path: os.truncate(path, 0), lambda path: path.chmod(0o666), _link],
+    [
+        lambda path: os.truncate(path, 34),
+        lambda path: os.truncate(path, 0),
+        lambda path: path.chmod(0o666),
+        _link,
+    ],
 )
 def test_an_entry_that_is_damaged_or_exposed_is_ignored_and_replaced(tmp_path, spoil):
     shelf = Shelf(tmp_path, "")
@@ -121,18 +126,28 @@ def test_a_stored_program_is_not_traced_again_unless_damaged(tmp_path, monkeypat
 
 
 def test_a_stored_program_runs_inside_other_compiled_code():
-    brief = programs.stored(jorbit.solve_barker, brief=True)
+    brief = programs.stored(jorbit.solve_barker, quick_compile=True)
     assert jax.jit(lambda x: x + brief(np.float64(4 / 3)) + brief(x))(0.0) == pytest.approx(1)
 
 
 def test_our_functions_are_told_apart_by_what_they_hold_and_a_users_are_never_kept():
-    first, again, other = (Settings(jorbit.levenberg_marquardt(max_step=step)) for step in (1.0, 1.0, 2.0))
+    first, again, other = (
+        Settings(jorbit.levenberg_marquardt(max_step=step)) for step in (1.0, 1.0, 2.0)
+    )
     assert identify(first) == identify(again) != identify(other)
     assert identify(jax.tree.structure(jax.tree_util.Partial(jorbit.propagate)))
     disguised = functools.wraps(jorbit.propagate)(lambda *_: 0)
-    for foreign in root, jax.jit(root), disguised, Settings(optax.sgd(0.1)), jax.tree_util.Partial(root):
+    for foreign in (
+        root,
+        jax.jit(root),
+        disguised,
+        Settings(optax.sgd(0.1)),
+        jax.tree_util.Partial(root),
+    ):
         with pytest.raises(ForeignError):
-            identify(jax.tree.structure(foreign) if isinstance(foreign, functools.partial) else foreign)
+            identify(
+                jax.tree.structure(foreign) if isinstance(foreign, functools.partial) else foreign
+            )
 
 
 SCRIPT = """
@@ -151,7 +166,9 @@ for _ in range(3):
 
 
 def test_a_truncated_entry_of_jaxs_is_repaired_without_a_warning(tmp_path, environment):
-    run = subprocess.run([sys.executable, "-c", SCRIPT, tmp_path], env=environment, capture_output=True, text=True)
+    run = subprocess.run(
+        [sys.executable, "-c", SCRIPT, tmp_path], env=environment, capture_output=True, text=True
+    )
     assert (run.stdout.split(), run.stderr) == (["cut", "hit"], "")
 
 

@@ -37,11 +37,15 @@ with atomic_write("out.csv"):
 """
 
 
-@pytest.mark.parametrize("script", [IMPORTING, SWALLOWING, COMPUTING], ids=["importing", "swallowing", "computing"])
+@pytest.mark.parametrize(
+    "script", [IMPORTING, SWALLOWING, COMPUTING], ids=["importing", "swallowing", "computing"]
+)
 def test_ctrl_c_exits_130_quietly_and_leaves_nothing(script, tmp_path, environment):
     start = "import contextlib, runpy, signal, sys, threading, time; signal.signal(2, signal.default_int_handler)"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", start + script], cwd=tmp_path, env=environment, **pipes) as process:
+    with subprocess.Popen(
+        [sys.executable, "-c", start + script], cwd=tmp_path, env=environment, **pipes
+    ) as process:
         try:
             process.stdout.readline()
             process.send_signal(signal.SIGINT)

@@ -1,6 +1,6 @@
 import jax
 
-from jorbit.runtime.lanes import devices_in_use, on_threads
+from jorbit.runtime.batching import devices_in_use, on_threads
 
 
 def test_threads_keep_the_callers_device():

@@ -12,20 +12,24 @@ import numpy as np
 import jorbit
 from jorbit.runtime import unofficial
 
-NAMES = (
-    r"\b(jax\.(_src|core|extend|experimental|interpreters|custom_batching|custom_derivatives|lib)|jaxlib\.|numpy\._)"
-)
+NAMES = r"\b(jax\.(_src|core|extend|experimental|interpreters|custom_batching|custom_derivatives|lib)|jaxlib\.|numpy\._)"
 
 
 def test_no_other_module_uses_an_unofficial_name():
-    sources = [path for path in Path(jorbit.__file__).parent.rglob("*.py") if path.name != "unofficial.py"]
-    assert [path.name for path in sources if re.search(NAMES, path.read_text(encoding="utf-8"))] == []
+    sources = [
+        path for path in Path(jorbit.__file__).parent.rglob("*.py") if path.name != "unofficial.py"
+    ]
+    assert [
+        path.name for path in sources if re.search(NAMES, path.read_text(encoding="utf-8"))
+    ] == []
 
 
 def test_a_tracer_is_a_value_that_is_not_yet_known():
     seen = []
     for transform in jax.jit, jax.vmap, jax.grad, lambda function: function:
-        transform(lambda x: (seen.append(isinstance(x, unofficial.Tracer)), x.sum())[1])(jnp.ones(1))
+        transform(lambda x: (seen.append(isinstance(x, unofficial.Tracer)), x.sum())[1])(
+            jnp.ones(1)
+        )
     assert seen == [True, True, True, False]
 
 
@@ -72,8 +76,14 @@ def test_a_symbolic_zero_marks_an_argument_that_is_not_varied():
 
 def test_a_program_survives_pickling():
     step = float(os.getpid())  # a program that came from a cache cannot be saved again
-    program = jax.jit(lambda x: {"next": x + step}).lower(1.0).compile({"xla_backend_optimization_level": 0})
-    result = unofficial.program_from_parts(pickle.loads(pickle.dumps(unofficial.program_to_parts(program))))(2.0)
+    program = (
+        jax.jit(lambda x: {"next": x + step})
+        .lower(1.0)
+        .compile({"xla_backend_optimization_level": 0})
+    )
+    result = unofficial.program_from_parts(
+        pickle.loads(pickle.dumps(unofficial.program_to_parts(program)))
+    )(2.0)
     assert result == {"next": 2 + step}
     assert jax.typeof(result["next"]) == jax.typeof(program(2.0)["next"])
 

@@ -32,9 +32,17 @@ class Table:
         year, month, date, _ = erfa.jd2cal(MJD_ZERO, day)
         hour, second = np.divmod(fraction * 86400, 3600)
         minute, second = np.divmod(second, 60)
-        self.jd_utc = sum(erfa.dtf2d("UTC", year, month, date, hour.astype(int), minute.astype(int), second))
-        self.jd_tdb = states["mjd_tdb_day"].astype(float) + MJD_ZERO + states["nanoseconds"].astype(float) / 864e11
-        self.state = np.stack([states[key].astype(float) for key in ("x", "y", "z", "vx", "vy", "vz")], -1)
+        self.jd_utc = sum(
+            erfa.dtf2d("UTC", year, month, date, hour.astype(int), minute.astype(int), second)
+        )
+        self.jd_tdb = (
+            states["mjd_tdb_day"].astype(float)
+            + MJD_ZERO
+            + states["nanoseconds"].astype(float) / 864e11
+        )
+        self.state = np.stack(
+            [states[key].astype(float) for key in ("x", "y", "z", "vx", "vy", "vz")], -1
+        )
 
     def __getitem__(self, column):
         return np.where(self.text[column] == "", "nan", self.text[column]).astype(float)

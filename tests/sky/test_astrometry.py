@@ -26,7 +26,9 @@ def test_horizons_ra_and_dec_to_one_mas(shared):
     assert ((ra >= 0) & (ra <= 2 * np.pi)).all()
 
 
-@pytest.mark.parametrize(("distance", "limit"), [(0.01, 100), (0.025, 1), (0.1, 0.005), (1.2, 1e-3), (90, 1e-3)])
+@pytest.mark.parametrize(
+    ("distance", "limit"), [(0.01, 100), (0.025, 1), (0.1, 0.005), (1.2, 1e-3), (90, 1e-3)]
+)
 def test_spice_light_time_on_parabolas(distance, limit):
     directions = np.random.default_rng(0).normal(size=(2, 100, 3))
     directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
@@ -50,12 +52,18 @@ def test_derivatives_match_finite_differences(differentiate):
     state = np.array([0.3, -1.1, 0.2, 0.012, 0.006, -0.003])
     observer = locate("X05", 2460000.5)
     angles = jax.jit(lambda state: jax.numpy.stack(radec(state, observer)))
-    expected = np.stack([(angles(state + h) - angles(state - h)) / 2e-5 for h in 1e-5 * np.eye(6)], axis=-1)
-    np.testing.assert_allclose(jax.jit(differentiate(angles))(state), expected, rtol=1e-6, atol=1e-10)
+    expected = np.stack(
+        [(angles(state + h) - angles(state - h)) / 2e-5 for h in 1e-5 * np.eye(6)], axis=-1
+    )
+    np.testing.assert_allclose(
+        jax.jit(differentiate(angles))(state), expected, rtol=1e-6, atol=1e-10
+    )
 
 
 def test_states_broadcast_against_observers_and_keep_float32():
-    observer = Observer(*(column.astype("f4") for column in locate("X05", 2460000.5 + np.arange(4))))
+    observer = Observer(
+        *(column.astype("f4") for column in locate("X05", 2460000.5 + np.arange(4)))
+    )
     sight = jax.eval_shape(line_of_sight, np.ones((5, 1, 6), "f4"), observer)
     assert (sight.shape, sight.dtype) == ((5, 4, 3), np.float32)
 
@@ -65,23 +73,31 @@ EPOCH, STATE = 2460000.5, np.array([0.3, -1.1, 0.2, 0.012, 0.006, -0.003])
 
 def test_observe_matches_horizons_from_each_state_at_its_own_epoch(shared):
     table, k = horizons.load(shared), 3
-    ra, dec = jorbit.observe(table.state[k], table.jd_tdb[k], jorbit.observer(table.site[k], table.jd_utc[k]))
+    ra, dec = jorbit.observe(
+        table.state[k], table.jd_tdb[k], jorbit.observer(table.site[k], table.jd_utc[k])
+    )
     assert ra.shape == (horizons.TIMES, horizons.TIMES)
     assert table.miss(np.diagonal(ra), np.diagonal(dec), k).max() < MAS
 
 
-@pytest.mark.parametrize("dynamics", [None, lambda state, epoch, dt: jorbit.propagate(state, dt, GM_SUN)])
+@pytest.mark.parametrize(
+    "dynamics", [None, lambda state, epoch, dt: jorbit.propagate(state, dt, GM_SUN)]
+)
 @pytest.mark.parametrize(("batch", "epochs"), [((), ()), ((2, 3), ()), ((2, 3), (3,)), ((), (4,))])
 @pytest.mark.parametrize("dates", [(), (5,)])
 def test_observe_puts_the_batch_before_the_dates(dynamics, batch, epochs, dates):
     where = jorbit.observer("X05", np.full(dates, EPOCH))
-    ra, dec = jax.eval_shape(lambda *x: jorbit.observe(*x, dynamics), np.ones((*batch, 6)), np.ones(epochs), where)
+    ra, dec = jax.eval_shape(
+        lambda *x: jorbit.observe(*x, dynamics), np.ones((*batch, 6)), np.ones(epochs), where
+    )
     assert ra.shape == dec.shape == np.broadcast_shapes(batch, epochs) + dates
 
 
 def test_the_derivative_of_an_angle_is_right_on_the_axes():
     y, x = np.array([[0.0, 0, 2, -2, 1], [2, -2, 0, 0, 1]])
-    for ours, exact in zip(*(jax.vmap(jax.grad(f, (0, 1)))(y, x) for f in (angle, jax.numpy.arctan2)), strict=True):
+    for ours, exact in zip(
+        *(jax.vmap(jax.grad(f, (0, 1)))(y, x) for f in (angle, jax.numpy.arctan2)), strict=True
+    ):
         np.testing.assert_allclose(ours, exact, atol=1e-15)
 
 

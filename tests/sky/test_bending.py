@@ -5,7 +5,7 @@ import numpy as np
 import jorbit
 from jorbit.constants import ARCSEC
 from jorbit.fitting.astrometry.prepared import prepare
-from jorbit.sky.bending import bent_direction
+from jorbit.sky.light_bending import bent_direction
 
 
 def unit(vectors):
@@ -15,12 +15,17 @@ def unit(vectors):
 def test_a_star_in_that_direction_is_bent_onto_the_body_by_erfa():
     rng = np.random.default_rng(0)
     site = unit(rng.normal(size=(200, 3)))
-    sight = unit(10 ** rng.uniform(-1.5, 1, (200, 1)) * np.cross(site, unit(rng.normal(size=(200, 3)))) - site)
+    sight = unit(
+        10 ** rng.uniform(-1.5, 1, (200, 1)) * np.cross(site, unit(rng.normal(size=(200, 3))))
+        - site
+    )
     sight *= 10 ** rng.uniform(-2, 1.5, (200, 1))
     star = unit(np.array(jax.jit(bent_direction)(list(sight.T), list(site.T))).T)
     body = erfa.ld(1.0, unit(sight), unit(sight + site), site, 1.0, 1e-9)
     assert abs(star - unit(sight)).max() > 0.1 * ARCSEC
-    np.testing.assert_allclose(unit(erfa.ld(1.0, star, star, site, 1.0, 1e-9)), unit(body), atol=1e-4 * ARCSEC)
+    np.testing.assert_allclose(
+        unit(erfa.ld(1.0, star, star, site, 1.0, 1e-9)), unit(body), atol=1e-4 * ARCSEC
+    )
 
 
 def test_gaia_dr3_alone_has_a_stars_bending_taken_out():

@@ -15,13 +15,18 @@ def test_cells_all_over_the_sky_agree_with_a_plain_reading_of_the_table():
     ra, dec = np.radians(hpgeom.pixel_to_angle(64, cells, nest=False))
     for code in "aoLS":
         entry = table[:, jpl_debias_2018.CATALOG_CODES.index(code)]
-        found = catalog_bias(np.full(len(cells), code), ra, dec, np.full(len(cells), J2000 + 3652.5))
+        found = catalog_bias(
+            np.full(len(cells), code), ra, dec, np.full(len(cells), J2000 + 3652.5)
+        )
         np.testing.assert_allclose(found / ARCSEC, entry[:, :2] + entry[:, 2:] / 100, atol=1e-12)
 
 
 def test_the_biases_of_toro_agree_with_neocc(shared):
     path = shared / "data" / "radar" / "1685_toro.rwo"
-    seen, lines = jorbit.read_observations(path, report=lambda _: None), path.read_text().splitlines()
+    seen, lines = (
+        jorbit.read_observations(path, report=lambda _: None),
+        path.read_text().splitlines(),
+    )
     theirs = np.array([[lines[k - 1][85:93], lines[k - 1][139:147]] for k in seen.line], float)
     ours = catalog_bias(seen.catalog, seen.ra, seen.dec, seen.jd_utc) / ARCSEC
     # The file corrects neither PPMXL nor SST-RC4, which is the mark of JPL's earlier table. That one was not
@@ -30,4 +35,8 @@ def test_the_biases_of_toro_agree_with_neocc(shared):
     np.testing.assert_array_equal(ours[compared].any(1), theirs[compared].any(1))
     both = theirs.any(1)
     assert both.sum() > 2000
-    assert np.sqrt(np.mean((ours - theirs)[both] ** 2)) < 0.045 < np.sqrt(np.mean(theirs[both] ** 2)) / 3
+    assert (
+        np.sqrt(np.mean((ours - theirs)[both] ** 2))
+        < 0.045
+        < np.sqrt(np.mean(theirs[both] ** 2)) / 3
+    )

@@ -25,7 +25,9 @@ DATES = EPOCH + np.array([10.0, 200])
 
 def table_of(states, epoch=EPOCH, **columns):
     n = len(states)
-    return Orbits(np.arange(n).astype(str), np.full(n, epoch), np.array(states), np.full(n, GM_SUN), **columns)
+    return Orbits(
+        np.arange(n).astype(str), np.full(n, epoch), np.array(states), np.full(n, GM_SUN), **columns
+    )
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +35,9 @@ def compared(shared):
     """Horizons' table, and ours from each of its states at that state's own time."""
     table, rows = horizons.load(shared), []
     for k in range(horizons.OBJECTS):
-        orbits = table_of(table.state[k], table.jd_tdb[k], absolute_magnitude=table["H"][k], slope=table["G"][k])
+        orbits = table_of(
+            table.state[k], table.jd_tdb[k], absolute_magnitude=table["H"][k], slope=table["G"][k]
+        )
         found = ephemeris(orbits, table.site[k], table.jd_utc[k])
         rows.append([np.diagonal(column) for column in found[:-1]])
     return table, type(found)(*np.swapaxes(rows, 0, 1), status=None)
@@ -71,7 +75,9 @@ def test_horizons_rates(compared):
     motion = found.ra_rate[..., None] * east + found.dec_rate[..., None] * north
     motion = erfa.rxp(erfa.pnm00b(table.jd_tdb, 0.0), motion) / ARCSEC / 24
     expected = np.stack([table["RA_rate"], table["DEC_rate"]])
-    rates = (np.array(axes(np.radians(table["RA_app"]), np.radians(table["DEC_app"]))) * motion).sum(-1)
+    rates = (
+        np.array(axes(np.radians(table["RA_app"]), np.radians(table["DEC_app"]))) * motion
+    ).sum(-1)
     # Aberration changes by 0.09″ an hour, and scales the motion by a part in 10,000.
     assert (np.hypot(*(rates - expected)) < 0.1 + 2e-4 * np.hypot(*expected)).all()
 
@@ -81,7 +87,9 @@ def test_rates_are_those_of_the_astrometric_place():
     found = ephemeris(table_of([MAIN_BELT]), "X05", EPOCH + np.array([-h, 0, h]))
     for name, scale in [("ra", np.cos(found.dec[0, 1])), ("dec", 1), ("distance", 1)]:
         before, _, after = getattr(found, name)[0]
-        assert getattr(found, f"{name}_rate")[0, 1] == pytest.approx(scale * (after - before) / (2 * h), rel=2e-6)
+        assert getattr(found, f"{name}_rate")[0, 1] == pytest.approx(
+            scale * (after - before) / (2 * h), rel=2e-6
+        )
 
 
 def test_horizons_with_the_planets_that_the_orbit_records(shared):
@@ -92,7 +100,9 @@ def test_horizons_with_the_planets_that_the_orbit_records(shared):
         assert low < table.miss(found.ra[0], found.dec[0], k).max() / horizons.MAS < high
 
 
-@pytest.mark.parametrize(("dynamics", "size"), [("two-body", 6), pytest.param("planets", 9, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("dynamics", "size"), [("two-body", 6), pytest.param("planets", 9, marks=pytest.mark.slow)]
+)
 def test_the_error_ellipse_matches_neighbouring_orbits(dynamics, size):
     root = np.random.default_rng(0).normal(size=(9, 9)) * np.repeat([1e-6, 1e-8, 1e-10], 3)
     root[:, size:] = 0
@@ -106,7 +116,9 @@ def test_the_error_ellipse_matches_neighbouring_orbits(dynamics, size):
     for t in range(len(DATES)):
         offsets = np.stack([found.dec[3:, t], found.ra[3:, t] * np.cos(found.dec[0, t])], axis=1)
         _, sigmas, directions = np.linalg.svd((offsets[:9] - offsets[9:]) / 2)
-        np.testing.assert_allclose([found.sigma_major[0, t], found.sigma_minor[0, t]], sigmas, rtol=1e-5)
+        np.testing.assert_allclose(
+            [found.sigma_major[0, t], found.sigma_minor[0, t]], sigmas, rtol=1e-5
+        )
         angle = np.arctan2(directions[0, 1], directions[0, 0]) % np.pi
         assert found.position_angle[0, t] == pytest.approx(angle, abs=1e-5)
 
@@ -115,13 +127,20 @@ def test_frames_and_origins():
     root = np.random.default_rng(0).normal(size=(6, 6)) * 1e-7
     turned = to_equatorial(root)
     plain = table_of([MAIN_BELT], covariance=(root.T @ root)[None])
-    equatorial = table_of([to_equatorial(MAIN_BELT)], covariance=(turned.T @ turned)[None], frame="equatorial")
-    np.testing.assert_allclose(ephemeris(equatorial, "X05", DATES)[:-1], ephemeris(plain, "X05", DATES)[:-1], rtol=1e-8)
+    equatorial = table_of(
+        [to_equatorial(MAIN_BELT)], covariance=(turned.T @ turned)[None], frame="equatorial"
+    )
+    np.testing.assert_allclose(
+        ephemeris(equatorial, "X05", DATES)[:-1], ephemeris(plain, "X05", DATES)[:-1], rtol=1e-8
+    )
 
     barycentric = table_of([MAIN_BELT - body_state("ssb", EPOCH)], origin="ssb")
     dates = EPOCH + np.linspace(0, 0.01, 90)
     for dynamics in ("two-body", "planets"):
-        a, b = (ephemeris(o, "X05", dates, dynamics=dynamics).ra for o in (barycentric, table_of([MAIN_BELT])))
+        a, b = (
+            ephemeris(o, "X05", dates, dynamics=dynamics).ra
+            for o in (barycentric, table_of([MAIN_BELT]))
+        )
         np.testing.assert_allclose(a, b, rtol=0, atol=1e-10)
 
 
@@ -141,10 +160,16 @@ def test_a_catalogue_with_a_bad_row_and_missing_magnitudes():
 
 def test_a_large_grid_is_the_small_ones_and_what_observe_gives():
     states = MAIN_BELT[None] * np.random.default_rng(0).uniform(0.9, 1.1, (1001, 6))
-    orbits, dates = table_of(states, absolute_magnitude=np.linspace(10, 20, 1001)), EPOCH + np.arange(203.0)
+    orbits, dates = (
+        table_of(states, absolute_magnitude=np.linspace(10, 20, 1001)),
+        EPOCH + np.arange(203.0),
+    )
     found = ephemeris(orbits, "X05", dates)
     np.testing.assert_allclose(
-        np.array(found[:-1])[:, ::100], ephemeris(orbits[::100], "X05", dates)[:-1], rtol=1e-9, atol=1e-13
+        np.array(found[:-1])[:, ::100],
+        ephemeris(orbits[::100], "X05", dates)[:-1],
+        rtol=1e-9,
+        atol=1e-13,
     )
     np.testing.assert_allclose(
         found[:2], jorbit.observe(states, EPOCH, jorbit.observer("X05", dates)), rtol=0, atol=1e-12
@@ -153,33 +178,52 @@ def test_a_large_grid_is_the_small_ones_and_what_observe_gives():
 
 @pytest.mark.parametrize(("n", "m"), [(4100, 1), (1400, 3), (50, 100), (3, 3000), (2, 4100)])
 def test_every_shape_of_grid_gives_each_pair_its_own_orbit_and_time(n, m):
-    states, dates = MAIN_BELT[None] * np.random.default_rng(0).uniform(0.9, 1.1, (n, 6)), EPOCH + np.arange(m) / 100
+    states, dates = (
+        MAIN_BELT[None] * np.random.default_rng(0).uniform(0.9, 1.1, (n, 6)),
+        EPOCH + np.arange(m) / 100,
+    )
     found, where = ephemeris(table_of(states), "X05", dates), jorbit.observer("X05", dates)
     for row in 0, n // 2, n - 1:
-        moved = np.array([spiceypy.prop2b(jorbit.GM_SUN, states[row], dt) for dt in where.jd_tdb - EPOCH])
+        moved = np.array(
+            [spiceypy.prop2b(jorbit.GM_SUN, states[row], dt) for dt in where.jd_tdb - EPOCH]
+        )
         # The light time changes the distance by a part in 10⁴.
-        np.testing.assert_allclose(found.distance[row], np.linalg.norm(moved[:, :3] - where.position, axis=1), 2e-4)
-        np.testing.assert_allclose(found.ra[row], ephemeris(table_of(states[[row]]), "X05", dates).ra[0], 1e-12)
+        np.testing.assert_allclose(
+            found.distance[row], np.linalg.norm(moved[:, :3] - where.position, axis=1), 2e-4
+        )
+        np.testing.assert_allclose(
+            found.ra[row], ephemeris(table_of(states[[row]]), "X05", dates).ra[0], 1e-12
+        )
 
 
 def test_other_numbers_of_orbits_and_times_compile_nothing(caplog):
     def table(n, m):
         return ephemeris(
-            table_of([MAIN_BELT] * n, covariance=np.tile(np.eye(6), (n, 1, 1))), "X05", EPOCH + np.arange(m)
+            table_of([MAIN_BELT] * n, covariance=np.tile(np.eye(6), (n, 1, 1))),
+            "X05",
+            EPOCH + np.arange(m),
         )
 
     table(1, 1)
     with jax.log_compiles():
-        assert [table(n, m).altitude.shape for n, m in [(1, 21), (700, 1), (30, 200)]] == [(1, 21), (700, 1), (30, 200)]
+        assert [table(n, m).altitude.shape for n, m in [(1, 21), (700, 1), (30, 200)]] == [
+            (1, 21),
+            (700, 1),
+            (30, 200),
+        ]
     assert caplog.messages == []
 
 
 def test_a_comet_has_its_total_magnitude_unless_the_bare_body_is_brighter():
     laws = np.array([[5.5, 8], [5.5, 8], [25, 10], [np.nan, np.nan]])
-    orbits = table_of([MAIN_BELT] * 4, comet_magnitude=laws, absolute_magnitude=np.array([np.nan, 15, 15, 15]))
+    orbits = table_of(
+        [MAIN_BELT] * 4, comet_magnitude=laws, absolute_magnitude=np.array([np.nan, 15, 15, 15])
+    )
     found = ephemeris(orbits, "500", DATES)
     total = 5.5 + 5 * np.log10(found.distance[0]) + 8 * np.log10(found.sun_distance[0])
-    np.testing.assert_allclose(found.magnitude, [total, total, found.magnitude[3], found.magnitude[3]])
+    np.testing.assert_allclose(
+        found.magnitude, [total, total, found.magnitude[3], found.magnitude[3]]
+    )
     assert np.isfinite(found.magnitude).all()
 
 
@@ -188,7 +232,10 @@ def test_a_fit_a_function_and_calendar_dates_are_taken():
     expected = ephemeris(orbits, "500", 2460010.5).ra
     assert ephemeris(types.SimpleNamespace(orbits=orbits), 500, "2023-03-07").ra == expected
     own = ephemeris(
-        orbits, "500", np.datetime64("2023-03-07"), dynamics=lambda x, _, dt: jorbit.propagate(x, dt, GM_SUN)
+        orbits,
+        "500",
+        np.datetime64("2023-03-07"),
+        dynamics=lambda x, _, dt: jorbit.propagate(x, dt, GM_SUN),
     )
     np.testing.assert_allclose(own.ra, expected, rtol=1e-13)
     for given, words in [
@@ -202,7 +249,12 @@ def test_a_fit_a_function_and_calendar_dates_are_taken():
 @pytest.mark.slow
 def test_each_row_moves_under_its_own_forces():
     pushed = {"nongravitational": (1e-7, 1e-7, 0.0)}
-    models = [ForceModel(), ForceModel(terms=()), ForceModel(**pushed), ForceModel(**pushed, law="water-ice")]
+    models = [
+        ForceModel(),
+        ForceModel(terms=()),
+        ForceModel(**pushed),
+        ForceModel(**pushed, law="water-ice"),
+    ]
     found = ephemeris(table_of([MAIN_BELT] * 4).with_force_models(models), "X05", DATES).ra
     for row, model in zip(found, models, strict=True):
         planets = jorbit.Planets.of(model, EPOCH, EPOCH + 201)
@@ -216,9 +268,13 @@ def test_a_satellite_in_km_and_seconds_is_seen_where_it_is():
     state = np.array([42_164.0, 0, 0, 0, 3.0747, 0])
     own = {"frame": "equatorial", "origin": "earth", "length_unit": "km", "time_unit": "s"}
     found = ephemeris(
-        Orbits(["sat"], utc_to_tdb(EPOCH), state, 398_600.4418, **own), "500", EPOCH + np.array([0, 0.125])
+        Orbits(["sat"], utc_to_tdb(EPOCH), state, 398_600.4418, **own),
+        "500",
+        EPOCH + np.array([0, 0.125]),
     )
     x, y, _ = np.asarray(jorbit.propagate(state, np.array([0, 10_800.0]), 398_600.4418))[:, :3].T
     # The light time turns an astrometric place by the speed over that of light.
-    np.testing.assert_allclose(np.exp(1j * found.ra[0]), np.exp(1j * np.arctan2(y, x)), rtol=0, atol=25 * ARCSEC)
+    np.testing.assert_allclose(
+        np.exp(1j * found.ra[0]), np.exp(1j * np.arctan2(y, x)), rtol=0, atol=25 * ARCSEC
+    )
     np.testing.assert_allclose(found.distance[0] * AU_KM, np.hypot(x, y), rtol=1.2e-4)

@@ -41,7 +41,9 @@ def test_whitening_agrees_with_the_dense_covariance(seed):
     matrix = np.asarray(whiten(np.eye(120).reshape(60, 2, 120))).reshape(120, 120)
     kept = np.repeat(used, 2)
     np.testing.assert_allclose(matrix @ errors.matrix() @ matrix.T, np.diag(kept), atol=1e-9)
-    assert log_determinant == pytest.approx(np.linalg.slogdet(errors.matrix()[kept][:, kept])[1], abs=1e-8)
+    assert log_determinant == pytest.approx(
+        np.linalg.slogdet(errors.matrix()[kept][:, kept])[1], abs=1e-8
+    )
     np.testing.assert_allclose(np.diag(errors.matrix()), errors.sigmas.ravel() ** 2)
 
 
@@ -59,15 +61,26 @@ def test_a_long_run_shares_more_within_minutes_than_within_hours():
 
 
 def test_the_sigma_follows_site_era_and_technique():
-    days, sites = [0, 0, 0, -45_000, -12_000, 0, 0], ["F51", "703", "Z99", "Z99", "691", "249", "C49"]
+    days, sites = (
+        [0, 0, 0, -45_000, -12_000, 0, 0],
+        ["F51", "703", "Z99", "Z99", "691", "249", "C49"],
+    )
     seen = table(days, sites, rate=0, technique=["CCD"] * 4 + ["PHO", "", ""])
-    panstarrs, catalina, unknown, old, plate, soho, stereo = ErrorModel().default_sigma(seen) / ARCSEC
+    panstarrs, catalina, unknown, old, plate, soho, stereo = (
+        ErrorModel().default_sigma(seen) / ARCSEC
+    )
     assert panstarrs < 0.15 < unknown < catalina < 1 < plate < old < 10 < soho < stereo
     assert ErrorModel(sites_arcsec={"F51": 2.0}).default_sigma(seen)[0] == pytest.approx(2 * ARCSEC)
 
 
 def test_a_files_sigmas_get_a_floor_unless_they_are_taken_as_independent():
-    seen = table([0, 0.01, 1], rate=1, sigma=np.array([0.002, 0.003]) * ARCSEC, correlation=0.5, time_rounding=1e-5)
+    seen = table(
+        [0, 0.01, 1],
+        rate=1,
+        sigma=np.array([0.002, 0.003]) * ARCSEC,
+        correlation=0.5,
+        time_rounding=1e-5,
+    )
     assert ErrorModel()(seen).sigmas.min() > 0.05 * ARCSEC
     expected = np.kron(np.eye(3), [[4, 3], [3, 9]]) * (ARCSEC / 1000) ** 2
     np.testing.assert_allclose(ErrorModel.independent()(seen).matrix(), expected, atol=1e-30)
@@ -75,7 +88,11 @@ def test_a_files_sigmas_get_a_floor_unless_they_are_taken_as_independent():
 
 def test_a_timing_error_lies_along_the_motion():
     rate, seconds = 6 * ARCSEC * DAY_S, np.array([2, 0, 0, 0]) / DAY_S
-    columns = {"time_sigma": seconds, "clock_sigma": 2.5 * seconds, "time_rounding": [0, 1e-5, 0, 0]}
+    columns = {
+        "time_sigma": seconds,
+        "clock_sigma": 2.5 * seconds,
+        "time_rounding": [0, 1e-5, 0, 0],
+    }
     seen = table([0, 0.001, 0.002, 0.003], rate=rate, sigma=0.1 * ARCSEC, **columns)
     east, north = ErrorModel()(seen).sigmas.T / ARCSEC
     np.testing.assert_allclose(east[:2], [6 * np.hypot(2, 5), 6 * 0.864 / np.sqrt(12)], rtol=0.01)
@@ -88,7 +105,9 @@ def test_the_timing_case(shared):
         errors = model(seen)
         assert errors.sigmas[0, 0] == pytest.approx(6 * np.hypot(2, 5) * ARCSEC, rel=0.01)
         assert errors.sigmas[0, 1] < 0.13 * ARCSEC
-        assert np.linalg.eigvalsh(errors.covariance[2])[0] ** 0.5 == pytest.approx(1.04e-3 * ARCSEC, rel=0.005)
+        assert np.linalg.eigvalsh(errors.covariance[2])[0] ** 0.5 == pytest.approx(
+            1.04e-3 * ARCSEC, rel=0.005
+        )
 
 
 def test_a_survey_that_names_no_catalogue_is_corrected_for_its_usual_one():
@@ -115,7 +134,9 @@ def test_ztfs_nights_share_an_error_along_the_motion():
         return np.diag(model(seen).matrix()[:2, 2:])
 
     def extra(model, **options):
-        return np.sqrt(between_nights("I41", model, **options) - between_nights("G96", model, **options))
+        return np.sqrt(
+            between_nights("I41", model, **options) - between_nights("G96", model, **options)
+        )
 
     np.testing.assert_allclose(extra(ErrorModel()), [15 * 1e-3 / DAY_S, 0], rtol=1e-3)
     np.testing.assert_allclose(extra(ErrorModel(), rate=0.1), [0.6 * ARCSEC, 0], rtol=1e-3)
@@ -131,7 +152,9 @@ def test_gaias_interim_catalogues_count_as_gaias():
 
 
 def test_comets_are_trusted_less():
-    comet, interstellar, asteroid = ErrorModel()(table([0, 0, 0], name=["67P", "3I", "433"])).sigmas[:, 0]
+    comet, interstellar, asteroid = ErrorModel()(
+        table([0, 0, 0], name=["67P", "3I", "433"])
+    ).sigmas[:, 0]
     assert interstellar == comet
     assert comet > 3 * asteroid
 
@@ -143,7 +166,14 @@ def test_only_a_known_catalogue_is_debiased_and_only_once():
 
 
 def test_a_model_is_checked_and_can_be_pickled():
-    assert pickle.loads(pickle.dumps(ErrorModel(night=0.1))) == dataclasses.replace(ErrorModel(), night=0.1)
-    for wrong in {"night": -1}, {"sites_arcsec": {"G96": 0}}, {"floor_arcsec": np.nan}, {"clock_s": "1 s"}:
+    assert pickle.loads(pickle.dumps(ErrorModel(night=0.1))) == dataclasses.replace(
+        ErrorModel(), night=0.1
+    )
+    for wrong in (
+        {"night": -1},
+        {"sites_arcsec": {"G96": 0}},
+        {"floor_arcsec": np.nan},
+        {"clock_s": "1 s"},
+    ):
         with pytest.raises(InputError, match=next(iter(wrong))):
             ErrorModel(**wrong)

@@ -13,7 +13,10 @@ SCALE = np.repeat([1, 0.02, 3e-3], 3)
 
 def passing(miss_km):
     """Return a state that comes within about this distance of the Earth's centre three days after EPOCH."""
-    there = jorbit.body_state("earth", EPOCH + 3) + np.array([0, 0, miss_km, 6 * DAY_S, 8 * DAY_S, 0]) / AU_KM
+    there = (
+        jorbit.body_state("earth", EPOCH + 3)
+        + np.array([0, 0, miss_km, 6 * DAY_S, 8 * DAY_S, 0]) / AU_KM
+    )
     return np.asarray(jorbit.propagate(there, -3.0, jorbit.GM_SUN))
 
 
@@ -24,7 +27,9 @@ def setting():
 
 def angles(x, where, planets):
     """Return RA and Dec (n, 2m) for rows of a state, A1, A2 and A3."""
-    return jnp.hstack(jorbit.observe(x[:, :6], EPOCH, where, planets.replace(A1=x[:, 6], A2=x[:, 7], A3=x[:, 8])))
+    return jnp.hstack(
+        jorbit.observe(x[:, :6], EPOCH, where, planets.replace(A1=x[:, 6], A2=x[:, 7], A3=x[:, 8]))
+    )
 
 
 @pytest.mark.slow
@@ -38,17 +43,25 @@ def test_gradients_match_finite_differences_and_an_impact_spoils_no_neighbour(se
 
     gradient = jax.jit(jax.grad(weighted, has_aux=True))
     results = [gradient(x, weights[None], *setting) for weights in np.eye(8)]
-    jacobian, found = np.stack([result[0] for result in results], axis=1) * SCALE[None, None], results[0][1]
+    jacobian, found = (
+        np.stack([result[0] for result in results], axis=1) * SCALE[None, None],
+        results[0][1],
+    )
     assert np.isnan(found).tolist() == [[False] * 8] * 2 + [[False, False, True, True] * 2]
     assert np.isfinite(jacobian).all()
 
     for row, h in enumerate([1e-4, 1e-7]):
         steps = h * np.array([1, -1, 2, -2])[:, None, None] * np.diag(SCALE)[None]
-        a, b, c, d = jax.jit(angles)((x[None, None, row] + steps).reshape(-1, 9), *setting).reshape(4, 9, 8)
+        a, b, c, d = jax.jit(angles)((x[None, None, row] + steps).reshape(-1, 9), *setting).reshape(
+            4, 9, 8
+        )
         expected = np.asarray(8 * (a - b) - (c - d)).T / (12 * h)
         error = np.linalg.norm(jacobian[row] - expected, axis=1) / np.linalg.norm(expected, axis=1)
         assert error.max() < 1e-6
-        assert (np.linalg.norm(jacobian[row] - expected, axis=0) < 1e-6 * np.linalg.norm(expected, axis=0)).all()
+        assert (
+            np.linalg.norm(jacobian[row] - expected, axis=0)
+            < 1e-6 * np.linalg.norm(expected, axis=0)
+        ).all()
         np.testing.assert_allclose(found[row], ((4 * (a + b) - (c + d)) / 6)[0], rtol=0, atol=1e-8)
 
 
@@ -66,7 +79,9 @@ def test_times_outside_the_span_are_refused_with_the_cure(setting):
     state = np.array([0.3, -2.1, 0.2, 0.011, 0.002, -0.001])
     with pytest.raises(jorbit.InputError, match="looks like a Julian date"):
         planets(state, EPOCH, EPOCH + 10)
-    with pytest.raises(jorbit.InputError, match=r"Planets.of\(planets.force_model, 2460000, 2460501\)"):
+    with pytest.raises(
+        jorbit.InputError, match=r"Planets.of\(planets.force_model, 2460000, 2460501\)"
+    ):
         planets(np.tile(state, (3, 1)), np.full(3, EPOCH), [1.0, 500.0])
     with pytest.raises(jorbit.InputError, match="outside the span"):
         jorbit.observe(state, EPOCH, jorbit.observer("X05", DATES + 365), planets)
@@ -77,8 +92,12 @@ def test_times_outside_the_span_are_refused_with_the_cure(setting):
 @pytest.mark.slow
 def test_observe_takes_the_planets_by_name(setting):
     state = passing(40_000)
-    expected = jorbit.ephemeris(jorbit.Orbits("near", EPOCH, state), "X05", DATES, dynamics="planets")
-    np.testing.assert_allclose(jorbit.observe(state, EPOCH, setting[0], "planets"), [expected.ra[0], expected.dec[0]])
+    expected = jorbit.ephemeris(
+        jorbit.Orbits("near", EPOCH, state), "X05", DATES, dynamics="planets"
+    )
+    np.testing.assert_allclose(
+        jorbit.observe(state, EPOCH, setting[0], "planets"), [expected.ra[0], expected.dec[0]]
+    )
 
 
 @pytest.mark.slow

@@ -44,7 +44,9 @@ def test_velocity_is_the_rate_of_position():
 def test_zero_site_constants_are_values():
     centre, greenwich = geocentric(locate(["500", "000"], 2460000.5))[:, :3] / METRE
     assert np.linalg.norm(centre) < 1e-3
-    assert np.linalg.norm(greenwich) == pytest.approx(6378137 * np.hypot(0.62411, 0.77873), abs=1e-3)
+    assert np.linalg.norm(greenwich) == pytest.approx(
+        6378137 * np.hypot(0.62411, 0.77873), abs=1e-3
+    )
 
 
 def test_a_spacecraft_offset_is_not_rotated():
@@ -54,7 +56,9 @@ def test_a_spacecraft_offset_is_not_rotated():
     np.testing.assert_allclose(found[1], geocentric(locate("X05", 2460000.5)), atol=1e-15)
 
 
-@pytest.mark.parametrize("midnight", [2378861.5, 2437665.5, 2441317.5, 2457754.5, 2470000.5, 2600000.5])
+@pytest.mark.parametrize(
+    "midnight", [2378861.5, 2437665.5, 2441317.5, 2457754.5, 2470000.5, 2600000.5]
+)
 def test_the_earth_turns_steadily_through_awkward_dates(midnight):
     """1801, the start of UTC, the start of leap seconds, a leap second, and past the IERS table."""
     observer = locate("X05", midnight + np.linspace(-1.5, 1.5, 301))
@@ -85,11 +89,26 @@ def test_screen_names_each_unusable_row_and_keeps_the_rest():
     jd = np.where(site == "500", 2200000.5, 2460000.5)
     one, two = np.zeros(6), np.zeros((6, 2))
     table = Observations(
-        site, jd, one, one, site, two, one, two, offset, geodetic, one, site, np.arange(11, 17), "a.obs"
+        site,
+        jd,
+        one,
+        one,
+        site,
+        two,
+        one,
+        two,
+        offset,
+        geodetic,
+        one,
+        site,
+        np.arange(11, 17),
+        "a.obs",
     )
     usable, messages = screen(table)
     assert usable.line.tolist() == [11, 14, 16]
-    assert [message.split(":")[0] for message in messages] == [f"a.obs, line {n}" for n in (12, 13, 15)]
+    assert [message.split(":")[0] for message in messages] == [
+        f"a.obs, line {n}" for n in (12, 13, 15)
+    ]
     for message, cause in zip(messages, ["unknown", "no fixed place", "2650-01-25"], strict=True):
         assert cause in message
     observer = locate(usable.site, usable.jd_utc, offset=usable.offset, geodetic=usable.geodetic)
@@ -113,7 +132,9 @@ def test_a_site_is_a_code_or_a_place_in_any_spelling():
         observer("247", jd, geodetic=(-110.7 * units.deg, 32.4 * units.deg, 2791 * units.m)),
     ]:
         np.testing.assert_allclose(found.position, expected, rtol=0, atol=1e-15)
-    np.testing.assert_array_equal(observer([500, 691, 703], jd).position, locate(["500", "691", "703"], jd).position)
+    np.testing.assert_array_equal(
+        observer([500, 691, 703], jd).position, locate(["500", "691", "703"], jd).position
+    )
 
 
 @pytest.mark.parametrize(

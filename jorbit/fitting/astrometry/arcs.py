@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jorbit.fitting.astrometry.prepared import Prepared
 from jorbit.runtime.segments import Choice, Segments
-from jorbit.sky.sequences import NIGHT_GAP
+from jorbit.sky.apparitions import NIGHT_GAP
 
 # Two bodies describe any orbit well enough to start from over this many days.
 _WINDOW_DAYS = 61.0
@@ -114,7 +114,9 @@ def _is_slow(arcs: Arcs) -> Bool[np.ndarray, " n"]:
     """Return whether each object moves as only those beyond Saturn do."""
     segments = arcs.segments
     directions = arcs.table.axes[arcs.rows, 2]
-    strayed = np.vecdot(directions, segments.repeat(directions[segments.starts])) <= np.cos(_SLOW_ANGLE)
+    strayed = np.vecdot(directions, segments.repeat(directions[segments.starts])) <= np.cos(
+        _SLOW_ANGLE
+    )
     moved = np.linalg.norm(np.diff(directions, axis=0, prepend=directions[:1]), axis=1)
     days = np.diff(arcs.times, prepend=arcs.times[:1]) + _NOISE_DAYS
     fast = (moved >= _SLOW_RATE * days) & (segments.position > 0)
@@ -157,7 +159,9 @@ def other_windows(arcs: Arcs) -> tuple[Windows, Bool[np.ndarray, "n k"]]:
     stop = times[segments.starts + usual.last]
     days = stop - start
     inside = usual.mask(arcs)
-    mean_time = start + segments.sum(inside * (times - segments.repeat(start))) / segments.count(inside)
+    mean_time = start + segments.sum(inside * (times - segments.repeat(start))) / segments.count(
+        inside
+    )
 
     # Shorter windows suit a close approach or a turn round the Sun. Others avoid a bad observation.
     elsewhere = (times < segments.repeat(start - days)) | (times > segments.repeat(stop))

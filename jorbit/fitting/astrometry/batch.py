@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jorbit.constants import ARCSEC, GM_SUN
 from jorbit.fitting.astrometry import verdicts
 from jorbit.fitting.astrometry.arcs import Arcs
-from jorbit.fitting.astrometry.central import centred
+from jorbit.fitting.astrometry.central_orbit import centred
 from jorbit.fitting.astrometry.estimates import Estimates
 from jorbit.fitting.astrometry.motion import move
 from jorbit.fitting.astrometry.nights import variance_between_nights
@@ -125,7 +125,9 @@ def _conclude(solver: Solver, orbits: Estimates, epoch: float | None) -> _Outcom
     )
 
 
-def _results(solver: Solver, objects: Objects, orbits: Estimates, outcomes: _Outcomes) -> list[AstrometryFit]:
+def _results(
+    solver: Solver, objects: Objects, orbits: Estimates, outcomes: _Outcomes
+) -> list[AstrometryFit]:
     """Return a result for each object. Its arrays are views of the batch's."""
     table = objects.observations
     segments = orbits.arcs.segments
@@ -138,7 +140,9 @@ def _results(solver: Solver, objects: Objects, orbits: Estimates, outcomes: _Out
     chi_square = np.where(solved, orbits.chi_square, np.nan)
     dof = np.where(solved, orbits.dof + solver.parabolic, 0).tolist()
     magnitudes = np.where(outcomes.determined, absolute_magnitudes(table, orbits), np.nan).tolist()
-    anchors = segments.sum(segments.position * (orbits.arcs.rows == segments.repeat(orbits.anchor))).tolist()
+    anchors = segments.sum(
+        segments.position * (orbits.arcs.rows == segments.repeat(orbits.anchor))
+    ).tolist()
     candidates = np.concatenate([orbits.unknowns[:, None], orbits.rivals], 1)
     candidate_counts = (np.isfinite(candidates[..., 0]).sum(1) * solved).tolist()
     statuses = outcomes.status.tolist()
@@ -160,8 +164,12 @@ def _results(solver: Solver, objects: Objects, orbits: Estimates, outcomes: _Out
         if table.radar is not None:
             echoes = table.radar[objects.radar.starts[k] : objects.radar.stops[k]]
             observations = dataclasses.replace(observations, radar=echoes or None)
-        parameters = dict(zip(solver.free, outcomes.unknowns[k, 6:], strict=True)) if solver.free else {}
-        dynamics = solver.dynamics.replace(**parameters) if parameters and solved[k] else solver.dynamics
+        parameters = (
+            dict(zip(solver.free, outcomes.unknowns[k, 6:], strict=True)) if solver.free else {}
+        )
+        dynamics = (
+            solver.dynamics.replace(**parameters) if parameters and solved[k] else solver.dynamics
+        )
         shared = tuple(Shared(level.shifts[rows], level.group[rows]) for level in errors.shared)
         fit = AstrometryFit(
             state=outcomes.unknowns[k, :6],  # type: ignore[arg-type]

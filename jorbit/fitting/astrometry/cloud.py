@@ -18,9 +18,16 @@ from jorbit.fitting.astrometry.arcs import Arcs
 from jorbit.fitting.astrometry.chart import FASTEST, ON_THE_SKY
 from jorbit.fitting.astrometry.estimates import Estimates
 from jorbit.fitting.astrometry.motion import is_conic
-from jorbit.fitting.astrometry.ranging import FARTHEST, NEAREST, Pointing, Ranged, describe, states_at
+from jorbit.fitting.astrometry.ranging import (
+    FARTHEST,
+    NEAREST,
+    Pointing,
+    Ranged,
+    describe,
+    states_at,
+)
 from jorbit.fitting.astrometry.solver import ROUGH_TOLERANCE, Solver
-from jorbit.runtime.lanes import concatenate, take
+from jorbit.runtime.batching import concatenate, take
 
 MANY_DRAWS = 1000  # a larger cloud repays the compilation of wider programs
 _FIRST_DRAWS = 256
@@ -103,7 +110,9 @@ def _feels_the_planets(fitted: Fitted, orbits: Estimates) -> Bool[np.ndarray, " 
     acceleration = BODIES["earth"].gm / nearest**2 + _FAR_ACCELERATION
     sigma = fitted.arc.table.errors.sigmas[fitted.arc.rows].min()
     shift = acceleration * days**2 / 2 / nearest / sigma
-    worse_by = (np.sqrt(orbits.chi_square) - math.sqrt(fitted.chi_square)) / math.sqrt(fitted.variance_scale)
+    worse_by = (np.sqrt(orbits.chi_square) - math.sqrt(fitted.chi_square)) / math.sqrt(
+        fitted.variance_scale
+    )
     return (shift > _UNFELT) & (worse_by < _HOPELESS + shift)
 
 
@@ -116,9 +125,13 @@ def _fit_on_the_sky(fitted: Fitted, states: Float[np.ndarray, "n 6"], wide: bool
         return concatenate([_fit_on_the_sky(fitted, part, wide) for part in parts])
 
     def descend(solver: Solver, which: np.ndarray) -> None:
-        solver.minimise(orbits, which, max_steps=_STEPS, tolerance=ROUGH_TOLERANCE, coordinates=ON_THE_SKY)
+        solver.minimise(
+            orbits, which, max_steps=_STEPS, tolerance=ROUGH_TOLERANCE, coordinates=ON_THE_SKY
+        )
 
-    orbits = Estimates.start(fitted.arc.take(np.zeros(count, int)), np.full(count, fitted.anchor), states)
+    orbits = Estimates.start(
+        fitted.arc.take(np.zeros(count, int)), np.full(count, fitted.anchor), states
+    )
     wanted = np.linalg.norm(states[:, 3:], axis=1) < 3 * FASTEST
     if fitted.arc.table.echoes is None:
         descend(Solver(wide=wide), wanted)
@@ -128,7 +141,9 @@ def _fit_on_the_sky(fitted: Fitted, states: Float[np.ndarray, "n 6"], wide: bool
     return describe(orbits.unknowns, triangles / math.sqrt(fitted.variance_scale), fitted.pointing)
 
 
-def _solve(upper: Float[np.ndarray, "n 2 2"], values: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 2"]:
+def _solve(
+    upper: Float[np.ndarray, "n 2 2"], values: Float[np.ndarray, "n 2"]
+) -> Float[np.ndarray, "n 2"]:
     second = values[:, 1] / upper[:, 1, 1]
     return np.stack([(values[:, 0] - upper[:, 0, 1] * second) / upper[:, 0, 0], second], 1)
 
@@ -158,7 +173,9 @@ def _effective(weights: np.ndarray) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
 
 
-def _thinned(weights: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _thinned(
+    weights: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
     """Return at most `count` distinct rows, and weights for them that keep every expectation.
 
     The heavy rows are kept as they are. The others are sampled at even steps, and share what weight is left.
@@ -168,14 +185,18 @@ def _thinned(weights: np.ndarray, count: int, rng: np.random.Generator) -> tuple
         share = weights[~heavy].sum() / (count - heavy.sum())
         more = ~heavy & (weights >= share)
         if not more.any():
-            ticks = np.floor(np.cumsum(np.where(heavy, 0, weights)) / share + rng.random()).clip(0, count - heavy.sum())
+            ticks = np.floor(np.cumsum(np.where(heavy, 0, weights)) / share + rng.random()).clip(
+                0, count - heavy.sum()
+            )
             rows = np.flatnonzero(heavy | (np.diff(ticks, prepend=0) > 0))
             return rows, np.maximum(weights[rows], share)
         heavy |= more
     return np.flatnonzero(heavy), weights[heavy]
 
 
-def _leaders(log_weights: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Int[np.ndarray, " k"]:
+def _leaders(
+    log_weights: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+) -> Int[np.ndarray, " k"]:
     """Return the draws round which the next round gathers."""
     # While a few draws hold all the weight, the runners-up lead too.
     ranked = np.argsort(-log_weights)[: min(_KERNELS // 2, np.isfinite(log_weights).sum())]
@@ -186,7 +207,9 @@ def _leaders(log_weights: np.ndarray, weights: np.ndarray, rng: np.random.Genera
     return np.append(ranked, _thinned(weights, _KERNELS - len(ranked), rng)[0])
 
 
-def _draw(fitted: Fitted, count: int, rng: np.random.Generator) -> tuple[Ranged, Float[np.ndarray, " n"]]:
+def _draw(
+    fitted: Fitted, count: int, rng: np.random.Generator
+) -> tuple[Ranged, Float[np.ndarray, " n"]]:
     """Return draws that are worth at least twice `count` even ones, if possible, and their weights."""
     wide = count > MANY_DRAWS
     pointing = fitted.pointing
@@ -198,7 +221,9 @@ def _draw(fitted: Fitted, count: int, rng: np.random.Generator) -> tuple[Ranged,
 
     rounds: list[_Kernels] = []
     while True:
-        log_weights = np.nan_to_num(draws.log_posterior - np.log(density), nan=-np.inf, neginf=-np.inf)
+        log_weights = np.nan_to_num(
+            draws.log_posterior - np.log(density), nan=-np.inf, neginf=-np.inf
+        )
         weights = np.nan_to_num(np.exp(log_weights - log_weights.max()))
         if len(rounds) == _ROUNDS or (len(rounds) > 1 and _effective(weights) > 2 * count):
             return draws, weights
@@ -214,9 +239,13 @@ def _draw(fitted: Fitted, count: int, rng: np.random.Generator) -> tuple[Ranged,
         kernels = _kernels(leaders, len(which), rng)
         rounds.append(kernels)
         x = leaders.x[which]
-        x[:, 4:] = kernels.centre[which] + _solve(kernels.factor[which], rng.normal(size=(len(x), 2)))
+        x[:, 4:] = kernels.centre[which] + _solve(
+            kernels.factor[which], rng.normal(size=(len(x), 2))
+        )
         new = _fit_on_the_sky(fitted, states_at(x, pointing), wide)
-        new_density = broad * _broad_density(new.x[:, 4:]) + concatenate(rounds).density(new.x[:, 4:])
+        new_density = broad * _broad_density(new.x[:, 4:]) + concatenate(rounds).density(
+            new.x[:, 4:]
+        )
         density = np.append(density + kernels.density(draws.x[:, 4:]), new_density)
         draws = concatenate([draws, new])
 

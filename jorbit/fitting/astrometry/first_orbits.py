@@ -17,8 +17,13 @@ from jorbit.fitting.astrometry.arcs import LONG_WINDOW_DAYS, Arcs
 from jorbit.fitting.astrometry.solver import Solver
 from jorbit.fitting.astrometry.tiles import shape_for
 from jorbit.fitting.astrometry.trial_orbits import BANDS, GRID_SIZE, Sample
-from jorbit.fitting.astrometry.verdicts import STRICT_SIGMAS, allowed_chi_square, relative_root, sample_of
-from jorbit.runtime.lanes import in_lanes
+from jorbit.fitting.astrometry.verdicts import (
+    STRICT_SIGMAS,
+    allowed_chi_square,
+    relative_root,
+    sample_of,
+)
+from jorbit.runtime.batching import map_fixed
 from jorbit.runtime.programs import stored
 
 _SCORED_ROWS = 6  # the observations on which trial orbits are scored
@@ -46,10 +51,12 @@ class _Improved(NamedTuple):
 
 @functools.cache
 def _for_many(function: Callable[[Sample], object], *, wide: bool) -> Callable:
-    return stored(jax.vmap(function), brief=not wide, serial=True)
+    return stored(jax.vmap(function), quick_compile=not wide, serial=True)
 
 
-def _sample(arcs: Arcs, rows: Int[np.ndarray, "n m"], active: np.ndarray, anchor: np.ndarray) -> Sample:
+def _sample(
+    arcs: Arcs, rows: Int[np.ndarray, "n m"], active: np.ndarray, anchor: np.ndarray
+) -> Sample:
     """Return the observations in some rows of the table, with their times counted from the anchors."""
     table = arcs.table
     days = table.times[rows] - table.times[anchor, None]
@@ -62,7 +69,9 @@ def _gauss_starts(windows: Arcs, anchor: np.ndarray, wide: bool) -> Float[np.nda
     rows = np.stack([windows.rows[segments.starts], anchor, windows.rows[segments.stops - 1]], 1)
     sample = _sample(windows, rows, np.ones(rows.shape, bool), anchor)
     program = _for_many(trial_orbits.gauss_orbits, wide=wide)
-    return in_lanes(lambda part, _: program(part), sample, shape_for(len(rows), 0, wide=wide).lanes)
+    return map_fixed(
+        lambda part, _: program(part), sample, shape_for(len(rows), 0, wide=wide).lanes
+    )
 
 
 def _searched_starts(windows: Arcs, anchor: np.ndarray, wide: bool) -> Float[np.ndarray, "n k 6"]:
@@ -85,10 +94,12 @@ def _searched_starts(windows: Arcs, anchor: np.ndarray, wide: bool) -> Float[np.
     def best(part: Sample, _: np.ndarray) -> Float[np.ndarray, "lanes k 6"]:
         return _best_trials(*program(part))
 
-    return in_lanes(best, sample, _SEARCH_LANES)
+    return map_fixed(best, sample, _SEARCH_LANES)
 
 
-def _best_trials(trials: Float[Array, "n t 6"], misses: Float[Array, "n t"]) -> Float[np.ndarray, "n k 6"]:
+def _best_trials(
+    trials: Float[Array, "n t 6"], misses: Float[Array, "n t"]
+) -> Float[np.ndarray, "n k 6"]:
     """Return the best node in each of the best bands of distance, and the best roots of Gauss."""
     scores = np.asarray(misses)
     in_band = scores[:, :GRID_SIZE].reshape(len(scores), BANDS, -1).argmin(2)
@@ -97,10 +108,14 @@ def _best_trials(trials: Float[Array, "n t 6"], misses: Float[Array, "n t"]) -> 
     nodes = nodes[lane, np.argsort(scores[lane, nodes])[:, :_GRID_STARTS]]
     roots = GRID_SIZE + np.argsort(scores[:, GRID_SIZE:])[:, :_GAUSS_STARTS]
     chosen = np.hstack([nodes, roots])
-    return np.where(np.isfinite(scores[lane, chosen, None]), np.asarray(trials)[lane, chosen], np.nan)
+    return np.where(
+        np.isfinite(scores[lane, chosen, None]), np.asarray(trials)[lane, chosen], np.nan
+    )
 
 
-def _improve(solver: Solver, samples: Arcs, anchor: np.ndarray, starts: np.ndarray, first_steps: int) -> _Improved:
+def _improve(
+    solver: Solver, samples: Arcs, anchor: np.ndarray, starts: np.ndarray, first_steps: int
+) -> _Improved:
     """Fit each arc's sample from its starts, and drop the starts that lead nowhere."""
     orbits, ranking = rivals.candidates(samples, anchor, starts)
     solver.minimise(orbits, np.ones(len(orbits), bool), max_steps=first_steps)
@@ -121,7 +136,9 @@ def _improve(solver: Solver, samples: Arcs, anchor: np.ndarray, starts: np.ndarr
     return _Improved(states, clear)
 
 
-def first_orbits(solver: Solver, windows: Arcs, anchor: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n k 6"]:
+def first_orbits(
+    solver: Solver, windows: Arcs, anchor: Int[np.ndarray, " n"]
+) -> Float[np.ndarray, "n k 6"]:
     """Return for each window the states at its anchor that fit best, and then NaN."""
     rough = solver.roughly()
     samples = sample_of(windows, anchor)
@@ -131,5 +148,7 @@ def first_orbits(solver: Solver, windows: Arcs, anchor: Int[np.ndarray, " n"]) -
     if len(doubtful):
         searched = _searched_starts(windows.take(doubtful), anchor[doubtful], solver.wide)
         starts = np.concatenate([searched, states[doubtful, :1]], 1)
-        states[doubtful] = _improve(rough, samples.take(doubtful), anchor[doubtful], starts, _FIRST_STEPS).states
+        states[doubtful] = _improve(
+            rough, samples.take(doubtful), anchor[doubtful], starts, _FIRST_STEPS
+        ).states
     return states

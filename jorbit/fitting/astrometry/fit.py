@@ -18,7 +18,15 @@ from jorbit.conversions import julian_dates
 from jorbit.dynamics.two_body import Dynamics
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.batch import fit_batch
-from jorbit.fitting.astrometry.inputs import Report, Source, choose_dynamics, freed, guesses, read, usable
+from jorbit.fitting.astrometry.inputs import (
+    Report,
+    Source,
+    choose_dynamics,
+    freed,
+    guesses,
+    read,
+    usable,
+)
 from jorbit.fitting.astrometry.linking import linked
 from jorbit.fitting.astrometry.objects import Objects
 from jorbit.fitting.astrometry.result import AstrometryFit
@@ -27,8 +35,8 @@ from jorbit.fitting.levenberg_marquardt import check_optimizer
 from jorbit.records.forces import TERMS, AnyLaw, ForceModel
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
+from jorbit.runtime.batching import cores
 from jorbit.runtime.compilation import is_traced
-from jorbit.runtime.lanes import cores
 from jorbit.sky.error_model import AnyErrorModel, choose_error_model
 from jorbit.status import Status
 
@@ -88,7 +96,9 @@ def _with_a_start(objects: Objects, known: dict[str, Orbits], report: Report) ->
     return objects if wanted.all() else objects.take(np.flatnonzero(wanted))
 
 
-def _on_every_device(jobs: Sequence[Callable[[], list[AstrometryFit]]]) -> Iterator[list[AstrometryFit]]:
+def _on_every_device(
+    jobs: Sequence[Callable[[], list[AstrometryFit]]],
+) -> Iterator[list[AstrometryFit]]:
     """Yield the results of the jobs in order, from threads that take the local devices in turn."""
     chosen = jax.config.jax_default_device
     devices = jax.local_devices() if chosen is None else [chosen]
@@ -149,7 +159,9 @@ def fit_astrometry(
     _refuse_tracers(observations, dynamics, error_model, guess, epoch)
     planets = isinstance(dynamics, str) and dynamics == "planets"
     if not planets and (law is not None or not (asteroids or isinstance(dynamics, str))):
-        raise InputError("law and asteroids go with dynamics='planets'. A Planets object has its own.")
+        raise InputError(
+            "law and asteroids go with dynamics='planets'. A Planets object has its own."
+        )
     errors = choose_error_model(error_model)
     table = usable(read(observations, report), report)
     if epoch is not None:
@@ -160,7 +172,11 @@ def fit_astrometry(
     known = {} if guess is None else guesses(guess, objects.names, report)
     objects = _with_a_start(objects, known, report)
 
-    dates = [table.jd_utc, table.radar.jd_utc if table.radar else [], [] if epoch is None else [epoch]]
+    dates = [
+        table.jd_utc,
+        table.radar.jd_utc if table.radar else [],
+        [] if epoch is None else [epoch],
+    ]
     span = np.concatenate([*dates, *(orbit.epoch for orbit in known.values())])
     starts = np.full((len(objects), 7), np.nan)
     alike = collections.defaultdict(list)
@@ -174,10 +190,14 @@ def fit_astrometry(
     jobs = []
     for forces, members in (alike or {usual: range(len(objects))}).items():
         chosen = choose_dynamics(dynamics, span, forces)
-        solver = Solver(chosen, freed(nongravitational, chosen), bool(parabolic), len(members) > _FEW, optimizer)
+        solver = Solver(
+            chosen, freed(nongravitational, chosen), bool(parabolic), len(members) > _FEW, optimizer
+        )
         for batch in _batches(objects, np.array(members, int)):
             batches.append(batch)
-            jobs.append(functools.partial(fit_batch, solver, objects, batch, starts[batch], errors, epoch))
+            jobs.append(
+                functools.partial(fit_batch, solver, objects, batch, starts[batch], errors, epoch)
+            )
 
     fits: dict[int, AstrometryFit] = {}
     for batch, finished in zip(batches, _on_every_device(jobs), strict=True):
@@ -187,7 +207,9 @@ def fit_astrometry(
     found = [fits[index] for index in range(len(objects))]
     for fit in found if epoch is not None else ():
         if fit.status in (Status.IMPACT, Status.STEP_LIMIT):
-            report(f"The path of {fit.name} ends before JD {fit.epoch}. Choose an epoch within its arc.")
+            report(
+                f"The path of {fit.name} ends before JD {fit.epoch}. Choose an epoch within its arc."
+            )
     if not link:
         return found
     refit = functools.partial(

@@ -115,7 +115,9 @@ def grow(
         bold: whether a well-known orbit may skip stages.
     """
     constants = np.broadcast_to(solver.constants, (*states.shape[:2], len(solver.free)))
-    starts, ranking = rivals.candidates(arcs, anchor, np.concatenate([states, constants], -1), window)
+    starts, ranking = rivals.candidates(
+        arcs, anchor, np.concatenate([states, constants], -1), window
+    )
     _fit_windows(solver, starts, ranking)
     orbits, solved = rivals.winners(starts, ranking)
     solver.assess(orbits, orbits.found)

@@ -48,11 +48,17 @@ def _place(table: Observations | Radar, row: int | np.integer) -> str:
 def _usable_radar(radar: Radar, report: Report) -> Radar:
     good = np.isfinite(radar.value) & (radar.sigma > 0) & (~radar.doppler | (radar.frequency > 0))
     for row in np.flatnonzero(~good):
-        report(f"{_place(radar, row)}: an echo needs a value, a positive sigma and, for a Doppler shift, a frequency.")
-    labels = np.arange(len(radar)).astype(str)  # in place of the names, to tell afterwards which rows were placed
+        report(
+            f"{_place(radar, row)}: an echo needs a value, a positive sigma and, for a Doppler shift, a frequency."
+        )
+    labels = np.arange(len(radar)).astype(
+        str
+    )  # in place of the names, to tell afterwards which rows were placed
     for site in radar.receiver, radar.transmitter:
         blank = np.zeros(len(radar))
-        stations = Observations(labels, radar.jd_utc, blank, blank, site, line=radar.line, source=radar.source)
+        stations = Observations(
+            labels, radar.jd_utc, blank, blank, site, line=radar.line, source=radar.source
+        )
         placed, messages = screen(dataclasses.replace(stations, file=radar.file)[good])
         good = np.isin(labels, placed.name)
         for message in messages:
@@ -69,11 +75,15 @@ def usable(observations: Observations, report: Report) -> Observations:
     if not len(observations) and not radar:
         raise InputError(f"{observations.source}: no observation can be used.")
     if not (finite := np.isfinite(observations.ra + observations.dec)).all():
-        raise InputError(f"{_place(observations, int(finite.argmin()))}: the direction is not finite.")
+        raise InputError(
+            f"{_place(observations, int(finite.argmin()))}: the direction is not finite."
+        )
     return dataclasses.replace(observations, radar=radar or None)
 
 
-def choose_dynamics(dynamics: str | Dynamics, dates: np.ndarray, forces: ForceModel | None = None) -> Dynamics:
+def choose_dynamics(
+    dynamics: str | Dynamics, dates: np.ndarray, forces: ForceModel | None = None
+) -> Dynamics:
     """Return the dynamics that an argument stands for. The planets are loaded for these dates, with these forces."""
     if isinstance(dynamics, str) and dynamics == "planets":
         from jorbit.dynamics.planets import Planets
@@ -85,7 +95,9 @@ def choose_dynamics(dynamics: str | Dynamics, dates: np.ndarray, forces: ForceMo
     if isinstance(dynamics, str) and dynamics in DYNAMICS:
         return TwoBody(np.float64(GM_SUN))
     if not callable(dynamics) or not hasattr(dynamics, "parameters"):
-        raise InputError(f"dynamics must be 'planets', 'two-body' or a Planets object, not {dynamics!r}.")
+        raise InputError(
+            f"dynamics must be 'planets', 'two-body' or a Planets object, not {dynamics!r}."
+        )
     return dynamics
 
 
@@ -106,21 +118,30 @@ def guesses(
     guess: "Orbits | HoldsOrbits | Sequence[HoldsOrbits]", names: Sequence[str], report: Report
 ) -> dict[str, Orbits]:
     """Return a heliocentric ecliptic orbit for each object that has one. A lone orbit suits a lone object."""
-    from jorbit.dynamics.tables import heliocentric_states, on_ecliptic
+    from jorbit.dynamics.heliocentric import heliocentric_states, on_ecliptic
     from jorbit.sky.ephemerides import as_orbits
 
     given: list = list(guess) if isinstance(guess, list | tuple) else [guess]
     tables = [on_ecliptic(as_orbits(one)) for one in given]
-    tables = [dataclasses.replace(table, state=heliocentric_states(table), origin="sun") for table in tables]
+    tables = [
+        dataclasses.replace(table, state=heliocentric_states(table), origin="sun")
+        for table in tables
+    ]
     rows = {name: (table, row) for table in tables for row, name in enumerate(table.name.tolist())}
     if len(rows) == len(names) == 1:
         rows = dict(zip(names, rows.values(), strict=True))
     if not rows.keys() >= set(names):
         rows = {alias: row for name, row in rows.items() for alias in aliases(name)} | rows
     if not rows.keys() & set(names):
-        raise InputError(f"No orbit of the guess is named as an observed object is, such as {names[0]!r}.")
+        raise InputError(
+            f"No orbit of the guess is named as an observed object is, such as {names[0]!r}."
+        )
     found = {name: rows[name][0][rows[name][1]] for name in names if name in rows}
-    found = {name: one for name, one in found.items() if np.isfinite(one.state).all() and de440.covers(one.epoch[0])}
+    found = {
+        name: one
+        for name, one in found.items()
+        if np.isfinite(one.state).all() and de440.covers(one.epoch[0])
+    }
     if missing := [name for name in names if name not in found]:
         others = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
         report(f"The guess has no usable orbit for {missing[0]}{others}; the fit searches for one.")

@@ -33,12 +33,18 @@ class Misfit(NamedTuple):
     echoes: Echoes | None
     whiten: Whitening
 
-    def __call__(self, dynamics: Dynamics, state: Float[Array, "6"], epoch: Array) -> Float[Array, "m 2"]:
+    def __call__(
+        self, dynamics: Dynamics, state: Float[Array, "6"], epoch: Array
+    ) -> Float[Array, "m 2"]:
         """Return the whitened residuals, model less data."""
         states = dynamics(state, epoch, jnp.where(self.used, self.observer.jd_tdb - epoch, 0))
-        misses = offsets(states, Sightlines(self.observer.position, self.observer.sun_velocity, self.axes))
+        misses = offsets(
+            states, Sightlines(self.observer.position, self.observer.sun_velocity, self.axes)
+        )
         if self.echoes is not None:
-            misses = misses.at[self.radar_rows, 0].set(echo_offsets(states[self.radar_rows], self.echoes))
+            misses = misses.at[self.radar_rows, 0].set(
+                echo_offsets(states[self.radar_rows], self.echoes)
+            )
         return self.whiten(misses[..., None])[..., 0]
 
 
@@ -53,18 +59,28 @@ class Likelihood:
     """The log-likelihood of residuals that are all zero."""
     misfit: Misfit
 
-    def residuals(self, state: Float[ArrayLike, "... 6"], **parameters: ArrayLike) -> Float[Array, "... m 2"]:
+    def residuals(
+        self, state: Float[ArrayLike, "... 6"], **parameters: ArrayLike
+    ) -> Float[Array, "... m 2"]:
         """Return observed less computed, whitened: independent and of unit variance if the state is the true one.
 
         Radar rows follow the optical ones, with a second residual of zero.
         """
         state = as_floats(state)[0].astype(float)
         check_trailing("state", state, 6)
-        if unknown := parameters.keys() - set(PARAMETERS if "A1" in self.dynamics.parameters else ()):
-            raise InputError(f"This dynamics has no parameter {min(unknown)!r}. The planets have A1, A2, A3 and DT.")
-        return _residuals(self, state, {name: jnp.asarray(value, float) for name, value in parameters.items()})
+        if unknown := parameters.keys() - set(
+            PARAMETERS if "A1" in self.dynamics.parameters else ()
+        ):
+            raise InputError(
+                f"This dynamics has no parameter {min(unknown)!r}. The planets have A1, A2, A3 and DT."
+            )
+        return _residuals(
+            self, state, {name: jnp.asarray(value, float) for name, value in parameters.items()}
+        )
 
-    def __call__(self, state: Float[ArrayLike, "... 6"], **parameters: ArrayLike) -> Float[Array, "..."]:
+    def __call__(
+        self, state: Float[ArrayLike, "... 6"], **parameters: ArrayLike
+    ) -> Float[Array, "..."]:
         """Return the normalised log-likelihood of each state, with any other values of A1, A2, A3 or DT."""
         return self.normalisation - jnp.sum(self.residuals(state, **parameters) ** 2, (-2, -1)) / 2
 
@@ -75,13 +91,16 @@ class Likelihood:
 @jax.jit
 def _residuals(likelihood: Likelihood, state: Array, parameters: dict[str, Array]) -> Array:
     def one(state: Array, parameters: dict[str, Array]) -> Array:
-        return -likelihood.misfit(likelihood.dynamics.replace(**parameters), state, jnp.asarray(likelihood.epoch))
+        return -likelihood.misfit(
+            likelihood.dynamics.replace(**parameters), state, jnp.asarray(likelihood.epoch)
+        )
 
     shape = jnp.broadcast_shapes(state.shape[:-1], *(value.shape for value in parameters.values()))
     for _ in shape:
         one = jax.vmap(one)
     return one(
-        jnp.broadcast_to(state, (*shape, 6)), {name: jnp.broadcast_to(x, shape) for name, x in parameters.items()}
+        jnp.broadcast_to(state, (*shape, 6)),
+        {name: jnp.broadcast_to(x, shape) for name, x in parameters.items()},
     )
 
 
@@ -119,14 +138,18 @@ def astrometry_likelihood(
     if radar is not None and len(table):
         table = dataclasses.replace(table, radar=radar[np.isin(radar.name, table.name)])
     table = usable(table, _refuse)
-    names = sorted({*table.name.tolist(), *([] if table.radar is None else table.radar.name.tolist())})
+    names = sorted(
+        {*table.name.tolist(), *([] if table.radar is None else table.radar.name.tolist())}
+    )
     if len(names) > 1:
         raise InputError(
             f"A likelihood is of one object, but {table.source} has {len(names)}. "
             f"Choose its rows, as in observations[observations.name == {names[0]!r}]."
         )
     rows = prepare(table, errors_of(table, error_model))
-    dynamics = choose_dynamics("two-body" if dynamics is None else dynamics, np.append(rows.times, epoch))
+    dynamics = choose_dynamics(
+        "two-body" if dynamics is None else dynamics, np.append(rows.times, epoch)
+    )
     return likelihood_of(rows, epoch, dynamics)
 
 

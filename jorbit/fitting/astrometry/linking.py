@@ -10,8 +10,8 @@ from jorbit.fitting.astrometry.measurement import rough_positions
 from jorbit.fitting.astrometry.result import AstrometryFit
 from jorbit.frames import to_ecliptic
 from jorbit.records.observations import Observations
+from jorbit.sky.apparitions import sky_axes
 from jorbit.sky.observers import locate
-from jorbit.sky.sequences import sky_axes
 from jorbit.status import Status
 
 # A file of one object's history holds a few designations. One of many objects is taken at its word.
@@ -28,8 +28,13 @@ def _could_be(main: AstrometryFit, other: AstrometryFit) -> bool:
     if abs(own[:, None] - theirs[None, :: len(theirs) // 100 + 1]).min() < 1:
         return False
     nearest = other.observations[np.argmin(abs(theirs - main.epoch))]
-    observer = locate(nearest.site, nearest.jd_utc, offset=nearest.offset, geodetic=nearest.geodetic)
-    sight = rough_positions(main.state, np.asarray(observer.jd_tdb - main.epoch))[0] - observer.position[0]
+    observer = locate(
+        nearest.site, nearest.jd_utc, offset=nearest.offset, geodetic=nearest.geodetic
+    )
+    sight = (
+        rough_positions(main.state, np.asarray(observer.jd_tdb - main.epoch))[0]
+        - observer.position[0]
+    )
     seen = to_ecliptic(sky_axes(nearest.ra, nearest.dec)[0, 2])
     return bool(sight @ seen > np.cos(_NEAR) * np.linalg.norm(sight))
 
@@ -53,11 +58,21 @@ def linked(
     joined = {main.name}
     for other in filter(lambda other: _could_be(main, other), others):
         rows, radar = (
-            _renamed(table, [*joined, other.name], main.name) for table in (observations, observations.radar)
+            _renamed(table, [*joined, other.name], main.name)
+            for table in (observations, observations.radar)
         )
         [joint] = refit(dataclasses.replace(rows, radar=radar))
         theirs = np.isin(joint.observations.jd_utc, other.observations.jd_utc)
-        if joint.status == Status.CONVERGED and min(joint.used[theirs].mean(), joint.used[~theirs].mean()) >= 0.75:
-            report(f"{other.name} and {main.name} lie on one orbit, and are fitted together as {main.name}.")
+        if (
+            joint.status == Status.CONVERGED
+            and min(joint.used[theirs].mean(), joint.used[~theirs].mean()) >= 0.75
+        ):
+            report(
+                f"{other.name} and {main.name} lie on one orbit, and are fitted together as {main.name}."
+            )
             main, joined = joint, joined | {other.name}
-    return [main if fit.name == main.name else fit for fit in fits if fit.name == main.name or fit.name not in joined]
+    return [
+        main if fit.name == main.name else fit
+        for fit in fits
+        if fit.name == main.name or fit.name not in joined
+    ]

@@ -11,13 +11,13 @@ from jorbit.conics.sensitivity import propagate_with_adjoint
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.fitting.astrometry.prepared import Sightlines
 from jorbit.fitting.astrometry.tiles import SMALL, TileShape
+from jorbit.runtime.batching import map_fixed, take
 from jorbit.runtime.compilation import isolated
 from jorbit.runtime.components import combine, dot, join, split
 from jorbit.runtime.elementary import inverse_sqrt, reciprocal
-from jorbit.runtime.lanes import in_lanes, take
 from jorbit.runtime.programs import stored
 from jorbit.sky.astrometry import sight_from
-from jorbit.sky.bending import bent_direction
+from jorbit.sky.light_bending import bent_direction
 from jorbit.sky.radar import Echoes, predicted_echo
 
 _RADAR_ROWS = 64  # in one call
@@ -45,7 +45,9 @@ def _project(states: Float[Array, "m 6"], lines: Sightlines) -> Float[Array, "m 
     for axis, value in zip((east, north), values, strict=True):
         gradient = combine(1, axis, -value / 2, combine(1, observed, 1, seen))
         # A body that is farther away is seen at an earlier time.
-        gradients += combine(per_length, gradient, -per_length * lag * dot(gradient, velocity), seen)
+        gradients += combine(
+            per_length, gradient, -per_length * lag * dot(gradient, velocity), seen
+        )
     return join([*values, *gradients, dot(sight, seen) / SPEED_OF_LIGHT])
 
 
@@ -54,7 +56,9 @@ def _linear_offsets(projected: Float[Array, "m 9"]) -> list[tuple[Array, list[Ar
     parts = split(projected)
     light_time = parts[8]
     in_position = parts[2:5], parts[5:8]
-    gradients = [[*gradient, *(-light_time * part for part in gradient)] for gradient in in_position]
+    gradients = [
+        [*gradient, *(-light_time * part for part in gradient)] for gradient in in_position
+    ]
     return list(zip(parts[:2], gradients, strict=True))
 
 
@@ -103,18 +107,20 @@ def conic_offsets(
     """
     if len(dt) == shape.rows:
         return _along_conics(states, dt, lines)[0]
-    return in_lanes(lambda part, _: _along_conics(*part)[0], (states, dt, lines), shape.rows)
+    return map_fixed(lambda part, _: _along_conics(*part)[0], (states, dt, lines), shape.rows)
 
 
-def rough_positions(state: Float[ArrayLike, "*#n 6"], steps: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n 3"]:
+def rough_positions(
+    state: Float[ArrayLike, "*#n 6"], steps: Float[np.ndarray, " n"]
+) -> Float[np.ndarray, "n 3"]:
     """Return two-body positions round the Sun, from the program that a fit has compiled already."""
     vectors = np.ones((SMALL.rows, 3))
     nobody = Sightlines(vectors, vectors, np.ones((SMALL.rows, 3, 3)))
     rows = np.broadcast_to(np.asarray(state, float), (len(steps), 6)), np.asarray(steps, float)
-    return in_lanes(lambda part, _: _along_conics(*part, nobody)[1], rows, SMALL.rows)[:, :3]
+    return map_fixed(lambda part, _: _along_conics(*part, nobody)[1], rows, SMALL.rows)[:, :3]
 
 
-@functools.partial(stored, brief=True)
+@functools.partial(stored, quick_compile=True)
 def _linear_echoes(states: Float[Array, "k 6"], echoes: Echoes) -> Float[Array, "k 7"]:
     values, pull_back = jax.vjp(lambda states: echo_offsets(states, echoes), states)
     return jnp.concatenate([pull_back(jnp.ones_like(values))[0], values[:, None]], 1)
@@ -124,4 +130,6 @@ def linear_echoes(
     echoes: Echoes, rows: Int[np.ndarray, " k"], states: Float[np.ndarray, "k 6"]
 ) -> Float[np.ndarray, "k 7"]:
     """Return the slopes of `echo_offsets` in the states, and then its values."""
-    return in_lanes(lambda part, _: _linear_echoes(*part), (states, take(echoes, rows)), _RADAR_ROWS)
+    return map_fixed(
+        lambda part, _: _linear_echoes(*part), (states, take(echoes, rows)), _RADAR_ROWS
+    )

@@ -14,7 +14,7 @@ from jorbit.conics.propagation import propagate
 from jorbit.constants import GM_SUN
 from jorbit.dynamics.two_body import Dynamics, TwoBody
 from jorbit.records.forces import PARAMETERS
-from jorbit.runtime.lanes import in_lanes
+from jorbit.runtime.batching import map_fixed
 from jorbit.runtime.programs import stored
 from jorbit.runtime.segments import Segments
 from jorbit.status import Status
@@ -40,26 +40,39 @@ def is_conic(dynamics: Dynamics) -> bool:
     return isinstance(dynamics, TwoBody) and bool(dynamics.mu == GM_SUN)
 
 
-@functools.partial(stored, brief=True)
+@functools.partial(stored, quick_compile=True)
 def _conics(states: Array, dt: Array, directions: Array) -> tuple[Array, Array]:
     return jax.jvp(lambda states: propagate(states, dt, GM_SUN), (states,), (directions,))
 
 
 @functools.partial(jax.jit, static_argnames="free")
-def _traced(dynamics: Dynamics, unknowns: Array, epoch: Array, dt: Array, free: tuple[str, ...]) -> tuple[Array, Array]:
+def _traced(
+    dynamics: Dynamics, unknowns: Array, epoch: Array, dt: Array, free: tuple[str, ...]
+) -> tuple[Array, Array]:
     def path(unknowns: Array) -> tuple[Array, Array]:
-        moved = dynamics.replace(**dict(zip(free, jnp.unstack(unknowns[6:]), strict=True))) if free else dynamics
+        moved = (
+            dynamics.replace(**dict(zip(free, jnp.unstack(unknowns[6:]), strict=True)))
+            if free
+            else dynamics
+        )
         return (moved(unknowns[:6], epoch, dt),) * 2
 
     return jax.jacfwd(path, has_aux=True)(unknowns)[::-1]
 
 
 def _leg(
-    planets: Any, free: tuple[str, ...], unknowns: np.ndarray, epochs: np.ndarray, times: np.ndarray, shared: bool
+    planets: Any,
+    free: tuple[str, ...],
+    unknowns: np.ndarray,
+    epochs: np.ndarray,
+    times: np.ndarray,
+    shared: bool,
 ) -> Motion:
     places, count = [*range(6), *(6 + PARAMETERS.index(name) for name in free)], times.shape[1]
     if shared := shared and count <= _SHARED_LENGTHS[-1]:
-        times = np.pad(times, [(0, 0), (0, min(n for n in _SHARED_LENGTHS if n >= count) - count)], mode="edge")
+        times = np.pad(
+            times, [(0, 0), (0, min(n for n in _SHARED_LENGTHS if n >= count) - count)], mode="edge"
+        )
     paths = planets.replace(**dict(zip(free, unknowns[:, 6:].T, strict=True))).paths(
         unknowns[:, :6],
         epochs,
@@ -68,10 +81,14 @@ def _leg(
         block_size=None if shared else 1,
     )
     jacobian = paths.jacobian[:, :count]
-    return Motion(paths.states[:, :count], jacobian[..., places] if free else jacobian, paths.status)
+    return Motion(
+        paths.states[:, :count], jacobian[..., places] if free else jacobian, paths.status
+    )
 
 
-def _in_legs(planets: Any, free: tuple[str, ...], unknowns: np.ndarray, epoch: float, times: np.ndarray) -> Motion:
+def _in_legs(
+    planets: Any, free: tuple[str, ...], unknowns: np.ndarray, epoch: float, times: np.ndarray
+) -> Motion:
     """Follow one orbit outward from its epoch, starting each leg where the last one ended."""
     size, status = len(unknowns), np.array([Status.CONVERGED])
     states, jacobian = np.full((len(times), 6), np.nan), np.full((len(times), 6, size), np.nan)
@@ -101,18 +118,32 @@ def move(
     if hasattr(dynamics, "paths"):
         if times.shape[1] <= _LEG:
             return _leg(dynamics, free, unknowns, epochs, times, shared)
-        paths = [_in_legs(dynamics, free, *one) for one in zip(unknowns, epochs, times, strict=True)]
+        paths = [
+            _in_legs(dynamics, free, *one) for one in zip(unknowns, epochs, times, strict=True)
+        ]
         return Motion(*map(np.concatenate, zip(*paths, strict=True)))
     (count, length), dt = times.shape, times - epochs[:, None]
     if is_conic(dynamics):
-        rows = np.repeat(unknowns, 6 * length, 0), np.repeat(dt, 6), np.tile(np.eye(6), (dt.size, 1))
-        both = np.reshape(in_lanes(lambda part, _: _conics(*part), rows, 6 * _LANES), (2, count, length, 6, 6))
+        rows = (
+            np.repeat(unknowns, 6 * length, 0),
+            np.repeat(dt, 6),
+            np.tile(np.eye(6), (dt.size, 1)),
+        )
+        both = np.reshape(
+            map_fixed(lambda part, _: _conics(*part), rows, 6 * _LANES), (2, count, length, 6, 6)
+        )
         states, jacobian = both[0, :, :, 0], both[1].mT
     else:
-        dt = np.pad(dt, [(0, 0), (0, (1 << max(length - 1, 31).bit_length()) - length)], mode="edge")
+        dt = np.pad(
+            dt, [(0, 0), (0, (1 << max(length - 1, 31).bit_length()) - length)], mode="edge"
+        )
         found = [_traced(dynamics, *one, free) for one in zip(unknowns, epochs, dt, strict=True)]
         states, jacobian = (np.array(part)[:, :length] for part in zip(*found, strict=True))
-    return Motion(states, jacobian, np.where(np.isfinite(states).all((1, 2)), Status.CONVERGED, Status.INVALID_INPUT))
+    return Motion(
+        states,
+        jacobian,
+        np.where(np.isfinite(states).all((1, 2)), Status.CONVERGED, Status.INVALID_INPUT),
+    )
 
 
 def move_along(

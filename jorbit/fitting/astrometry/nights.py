@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jorbit.fitting.astrometry.estimates import Estimates
+from jorbit.sky.apparitions import labels
 from jorbit.sky.error_model import shared_nights
-from jorbit.sky.sequences import labels
 from jorbit.sky.whitening import row_weights
 
 # The error model has the say of this many degrees of freedom, so that one night cannot overrule it.

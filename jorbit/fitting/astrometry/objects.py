@@ -39,8 +39,12 @@ class Objects:
             return Segments(np.bincount(owner, minlength=len(names))), np.lexsort([times, owner])
 
         optical = sorted_rows(owner[: len(observations)], observations.jd_utc)
-        echoes = sorted_rows(owner[len(observations) :], np.zeros(0) if radar is None else radar.jd_utc)
-        return cls(observations, [str(name) for name in names[appearance].tolist()], *optical, *echoes)
+        echoes = sorted_rows(
+            owner[len(observations) :], np.zeros(0) if radar is None else radar.jd_utc
+        )
+        return cls(
+            observations, [str(name) for name in names[appearance].tolist()], *optical, *echoes
+        )
 
     def __len__(self) -> int:
         return len(self.names)
@@ -51,6 +55,15 @@ class Objects:
         radar, radar_places = self.radar.take(which)
         table = self.observations[self.optical_rows[optical_places]]
         if table.radar is not None:
-            table = dataclasses.replace(table, radar=table.radar[self.radar_rows[radar_places]] or None)
+            table = dataclasses.replace(
+                table, radar=table.radar[self.radar_rows[radar_places]] or None
+            )
         names = [self.names[index] for index in which.tolist()]
-        return type(self)(table, names, optical, np.arange(len(optical_places)), radar, np.arange(len(radar_places)))
+        return type(self)(
+            table,
+            names,
+            optical,
+            np.arange(len(optical_places)),
+            radar,
+            np.arange(len(radar_places)),
+        )

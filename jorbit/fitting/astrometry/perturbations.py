@@ -12,13 +12,13 @@ from jaxtyping import Bool, Float, Int
 
 from jorbit.constants import GM_SUN
 from jorbit.dynamics.two_body import Dynamics
-from jorbit.fitting.astrometry import programs
+from jorbit.fitting.astrometry import tile_programs
 from jorbit.fitting.astrometry.chart import UNITS
 from jorbit.fitting.astrometry.estimates import Estimates
 from jorbit.fitting.astrometry.measurement import conic_offsets, linear_echoes
 from jorbit.fitting.astrometry.motion import move_along
 from jorbit.fitting.astrometry.tiles import shape_for
-from jorbit.runtime.lanes import in_lanes
+from jorbit.runtime.batching import map_fixed
 from jorbit.runtime.programs import stored
 
 # A perturbation serves while a generous bound on its second-order terms is under this many sigmas.
@@ -27,7 +27,7 @@ _ALLOWED_ERROR = 1e-2
 # the speed. Beyond that the orbit is undetermined, and the place of its minimum means little.
 _WIDEST_UNCERTAINTY = 0.1
 
-_perturb = stored(programs.perturb, serial=True)
+_perturb = stored(tile_programs.perturb, serial=True)
 
 
 def is_stale(
@@ -46,7 +46,9 @@ def is_stale(
     return ~trusted & np.isfinite(unknowns).all(1)
 
 
-def _scale(orbits: Estimates, which: np.ndarray, unknowns: np.ndarray, free: tuple[str, ...]) -> np.ndarray:
+def _scale(
+    orbits: Estimates, which: np.ndarray, unknowns: np.ndarray, free: tuple[str, ...]
+) -> np.ndarray:
     """Return the distance from the observer (3), the orbital speed (3), and the constants' units."""
     position = unknowns[:, :3]
     site = orbits.arcs.table.observer.position[orbits.anchor[which]]
@@ -86,7 +88,7 @@ def integrate(
 
     scale = _scale(orbits, which, unknowns, free)
     rows = conic, local, jacobian, table.weight.take(seen.rows, 0), segments.repeat(scale)
-    perturbation, sizes = in_lanes(lambda part, _: _perturb(*part), rows, shape.rows)
+    perturbation, sizes = map_fixed(lambda part, _: _perturb(*part), rows, shape.rows)
     in_sigmas, on_the_sky = sizes.T
     # Over a long arc a small change of the orbit moves the body far, and the slopes turn with it.
     lever = np.maximum(segments.max(on_the_sky, ~radar), 1)

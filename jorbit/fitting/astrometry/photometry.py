@@ -7,8 +7,8 @@ from jorbit.designations import is_comet
 from jorbit.fitting.astrometry.estimates import Estimates
 from jorbit.fitting.astrometry.measurement import rough_positions
 from jorbit.records.observations import Observations
+from jorbit.sky.apparitions import distinct
 from jorbit.sky.appearance import DEFAULT_SLOPE, magnitude
-from jorbit.sky.sequences import distinct
 
 # V less the magnitude in each band, for a body of an asteroid's usual colour. Comets' N and T follow no such law.
 _TO_V = {
@@ -77,7 +77,11 @@ def absolute_magnitudes(observations: Observations, orbits: Estimates) -> Float[
     visual = np.full(len(table.times), np.nan)
     visual[: len(observations)] = visual_magnitudes(observations)
 
-    usable = orbits.used & np.isfinite(visual[orbits.arcs.rows]) & orbits.arcs.segments.repeat(orbits.found)
+    usable = (
+        orbits.used
+        & np.isfinite(visual[orbits.arcs.rows])
+        & orbits.arcs.segments.repeat(orbits.found)
+    )
     seen = orbits.select(np.arange(len(orbits)), usable)
     if not len(seen.rows):
         return np.full(len(orbits), np.nan)

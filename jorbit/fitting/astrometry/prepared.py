@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 from jorbit.errors import InputError
 from jorbit.frames import to_ecliptic
 from jorbit.records.observations import Observations
-from jorbit.runtime.lanes import concatenate, take
-from jorbit.sky.bending import is_still_bent, star_bending
+from jorbit.runtime.batching import concatenate, take
+from jorbit.sky.apparitions import sky_axes
 from jorbit.sky.error_model import AnyErrorModel, choose_error_model
+from jorbit.sky.light_bending import is_still_bent, star_bending
 from jorbit.sky.observers import Observer, locate
 from jorbit.sky.radar import Echoes, echo_sigma, echoes
-from jorbit.sky.sequences import sky_axes
 from jorbit.sky.whitening import Errors, Shared, row_weights
 
 
@@ -70,14 +70,18 @@ class Prepared(NamedTuple):
             return column
 
         changed = tree.map(put, self.errors, errors)._replace(bias=self.errors.bias)
-        return self._replace(errors=changed, weight=put(self.weight, row_weights(errors.covariance)))
+        return self._replace(
+            errors=changed, weight=put(self.weight, row_weights(errors.covariance))
+        )
 
 
 def errors_of(observations: Observations, error_model: AnyErrorModel) -> Errors:
     """Return what an error model says of the observations, once it is seen to make sense."""
     errors = choose_error_model(error_model)(observations)
     if not isinstance(errors, Errors) or np.shape(errors.independent) != (len(observations), 2, 2):
-        raise InputError("An error model must return Errors with a row for each observation, as ErrorModel() does.")
+        raise InputError(
+            "An error model must return Errors with a row for each observation, as ErrorModel() does."
+        )
     return errors
 
 
@@ -111,7 +115,8 @@ def prepare(observations: Observations, errors: Errors) -> Prepared:
     covariance = np.tile(np.eye(2), (count, 1, 1))
     covariance[:, 0, 0] = echo_sigma(observations.radar) ** 2
     nothing_shared = tuple(
-        Shared(np.zeros((count, *level.shifts.shape[1:])), np.zeros(count, int)) for level in errors.shared
+        Shared(np.zeros((count, *level.shifts.shape[1:])), np.zeros(count, int))
+        for level in errors.shared
     )
     radar = Prepared(
         observer=stations.receiver,

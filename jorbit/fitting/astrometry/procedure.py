@@ -5,7 +5,13 @@ from jaxtyping import Bool, Float, Int
 
 from jorbit.fitting import outliers
 from jorbit.fitting.astrometry import verdicts
-from jorbit.fitting.astrometry.arcs import LONG_WINDOW_DAYS, Arcs, Windows, first_windows, other_windows
+from jorbit.fitting.astrometry.arcs import (
+    LONG_WINDOW_DAYS,
+    Arcs,
+    Windows,
+    first_windows,
+    other_windows,
+)
 from jorbit.fitting.astrometry.estimates import Estimates
 from jorbit.fitting.astrometry.first_orbits import first_orbits
 from jorbit.fitting.astrometry.growth import add_radar, grow
@@ -28,19 +34,26 @@ def _at_anchors(
     if given.any():
         unknowns = np.hstack([guesses[given, 1:], np.tile(solver.constants, (int(given.sum()), 1))])
         epochs = guesses[given, 0]
-        path = move(solver.dynamics, solver.free, unknowns, epochs, dates[given, None], shared=solver.wide)
+        path = move(
+            solver.dynamics, solver.free, unknowns, epochs, dates[given, None], shared=solver.wide
+        )
         states[given] = path.states
     return states
 
 
-def _adopt(best: Estimates, tried: Int[np.ndarray, " k"], orbits: Estimates) -> Bool[np.ndarray, " k"]:
+def _adopt(
+    best: Estimates, tried: Int[np.ndarray, " k"], orbits: Estimates
+) -> Bool[np.ndarray, " k"]:
     """Keep the new fits of some arcs where they are better. Return which found the same orbit again."""
     old_misfit = verdicts.misfit(best)[tried]
     new_misfit = verdicts.misfit(orbits)
     old_momentum, new_momentum = (
-        np.cross(unknowns[:, :3], unknowns[:, 3:6]) for unknowns in (best.unknowns[tried], orbits.unknowns)
+        np.cross(unknowns[:, :3], unknowns[:, 3:6])
+        for unknowns in (best.unknowns[tried], orbits.unknowns)
     )
-    turned = np.linalg.norm(new_momentum - old_momentum, axis=1) / np.linalg.norm(old_momentum, axis=1)
+    turned = np.linalg.norm(new_momentum - old_momentum, axis=1) / np.linalg.norm(
+        old_momentum, axis=1
+    )
     same = (turned < _SAME_ORBIT) | (abs(new_misfit / old_misfit - 1) < _SAME_ORBIT)
     same &= best.found[tried] & orbits.found
     # A fit that is hardly better does not replace the first, whose anchor is the default epoch.
@@ -72,7 +85,9 @@ def _try_windows(
     return which[solved][_adopt(best, which[solved], orbits)]
 
 
-def _is_settled(best: Estimates, short: Bool[np.ndarray, " n"], *, first: bool) -> Bool[np.ndarray, " n"]:
+def _is_settled(
+    best: Estimates, short: Bool[np.ndarray, " n"], *, first: bool
+) -> Bool[np.ndarray, " n"]:
     """Return whether no other window need be tried. A `short` arc lies whole in its first one."""
     misfit = verdicts.misfit(best)
     good = verdicts.is_good(best)
@@ -102,7 +117,9 @@ def _fit_optical(solver: Solver, arcs: Arcs, guesses: Float[np.ndarray, "n 7"]) 
         orbits, solved = grow(solver, arcs.take(guessed), anchor[guessed], states[guessed])
         _adopt(best, guessed[solved], orbits)
     pending = np.flatnonzero(~verdicts.is_good(best))
-    _try_windows(solver, best, pending, Windows(*(end[pending] for end in windows)), states[pending])
+    _try_windows(
+        solver, best, pending, Windows(*(end[pending] for end in windows)), states[pending]
+    )
 
     pending = pending[~_is_settled(best, short, first=True)[pending]]
     if not len(pending):

@@ -17,9 +17,9 @@ from jaxtyping import Array, Float
 
 from jorbit.fitting.astrometry.chart import FASTEST, ON_THE_SKY, axes_along, escape_speed
 from jorbit.fitting.astrometry.rivals import UNBOUND_FACTOR
+from jorbit.runtime.batching import map_fixed
 from jorbit.runtime.components import product
-from jorbit.runtime.elimination import inverse, triangular_factor
-from jorbit.runtime.lanes import in_lanes
+from jorbit.runtime.linalg import inverse, triangular_factor
 from jorbit.runtime.programs import stored
 
 NEAREST = 1e-4  # au
@@ -73,12 +73,16 @@ def _point(state: Float[Array, "6"], pointing: Pointing) -> Float[Array, "6"]:
 
 def log_prior(distance: Array, speed_squared: Array, escape: Array) -> Array:
     """Return the prior's density in the last two coordinates, for a speed and the speed of escape."""
-    allowed = (distance > NEAREST) & (distance < FARTHEST) & (speed_squared < FASTEST**2 + escape**2)
+    allowed = (
+        (distance > NEAREST) & (distance < FARTHEST) & (speed_squared < FASTEST**2 + escape**2)
+    )
     share = jnp.where(speed_squared > UNBOUND_FACTOR * escape**2, _OPEN_SHARE, 1)
     return jnp.log(allowed * share * distance * escape)
 
 
-def _describe(state: Float[Array, "6"], triangle: Float[Array, "7 7"], pointing: Pointing) -> Ranged:
+def _describe(
+    state: Float[Array, "6"], triangle: Float[Array, "7 7"], pointing: Pointing
+) -> Ranged:
     x = _point(state, pointing)
     slopes = jax.jacfwd(state_at)(x, pointing)
     columns = jnp.concatenate([product(slopes.T, triangle[:, :6]), triangle[None, :, 6]])
@@ -93,8 +97,8 @@ def _describe(state: Float[Array, "6"], triangle: Float[Array, "7 7"], pointing:
     return Ranged(x, factor, sky_root, jnp.where(jnp.isnan(log_posterior), -jnp.inf, log_posterior))  # type: ignore[arg-type]
 
 
-_states = stored(jax.vmap(state_at), brief=True, serial=True)
-_descriptions = stored(jax.vmap(_describe), brief=True, serial=True)
+_states = stored(jax.vmap(state_at), quick_compile=True, serial=True)
+_descriptions = stored(jax.vmap(_describe), quick_compile=True, serial=True)
 
 
 def _for_each(pointing: Pointing, count: int) -> Pointing:
@@ -103,10 +107,12 @@ def _for_each(pointing: Pointing, count: int) -> Pointing:
 
 def states_at(x: Float[np.ndarray, "n 6"], pointing: Pointing) -> Float[np.ndarray, "n 6"]:
     """Return the heliocentric states at some coordinates."""
-    return in_lanes(lambda part, _: _states(*part), (x, _for_each(pointing, len(x))), _LANES)
+    return map_fixed(lambda part, _: _states(*part), (x, _for_each(pointing, len(x))), _LANES)
 
 
-def describe(states: Float[np.ndarray, "n 6"], triangles: Float[np.ndarray, "n 7 7"], pointing: Pointing) -> Ranged:
+def describe(
+    states: Float[np.ndarray, "n 6"], triangles: Float[np.ndarray, "n 7 7"], pointing: Pointing
+) -> Ranged:
     """Return the coordinates and the posterior of states, whose data give these triangles."""
     rows = states, triangles, _for_each(pointing, len(states))
-    return in_lanes(lambda part, _: _descriptions(*part), rows, _LANES)
+    return map_fixed(lambda part, _: _descriptions(*part), rows, _LANES)

@@ -19,7 +19,7 @@ from jorbit.records.forces import PARAMETERS, ForceModel
 from jorbit.records.observations import Observations, Radar
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
-from jorbit.runtime.lanes import take
+from jorbit.runtime.batching import take
 from jorbit.runtime.segments import Segments
 from jorbit.sky.astrometry import observe
 from jorbit.sky.observers import Observer
@@ -142,11 +142,16 @@ class AstrometryFit(Fit):
         radar = self.radar
         radar_sigmas = np.zeros(0) if radar is None else echo_sigma(radar)
         tables: list[Observations | Radar] = [optical] if radar is None else [optical, radar]
-        count, sky = len(optical), {"residual": np.asarray(self.residuals), "sigma": self.sigmas, "bias": self.bias}
+        count, sky = (
+            len(optical),
+            {"residual": np.asarray(self.residuals), "sigma": self.sigmas, "bias": self.bias},
+        )
         doppler = np.zeros(0, bool) if radar is None else radar.doppler
         columns = {
             "name": np.full(count + len(doppler), self.name),
-            "file": np.concatenate([np.full(len(t), t.source) if t.file is None else t.file for t in tables]),
+            "file": np.concatenate(
+                [np.full(len(t), t.source) if t.file is None else t.file for t in tables]
+            ),
             "line": np.concatenate([table.line for table in tables]),
             "jd_utc": np.concatenate([table.jd_utc for table in tables]),
             "site": np.concatenate([optical.site, *([] if radar is None else [radar.receiver])]),
@@ -157,7 +162,9 @@ class AstrometryFit(Fit):
             padded = np.pad(values / ARCSEC, [(0, len(doppler)), (0, 0)], constant_values=np.nan)
             columns |= {f"ra_{word}_arcsec": padded[:, 0], f"dec_{word}_arcsec": padded[:, 1]}
         for word, echoes in {"residual": self.radar_residuals, "sigma": radar_sigmas}.items():
-            columns[f"radar_{word}"] = np.append(np.full(count, np.nan), echoes * np.where(doppler, 1, 1e6))
+            columns[f"radar_{word}"] = np.append(
+                np.full(count, np.nan), echoes * np.where(doppler, 1, 1e6)
+            )
         return columns
 
     def cloud(self, count: int = 100, *, seed: int = 0) -> Float[np.ndarray, "n 6"]:
@@ -185,13 +192,17 @@ class AstrometryFit(Fit):
         rows = np.flatnonzero(np.append(self.used, self.radar_used))
         arc = Arcs(table, rows, Segments(np.array([len(rows)])))
         dof = int(self.dof) - self._parabolic
-        fitted = Fitted(arc, self._anchor, self._candidates[:, :6], self.dynamics, float(self.chi_square), dof)
+        fitted = Fitted(
+            arc, self._anchor, self._candidates[:, :6], self.dynamics, float(self.chi_square), dof
+        )
         states, weights = draw_cloud(fitted, count, np.random.default_rng(seed))
 
         drawn_at = np.full(len(states), table.times[self._anchor])
         if drawn_at[0] != self.epoch:
             dates = np.full((len(states), 1), self.epoch)
-            states = move(self.dynamics, (), states, drawn_at, dates, shared=count > MANY_DRAWS).states[:, 0]
+            states = move(
+                self.dynamics, (), states, drawn_at, dates, shared=count > MANY_DRAWS
+            ).states[:, 0]
         reached = np.isfinite(states).all(1)
         return Cloud(states[reached], weights[reached] / weights[reached].sum())
 
@@ -201,16 +212,24 @@ class AstrometryFit(Fit):
         if np.isfinite(self.state).all():
             q, e, i, *_ = map(float, self.elements)
             counts = (
-                [f"{self.used.sum()} of {len(self.used)} observations, rms {self.rms / ARCSEC:.2f}″"]
+                [
+                    f"{self.used.sum()} of {len(self.used)} observations, rms {self.rms / ARCSEC:.2f}″"
+                ]
                 if self.used.any()
                 else []
             )
-            counts += [f"{self.radar_used.sum()} of {len(self.radar_used)} radar echoes"] if self.radar else []
+            counts += (
+                [f"{self.radar_used.sum()} of {len(self.radar_used)} radar echoes"]
+                if self.radar
+                else []
+            )
             lines += [
                 "; ".join(counts),
                 f"q = {q:.6g} au, e = {e:.6g}, i = {np.degrees(i):.4f}° at JD {self.epoch:.5f}",
             ]
             sigmas = np.sqrt(np.diag(self.full_covariance))[6:]
             for (name, value), sigma in zip(self.parameters.items(), sigmas, strict=True):
-                lines.append(f"{name} = {value:.4g} ± {sigma:.2g} {'days' if name == 'DT' else 'au/day²'}")
+                lines.append(
+                    f"{name} = {value:.4g} ± {sigma:.2g} {'days' if name == 'DT' else 'au/day²'}"
+                )
         return "\n  ".join(lines if status == Status.CONVERGED else [*lines, status.message])

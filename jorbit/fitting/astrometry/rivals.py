@@ -47,7 +47,9 @@ def candidates(
     return orbits, index
 
 
-def gather(values: Float[np.ndarray, "b ..."], ranking: Ranking, blank: float = np.nan) -> np.ndarray:
+def gather(
+    values: Float[np.ndarray, "b ..."], ranking: Ranking, blank: float = np.nan
+) -> np.ndarray:
     """Return the value of each ranked orbit, and `blank` where there is none."""
     return np.concatenate([values, np.full((1, *values.shape[1:]), blank)])[ranking]
 
@@ -64,7 +66,9 @@ def keep(ranking: Ranking, wanted: Bool[np.ndarray, "n k"]) -> Ranking:
     return np.take_along_axis(np.where(wanted, ranking, -1), order, 1)
 
 
-def _separations(orbits: Estimates, centre: Int[np.ndarray, " n"], others: Ranking) -> Float[np.ndarray, "n k"]:
+def _separations(
+    orbits: Estimates, centre: Int[np.ndarray, " n"], others: Ranking
+) -> Float[np.ndarray, "n k"]:
     """Return the chi-square of other orbits in the error ellipsoids of those at the centres."""
     axes, sigmas, _ = np.linalg.svd(np.nan_to_num(orbits.root[centre]))
     differences = gather(orbits.unknowns, others) - orbits.unknowns[centre, None]

@@ -16,7 +16,9 @@ SLOWEST_RATE = np.radians(5) * 24
 _NEAR_ONE_AU = 0.03
 
 
-def geocentric_axis_km(state: Float[np.ndarray, "... 6"], epoch: Float[ArrayLike, "..."]) -> Float[np.ndarray, "..."]:
+def geocentric_axis_km(
+    state: Float[np.ndarray, "... 6"], epoch: Float[ArrayLike, "..."]
+) -> Float[np.ndarray, "..."]:
     """Return the semi-major axes about the Earth of heliocentric states; infinite if not bound there."""
     dates = np.asarray(epoch, float)
     near = (abs(np.linalg.norm(state[..., :3], axis=-1) - 1) < _NEAR_ONE_AU) & de440.covers(dates)
@@ -34,4 +36,8 @@ def typical_rate(seen: Observations) -> float:
     cosines += np.cos(seen.dec[1:]) * np.cos(seen.dec[:-1]) * np.cos(np.diff(seen.ra))
     days = np.diff(seen.jd_utc)
     pairs = (days > 0) & (seen.site[1:] == seen.site[:-1])
-    return float(np.median(np.arccos(cosines.clip(-1, 1))[pairs] / days[pairs])) if pairs.any() else 0.0
+    return (
+        float(np.median(np.arccos(cosines.clip(-1, 1))[pairs] / days[pairs]))
+        if pairs.any()
+        else 0.0
+    )

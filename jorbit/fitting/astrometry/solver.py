@@ -16,17 +16,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jorbit.constants import GM_SUN
 from jorbit.dynamics.two_body import Dynamics, TwoBody
-from jorbit.fitting import loop
-from jorbit.fitting.astrometry import perturbations, programs
+from jorbit.fitting import optimiser
+from jorbit.fitting.astrometry import perturbations, tile_programs
 from jorbit.fitting.astrometry.chart import UNITS, Conic
 from jorbit.fitting.astrometry.estimates import Estimates, Selection
 from jorbit.fitting.astrometry.measurement import conic_offsets
 from jorbit.fitting.astrometry.motion import is_conic
 from jorbit.fitting.astrometry.prepared import Sightlines
-from jorbit.fitting.astrometry.programs import Descent, Task
+from jorbit.fitting.astrometry.tile_programs import Descent, Task
 from jorbit.fitting.astrometry.tiles import TileShape, pack, shape_for
 from jorbit.fitting.levenberg_marquardt import is_damped
-from jorbit.runtime.lanes import filled, in_lanes, on_device, take
+from jorbit.runtime.batching import filled, map_fixed, on_device, take
 from jorbit.runtime.programs import stored
 from jorbit.sky.whitening import Whitening, relabelled, row_weights
 
@@ -40,15 +40,15 @@ ROUGH_TOLERANCE = 1e-2
 # A tile is left when only this share of its orbits can go on. They are then packed with others.
 _LEAST_OCCUPANCY = 0.5
 
-_whitener = stored(programs.whitener, serial=True)
-_reduce = stored(programs.reduce, serial=True)
-_judge = stored(programs.judge, serial=True)
+_whitener = stored(tile_programs.whitener, serial=True)
+_reduce = stored(tile_programs.reduce, serial=True)
+_judge = stored(tile_programs.judge, serial=True)
 
 
 @functools.cache
 def _lanewise(program: Callable[..., Descent], *, wide: bool) -> Callable[..., Descent]:
     """Return a program that works on lanes. Only a wide fit repays its optimisation."""
-    return stored(program, static=("optimizer",), serial=True, brief=not wide)
+    return stored(program, static=("optimizer",), serial=True, quick_compile=not wide)
 
 
 class _Tile(NamedTuple):
@@ -121,7 +121,9 @@ class Solver:
                 lanes = filled(members, shape.lanes)
                 tile = self._tile(orbits, chosen[members], take(task, lanes), rows, shape)
                 wanted = np.arange(shape.lanes) < len(members)
-                moved = self._descend(orbits, chosen[lanes], wanted, take(descent, lanes), tile, shape)
+                moved = self._descend(
+                    orbits, chosen[lanes], wanted, take(descent, lanes), tile, shape
+                )
                 for whole, part in zip(tree.leaves(descent), tree.leaves(moved), strict=True):
                     whole[members] = np.asarray(part)[: len(members)]
 
@@ -144,7 +146,7 @@ class Solver:
         shape = shape_for(0, len(seen.rows), wide=self.wide)
         change = np.nan_to_num(orbits.unknowns - orbits.reference)
 
-        def judge(part: Selection, _: np.ndarray) -> programs.Judgement:
+        def judge(part: Selection, _: np.ndarray) -> tile_programs.Judgement:
             states = orbits.unknowns[part.orbit, :6]
             return _judge(
                 conic_offsets(states, part.dt, table.sightlines(part.rows), shape),
@@ -155,7 +157,7 @@ class Solver:
                 orbits.used[part.places],
             )
 
-        judged = in_lanes(judge, seen._replace(segments=None), shape.rows)  # type: ignore[arg-type]
+        judged = map_fixed(judge, seen._replace(segments=None), shape.rows)  # type: ignore[arg-type]
         orbits.residuals[seen.places] = judged.residuals
         orbits.scores[seen.places] = judged.score
         misses = np.where(orbits.used[seen.places], judged.chi_square, 0)
@@ -176,37 +178,50 @@ class Solver:
         count, size = orbits.unknowns.shape
         if max_steps is None:
             damped = self.optimizer is None or is_damped(self.optimizer)
-            max_steps = MAX_STEPS if damped else loop.FIRST_ORDER_STEPS
+            max_steps = MAX_STEPS if damped else optimiser.FIRST_ORDER_STEPS
         if tolerance is None:
-            tolerance = ROUGH_TOLERANCE if self.rough else loop.TOLERANCE
+            tolerance = ROUGH_TOLERANCE if self.rough else optimiser.TOLERANCE
         changing = size if coordinates is None else coordinates
         dof = orbits.dof + size - changing
-        goal = loop.Goal(dof, np.full(count, max_steps, int), np.full(count, tolerance))  # type: ignore[arg-type]
+        goal = optimiser.Goal(dof, np.full(count, max_steps, int), np.full(count, tolerance))  # type: ignore[arg-type]
         conic = tree.map(lambda flag: np.full(count, flag), self._conic)
         return Task(goal, conic, np.tile(np.arange(size) < changing, (count, 1)))  # type: ignore[arg-type]
 
     def _begin(self, orbits: Estimates, chosen: Int[np.ndarray, " k"]) -> Descent:
-        program = _lanewise(programs.begin, wide=self.wide)
+        program = _lanewise(tile_programs.begin, wide=self.wide)
         units = np.array([UNITS[name] for name in self.free], float)
         starts = orbits.unknowns[chosen], orbits.arcs.table.observer_states(orbits.anchor[chosen])
         lanes = shape_for(len(chosen), 0, wide=self.wide).lanes
-        return in_lanes(lambda part, _: program(*part, units, self._conic, optimizer=self.optimizer), starts, lanes)
+        return map_fixed(
+            lambda part, _: program(*part, units, self._conic, optimizer=self.optimizer),
+            starts,
+            lanes,
+        )
 
     def _is_perturbed(self, orbits: Estimates) -> bool:
         """Return whether any residual can differ from that of a conic's direction."""
         radar = orbits.arcs.table.echoes is not None and not self.rough
         return radar or not is_conic(self.dynamics)
 
-    def _refresh(self, orbits: Estimates, which: np.ndarray, unknowns: np.ndarray, root: np.ndarray) -> None:
+    def _refresh(
+        self, orbits: Estimates, which: np.ndarray, unknowns: np.ndarray, root: np.ndarray
+    ) -> None:
         """Integrate those of some orbits whose perturbations do not hold at these unknowns."""
         if not self._is_perturbed(orbits):
             return
         stale = perturbations.is_stale(orbits, which, unknowns, root)
         if stale.any():
-            perturbations.integrate(orbits, which[stale], unknowns[stale], self.dynamics, self.free, wide=self.wide)
+            perturbations.integrate(
+                orbits, which[stale], unknowns[stale], self.dynamics, self.free, wide=self.wide
+            )
 
     def _tile(
-        self, orbits: Estimates, members: Int[np.ndarray, " k"], task: Task, size: int, shape: TileShape
+        self,
+        orbits: Estimates,
+        members: Int[np.ndarray, " k"],
+        task: Task,
+        size: int,
+        shape: TileShape,
     ) -> _Tile:
         """Lay the used observations of some orbits in `size` rows. The spare ones have no weight."""
         table = orbits.arcs.table
@@ -240,7 +255,7 @@ class Solver:
         shape: TileShape,
     ) -> Descent:
         """Step the orbits in a tile's lanes, until most are done or need another integration."""
-        update = _lanewise(programs.update, wide=self.wide)
+        update = _lanewise(tile_programs.update, wide=self.wide)
         fewest = _LEAST_OCCUPANCY * wanted.sum()
         reference = orbits.reference[lanes]
         unknowns = np.asarray(descent.unknowns)
@@ -252,5 +267,7 @@ class Solver:
             unknowns = np.asarray(descent.unknowns)
             wanted = wanted & ~np.asarray(descent.progress.done)
             if self._is_perturbed(orbits):
-                wanted &= ~perturbations.is_stale(orbits, lanes, unknowns, np.asarray(descent.best.root))
+                wanted &= ~perturbations.is_stale(
+                    orbits, lanes, unknowns, np.asarray(descent.best.root)
+                )
         return descent

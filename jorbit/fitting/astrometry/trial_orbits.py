@@ -27,10 +27,14 @@ _DISTANCES = (
     *(2.3, 2.6, 3.0, 3.5, 4.2, 5.2),
     *(7.0, 11.0, 18.0, 30.0, 45.0, 80.0),
 )
-BANDS = 6  # one for each row above; a start is taken from each, since short arcs have rival solutions
+BANDS = (
+    6  # one for each row above; a start is taken from each, since short arcs have rival solutions
+)
 _RADIAL_NODES = 9
 GRID_SIZE = len(_DISTANCES) * _RADIAL_NODES
-_RADIAL_SPEED = 0.035  # au/day, near the observer; it falls off with distance as the escape speed does
+_RADIAL_SPEED = (
+    0.035  # au/day, near the observer; it falls off with distance as the escape speed does
+)
 _GAUSS_ROOTS = 3  # the most that its polynomial has
 _GAUSS_SCAN = 128
 _LAMBERT_ITERATIONS = 6
@@ -91,7 +95,9 @@ def gauss_orbits(sample: Sample) -> Float[Array, "roots 6"]:
     bending = GM_SUN * inverse_sqrt(dot(middle, middle))[:, None, None] ** 3 * dt**2
     f = 1 - bending / 2
     g = dt * (1 - bending / 6)
-    velocity = (f[:, 0] * positions[:, 2] - f[:, 2] * positions[:, 0]) / (f[:, 0] * g[:, 2] - f[:, 2] * g[:, 0])
+    velocity = (f[:, 0] * positions[:, 2] - f[:, 2] * positions[:, 0]) / (
+        f[:, 0] * g[:, 2] - f[:, 2] * g[:, 0]
+    )
     return jnp.concatenate([positions[:, 1] + light_time[:, 1:2] * velocity, velocity], 1)
 
 
@@ -116,7 +122,9 @@ def search(sample: Sample) -> tuple[Float[Array, "n 6"], Float[Array, " n"]]:
     emitted = times[None, ::2] - distances / SPEED_OF_LIGHT
 
     def departure(ends: Array, flight: Array) -> Array:
-        velocity, _ = transfer_velocities(ends[:, 0], ends[:, 1], flight, GM_SUN, iterations=_LAMBERT_ITERATIONS)
+        velocity, _ = transfer_velocities(
+            ends[:, 0], ends[:, 1], flight, GM_SUN, iterations=_LAMBERT_ITERATIONS
+        )
         return jnp.concatenate([ends[:, 0], velocity], 1)
 
     start = isolated(departure, ends, emitted[:, 1] - emitted[:, 0])

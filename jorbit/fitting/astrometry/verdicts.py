@@ -12,7 +12,7 @@ from jorbit.fitting.astrometry.measurement import conic_offsets
 from jorbit.fitting.astrometry.solver import Solver
 from jorbit.fitting.astrometry.tiles import shape_for
 from jorbit.fitting.result import DETERMINED_FRACTION, POOR_FIT_SIGMAS
-from jorbit.runtime.lanes import in_lanes
+from jorbit.runtime.batching import map_fixed
 
 OUTLIER_SCORE = 14.0  # a chi-square that one good observation in a thousand exceeds
 # A fit agrees with its sigmas unless its chi-square is rarer than a normal deviate this large.
@@ -44,7 +44,9 @@ def sample_of(arcs: Arcs, anchor: Int[np.ndarray, " n"]) -> Arcs:
     short = segments.repeat(segments.lengths <= _SAMPLED_ROWS)
     if short.all():
         return arcs
-    return arcs.select(short | arcs.thinned(_SAMPLED_ROWS - 1) | (arcs.rows == segments.repeat(anchor)))
+    return arcs.select(
+        short | arcs.thinned(_SAMPLED_ROWS - 1) | (arcs.rows == segments.repeat(anchor))
+    )
 
 
 def misfit(orbits: Estimates) -> Float[np.ndarray, " b"]:
@@ -109,7 +111,7 @@ def _conic_residuals(
         return np.asarray(conic_offsets(chosen, dt[place], lines, shape))[..., -1]
 
     pairs = np.arange(len(_PROBES) * len(owner))
-    return in_lanes(residuals, pairs, shape.rows).reshape(len(_PROBES), -1, 2)
+    return map_fixed(residuals, pairs, shape.rows).reshape(len(_PROBES), -1, 2)
 
 
 def _full_residuals(
@@ -128,7 +130,9 @@ def _bending(arcs: Arcs, residuals: Float[np.ndarray, "probes m 2"]) -> Float[np
     ahead, behind = np.split(residuals[1:], 2)
     east, north = np.moveaxis((ahead + behind) / 2 - residuals[0], -1, 0)
     weight = arcs.table.weight[arcs.rows]
-    squares = (weight[:, 0, 0] * east) ** 2 + (weight[:, 1, 0] * east + weight[:, 1, 1] * north) ** 2
+    squares = (weight[:, 0, 0] * east) ** 2 + (
+        weight[:, 1, 0] * east + weight[:, 1, 1] * north
+    ) ** 2
     return arcs.segments.sum(squares.T).max(1) / arcs.segments.lengths
 
 
@@ -157,4 +161,6 @@ def is_linear(solver: Solver, orbits: Estimates) -> Bool[np.ndarray, " b"]:
         sample = fitted.take(which)
         residuals = _full_residuals(sample, orbits.anchor[which], probes[which], solver)
         bending[which] = _bending(sample, residuals)
-    return linear & (bending * arcs.segments.count(orbits.used) < _MOST_BENDING * orbits.variance_scale)
+    return linear & (
+        bending * arcs.segments.count(orbits.used) < _MOST_BENDING * orbits.variance_scale
+    )

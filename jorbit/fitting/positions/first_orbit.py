@@ -32,7 +32,9 @@ def _conic_through(positions: Array, active: Array, at: Array) -> tuple[Array, A
     """
     distance = jnp.linalg.norm(positions, axis=1)
     directions, first = positions / distance[:, None], _unit(positions[at])
-    sideways = jnp.where(active[:, None], directions - (directions @ first)[:, None] * first[None], 0)
+    sideways = jnp.where(
+        active[:, None], directions - (directions @ first)[:, None] * first[None], 0
+    )
     second = _unit((sideways @ sideways[jnp.argmax(jnp.sum(sideways**2, 1))]) @ sideways)
 
     # 1/r = (1 + e·direction)/p is linear in its three unknowns. Centring the columns leaves two.
@@ -58,7 +60,9 @@ def _best(score: Array) -> Array:
     return jnp.argmax(jnp.where(jnp.isnan(score), -jnp.inf, score))
 
 
-def _pairs(times: Array, positions: Array, active: Array, mu: Array, count: int) -> tuple[Array, Array]:
+def _pairs(
+    times: Array, positions: Array, active: Array, mu: Array, count: int
+) -> tuple[Array, Array]:
     """Choose pairs of observations, from every part of the arc, that are surely under half a turn apart.
 
     One partner of each lies about half a radian of circular motion later, or as near to that as there is.
@@ -68,17 +72,23 @@ def _pairs(times: Array, positions: Array, active: Array, mu: Array, count: int)
     # Pairs that all ended on the last observation would all fail if it were an outlier.
     partner = (
         jnp.searchsorted(
-            jnp.where(active, times, jnp.inf), times + 0.5 * unit, method="compare_all" if len(times) < 100 else "scan"
+            jnp.where(active, times, jnp.inf),
+            times + 0.5 * unit,
+            method="compare_all" if len(times) < 100 else "scan",
         )
         - 1
     )
     partner = jnp.clip(jnp.minimum(partner, index + (last + 1) // 2), index + 1, last)
     partner = jnp.where(times[partner] > times, partner, last)
     angle = (times[partner] - times) / jnp.minimum(unit, unit[partner])
-    quality = jnp.where((index < last) & (angle > 0), -abs(jnp.log(angle / 0.4)) - jnp.maximum(angle - 1, 0), jnp.nan)
-    first = jax.vmap(lambda part: _best(jnp.where(index * count // last == part, quality, quality - 1e3)))(
-        jnp.arange(count)
+    quality = jnp.where(
+        (index < last) & (angle > 0),
+        -abs(jnp.log(angle / 0.4)) - jnp.maximum(angle - 1, 0),
+        jnp.nan,
     )
+    first = jax.vmap(
+        lambda part: _best(jnp.where(index * count // last == part, quality, quality - 1e3))
+    )(jnp.arange(count))
     return first, partner[first]
 
 
@@ -106,10 +116,18 @@ def first_orbits(
             positions[first], positions[second], flight, mu, iterations=_LAMBERT_ITERATIONS
         )
         # Lambert's problem has no answer for a body that has not moved.
-        departure = jnp.where(jnp.isnan(departure), (positions[second] - positions[first]) / flight[:, None], departure)
+        departure = jnp.where(
+            jnp.isnan(departure),
+            (positions[second] - positions[first]) / flight[:, None],
+            departure,
+        )
         conic = [jnp.concatenate([position, sign * jnp.sqrt(mu) * velocity]) for sign in (1, -1)]
-        states = jnp.concatenate([jnp.stack(conic), jnp.concatenate([positions[first], departure], 1)])
-        return Starts(times[jnp.concatenate([jnp.stack([at, at]), first])], states, jnp.full(len(states), mu))
+        states = jnp.concatenate(
+            [jnp.stack(conic), jnp.concatenate([positions[first], departure], 1)]
+        )
+        return Starts(
+            times[jnp.concatenate([jnp.stack([at, at]), first])], states, jnp.full(len(states), mu)
+        )
 
     if not free_mu:
         return trials(mu)
@@ -117,6 +135,10 @@ def first_orbits(
     steps, distance = _gaps(times, positions, active)
     near = _best(-steps / distance**1.5)
     r1, r2 = positions[near], positions[near + 1]
-    swept = jnp.arctan2(jnp.linalg.norm(jnp.cross(r1, r2)), r1 @ r2) * jnp.linalg.norm(r1) * jnp.linalg.norm(r2)
+    swept = (
+        jnp.arctan2(jnp.linalg.norm(jnp.cross(r1, r2)), r1 @ r2)
+        * jnp.linalg.norm(r1)
+        * jnp.linalg.norm(r2)
+    )
     both = jax.vmap(trials)(jnp.stack([mu, (swept / steps[near]) ** 2 / p]))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), both)

@@ -1,5 +1,9 @@
-"""Turn a caller's arrays into a flat batch of problems, and say what is wrong with them."""
+"""Turn a caller's arrays into a flat batch of problems, and say what is wrong with them.
 
+Small batches padded, on the host, to one of a few shapes: padding costs milliseconds, and a new program seconds.
+"""
+
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -14,10 +18,11 @@ from jorbit.conics.covariance import is_covariance
 from jorbit.errors import InputError
 from jorbit.fitting.positions.search import Job
 from jorbit.fitting.problem import Data, Prior
+from jorbit.fitting.result import Fit
 from jorbit.runtime.arguments import batch_shape, check_trailing
+from jorbit.runtime.batched_loop import select
 from jorbit.runtime.compilation import is_traced
-from jorbit.runtime.elimination import inverse_cholesky
-from jorbit.runtime.queue import select
+from jorbit.runtime.linalg import inverse_cholesky
 
 
 class Arguments(NamedTuple):
@@ -38,19 +43,25 @@ class Arguments(NamedTuple):
 
 def is_ragged(rows: Any) -> bool:
     """Return whether this is a list of arrays of different lengths."""
-    return isinstance(rows, list | tuple) and len({len(row) if np.ndim(row) else -1 for row in rows}) > 1
+    return (
+        isinstance(rows, list | tuple)
+        and len({len(row) if np.ndim(row) else -1 for row in rows}) > 1
+    )
 
 
 def pad(rows: Any, length: int) -> Any:
     """Stack a list of arrays, extending each to `length` rows with zeros. Anything else is returned as it is."""
     if not is_ragged(rows):
         return rows
-    return np.stack([np.pad(row, [(0, length - len(row))] + [(0, 0)] * (np.ndim(row) - 1)) for row in rows])
+    return np.stack(
+        [np.pad(row, [(0, length - len(row))] + [(0, 0)] * (np.ndim(row) - 1)) for row in rows]
+    )
 
 
 def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return all(
-        a in (1, b) or (i > 1 and b == 1) for i, (a, b) in enumerate(zip(shape[::-1], target[::-1], strict=False))
+        a in (1, b) or (i > 1 and b == 1)
+        for i, (a, b) in enumerate(zip(shape[::-1], target[::-1], strict=False))
     )
 
 
@@ -66,21 +77,38 @@ def flatten(inputs: Arguments, name: str) -> tuple[Arguments, tuple[int, ...]]:
         raise InputError("Give sigma or covariance, not both.")
     if inputs.sigma is not None and not _broadcasts(inputs.sigma.shape, values.shape):
         if not _broadcasts((*inputs.sigma.shape, 1), values.shape):
-            raise InputError(f"sigma {inputs.sigma.shape} does not broadcast against {name} {values.shape}.")
+            raise InputError(
+                f"sigma {inputs.sigma.shape} does not broadcast against {name} {values.shape}."
+            )
         inputs = inputs._replace(sigma=inputs.sigma[..., None])
 
-    k = 6 if inputs.prior_mean is None or not inputs.prior_mean.ndim else inputs.prior_mean.shape[-1]
+    k = (
+        6
+        if inputs.prior_mean is None or not inputs.prior_mean.ndim
+        else inputs.prior_mean.shape[-1]
+    )
     cores = Arguments((m,), (m, d), (), (m, d), (m, d, d), (m,), (), (6,), (k,), (k, k))  # type: ignore[arg-type]
     given = {key: x for key, x in inputs._asdict().items() if x is not None and key != "context"}
-    for key, trailing in (("covariance", (d, d)), ("guess", (6,)), ("prior_covariance", (k, k)), ("mask", (m,))):
+    for key, trailing in (
+        ("covariance", (d, d)),
+        ("guess", (6,)),
+        ("prior_covariance", (k, k)),
+        ("mask", (m,)),
+    ):
         if key in given:
             check_trailing(key.replace("_", " "), given[key], *trailing)
     if "covariance" in given and given["covariance"].shape[-3:-2] not in [(), (1,), (m,)]:
-        raise InputError(f"covariance {given['covariance'].shape} must hold one matrix, or one for each of {m} times.")
-    shape = batch_shape(**{key: x.shape[: max(x.ndim - len(getattr(cores, key)), 0)] for key, x in given.items()})
+        raise InputError(
+            f"covariance {given['covariance'].shape} must hold one matrix, or one for each of {m} times."
+        )
+    shape = batch_shape(
+        **{key: x.shape[: max(x.ndim - len(getattr(cores, key)), 0)] for key, x in given.items()}
+    )
 
     def flat(x: Array, core: tuple[int, ...]) -> Array:
-        return x.__array_namespace__().broadcast_to(x, shape + core).reshape(math.prod(shape), *core)
+        return (
+            x.__array_namespace__().broadcast_to(x, shape + core).reshape(math.prod(shape), *core)
+        )
 
     def flat_context(x: Array) -> Array:
         if x.shape[: times.ndim] != times.shape:
@@ -110,7 +138,11 @@ def weights(inputs: Arguments, active: Array) -> tuple[Array, Array]:
     if inputs.covariance is not None:
         identity = jnp.broadcast_to(jnp.eye(inputs.values.shape[-1]), inputs.covariance.shape)
         return _whitening(select(active, inputs.covariance, identity))
-    sigma = jnp.ones_like(inputs.values) if inputs.sigma is None else jnp.where(active[..., None], inputs.sigma, 1)
+    sigma = (
+        jnp.ones_like(inputs.values)
+        if inputs.sigma is None
+        else jnp.where(active[..., None], inputs.sigma, 1)
+    )
     return 1 / sigma, ((sigma > 0) & (sigma < jnp.inf)).all(-1)
 
 
@@ -155,8 +187,12 @@ def job_of(inputs: Arguments, name: str, fewest: int) -> tuple[Job, dict[str, Ar
 
     # Padding may hold anything. A copy of a real observation keeps NaN out of the derivatives.
     rows = times, values, inputs.context
-    times, values, context = select(active, rows, tree.map(lambda x: jnp.broadcast_to(x[nearest], x.shape), rows))
-    data = Data(anchor, jnp.ones(6), times, values, weight, active, active, {"mu": mu}, context, prior)
+    times, values, context = select(
+        active, rows, tree.map(lambda x: jnp.broadcast_to(x[nearest], x.shape), rows)
+    )
+    data = Data(
+        anchor, jnp.ones(6), times, values, weight, active, active, {"mu": mu}, context, prior
+    )
     valid = ~functools.reduce(jnp.logical_or, (fault.any() for fault in faults.values()))
     return Job(data, mu, epoch, inputs.guess, valid), faults
 
@@ -168,6 +204,69 @@ def raise_first_fault(faults: dict[str, Array], shape: tuple[int, ...]) -> None:
     # A bad time or value can cause the faults of a whole problem, so those of one observation come first.
     for message, flags in sorted(faults.items(), key=lambda item: -item[1].ndim):
         for member, *row in np.argwhere(np.asarray(flags))[:1]:
-            problem = [f"problem {', '.join(map(str, np.unravel_index(member, shape)))}"] if shape else []
+            problem = (
+                [f"problem {', '.join(map(str, np.unravel_index(member, shape)))}"] if shape else []
+            )
             place = ", ".join(problem + [f"observation {i}" for i in row])
             raise InputError(f"Cannot fit{' ' if place else ''}{place}: {message}.")
+
+
+_PROBLEMS, _OBSERVATIONS = (1, 16, 64), (64, 512, 4096, 16_384)
+MOST_ROWS = _OBSERVATIONS[-1]  # in a padded batch
+_BRIEF_ROWS = 1024  # up to here, quickly compiled code takes a few milliseconds
+
+
+class Padding(NamedTuple):
+    """The numbers of problems, and of observations in each, before and after."""
+
+    problems: int
+    observations: int
+    padded_problems: int
+    padded_observations: int
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether the fit takes too little time to repay careful compilation."""
+        return self.padded_problems * self.padded_observations <= _BRIEF_ROWS
+
+    def widen(self, inputs: Arguments) -> Arguments:
+        """Return a flat batch with masked copies of its last observation and its last problem."""
+        rows = np.minimum(np.arange(self.padded_observations), self.observations - 1)
+        mask = np.zeros((self.padded_problems, self.padded_observations), bool)
+        mask[: self.problems, : self.observations] = True if inputs.mask is None else inputs.mask
+        by_row = {
+            key: getattr(inputs, key)
+            for key in ("times", "values", "sigma", "covariance", "context")
+        }
+        inputs = inputs._replace(**tree.map(lambda x: x[:, rows], by_row))
+        return tree.map(self.add_problems, inputs)._replace(mask=mask)
+
+    def add_problems(self, array: Array | np.ndarray) -> np.ndarray:
+        """Return an array with a row for each problem, the padding included."""
+        return _on_host(array)[np.minimum(np.arange(self.padded_problems), self.problems - 1)]
+
+    def drop_problems(self, array: Array) -> np.ndarray:
+        """Return the rows of the real problems."""
+        return _on_host(array)[: self.problems]
+
+    def trim(self, fit: Fit) -> Fit:
+        """Return the real problems and observations of a fit."""
+        fit = tree.map(self.drop_problems, fit)
+        by_row = {
+            key: getattr(fit, key)[:, : self.observations]
+            for key in ("residuals", "used", "outliers")
+        }
+        return dataclasses.replace(fit, **by_row)
+
+
+def _on_host(array: Array | np.ndarray) -> np.ndarray:
+    return array if is_traced(array) else np.asarray(array)  # type: ignore[return-value]
+
+
+def choose_padding(problems: int, observations: int, *, add_problems: bool) -> Padding | None:
+    """Return the padding of a batch, or None if it is large enough to deserve a program of its own."""
+    wide = next((band for band in _PROBLEMS if band >= problems > 0), None)
+    long = next((band for band in _OBSERVATIONS if band >= observations), None)
+    if wide is None or long is None or wide * long > MOST_ROWS:
+        return None
+    return Padding(problems, observations, wide if add_problems else problems, long)

@@ -11,18 +11,34 @@ from jaxtyping import Array, Bool, Float
 from jorbit.conics.propagation import propagate
 from jorbit.dynamics.two_body import TwoBody
 from jorbit.fitting import outliers
-from jorbit.fitting.minimise import Settings, Solution, degrees_of_freedom, differentiable, minimise, unsolved
+from jorbit.fitting.compiled_loop import (
+    Settings,
+    Solution,
+    degrees_of_freedom,
+    differentiable,
+    minimise,
+    unsolved,
+)
 from jorbit.fitting.positions.first_orbit import Starts, first_orbits
 from jorbit.fitting.problem import Data, Model, cartesian, position, state_scale, weigh
-from jorbit.fitting.result import DETERMINED_FRACTION, POOR_FIT_SIGMAS, Fit, is_unphysical, status_of
-from jorbit.runtime.elimination import inverse
-from jorbit.runtime.queue import in_groups, select
+from jorbit.fitting.result import (
+    DETERMINED_FRACTION,
+    POOR_FIT_SIGMAS,
+    Fit,
+    is_unphysical,
+    status_of,
+)
+from jorbit.runtime.batched_loop import in_groups, select
+from jorbit.runtime.linalg import inverse
 from jorbit.status import Status
 from jorbit.units import implied_speed_unit
 
 _ATTEMPTS = 4  # starts to try before accepting a poor fit
 _ROUNDS = 16  # of growing the arc or dropping outliers, for each start
-_PAIRS, _ROBUST_PAIRS = 3, 10  # with a third of the data bad, all of ten pairs fail three times in a thousand
+_PAIRS, _ROBUST_PAIRS = (
+    3,
+    10,
+)  # with a third of the data bad, all of ten pairs fail three times in a thousand
 # A miss below this fraction of the distance is nearly linear in the orbit, and safe to fit.
 _REACH = 0.2
 # An outlier is as rare as a normal deviate this large: one good observation in 4,000 is lost.
@@ -79,16 +95,22 @@ def _trials(model: Model, settings: Settings, job: Job) -> _Trials:
     data, mu = job.data, job.mu
     if job.guess is None:
         pairs = _ROBUST_PAIRS if settings.leverage else _PAIRS
-        starts = first_orbits(data.times, data.values, data.active, mu, pairs=pairs, free_mu=bool(model.free))
+        starts = first_orbits(
+            data.times, data.values, data.active, mu, pairs=pairs, free_mu=bool(model.free)
+        )
     else:
-        state = model.dynamics.replace(**data.parameters)(job.guess, job.epoch, (data.anchor - job.epoch)[None])
+        state = model.dynamics.replace(**data.parameters)(
+            job.guess, job.epoch, (data.anchor - job.epoch)[None]
+        )
         starts = Starts(data.anchor[None], state, mu[None])
     scale = jax.vmap(state_scale)(starts.state, starts.mu)
     x = jnp.concatenate([starts.state / scale, (starts.mu / mu)[:, None][:, : len(model.free)]], 1)
     if job.guess is not None:
         return _Trials(starts.time, scale, x, data.active[None])
 
-    predicted = propagate(starts.state[:, None], data.times[None] - starts.time[:, None], starts.mu[:, None])
+    predicted = propagate(
+        starts.state[:, None], data.times[None] - starts.time[:, None], starts.mu[:, None]
+    )
     miss = jnp.sum(weigh(data.weight[None], predicted[..., :3] - data.values[None]) ** 2, -1)
     # Logarithms let neither an outlier nor a lost phase at the far end hide a good start.
     score = jnp.sum(jnp.where(data.active[None], jnp.log(miss + 1e-12 * _reach(data)[None]), 0), 1)
@@ -121,13 +143,17 @@ def _is_good(model: Model, settings: Settings, solution: Solution, data: Data) -
     return (solution.chi_square <= limit) & (2 * data.used.sum() > data.active.sum())
 
 
-def _next_used(model: Model, settings: Settings, solution: Solution, data: Data, rounds: Array) -> Array:
+def _next_used(
+    model: Model, settings: Settings, solution: Solution, data: Data, rounds: Array
+) -> Array:
     if solution.leverage is not None:
         score = outliers.leave_one_out_scores(solution.residuals, solution.leverage, data.used)
         limit = outliers.chi_square_limit(jnp.array(data.values.shape[-1]), _OUTLIER_SIGMAS)
         # With no sigmas the median sets the limit, and exact data must not lose points to their rounding.
         limit = limit if settings.known_sigma else 1e-24 * jnp.max(data.values**2)
-        limit = jnp.maximum(limit, outliers.MEDIAN_MULTIPLE * outliers.masked_median(score, data.active))
+        limit = jnp.maximum(
+            limit, outliers.MEDIAN_MULTIPLE * outliers.masked_median(score, data.active)
+        )
         worst = jnp.max(jnp.where(data.used, score, 0))
         return data.active & outliers.is_inlier(score, data.used, limit, worst, rounds)
     if model.measure is not position:
@@ -137,21 +163,40 @@ def _next_used(model: Model, settings: Settings, solution: Solution, data: Data,
 
 
 def _review(
-    model: Model, settings: Settings, search: _Search, solution: Solution, data: Data, trials: _Trials
+    model: Model,
+    settings: Settings,
+    search: _Search,
+    solution: Solution,
+    data: Data,
+    trials: _Trials,
 ) -> _Search:
     """After a minimisation: go on with other observations, start again elsewhere, or stop."""
     used = _next_used(model, settings, solution, data, search.rounds)
-    ended = (used == data.used).all() | (search.rounds == _ROUNDS - 1) | ~jnp.isfinite(solution.chi_square)
+    ended = (
+        (used == data.used).all()
+        | (search.rounds == _ROUNDS - 1)
+        | ~jnp.isfinite(solution.chi_square)
+    )
     left_out = (data.active & ~data.used).sum()
     loss = solution.chi_square / jnp.maximum(_dof(model, data), 1) * (1 + left_out) ** 0.5
     good = _is_good(model, settings, solution, data) & solution.converged
     improved = ended & (good | (loss < search.best.loss))
-    best = select(improved, _Attempt(solution, data.anchor, data.constants, data.used, loss), search.best)
+    best = select(
+        improved, _Attempt(solution, data.anchor, data.constants, data.used, loss), search.best
+    )
 
     attempt = search.attempt + ended
     x, used = select(ended, (trials.x[attempt], trials.used[attempt]), (solution.x, used))
     done = ended & (good | (attempt == len(trials.x)))
-    new = _Search(best, x, used, attempt, jnp.where(ended, 0, search.rounds + 1), search.steps + solution.steps, done)
+    new = _Search(
+        best,
+        x,
+        used,
+        attempt,
+        jnp.where(ended, 0, search.rounds + 1),
+        search.steps + solution.steps,
+        done,
+    )
     return select(search.done, search, new)
 
 
@@ -161,45 +206,67 @@ def _all_trials(model: Model, jobs: Job, max_steps: Array, *, settings: Settings
     return jax.vmap(functools.partial(_trials, model, settings))(jobs)
 
 
-def _search(trials: _Trials, model: Model, jobs: Job, max_steps: Array, *, settings: Settings) -> _Attempt:
+def _search(
+    trials: _Trials, model: Model, jobs: Job, max_steps: Array, *, settings: Settings
+) -> _Attempt:
     model, jobs = lax.stop_gradient((model, jobs))
 
     def begin(job: Job, trials: _Trials) -> _Search:
         nothing = unsolved(trials.x[0] * jnp.nan, job.data, settings)
-        best = _Attempt(nothing, trials.anchor[0], trials.scale[0], job.data.active, nothing.chi_square)
+        best = _Attempt(
+            nothing, trials.anchor[0], trials.scale[0], job.data.active, nothing.chi_square
+        )
         zero = jnp.int32(0)
         return _Search(best, trials.x[0], trials.used[0], zero, zero, zero, ~job.valid)
 
     def current(search: _Search, data: Data, trials: _Trials) -> Data:
-        return _posed(data, trials.anchor[search.attempt], trials.scale[search.attempt], search.used)
+        return _posed(
+            data, trials.anchor[search.attempt], trials.scale[search.attempt], search.used
+        )
 
     def one_round(search: _Search) -> _Search:
         data = jax.vmap(current)(search, jobs.data, trials)
         solution = minimise(model, search.x, data, ~search.done, max_steps, settings)
         return jax.vmap(functools.partial(_review, model, settings))(search, solution, data, trials)
 
-    search = lax.while_loop(lambda search: ~search.done.all(), one_round, jax.vmap(begin)(jobs, trials))
-    return search.best._replace(solution=search.best.solution._replace(steps=search.steps, leverage=None))
+    search = lax.while_loop(
+        lambda search: ~search.done.all(), one_round, jax.vmap(begin)(jobs, trials)
+    )
+    return search.best._replace(
+        solution=search.best.solution._replace(steps=search.steps, leverage=None)
+    )
 
 
 def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fit:
     data = _posed(job.data, attempt.anchor, attempt.scale, attempt.used)
     solution, dof = differentiable(model, attempt.solution, data), _dof(model, data)
-    root = solution.root if settings.known_sigma else solution.root * jnp.sqrt(solution.chi_square / dof)
+    root = (
+        solution.root
+        if settings.known_sigma
+        else solution.root * jnp.sqrt(solution.chi_square / dof)
+    )
 
     def at_epoch(x: Array) -> Array:
         state, dynamics, _ = model.orbit(x, data)
-        return model.unknowns(dynamics(state, data.anchor, (job.epoch - data.anchor)[None])[0], dynamics)
+        return model.unknowns(
+            dynamics(state, data.anchor, (job.epoch - data.anchor)[None])[0], dynamics
+        )
 
-    unknowns, spread = jax.vmap(lambda column: jax.jvp(at_epoch, (solution.x,), (column,)), 1, (None, 1))(root)
+    unknowns, spread = jax.vmap(
+        lambda column: jax.jvp(at_epoch, (solution.x,), (column,)), 1, (None, 1)
+    )(root)
     # The unknowns are of order 1, so their variances are relative ones. Exact data with no sigmas have no
     # variance even where nothing constrains them, which only the rank reveals.
     full_rank = jnp.sum(solution.root**2) < 1e20 * jnp.min(jnp.diag(solution.root) ** 2)
     determined = (jnp.sum(root**2, 1).max() < DETERMINED_FRACTION**2) & full_rank
     good = _is_good(model, settings, solution, data)
-    errors = weigh(1 / data.weight if data.weight.ndim == 2 else inverse(data.weight), solution.residuals)
+    errors = weigh(
+        1 / data.weight if data.weight.ndim == 2 else inverse(data.weight), solution.residuals
+    )
     parameters = dict(zip(model.free, unknowns[6:], strict=True))
-    unphysical = job.valid & is_unphysical(unknowns[:6], parameters.get("mu", job.mu), implied_speed_unit(job.mu))
+    unphysical = job.valid & is_unphysical(
+        unknowns[:6], parameters.get("mu", job.mu), implied_speed_unit(job.mu)
+    )
     status = status_of(job.valid, solution.converged, good, determined)
     return Fit(
         state=unknowns[:6],
@@ -220,7 +287,9 @@ def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fi
     )
 
 
-def _all_reports(attempts: _Attempt, model: Model, jobs: Job, max_steps: Array, *, settings: Settings) -> Fit:
+def _all_reports(
+    attempts: _Attempt, model: Model, jobs: Job, max_steps: Array, *, settings: Settings
+) -> Fit:
     return jax.vmap(functools.partial(_report, model, settings))(jobs, attempts)
 
 

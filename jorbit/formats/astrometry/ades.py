@@ -8,11 +8,11 @@ import xml.sax.handler
 import defusedxml.expatreader
 import numpy as np
 
-from jorbit.formats.text.cells import matches
-from jorbit.formats.text.decoding import Text
-from jorbit.formats.text.layouts import Layout, find_layout
-from jorbit.formats.text.stores import record_table
-from jorbit.formats.text.tables import Table, text_table
+from jorbit.formats.table.cells import matches
+from jorbit.formats.table.columnar_sources import record_table
+from jorbit.formats.table.decoding import Text
+from jorbit.formats.table.layouts import Layout, find_layout
+from jorbit.formats.table.table import Table, text_table
 
 _RECORD_ELEMENTS = ("optical", "offset", "occultation", "radar")
 
@@ -67,7 +67,9 @@ def xml_table(text: Text) -> Table:
             error.getLineNumber(),
         )
     if not handler.records:
-        text.log.fail("the XML holds no ADES <optical> or <radar> element. Give a file with astrometry.")
+        text.log.fail(
+            "the XML holds no ADES <optical> or <radar> element. Give a file with astrometry."
+        )
     return record_table(handler.records, text.log, handler.lines)
 
 

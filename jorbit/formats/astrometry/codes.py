@@ -1,6 +1,6 @@
 """The MPC's codes for star catalogues and techniques, beside the names that ADES gives them."""
 
-from jorbit.formats.text.headings import squeezed
+from jorbit.formats.table.headings import squeezed
 
 _CATALOG_NAMES = (
     "a:USNOA1 b:USNOSA1 c:USNOA2 d:USNOSA2 e:UCAC1 f:Tyc1 g:Tyc2 h:GSC1.0 i:GSC1.1 j:GSC1.2 k:GSC2.2 l:ACT m:GSCACT "
@@ -18,7 +18,16 @@ _CATALOGS = {squeezed(entry[2:]): entry[0] for entry in _CATALOG_NAMES.split()}
 TECHNIQUES = {
     **dict.fromkeys("CcDSVW", "CCD"),
     **dict.fromkeys("P AZ", "PHO"),
-    **{"B": "CMO", "T": "MER", "M": "MIC", "e": "ENC", "E": "OCC", "H": "PMT", "N": "NOR", "n": "VID"},
+    **{
+        "B": "CMO",
+        "T": "MER",
+        "M": "MIC",
+        "e": "ENC",
+        "E": "OCC",
+        "H": "PMT",
+        "N": "NOR",
+        "n": "VID",
+    },
 }
 
 

@@ -16,13 +16,13 @@ from jorbit.designations import Designations, pack, unpack
 from jorbit.errors import InputError
 from jorbit.formats.astrometry import radar
 from jorbit.formats.astrometry.codes import TECHNIQUES
+from jorbit.formats.astrometry.observation_tables import table_sightings
+from jorbit.formats.astrometry.observer_positions import UNLISTED, apply_site, commented_site
 from jorbit.formats.astrometry.sightings import Sightings
-from jorbit.formats.astrometry.sites import UNLISTED, apply_site, commented_site
-from jorbit.formats.astrometry.tables import table_sightings
-from jorbit.formats.text.cells import Rows
-from jorbit.formats.text.decoding import PathLike, Text
-from jorbit.formats.text.reporting import Log, shown
-from jorbit.formats.text.stores import record_table
+from jorbit.formats.table.cells import Rows
+from jorbit.formats.table.columnar_sources import record_table
+from jorbit.formats.table.decoding import PathLike, Text
+from jorbit.formats.table.reporting import Log, shown
 from jorbit.formats.writers import open_output
 from jorbit.records.observations import Observations
 from jorbit.sites import NOWHERE, Vector
@@ -37,7 +37,9 @@ _NO_RECORD = re.compile(
     r"\s*(#|$|(COD|CON|OBS|MEA|TEL|NET|BND|COM|NUM|ACK|AC2)(\s|$)|</?\w+>"
     r"|[-=]{2,} *((?i:end) *[-=]*)?$)"  # a rule, or the line with which Astrometrica closes a report
 )
-_TAG = re.compile(r"</?[a-zA-Z]+>")  # what copying from a web page leaves around the first and the last line
+_TAG = re.compile(
+    r"</?[a-zA-Z]+>"
+)  # what copying from a web page leaves around the first and the last line
 _SITE_COMMENT = re.compile(r"(?i)\s*COM\s+Long(\.|itude\b)")
 _DATE = re.compile(r"(\d{4}) ([ \d]\d) ([ \d]\d)(\.\d*)? *")
 _SEXAGESIMAL = re.compile(r"([ \d-]\d)(?: ([ \d]\d))?(?: ([ \d]\d))?(\.\d*)? *")
@@ -81,12 +83,19 @@ def _lines(text: Text, prose: bool) -> Iterator[tuple[int, str]]:
         dated = _DATE.fullmatch(line[15:32])
         if _SITE_COMMENT.match(line):
             yield number, line
-        elif line.startswith("#") or (not dated and (_NO_RECORD.match(line) or (prose and not RECORD.match(line)))):
+        elif line.startswith("#") or (
+            not dated and (_NO_RECORD.match(line) or (prose and not RECORD.match(line)))
+        ):
             continue
-        elif len(line) == 160 and _DATE.fullmatch(line[95:112]):  # the MPC's database joins a record's two lines
+        elif len(line) == 160 and _DATE.fullmatch(
+            line[95:112]
+        ):  # the MPC's database joins a record's two lines
             yield from ((number, line[:80]), (number, line[80:]))
         elif len(line) < 80 or line[80:81].strip():
-            text.log.bad(number, f"the line has {len(line)} columns, where an MPC record has 80. Realign or remove it.")
+            text.log.bad(
+                number,
+                f"the line has {len(line)} columns, where an MPC record has 80. Realign or remove it.",
+            )
         else:
             yield number, line
 
@@ -133,17 +142,26 @@ def read_mpc80(text: Text, *, prose: bool = False) -> list[Sightings]:
     deleted = {_pair_key(line)[:3] for _, line, _ in firsts if line[14] in "Xx"}
     for key, orphans in seconds.items():
         for number, _ in orphans if key[:3] not in deleted else ():
-            log.bad(number, "this second line has no first line with the same date and site. Restore it.")
+            log.bad(
+                number,
+                "this second line has no first line with the same date and site. Restore it.",
+            )
     parts = [_assemble(records, log)] if records else []
     if echoes:
-        parts.append(table_sightings(record_table([one for _, one in echoes], log, [line for line, _ in echoes])))
+        parts.append(
+            table_sightings(
+                record_table([one for _, one in echoes], log, [line for line, _ in echoes])
+            )
+        )
     return parts
 
 
 def _aligned(raw: str) -> str:
     line = raw.rstrip().expandtabs()
     # Copying often loses the blanks where an unnumbered object's number would be.
-    return line.rjust(80) if len(line) in (75, 76) and _DATE.fullmatch(line.rjust(80)[15:32]) else line
+    return (
+        line.rjust(80) if len(line) in (75, 76) and _DATE.fullmatch(line.rjust(80)[15:32]) else line
+    )
 
 
 def _pair_key(line: str) -> tuple[str, str, str, str]:
@@ -152,23 +170,35 @@ def _pair_key(line: str) -> tuple[str, str, str, str]:
 
 def _checked_date(line: str, second: tuple[int, str] | None) -> re.Match[str]:
     if not (date := _DATE.fullmatch(line[15:32])):
-        raise InputError(f"the date {shown(line[15:32])} in columns 16-32 is not YYYY MM DD.ddddd. Correct it.")
+        raise InputError(
+            f"the date {shown(line[15:32])} in columns 16-32 is not YYYY MM DD.ddddd. Correct it."
+        )
     if second is None and line[14] in _NEEDS_SECOND_LINE:
-        raise InputError(f"the record lacks its second line, with {line[14].lower()!r} in column 15. Restore it.")
+        raise InputError(
+            f"the record lacks its second line, with {line[14].lower()!r} in column 15. Restore it."
+        )
     return date
 
 
-def _read_record(number: int, line: str, date: re.Match[str], second: tuple[int, str] | None) -> _Record:
+def _read_record(
+    number: int, line: str, date: re.Match[str], second: tuple[int, str] | None
+) -> _Record:
     hours, hours_digit = _sexagesimal(line[32:44])
     if not hours <= 24 or line[32:34] == "-0":
-        raise InputError(f"the right ascension {shown(line[32:44])} is not HH MM SS.ss. Correct columns 33-44.")
+        raise InputError(
+            f"the right ascension {shown(line[32:44])} is not HH MM SS.ss. Correct columns 33-44."
+        )
     degrees, degrees_digit = _sexagesimal(line[45:56])
     if not 0 <= degrees <= 90 or "-" in line[45:47] or line[44] not in "+-":
-        raise InputError(f"the declination {shown(line[44:56])} is not ±DD MM SS.s. Correct columns 45-56.")
+        raise InputError(
+            f"the declination {shown(line[44:56])} is not ±DD MM SS.s. Correct columns 45-56."
+        )
     if not line[:12].strip():
         raise InputError("the designation is blank. Put one in columns 1-12.")
     if " " in line[77:80]:
-        raise InputError(f"the observatory code {shown(line[77:80])} is incomplete. Correct columns 78-80.")
+        raise InputError(
+            f"the observatory code {shown(line[77:80])} is incomplete. Correct columns 78-80."
+        )
     # The sign is read apart from the degrees, which may be -00.
     dec = math.radians(-degrees if line[44] == "-" else degrees)
     offset, geodetic = _observer(*second) if second else (NOWHERE, NOWHERE)
@@ -213,9 +243,15 @@ def _decimal(field: str) -> float:
 def _observer(number: int, line: str) -> tuple[Vector, Vector]:
     """Return a second line's spacecraft offset and roving site, one of which is NaN."""
     if line[14] in "vw":
-        longitude, latitude, height = _decimal(line[34:45]), _decimal(line[45:56]), _decimal(line[56:62])
+        longitude, latitude, height = (
+            _decimal(line[34:45]),
+            _decimal(line[45:56]),
+            _decimal(line[56:62]),
+        )
         if not (abs(longitude) <= 360 and abs(latitude) <= 90 and math.isfinite(height)):
-            raise InputError(f"the site {shown(line[34:61])} on line {number} is unreadable. Correct it.")
+            raise InputError(
+                f"the site {shown(line[34:61])} on line {number} is unreadable. Correct it."
+            )
         return NOWHERE, (math.radians(longitude), math.radians(latitude), height)
     unit = {"1": 1 / AU_KM, "2": 1.0}.get(line[32], math.nan)
     x, y, z = (_decimal(line[start : start + 12]) * unit for start in (34, 46, 58))
@@ -257,7 +293,10 @@ def _coarsest(value: float, rounding: float, digits: Sequence[float]) -> int:
     The error model reads a record's precision from its digits, so added zeros would shrink its sigma.
     """
     for place, digit in enumerate(digits):
-        if digit <= rounding * (1 + _SLACK) and abs(math.remainder(value, digit)) <= _SLACK * rounding:
+        if (
+            digit <= rounding * (1 + _SLACK)
+            and abs(math.remainder(value, digit)) <= _SLACK * rounding
+        ):
             return place
     return len(digits) - 1
 
@@ -270,8 +309,12 @@ def _sexagesimal_text(value: float, rounding: float, most_decimals: int) -> str:
     fields, decimals = forms[place]
     # Rounding comes before splitting, so that no field can round up to 60.
     whole, fraction = divmod(round(value * counts[place]), 10**decimals)
-    parts = [whole // 60, whole % 60] if fields == 2 else [whole // 3600, whole // 60 % 60, whole % 60]
-    return " ".join(f"{part:02d}" for part in parts) + (f".{fraction:0{decimals}d}" if decimals else "")
+    parts = (
+        [whole // 60, whole % 60] if fields == 2 else [whole // 3600, whole // 60 % 60, whole % 60]
+    )
+    return " ".join(f"{part:02d}" for part in parts) + (
+        f".{fraction:0{decimals}d}" if decimals else ""
+    )
 
 
 def _direction_text(ra: float, dec: float, rounding: np.ndarray) -> str:
@@ -289,7 +332,9 @@ def _date_text(jd: float, rounding: float) -> str:
     fraction = float((jd - start[0]) * 0.5 / (utc_of_day(start, np.array([0.5])) - start)[0])
     decimals = _coarsest(fraction, rounding, [10.0**-count for count in range(_DAY_DECIMALS + 1)])
     # Rounding comes before splitting, so that the fraction cannot round up to the next day.
-    days, ticks = divmod(int(start[0]) * 10**decimals + round(fraction * 10**decimals), 10**decimals)
+    days, ticks = divmod(
+        int(start[0]) * 10**decimals + round(fraction * 10**decimals), 10**decimals
+    )
     year, month, day, _ = erfa.jd2cal(days, 0.5)
     digits = f"{ticks:0{decimals}d}" if decimals else ""
     return f"{year:04d} {month:02d} {day:02d}.{digits:{_DAY_DECIMALS}}"
@@ -305,8 +350,15 @@ def _signed_text(value: float, decimals: int) -> str:
 def _record_lines(table: Observations, row: int) -> list[str]:
     jd, ra, dec = float(table.jd_utc[row]), float(table.ra[row]), float(table.dec[row])
     site, magnitude = str(table.site[row]), table.magnitude[row]
-    if not (2_299_160.5 <= jd < 5_373_484 and math.isfinite(ra) and abs(dec) <= math.pi / 2 and len(site) == 3):
-        raise InputError(f"observation {row} has no valid date, direction or 3-character site. Remove it.")
+    if not (
+        2_299_160.5 <= jd < 5_373_484
+        and math.isfinite(ra)
+        and abs(dec) <= math.pi / 2
+        and len(site) == 3
+    ):
+        raise InputError(
+            f"observation {row} has no valid date, direction or 3-character site. Remove it."
+        )
     date = _date_text(jd, math.nan if table.time_rounding is None else table.time_rounding[row])
     direction = _direction_text(ra, dec, table.rounding[row])
     # Of two letters, a survey's initial comes before the band, and a system's after it.
@@ -314,7 +366,9 @@ def _record_lines(table: Observations, row: int) -> list[str]:
     brightness = f"{magnitude:5.2f}{band:1.1}" if -9 < magnitude < 99 else ""
     # A catalogue's code would have the bias taken out a second time.
     catalog = (
-        "" if table.catalog is None or (table.debiased is not None and table.debiased[row]) else table.catalog[row]
+        ""
+        if table.catalog is None or (table.debiased is not None and table.debiased[row])
+        else table.catalog[row]
     )
     technique = "" if table.technique is None else table.technique[row]
     first = f"{direction:33}{brightness:6}{catalog}"
@@ -328,4 +382,7 @@ def _record_lines(table: Observations, row: int) -> list[str]:
         longitude, latitude = np.degrees(table.geodetic[row, :2])
         place = f"1 {longitude % 360:10.6f} {latitude:+010.6f} {table.geodetic[row, 2]:5.0f}"
         bodies = {"V": first, "v": place}
-    return [f"{pack(str(table.name[row]))}  {note}{date}{body:45}{site}" for note, body in bodies.items()]
+    return [
+        f"{pack(str(table.name[row]))}  {note}{date}{body:45}{site}"
+        for note, body in bodies.items()
+    ]

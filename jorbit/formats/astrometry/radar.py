@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from jorbit.designations import Designations, designations_in
 from jorbit.errors import InputError
-from jorbit.formats.text.reporting import shown
+from jorbit.formats.table.reporting import shown
 
 Record = dict[str, object]
 
@@ -20,8 +20,28 @@ JPL_ROW = re.compile(
 )
 
 # JPL's stations that have an MPC code.
-_STATIONS = {1: "251", 2: "254", 9: "256", 13: "252", 14: "253", 25: "257", 26: "316", 34: "272", 35: "263"}
-_STATIONS |= {36: "264", 38: "255", 43: "265", 47: "271", 63: "R47", 70: "R46", 73: "259", 74: "287", 86: "308"}
+_STATIONS = {
+    1: "251",
+    2: "254",
+    9: "256",
+    13: "252",
+    14: "253",
+    25: "257",
+    26: "316",
+    34: "272",
+    35: "263",
+}
+_STATIONS |= {
+    36: "264",
+    38: "255",
+    43: "265",
+    47: "271",
+    63: "R47",
+    70: "R46",
+    73: "259",
+    74: "287",
+    86: "308",
+}
 
 
 def named(designations: Designations) -> Record:
@@ -34,7 +54,9 @@ def station(code: object) -> str:
     if not re.fullmatch(r"-[0-9]{1,4}", text := str(code).strip().removesuffix(".0")):
         return text
     if int(text[1:]) not in _STATIONS:
-        raise InputError(f"JPL's station {text} is not known. Put the site's MPC code in its place.")
+        raise InputError(
+            f"JPL's station {text} is not known. Put the site's MPC code in its place."
+        )
     return _STATIONS[int(text[1:])]
 
 
@@ -68,7 +90,9 @@ def jpl_record(row: Mapping[str, object]) -> Record:
 def jpl_line(line: str) -> Record:
     """Restate a line of JPL's tab-separated form."""
     if not (match := JPL_ROW.match(line[:300])):
-        raise InputError(f"the line does not have JPL's fields {', '.join(JPL_FIELDS)}. Restore or remove it.")
+        raise InputError(
+            f"the line does not have JPL's fields {', '.join(JPL_FIELDS)}. Restore or remove it."
+        )
     return jpl_record(dict(zip(JPL_FIELDS, match.groups(), strict=True)))
 
 
@@ -76,7 +100,10 @@ def _implied(field: str, decimals: int, exponent: int = 0) -> str:
     """Return a number whose decimal point is implied by its columns, and whose last digits may be blank."""
     if not field.strip():
         return ""
-    whole, fraction = field[: len(field) - decimals].replace(" ", ""), field[len(field) - decimals :].replace(" ", "0")
+    whole, fraction = (
+        field[: len(field) - decimals].replace(" ", ""),
+        field[len(field) - decimals :].replace(" ", "0"),
+    )
     return f"{whole if whole.strip('+-') else whole + '0'}.{fraction}e{exponent}"
 
 

@@ -15,15 +15,17 @@ from jorbit.dates import day_start, utc_of_day
 from jorbit.designations import designations_in
 from jorbit.errors import InputError
 from jorbit.formats.astrometry.codes import TECHNIQUES
+from jorbit.formats.astrometry.observation_tables import table_sightings
 from jorbit.formats.astrometry.radar import Record, named, station
 from jorbit.formats.astrometry.sightings import Sightings
-from jorbit.formats.astrometry.tables import table_sightings
-from jorbit.formats.text.decoding import Text
-from jorbit.formats.text.reporting import shown
-from jorbit.formats.text.stores import record_table
+from jorbit.formats.table.columnar_sources import record_table
+from jorbit.formats.table.decoding import Text
+from jorbit.formats.table.reporting import shown
 from jorbit.records.observations import Observations
 
-RECORD = re.compile(r".{11,40}[OSRV] . . \d{4} \d\d \d\d(\.\d+ +\d\.\d+E[+-]\d\d | \d\d:\d\d:\d\d )")
+RECORD = re.compile(
+    r".{11,40}[OSRV] . . \d{4} \d\d \d\d(\.\d+ +\d\.\d+E[+-]\d\d | \d\d:\d\d:\d\d )"
+)
 
 # The name's field has 11 columns at NEODyS and 14 at NEOCC. It ends where the kind of record and the date begin.
 _NAME_WIDTH = 11
@@ -31,7 +33,9 @@ _NAME = re.compile(r".{11,40}?(?=[A-Z] . . \d{4} \d\d \d\d)")
 _LIGHT_KM_S = SPEED_OF_LIGHT * AU_KM / DAY_S
 # The file gives a range rate, which is the same Doppler shift at any frequency that is used both ways.
 _NOMINAL_MHZ = 8560.0
-_OPTICAL_GAPS = re.compile(r".{49} \d\d \d\d .{6} .{19} [TF] .{18}[+-]\d\d \d\d .{5} .{19} [TF] .{45}")
+_OPTICAL_GAPS = re.compile(
+    r".{49} \d\d \d\d .{6} .{19} [TF] .{18}[+-]\d\d \d\d .{5} .{19} [TF] .{45}"
+)
 
 
 def _number(field: str, what: str) -> float:
@@ -40,17 +44,25 @@ def _number(field: str, what: str) -> float:
             return value
     except ValueError:
         pass
-    raise InputError(f"{what} is {shown(field.strip())}, which is not a number. Get the file again.")
+    raise InputError(
+        f"{what} is {shown(field.strip())}, which is not a number. Get the file again."
+    )
 
 
 def _optical(line: str, second: str | None) -> tuple[Record, tuple[float, float]]:
     if not _OPTICAL_GAPS.match(line):
-        raise InputError("the line is cut short, or its fields are not in the columns of a .rwo file. Get it again.")
-    year, month, day = (_number(field, "the date") for field in (line[17:21], line[22:24], line[25:39]))
+        raise InputError(
+            "the line is cut short, or its fields are not in the columns of a .rwo file. Get it again."
+        )
+    year, month, day = (
+        _number(field, "the date") for field in (line[17:21], line[22:24], line[25:39])
+    )
     start = day_start(*np.array([[year], [month], [day // 1]]))
     if not 2e6 < start[0] < 3e6:
         raise InputError(f"the date {shown(line[17:39].strip())} does not exist. Correct it.")
-    cosine = math.cos(math.radians(_number(line[103:106], "Dec") + _number(line[103] + line[107:109], "Dec") / 60))
+    cosine = math.cos(
+        math.radians(_number(line[103:106], "Dec") + _number(line[103] + line[107:109], "Dec") / 60)
+    )
     record: Record = {
         "jd_utc": utc_of_day(start, np.array([day % 1]))[0],
         "precTime": _number(line[39:49], "the date's accuracy") * 1e6,
@@ -69,10 +81,18 @@ def _optical(line: str, second: str | None) -> tuple[Record, tuple[float, float]
     }
     if line[13] in "SV":
         if second is None:
-            raise InputError("the record lacks its second line, with the observer's position. Restore it.")
+            raise InputError(
+                "the record lacks its second line, with the observer's position. Restore it."
+            )
         words = second[34:].split()
-        system = "WGS84" if line[13] == "V" else {"1": "ICRF_KM", "2": "ICRF_AU"}.get("".join(words[:1]), "?")
-        record |= {"sys": system} | dict(zip(("pos1", "pos2", "pos3"), words[line[13] == "S" : -1], strict=False))
+        system = (
+            "WGS84"
+            if line[13] == "V"
+            else {"1": "ICRF_KM", "2": "ICRF_AU"}.get("".join(words[:1]), "?")
+        )
+        record |= {"sys": system} | dict(
+            zip(("pos1", "pos2", "pos3"), words[line[13] == "S" : -1], strict=False)
+        )
     bias = _number(line[85:93], "RA's bias"), _number(line[138:146], "Dec's bias")
     return record | {"debiased": any(bias)}, bias
 
@@ -108,7 +128,9 @@ def read_rwo(text: Text) -> list[Sightings]:
     optical: dict[int, Record] = {}
     radar: dict[int, Record] = {}
     biases = {}
-    for (number, label, line), (_, _, following) in zip(rows, [*rows[1:], (0, "", "")], strict=False):
+    for (number, label, line), (_, _, following) in zip(
+        rows, [*rows[1:], (0, "", "")], strict=False
+    ):
         name = named(designations_in(re.sub(r"^(\d{4})([A-Z]{2})", r"\1 \2", label)))
         try:
             if line[11] in "RV":
@@ -119,8 +141,15 @@ def read_rwo(text: Text) -> list[Sightings]:
                 optical[number] = name | record
         except InputError as error:
             log.bad(number, str(error))
-    parts = [table_sightings(record_table([*one.values()], log, [*one])) for one in (optical, radar) if one]
-    return [part._replace(optical=_debiased(part.optical, biases)) if part.optical else part for part in parts]
+    parts = [
+        table_sightings(record_table([*one.values()], log, [*one]))
+        for one in (optical, radar)
+        if one
+    ]
+    return [
+        part._replace(optical=_debiased(part.optical, biases)) if part.optical else part
+        for part in parts
+    ]
 
 
 def _debiased(optical: Observations, biases: dict[int, tuple[float, float]]) -> Observations:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jorbit.designations import Designations, designations_in, object_names
-from jorbit.formats.text.reporting import Log, counted, default_name, shown
+from jorbit.formats.table.reporting import Log, counted, default_name, shown
 from jorbit.records.observations import Observations, Radar, repeats
 
 NAMELESS = ("", "", "")
@@ -33,11 +33,16 @@ def _names(files: Sequence[Sequence[Sightings]], logs: Sequence[Log]) -> list[st
     rows += [row for part in parts for row in part.radar_designations]
     if len(files) > 1:
         # One file's "(433) Eros" is another's 433.
-        parsed = {row: designations_in(row[2]) if row[2] and not any(row[:2]) else row for row in set(rows)}
+        parsed = {
+            row: designations_in(row[2]) if row[2] and not any(row[:2]) else row
+            for row in set(rows)
+        }
         rows = [parsed[row] for row in rows]
     names = object_names(rows)
     nameless = [
-        log for log, file in zip(logs, files, strict=True) if any(NAMELESS in part.designations for part in file)
+        log
+        for log, file in zip(logs, files, strict=True)
+        if any(NAMELESS in part.designations for part in file)
     ]
     others = set(names) - {""}
     default = min(others) if len(others) == 1 else default_name((nameless or logs)[0].source)
@@ -52,7 +57,12 @@ def as_one_set(files: Sequence[Sequence[Sightings]], logs: Sequence[Log]) -> Obs
     source = ", ".join(log.source for log in logs)
 
     def joined(field: str, names: np.ndarray) -> tuple:
-        pairs = [(k, one) for k, file in enumerate(files) for part in file if (one := getattr(part, field))]
+        pairs = [
+            (k, one)
+            for k, file in enumerate(files)
+            for part in file
+            if (one := getattr(part, field))
+        ]
         if not pairs:
             return None, np.zeros(0, int)
         which = np.repeat([k for k, _ in pairs], [len(one) for _, one in pairs])
@@ -66,9 +76,16 @@ def as_one_set(files: Sequence[Sequence[Sightings]], logs: Sequence[Log]) -> Obs
         return table[~again], which[again]
 
     count = sum(len(part.designations) for file in files for part in file)
-    (optical, seen), (radar, heard) = joined("optical", names[:count]), joined("radar", names[count:])
+    (optical, seen), (radar, heard) = (
+        joined("optical", names[:count]),
+        joined("radar", names[count:]),
+    )
     for k, total in enumerate(np.bincount(np.concatenate([seen, heard])).tolist()):
         if total:
-            logs[k].note(f"{counted(total, 'observation')} that an earlier file gives too counted once.")
-    optical = optical or Observations(names[:0], np.zeros(0), np.zeros(0), np.zeros(0), names[:0], source=source)
+            logs[k].note(
+                f"{counted(total, 'observation')} that an earlier file gives too counted once."
+            )
+    optical = optical or Observations(
+        names[:0], np.zeros(0), np.zeros(0), np.zeros(0), names[:0], source=source
+    )
     return dataclasses.replace(optical, radar=radar)

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from jorbit.formats.orbits.parameters import Parameters, optional_columns
-from jorbit.formats.text.cells import Rows
+from jorbit.formats.table.cells import Rows
 from jorbit.records.orbits import Orbits
 
 Column = Float[np.ndarray, " n"]
@@ -52,14 +52,18 @@ def keplerian_states(
     return _convert(True, chosen & rows.good, [a, e, *angles, mean_anomaly, mu])
 
 
-def _convert(keplerian: bool, chosen: Bool[np.ndarray, " n"], columns: list) -> Float[np.ndarray, "n 6"]:
+def _convert(
+    keplerian: bool, chosen: Bool[np.ndarray, " n"], columns: list
+) -> Float[np.ndarray, "n 6"]:
     states = np.full((len(chosen), 6), np.nan)
     indices = np.flatnonzero(chosen)
     if not len(indices):
         return states
-    from jorbit.formats.orbits.kernels import few_states, many_states
+    from jorbit.formats.orbits.conic_kernels import few_states, many_states
 
-    size, convert = (_SMALL_PIECE, few_states) if len(indices) <= _LARGE_PIECE else (_LARGE_PIECE, many_states)
+    size, convert = (
+        (_SMALL_PIECE, few_states) if len(indices) <= _LARGE_PIECE else (_LARGE_PIECE, many_states)
+    )
     for start in range(0, len(indices), size):
         piece = indices[start : start + size]
         padded = np.pad(piece, (0, size - len(piece)), mode="edge")
@@ -82,13 +86,19 @@ def orbits_from_rows(
 ) -> Orbits:
     """Return the good rows as orbits, without the optional columns that no row fills."""
     parameters = parameters or {}
-    rows.reject(~np.isfinite(state).all(axis=-1), "the values give no finite state. Check their sizes.")
+    rows.reject(
+        ~np.isfinite(state).all(axis=-1), "the values give no finite state. Check their sizes."
+    )
     rows.reject(~np.isfinite(epoch), "the epoch is outside the calendar. Correct it.")
-    rows.reject(~state[:, :3].any(axis=-1), "the position is zero, the centre itself. Remove the row.")
+    rows.reject(
+        ~state[:, :3].any(axis=-1), "the position is zero, the centre itself. Remove the row."
+    )
     if "r0" in parameters:
         rows.reject(parameters["r0"] <= 0, "R0 is not positive. Correct it.")
     good = slice(None) if rows.good.all() else rows.good
     parameters = {key: column[good] for key, column in parameters.items()}
-    optional = optional_columns(rows.log, name[good], parameters, None if comet is None else comet[good])
+    optional = optional_columns(
+        rows.log, name[good], parameters, None if comet is None else comet[good]
+    )
     mu = np.broadcast_to(mu, epoch.shape)[good].copy()
     return Orbits(name[good], epoch[good], state[good], mu, frame, origin, **optional)  # type: ignore[arg-type]

@@ -9,10 +9,10 @@ from jaxtyping import Shaped
 
 from jorbit.formats.orbits.orbit_file import force_keys, force_models, no_state
 from jorbit.formats.orbits.position_tables import STATE_COLUMNS
-from jorbit.formats.text.cells import as_text, missing
-from jorbit.formats.text.quantities import row_names
-from jorbit.formats.text.reporting import shown
-from jorbit.formats.text.tables import Table
+from jorbit.formats.table.cells import as_text, missing
+from jorbit.formats.table.quantities import row_names
+from jorbit.formats.table.reporting import shown
+from jorbit.formats.table.table import Table
 from jorbit.records.forces import LAWS, PARAMETERS, TERMS, Law
 from jorbit.records.orbits import Orbits
 from jorbit.status import Status
@@ -32,14 +32,21 @@ def _force_columns(orbits: Orbits) -> tuple[Columns, Columns]:
         force_keys(model)  # refuses a force that is a function
     constants: Columns = {}
     if orbits.nongravitational is not None:
-        laws = np.array([LAWS[model.law] if isinstance(model.law, str) else model.law for model in models], float)
+        laws = np.array(
+            [LAWS[model.law] if isinstance(model.law, str) else model.law for model in models],
+            float,
+        )
         constants |= dict(zip(PARAMETERS[:3], orbits.nongravitational.T, strict=True))
-        constants |= dict(zip(map(str.upper, Law._fields), laws.reshape(-1, len(Law._fields)).T, strict=True))
+        constants |= dict(
+            zip(map(str.upper, Law._fields), laws.reshape(-1, len(Law._fields)).T, strict=True)
+        )
     if orbits.delay is not None:
         constants["DT"] = orbits.delay
     if orbits.dynamics != "planets":
         return constants, {}
-    return constants, {"terms": np.array([" ".join(model.terms) or _NO_TERMS for model in models], str)}
+    return constants, {
+        "terms": np.array([" ".join(model.terms) or _NO_TERMS for model in models], str)
+    }
 
 
 def table_columns(orbits: Orbits, figures: Mapping[str, np.ndarray]) -> Columns:
@@ -47,7 +54,9 @@ def table_columns(orbits: Orbits, figures: Mapping[str, np.ndarray]) -> Columns:
 
     Columns keep their places from release to release, which is why the figure `rms` stands apart from the rest.
     """
-    plain = dataclasses.replace(orbits, covariance=None, nongravitational=None, delay=None).to_dict()
+    plain = dataclasses.replace(
+        orbits, covariance=None, nongravitational=None, delay=None
+    ).to_dict()
     headings = list(plain)
     if orbits.length_unit not in ("km", "m"):  # only these name their units
         headings[: len(STATE_COLUMNS) + 1] = [*STATE_COLUMNS, "mu"]
@@ -55,7 +64,9 @@ def table_columns(orbits: Orbits, figures: Mapping[str, np.ndarray]) -> Columns:
     after_origin = headings.index("origin") + 1
 
     columns = dict(described[:after_origin])
-    statuses = None if orbits.status is None else np.array([status or "" for status in orbits.status], str)
+    statuses = (
+        None if orbits.status is None else np.array([status or "" for status in orbits.status], str)
+    )
     if statuses is not None and (statuses != "").all():
         columns["status"] = statuses
     if "rms" in figures:
@@ -65,7 +76,9 @@ def table_columns(orbits: Orbits, figures: Mapping[str, np.ndarray]) -> Columns:
     columns |= constants | dict(figures) | terms
     if statuses is not None:
         columns["status"] = statuses
-    covariance = np.full((len(orbits), 6, 6), np.nan) if orbits.covariance is None else orbits.covariance
+    covariance = (
+        np.full((len(orbits), 6, 6), np.nan) if orbits.covariance is None else orbits.covariance
+    )
     for row, column in zip(*np.triu_indices(covariance.shape[1]), strict=True):
         columns[f"cov_{row}_{column}"] = covariance[:, row, column]
     return columns
@@ -90,7 +103,12 @@ def read_statuses(table: Table) -> Shaped[np.ndarray, " n"] | None:
     failed = missing(table.text("x")) if "x" in table else np.zeros(len(table), bool)
     if failed.any():
         names = row_names(table, grouped=False)
-        table.reject(failed, lambda row: ("" if names is None else f"{shown(names[row])}: ") + no_state(statuses[row]))
+        table.reject(
+            failed,
+            lambda row: (
+                ("" if names is None else f"{shown(names[row])}: ") + no_state(statuses[row])
+            ),
+        )
         table.log.check(int(table.good.sum()), "orbits")
     return statuses
 

@@ -11,9 +11,15 @@ from jorbit.dates import SCALES, rescale
 from jorbit.errors import InputError
 from jorbit.formats.orbits.oef import YARKOVSKY_UNIT
 from jorbit.formats.orbits.parameters import PUSHES, note_unmodelled, push_unit
-from jorbit.formats.orbits.solutions import Kind, Solution, check_covariance, solution_orbits, symmetric
-from jorbit.formats.text.cells import MAX_NAME_LENGTH
-from jorbit.formats.text.reporting import Log
+from jorbit.formats.orbits.solutions import (
+    Kind,
+    Solution,
+    check_covariance,
+    solution_orbits,
+    symmetric,
+)
+from jorbit.formats.table.cells import MAX_NAME_LENGTH
+from jorbit.formats.table.reporting import Log
 from jorbit.records.forces import LAWS
 from jorbit.records.orbits import Orbits
 
@@ -28,7 +34,11 @@ _OUTGASSING = {key: key for key in (*PUSHES, "dt")}
 
 def is_mpc_orb(document: object) -> bool:
     """Return whether a JSON object is such an orbit."""
-    return isinstance(document, dict) and "epoch_data" in document and any(key in document for key in _KINDS)
+    return (
+        isinstance(document, dict)
+        and "epoch_data" in document
+        and any(key in document for key in _KINDS)
+    )
 
 
 def read_mpc_orb(documents: Sequence[dict[str, Any]], log: Log) -> Orbits:
@@ -41,7 +51,10 @@ def read_mpc_orb(documents: Sequence[dict[str, Any]], log: Log) -> Orbits:
         except InputError as error:
             log.bad(number, f"{error} Download the orbit again.")
         except (AttributeError, KeyError, OverflowError, StopIteration, TypeError, ValueError):
-            log.bad(number, "the elements or 'epoch_data' are not as the MPC writes them. Download the orbit again.")
+            log.bad(
+                number,
+                "the elements or 'epoch_data' are not as the MPC writes them. Download the orbit again.",
+            )
     return solution_orbits(solutions, log)
 
 
@@ -60,7 +73,11 @@ def _solution(number: int, document: dict[str, Any], log: Log) -> Solution:
     if kind == "cometary":
         elements[5] -= float(clock["epoch"])
     names = document.get("designation_data") or {}
-    name = str(names.get("permid") or names.get("unpacked_primary_provisional_designation") or f"orbit {number}")
+    name = str(
+        names.get("permid")
+        or names.get("unpacked_primary_provisional_designation")
+        or f"orbit {number}"
+    )
     models = (document.get("non_grav_booleans") or {}).get("non_grav_model") or {}
     icy = models.get("marsden") or models.get("yc")  # Yeomans and Chodas keep Marsden's law
     terms = _OUTGASSING if icy else _YARKOVSKY
@@ -70,13 +87,24 @@ def _solution(number: int, document: dict[str, Any], log: Log) -> Solution:
     units = np.array([1] * 6 + [unit if key in PUSHES else 1 for key in free])
     note_unmodelled(log, name, [f"the MPC's {label}" for label in labels[6:] if label not in terms])
     brightness = document.get("magnitude_data") or {}
-    parameters = {label.lower(): float(brightness[label]) for label in "HG" if brightness.get(label) is not None}
-    parameters |= {terms[label]: values[label] * units[k] for k, label in enumerate(labels) if label in terms}
+    parameters = {
+        label.lower(): float(brightness[label])
+        for label in "HG"
+        if brightness.get(label) is not None
+    }
+    parameters |= {
+        terms[label]: values[label] * units[k] for k, label in enumerate(labels) if label in terms
+    }
     if any(free):
         parameters |= LAWS["water-ice" if icy else "inverse-square"]._asdict()
     covariance, entries = None, block.get("covariance") or {}
     if entries.get("cov00") is not None:
-        upper = [float(entries[f"cov{row}{column}"]) for row, column in np.transpose(np.triu_indices(len(units)))]
+        upper = [
+            float(entries[f"cov{row}{column}"])
+            for row, column in np.transpose(np.triu_indices(len(units)))
+        ]
         covariance = symmetric(upper, len(units)) * np.outer(units, units)
         check_covariance(covariance, len(units))
-    return Solution(number, name[:MAX_NAME_LENGTH], epoch, kind, elements, parameters, covariance, free)
+    return Solution(
+        number, name[:MAX_NAME_LENGTH], epoch, kind, elements, parameters, covariance, free
+    )

@@ -15,9 +15,9 @@ from jorbit.errors import InputError
 from jorbit.formats.orbits.elements import orbits_from_rows
 from jorbit.formats.orbits.parameters import PUSHES
 from jorbit.formats.orbits.solutions import stack_covariances
-from jorbit.formats.text.cells import Rows
-from jorbit.formats.text.quantities import FRAMES, GM
-from jorbit.formats.text.reporting import MAX_LISTED, Log, shown
+from jorbit.formats.table.cells import Rows
+from jorbit.formats.table.quantities import FRAMES, GM
+from jorbit.formats.table.reporting import MAX_LISTED, Log, shown
 from jorbit.records.forces import DYNAMICS, LAWS, TERMS, ForceModel, Law
 from jorbit.records.orbits import Orbits
 
@@ -58,7 +58,9 @@ def force_keys(model: ForceModel) -> dict[str, Any]:
     if model.dynamics == "two-body":
         return {"dynamics": model.dynamics, "terms": None}
     if model.extra or not isinstance(model.law, str | Law):
-        raise InputError("An orbit file cannot hold a force or a law that is a function. Pickle the orbits instead.")
+        raise InputError(
+            "An orbit file cannot hold a force or a law that is a function. Pickle the orbits instead."
+        )
     keys: dict[str, Any] = {"dynamics": model.dynamics, "terms": model.terms}
     if any(model.nongravitational):
         law = model.law._asdict() if isinstance(model.law, Law) else model.law
@@ -69,7 +71,9 @@ def force_keys(model: ForceModel) -> dict[str, Any]:
 def force_models(orbits: Orbits) -> list[ForceModel]:
     """Return the forces on each orbit, without their constants. Rows that are alike share one model."""
     bare = dataclasses.replace(orbits, nongravitational=None, delay=None)
-    columns = [column.tolist() for column in (orbits.law, orbits.terms, orbits.extra) if column is not None]
+    columns = [
+        column.tolist() for column in (orbits.law, orbits.terms, orbits.extra) if column is not None
+    ]
     kinds = list(zip(*columns, strict=True)) if columns else [()] * len(orbits)
     examples = {kind: row for row, kind in enumerate(kinds)}
     models = {kind: bare.force_model(row) for kind, row in examples.items()}
@@ -83,7 +87,9 @@ def _force_records(orbits: Orbits) -> list[dict[str, Any]]:
         delays = np.zeros(len(orbits)) if orbits.delay is None else np.nan_to_num(orbits.delay)
         for row in np.flatnonzero(pushes.any(axis=1)):
             push = tuple(pushes[row].tolist())
-            models[row] = dataclasses.replace(models[row], nongravitational=push, delay=float(delays[row]))
+            models[row] = dataclasses.replace(
+                models[row], nongravitational=push, delay=float(delays[row])
+            )
     return [force_keys(model) for model in models]
 
 
@@ -98,14 +104,27 @@ def orbit_records(orbits: Orbits) -> list[dict[str, Any]]:
     """Return the records of an orbit file that holds all of a table."""
     shared = {key: getattr(orbits, key) for key in _SHARED}
     columns = {key: getattr(orbits, key) for key in ("name", "epoch", "mu", "state", "covariance")}
-    columns |= {"H": orbits.absolute_magnitude, "G": orbits.slope, "comet_magnitude": orbits.comet_magnitude}
-    columns |= {"cloud": orbits.cloud, "cloud_weights": orbits.cloud_weights, "status": orbits.status}
+    columns |= {
+        "H": orbits.absolute_magnitude,
+        "G": orbits.slope,
+        "comet_magnitude": orbits.comet_magnitude,
+    }
+    columns |= {
+        "cloud": orbits.cloud,
+        "cloud_weights": orbits.cloud_weights,
+        "status": orbits.status,
+    }
     records: list[dict[str, Any]] = [{} for _ in range(len(orbits))]
     for key, column in columns.items():
         if column is not None:
-            for record, value in itertools.compress(zip(records, column, strict=True), _has_value(np.asarray(column))):
+            for record, value in itertools.compress(
+                zip(records, column, strict=True), _has_value(np.asarray(column))
+            ):
                 record[key] = value
-    return [record | forces | shared for record, forces in zip(records, _force_records(orbits), strict=True)]
+    return [
+        record | forces | shared
+        for record, forces in zip(records, _force_records(orbits), strict=True)
+    ]
 
 
 def orbit_entry(record: dict[str, Any]) -> str:
@@ -148,12 +167,16 @@ def note_statuses(names: Sequence[str], statuses: Sequence[str | None], log: Log
     """Name the orbits whose fits did not converge."""
     doubtful = [row for row, status in enumerate(statuses) if status not in ("converged", None)]
     for row in doubtful[:MAX_LISTED]:
-        log.note(f"the fit of {shown(names[row])} has the status {shown(statuses[row])}. Use it with care.")
+        log.note(
+            f"the fit of {shown(names[row])} has the status {shown(statuses[row])}. Use it with care."
+        )
     if len(doubtful) > MAX_LISTED:
         log.note(f"{len(doubtful)} orbits in all have a status other than 'converged'.")
 
 
-def _array(record: dict[str, Any], key: str, *shapes: tuple[int, ...], required: bool = False) -> np.ndarray:
+def _array(
+    record: dict[str, Any], key: str, *shapes: tuple[int, ...], required: bool = False
+) -> np.ndarray:
     """Return a record's numbers. An optional key that is absent or null gives NaN in the first shape."""
     value = record.get(key)
     if value is None and not required:
@@ -179,7 +202,9 @@ def _law(law: object) -> str | Law:
             return constants
     if isinstance(law, str) and law in LAWS:
         return law
-    raise InputError(f"'law' is {shown(law)}. Use {', '.join(LAWS)}, or the numbers {', '.join(Law._fields)} by name.")
+    raise InputError(
+        f"'law' is {shown(law)}. Use {', '.join(LAWS)}, or the numbers {', '.join(Law._fields)} by name."
+    )
 
 
 def _terms(terms: object) -> tuple[str, ...] | None:
@@ -194,8 +219,12 @@ def _units(record: dict[str, Any], origin: str, mu: float, epoch: float) -> dict
     usual = {"length_unit": "au" if solar else None, "time_unit": "day" if solar else None}
     units = {key: record.get(key, default) for key, default in usual.items()}
     dated = record.get("dated", bool(epoch >= MIN_BARE_JD))
-    if not all(isinstance(unit, str | None) for unit in units.values()) or not isinstance(dated, bool):
-        raise InputError("'length_unit' and 'time_unit' must be text or null, and 'dated' true or false. Correct them.")
+    if not all(isinstance(unit, str | None) for unit in units.values()) or not isinstance(
+        dated, bool
+    ):
+        raise InputError(
+            "'length_unit' and 'time_unit' must be text or null, and 'dated' true or false. Correct them."
+        )
     return units | {"dated": dated}
 
 
@@ -203,7 +232,9 @@ def _read_record(record: dict[str, Any]) -> dict[str, Any]:
     if record.get("state") is None:
         raise InputError(no_state(record.get("status")))
     labels = {key: record.get(key) for key in ("frame", "origin", "dynamics", "status")}
-    labels |= {key: label.strip().lower() for key, label in labels.items() if isinstance(label, str)}
+    labels |= {
+        key: label.strip().lower() for key, label in labels.items() if isinstance(label, str)
+    }
     columns: dict[str, Any] = {
         "state": _array(record, "state", (6,), required=True),
         "epoch": _array(record, "epoch", (), required=True),
@@ -223,9 +254,13 @@ def _read_record(record: dict[str, Any]) -> dict[str, Any]:
         count = len(columns["cloud"]) if isinstance(columns["cloud"], list) else 1
         columns["cloud"] = _array(record, "cloud", (count, 6), required=True)
         if record.get("cloud_weights") is not None:
-            weights = columns["cloud_weights"] = _array(record, "cloud_weights", (count,), required=True)
+            weights = columns["cloud_weights"] = _array(
+                record, "cloud_weights", (count,), required=True
+            )
             if (weights < 0).any() or not weights.any():
-                raise InputError("'cloud_weights' are not probabilities. Correct them, or make them null.")
+                raise InputError(
+                    "'cloud_weights' are not probabilities. Correct them, or make them null."
+                )
     if len(columns["covariance"]) == 9 and record.get("delay_covariance") is not None:
         matrix = columns["covariance"] = np.pad(columns["covariance"], (0, 1))
         matrix[9] = matrix[:, 9] = _array(record, "delay_covariance", (10,))
@@ -234,7 +269,9 @@ def _read_record(record: dict[str, Any]) -> dict[str, Any]:
     if (np.diag(columns["covariance"]) < 0).any():
         raise InputError("'covariance' has a negative variance. Correct it, or make it null.")
     if labels["frame"] not in FRAMES:
-        raise InputError(f"'frame' is {shown(record.get('frame'))}. Use one of {', '.join(FRAMES)}.")
+        raise InputError(
+            f"'frame' is {shown(record.get('frame'))}. Use one of {', '.join(FRAMES)}."
+        )
     if not isinstance(labels["origin"], str) or not labels["origin"]:
         raise InputError("'origin' is missing. Give one, such as \"sun\".")
     if labels["dynamics"] not in (None, *DYNAMICS):
@@ -246,9 +283,13 @@ def read_orbit_file(document: dict[str, Any], log: Log) -> Orbits:
     """Read the orbits that have a state."""
     version, records = document.get("version"), document.get("orbits")
     if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
-        log.fail(f"the orbit file's 'version' is {shown(version)}. It should be the number {VERSION}.")
+        log.fail(
+            f"the orbit file's 'version' is {shown(version)}. It should be the number {VERSION}."
+        )
     if version > VERSION:
-        log.fail(f"the orbit file is version {version}, and this jorbit reads up to {VERSION}. Update jorbit.")
+        log.fail(
+            f"the orbit file is version {version}, and this jorbit reads up to {VERSION}. Update jorbit."
+        )
     if not isinstance(records, list):
         log.fail("the orbit file has no list 'orbits'. Write it again with `jorbit fit --out`.")
     log.place = "orbit"
@@ -281,7 +322,11 @@ def _assemble(kept: list[dict[str, Any]], log: Log) -> Orbits:
     rows = Rows(log, column("number"))
     parameters = {"h": column("H"), "g": column("G"), "dt": column("delay")}
     parameters |= dict(
-        zip((*PUSHES, "m1", "k1"), [*column("nongravitational").T, *column("comet_magnitude").T], strict=True)
+        zip(
+            (*PUSHES, "m1", "k1"),
+            [*column("nongravitational").T, *column("comet_magnitude").T],
+            strict=True,
+        )
     )
     name, epoch, state, mu = (column(key) for key in ("name", "epoch", "state", "mu"))
     orbits = orbits_from_rows(rows, name, epoch, state, mu, parameters=parameters)
@@ -289,13 +334,21 @@ def _assemble(kept: list[dict[str, Any]], log: Log) -> Orbits:
     good = list(itertools.compress(kept, rows.good))
 
     def objects(key: str) -> np.ndarray | None:
-        return None if all(one[key] is None for one in good) else np.fromiter((one[key] for one in good), object)
+        return (
+            None
+            if all(one[key] is None for one in good)
+            else np.fromiter((one[key] for one in good), object)
+        )
 
     named = all(isinstance(one["law"], str) for one in kept)
     return dataclasses.replace(
         orbits,
         covariance=stack_covariances([one["covariance"] for one in good]),
-        law=None if orbits.nongravitational is None else column("law")[rows.good] if named else objects("law"),
+        law=None
+        if orbits.nongravitational is None
+        else column("law")[rows.good]
+        if named
+        else objects("law"),
         terms=objects("terms"),
         status=objects("status"),
         cloud=objects("cloud"),

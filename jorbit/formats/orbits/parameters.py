@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from jorbit.designations import is_comet
-from jorbit.formats.text.reporting import Log, shown
+from jorbit.formats.table.reporting import Log, shown
 from jorbit.records.forces import LAWS, Law
 
 Parameters = Mapping[str, Float[np.ndarray, " n"]]
@@ -18,7 +18,9 @@ K1_PER_SLOPE = 2.5  # the MPC gives the power of the distance by which a comet f
 LARGEST_PUSH = 1e-5  # au/day², thirty times 1I's
 
 _UNKNOWN_MAGNITUDE = 99  # catalogues write 99, 99.9 or 99.99 for none
-_LARGEST_PHASE_SLOPE = 1  # beyond it, one of the H, G system's two phase functions has a negative weight
+_LARGEST_PHASE_SLOPE = (
+    1  # beyond it, one of the H, G system's two phase functions has a negative weight
+)
 
 _NAMES = {law: name for name, law in LAWS.items()}
 
@@ -36,7 +38,9 @@ def push_unit(log: Log, values: Float[np.ndarray, "..."], usual: float) -> float
     """Return the unit of the MPC's A1, A2 and A3 in au/day²: its `usual` one, unless they are far too small for it."""
     if not (np.abs(values) > LARGEST_PUSH).any():
         return 1.0
-    log.note(f"A1, A2 and A3 were taken in units of {usual:.0e} au/day², as the MPC gives them in this format.")
+    log.note(
+        f"A1, A2 and A3 were taken in units of {usual:.0e} au/day², as the MPC gives them in this format."
+    )
     return usual
 
 
@@ -49,14 +53,23 @@ def _comets_among(
     rows: np.ndarray, name: Shaped[np.ndarray, " n"], comet: Bool[np.ndarray, " n"] | None
 ) -> Bool[np.ndarray, " k"]:
     """Return which of some rows are comets: as the file says, or else by their names."""
-    return np.array([is_comet(one) for one in name[rows].tolist()], bool) if comet is None else comet[rows]
+    return (
+        np.array([is_comet(one) for one in name[rows].tolist()], bool)
+        if comet is None
+        else comet[rows]
+    )
 
 
 def _magnitudes(
-    log: Log, name: Shaped[np.ndarray, " n"], parameters: Parameters, comet: Bool[np.ndarray, " n"] | None
+    log: Log,
+    name: Shaped[np.ndarray, " n"],
+    parameters: Parameters,
+    comet: Bool[np.ndarray, " n"] | None,
 ) -> Parameters:
     """Return H, G, M1 and K1 with no marks for unknown, and with the MPC's H and G of a comet as its M1 and K1."""
-    found = {key: np.array(parameters[key], float) for key in ("h", "g", "m1", "k1") if key in parameters}
+    found = {
+        key: np.array(parameters[key], float) for key in ("h", "g", "m1", "k1") if key in parameters
+    }
     for magnitude, slope in ("h", "g"), ("m1", "k1"):
         if magnitude in found and slope in found:
             found[slope][np.abs(found[magnitude]) >= _UNKNOWN_MAGNITUDE] = np.nan
@@ -65,7 +78,9 @@ def _magnitudes(
     steep = np.flatnonzero(beyond_phase_law(found))
     if not len(steep):
         return found
-    h, g, m1, k1 = (found.setdefault(key, np.full(len(name), np.nan)) for key in ("h", "g", "m1", "k1"))
+    h, g, m1, k1 = (
+        found.setdefault(key, np.full(len(name), np.nan)) for key in ("h", "g", "m1", "k1")
+    )
     icy = _comets_among(steep, name, comet)
     comets = steep[icy & np.isnan(m1[steep])]
     m1[comets] = h[comets]
@@ -85,11 +100,16 @@ def _magnitudes(
     return found
 
 
-def _laws(constants: Float[np.ndarray, "n 5"], comet: Bool[np.ndarray, " n"]) -> Shaped[np.ndarray, " n"]:
+def _laws(
+    constants: Float[np.ndarray, "n 5"], comet: Bool[np.ndarray, " n"]
+) -> Shaped[np.ndarray, " n"]:
     """Return each row's law. JPL states only the constants that differ from those of water ice."""
     laws = np.where(comet, "water-ice", "inverse-square")
     stated = np.flatnonzero(np.isfinite(constants).any(axis=-1))
-    own = [Law(*np.where(np.isnan(constants[row]), LAWS["water-ice"], constants[row]).tolist()) for row in stated]
+    own = [
+        Law(*np.where(np.isnan(constants[row]), LAWS["water-ice"], constants[row]).tolist())
+        for row in stated
+    ]
     if any(law not in _NAMES for law in own):
         laws = laws.astype(object)
     for row, law in zip(stated, own, strict=True):
@@ -98,7 +118,10 @@ def _laws(constants: Float[np.ndarray, "n 5"], comet: Bool[np.ndarray, " n"]) ->
 
 
 def optional_columns(
-    log: Log, name: Shaped[np.ndarray, " n"], parameters: Parameters, comet: Bool[np.ndarray, " n"] | None
+    log: Log,
+    name: Shaped[np.ndarray, " n"],
+    parameters: Parameters,
+    comet: Bool[np.ndarray, " n"] | None,
 ) -> dict[str, np.ndarray]:
     """Return the columns of `Orbits` that any row fills. Without `comet`, names tell the comets."""
     parameters = {**parameters, **_magnitudes(log, name, parameters, comet)}
@@ -114,7 +137,9 @@ def optional_columns(
     if any(key in given for key in PUSHES):
         pushed = np.isfinite(stacked(*PUSHES)).any(axis=-1)
         # JPL omits the components that it did not estimate, and takes them as zero.
-        columns["nongravitational"] = np.where(pushed[:, None], np.nan_to_num(stacked(*PUSHES)), np.nan)
+        columns["nongravitational"] = np.where(
+            pushed[:, None], np.nan_to_num(stacked(*PUSHES)), np.nan
+        )
         icy = pushed & np.nan_to_num(stacked("m1", "dt")).any(axis=-1)
         icy[pushed] |= _comets_among(pushed, name, comet)
         columns["law"] = _laws(stacked(*Law._fields), icy)

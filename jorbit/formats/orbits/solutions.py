@@ -10,8 +10,8 @@ from jaxtyping import Float
 from jorbit.constants import GM_SUN
 from jorbit.errors import InputError
 from jorbit.formats.orbits.elements import cometary_states, keplerian_states, orbits_from_rows
-from jorbit.formats.text.cells import Rows
-from jorbit.formats.text.reporting import Log
+from jorbit.formats.table.cells import Rows
+from jorbit.formats.table.reporting import Log
 from jorbit.records.forces import PARAMETERS
 from jorbit.records.orbits import Orbits
 
@@ -22,7 +22,8 @@ _TO_RADIANS: dict[Kind, list[float]] = {
     "cartesian": [1] * 6,
     "cometary": [1, 1, _DEGREE, _DEGREE, _DEGREE, 1],  # q, e, i, node, peri, and tp less the epoch
     "keplerian": [1, 1, *[_DEGREE] * 4],  # a, e, i, node, peri, M
-    "equinoctial": [1] * 5 + [_DEGREE],  # a, e·(sin, cos)(node + peri), tan(i/2)·(sin, cos)(node), mean longitude
+    "equinoctial": [1] * 5
+    + [_DEGREE],  # a, e·(sin, cos)(node + peri), tan(i/2)·(sin, cos)(node), mean longitude
 }
 _FREE = [key.lower() for key in PARAMETERS]
 
@@ -46,32 +47,58 @@ def _keplerian(values: Float[np.ndarray, "6 ..."]) -> Float[np.ndarray, "6 ..."]
     """Return equinoctial elements as Keplerian ones."""
     a, h, k, p, q, longitude = values
     node, periapsis = np.arctan2(p, q), np.arctan2(h, k)
-    return np.array([a, np.hypot(h, k), 2 * np.arctan(np.hypot(p, q)), node, periapsis - node, longitude - periapsis])
+    return np.array(
+        [
+            a,
+            np.hypot(h, k),
+            2 * np.arctan(np.hypot(p, q)),
+            node,
+            periapsis - node,
+            longitude - periapsis,
+        ]
+    )
 
 
-def element_jacobian(kind: Kind, values: Float[np.ndarray, " 6"], mu: float = GM_SUN) -> Float[np.ndarray, "6 6"]:
+def element_jacobian(
+    kind: Kind, values: Float[np.ndarray, " 6"], mu: float = GM_SUN
+) -> Float[np.ndarray, "6 6"]:
     """Return the state's derivatives in the elements, whose angles are in radians and whose tp is from the epoch."""
     if kind == "cartesian":
         return np.eye(6)
-    from jorbit.formats.orbits.kernels import state_jacobian
+    from jorbit.formats.orbits.conic_kernels import state_jacobian
 
     if kind == "equinoctial":
         _, h, k, p, q, _ = values
         e, half, unit = np.hypot(h, k), np.hypot(p, q), np.eye(6)
         with np.errstate(all="ignore"):  # an exact circle, or no inclination, gives no covariance
-            node, periapsis = (q * unit[3] - p * unit[4]) / half**2, (k * unit[1] - h * unit[2]) / e**2
-            size, tilt = (h * unit[1] + k * unit[2]) / e, 2 * (p * unit[3] + q * unit[4]) / (half * (1 + half**2))
+            node, periapsis = (
+                (q * unit[3] - p * unit[4]) / half**2,
+                (k * unit[1] - h * unit[2]) / e**2,
+            )
+            size, tilt = (
+                (h * unit[1] + k * unit[2]) / e,
+                2 * (p * unit[3] + q * unit[4]) / (half * (1 + half**2)),
+            )
             chain = np.array([unit[0], size, tilt, node, periapsis - node, unit[5] - periapsis])
             return element_jacobian("keplerian", _keplerian(values), mu) @ chain
     # The kernel counts the time since periapsis.
     sign = np.array([1] * 5 + [1 if kind == "keplerian" else -1])
-    return np.asarray(state_jacobian(np.append(values * sign, mu), keplerian=kind == "keplerian"))[:, :6] * sign
+    return (
+        np.asarray(state_jacobian(np.append(values * sign, mu), keplerian=kind == "keplerian"))[
+            :, :6
+        ]
+        * sign
+    )
 
 
-def symmetric(triangle: Sequence[float], size: int, *, lower: bool = False) -> Float[np.ndarray, "k k"]:
+def symmetric(
+    triangle: Sequence[float], size: int, *, lower: bool = False
+) -> Float[np.ndarray, "k k"]:
     """Return the matrix whose upper, or lower, triangle is given row by row."""
     if len(triangle) != size * (size + 1) // 2:
-        raise InputError(f"the covariance has {len(triangle)} numbers, and needs {size * (size + 1) // 2}.")
+        raise InputError(
+            f"the covariance has {len(triangle)} numbers, and needs {size * (size + 1) // 2}."
+        )
     matrix = np.zeros((size, size))
     rows, columns = np.tril_indices(size) if lower else np.triu_indices(size)
     matrix[rows, columns] = matrix[columns, rows] = triangle
@@ -82,12 +109,21 @@ def check_covariance(matrix: np.ndarray, size: int) -> None:
     """Refuse what cannot be a covariance of this many parameters."""
     with np.errstate(invalid="ignore", over="ignore"):
         sigma = np.sqrt(np.diag(matrix)) if matrix.shape == (size, size) else None
-        if sigma is None or not np.isfinite(matrix).all() or not (abs(matrix) <= 1.01 * np.outer(sigma, sigma)).all():
-            raise InputError("the covariance has the wrong size, a negative variance or a correlation over 1.")
+        if (
+            sigma is None
+            or not np.isfinite(matrix).all()
+            or not (abs(matrix) <= 1.01 * np.outer(sigma, sigma)).all()
+        ):
+            raise InputError(
+                "the covariance has the wrong size, a negative variance or a correlation over 1."
+            )
 
 
 def state_covariance(
-    kind: Kind, elements: Float[np.ndarray, " 6"], matrix: Float[np.ndarray, "k k"], free: Sequence[str]
+    kind: Kind,
+    elements: Float[np.ndarray, " 6"],
+    matrix: Float[np.ndarray, "k k"],
+    free: Sequence[str],
 ) -> Float[np.ndarray, "j j"]:
     """Map a covariance to the state, with A1, A2, A3 and DT as far as any is free. Marginalise all else."""
     modelled = {_FREE.index(key) + 6: column for column, key in enumerate(free, 6) if key in _FREE}
@@ -102,7 +138,9 @@ def state_covariance(
 
 def stack_covariances(matrices: Sequence[np.ndarray | None]) -> Float[np.ndarray, "n k k"] | None:
     """Return one array, with NaN for an orbit that has none. What an orbit holds fixed has no variance."""
-    given = {row: one for row, one in enumerate(matrices) if one is not None and np.isfinite(one).all()}
+    given = {
+        row: one for row, one in enumerate(matrices) if one is not None and np.isfinite(one).all()
+    }
     if not given:
         return None
     size = max(map(len, given.values()))
@@ -131,11 +169,18 @@ def solution_orbits(solutions: Sequence[Solution], log: Log, frame: str = "eclip
         values,
     )
     keys = {key for one in solutions for key in one.parameters}
-    parameters = {key: np.array([one.parameters.get(key, np.nan) for one in solutions]) for key in keys}
-    name, epoch = np.array([one.name for one in solutions]), np.array([one.epoch for one in solutions])
+    parameters = {
+        key: np.array([one.parameters.get(key, np.nan) for one in solutions]) for key in keys
+    }
+    name, epoch = (
+        np.array([one.name for one in solutions]),
+        np.array([one.epoch for one in solutions]),
+    )
     orbits = orbits_from_rows(rows, name, epoch, state, GM_SUN, frame=frame, parameters=parameters)
     matrices = [
-        None if one.covariance is None else state_covariance(one.kind, one.elements, one.covariance, one.free)
+        None
+        if one.covariance is None
+        else state_covariance(one.kind, one.elements, one.covariance, one.free)
         for one, good in zip(solutions, rows.good, strict=True)
         if good
     ]

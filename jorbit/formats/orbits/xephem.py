@@ -4,16 +4,26 @@ import re
 
 from jorbit.errors import InputError
 from jorbit.formats.orbits.orbit_tables import table_orbits
-from jorbit.formats.text.decoding import Text
-from jorbit.formats.text.reporting import shown
-from jorbit.formats.text.stores import record_table
+from jorbit.formats.table.columnar_sources import record_table
+from jorbit.formats.table.decoding import Text
+from jorbit.formats.table.reporting import shown
 from jorbit.records.orbits import Orbits
 
 RECORD = re.compile(r"[^,#]+, *(e *(,[ \d.eE+-]*){7}|[hp] *), *\d\d?/ ?[\d.]+/-?\d+[^,]*,")
 
 # What follows the name and the type: for an ellipse, a hyperbola and a parabola. Two magnitudes come last.
 _FIELDS = {
-    "e": ("i_deg", "node_deg", "peri_deg", "a_au", "daily motion", "e", "ma_deg", "epoch_tt", "equinox"),
+    "e": (
+        "i_deg",
+        "node_deg",
+        "peri_deg",
+        "a_au",
+        "daily motion",
+        "e",
+        "ma_deg",
+        "epoch_tt",
+        "equinox",
+    ),
     "h": ("tp_tt", "i_deg", "node_deg", "peri_deg", "e", "q_au", "equinox"),
     "p": ("tp_tt", "i_deg", "peri_deg", "q_au", "node_deg", "equinox"),
 }
@@ -43,7 +53,9 @@ def read_xephem(text: Text) -> Orbits:
 def _record(cells: list[str]) -> dict[str, str]:
     """Return one line's values under the headings of a table."""
     if len(cells) < 2 or cells[1] not in _FIELDS or len(cells) < 2 + len(_FIELDS[cells[1]]):
-        raise InputError("the line is not a whole orbit of XEphem's type e, h or p. Restore or remove it.")
+        raise InputError(
+            "the line is not a whole orbit of XEphem's type e, h or p. Restore or remove it."
+        )
     name, kind, *values = cells
     labels = _FIELDS[kind]
     record = {"name": name, "e": "1"} | dict(zip(labels, values, strict=False))
@@ -51,7 +63,9 @@ def _record(cells: list[str]) -> dict[str, str]:
     dated = "epoch_tt" if kind == "e" else "tp_tt"
     date = re.fullmatch(r"(\d\d?)/ ?([\d.]+)/(\d{4})", record[dated])
     if date is None:
-        raise InputError(f"the date {shown(record[dated])} is not month/day/year. Write it like 1/31.5/2024.")
+        raise InputError(
+            f"the date {shown(record[dated])} is not month/day/year. Write it like 1/31.5/2024."
+        )
     record[dated] = f"{date[3]}-{date[1]}-{date[2]}"
     magnitude, slope, *_ = [*values[len(labels) :], "", ""]
     as_comet = magnitude.startswith("g") or (kind != "e" and not magnitude.startswith("H"))

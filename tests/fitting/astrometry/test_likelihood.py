@@ -44,7 +44,9 @@ def maximum(log_p, fit, start):
 def test_it_is_the_normal_density_of_the_fits_residuals(fit):
     kept = fit.observations[fit.used]
     log_p = jorbit.astrometry_likelihood(kept, fit.epoch)
-    density = multivariate_normal(cov=jorbit.ErrorModel()(kept).matrix()).logpdf(fit.residuals[fit.used].ravel())
+    density = multivariate_normal(cov=jorbit.ErrorModel()(kept).matrix()).logpdf(
+        fit.residuals[fit.used].ravel()
+    )
     values = log_p(np.array([fit.state, np.full(6, np.nan)]))
     assert values[0] == pytest.approx(density, abs=1e-4)
     assert np.isnan(values[1])
@@ -64,9 +66,13 @@ def test_the_written_derivative_matches_finite_differences(arc_of):
 def test_it_is_of_one_object_and_skips_nothing(arc_of):
     seen = arc_of()[1]
     with pytest.raises(jorbit.InputError, match="of one object"):
-        jorbit.astrometry_likelihood(dataclasses.replace(seen, name=np.resize(["a", "b"], 21)), seen.jd_utc[0])
+        jorbit.astrometry_likelihood(
+            dataclasses.replace(seen, name=np.resize(["a", "b"], 21)), seen.jd_utc[0]
+        )
     with pytest.raises(jorbit.InputError, match="line 1: observatory code 'Z9X'"):
-        jorbit.astrometry_likelihood(dataclasses.replace(seen, site=np.full(21, "Z9X")), seen.jd_utc[0])
+        jorbit.astrometry_likelihood(
+            dataclasses.replace(seen, site=np.full(21, "Z9X")), seen.jd_utc[0]
+        )
 
 
 @pytest.mark.slow
@@ -79,7 +85,9 @@ def test_its_maximum_is_the_fits_orbit(fit):
 def test_among_the_planets_it_is_level_at_the_fits_orbit_and_lowers_for_cuda(read, shared):
     radar = jorbit.read_observations(shared / "data" / "radar" / "99942_radar.dat").radar
     seen = read("99942_apophis.obs")
-    seen = dataclasses.replace(seen[seen.jd_utc > 2_459_000][::20], radar=radar[radar.jd_utc > 2_459_000])
+    seen = dataclasses.replace(
+        seen[seen.jd_utc > 2_459_000][::20], radar=radar[radar.jd_utc > 2_459_000]
+    )
     [fit] = jorbit.fit_astrometry(seen)
     assert fit.radar_used.tolist() == [True] * 4
     log_p = jorbit.astrometry_likelihood(fit.observations[fit.used], fit.epoch, fit.dynamics)
@@ -100,7 +108,9 @@ def test_a_fit_gives_its_own_likelihood_and_places(read):
     next_year = fit.epoch + np.array([400.0])
     ra, dec = fit.observe(jorbit.observer("G96", next_year))
     expected = jorbit.ephemeris(fit.orbits, "G96", next_year)
-    np.testing.assert_allclose([ra, dec], [expected.ra[0], expected.dec[0]], rtol=0, atol=1e-3 * ARCSEC)
+    np.testing.assert_allclose(
+        [ra, dec], [expected.ra[0], expected.dec[0]], rtol=0, atol=1e-3 * ARCSEC
+    )
 
 
 def test_misuse_of_the_fit_is_named(arc_of):
@@ -110,4 +120,6 @@ def test_misuse_of_the_fit_is_named(arc_of):
     with pytest.raises(jorbit.InputError, match="and not the function adam"):
         jorbit.fit_positions(np.arange(4.0), np.ones((4, 3)), 1.0, optimizer=optax.adam)
     with pytest.raises(jorbit.InputError, match=r"fit\.likelihood\(\)"):
-        jax.grad(lambda ra: jorbit.fit_astrometry(dataclasses.replace(seen, ra=ra))[0].state[0])(seen.ra)
+        jax.grad(lambda ra: jorbit.fit_astrometry(dataclasses.replace(seen, ra=ra))[0].state[0])(
+            seen.ra
+        )

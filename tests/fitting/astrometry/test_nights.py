@@ -15,11 +15,19 @@ def factor(model, offsets, scatter):
     night = np.repeat(np.arange(10), 4)
     dates = 2_460_000.7 + 3 * night + np.tile(np.arange(4), 10) / 100
     errors = model(jorbit.Observations("x", dates, 1.0, 0.0, "G96"))
-    residuals = ARCSEC * (offsets * rng.normal(size=(10, 2))[night] + scatter * rng.normal(size=(40, 2)))
+    residuals = ARCSEC * (
+        offsets * rng.normal(size=(10, 2))[night] + scatter * rng.normal(size=(40, 2))
+    )
     chi_square = residuals.ravel() @ np.linalg.solve(errors.matrix(), residuals.ravel())
-    arcs = SimpleNamespace(table=SimpleNamespace(errors=errors), rows=np.arange(40), segments=Segments(np.array([40])))
+    arcs = SimpleNamespace(
+        table=SimpleNamespace(errors=errors), rows=np.arange(40), segments=Segments(np.array([40]))
+    )
     orbits = SimpleNamespace(
-        arcs=arcs, used=np.ones(40, bool), residuals=residuals, chi_square=np.array([chi_square]), dof=np.array([74])
+        arcs=arcs,
+        used=np.ones(40, bool),
+        residuals=residuals,
+        chi_square=np.array([chi_square]),
+        dof=np.array([74]),
     )
     mean = np.kron(np.kron(np.eye(10), np.full(4, 0.25)), np.eye(2))
     means = mean @ residuals.ravel()

@@ -11,7 +11,7 @@ import jorbit
 from experiments.workloads import mahalanobis
 from jorbit import InputError, Status
 from jorbit.constants import ARCSEC
-from jorbit.fitting.astrometry import procedure, programs, solver
+from jorbit.fitting.astrometry import procedure, solver
 from jorbit.formats import write_mpc80
 from jorbit.sky.debiasing import catalog_bias
 
@@ -42,7 +42,10 @@ def test_a_fit_tells_of_each_observation_prints_briefly_and_pickles(arc_of):
 def test_a_path_is_read_and_a_repeated_observation_counts_once(arc_of, tmp_path):
     seen = arc_of(name="SIM1")[1]
     write_mpc80(tmp_path / "arc.obs", seen)
-    [read], [twice] = (fit(one, epoch=EPOCH) for one in (tmp_path / "arc.obs", jorbit.Observations.join([seen, seen])))
+    [read], [twice] = (
+        fit(one, epoch=EPOCH)
+        for one in (tmp_path / "arc.obs", jorbit.Observations.join([seen, seen]))
+    )
     assert len(read.used) == len(twice.used) == len(seen)
     assert mahalanobis(read.state - twice.state, twice.covariance) < 22.5
 
@@ -68,7 +71,9 @@ def test_the_error_model_can_be_replaced(arc_of):
     assert loose.chi_square == pytest.approx(plain.chi_square / 4, rel=1e-5)
 
 
-@pytest.mark.parametrize("nights", [(-15, -10, -4, 0, 5, 9, 15), (-1, 0, 2), (-90, -60, -20, 0, 9, 20, 50, 100)])
+@pytest.mark.parametrize(
+    "nights", [(-15, -10, -4, 0, 5, 9, 15), (-1, 0, 2), (-90, -60, -20, 0, 9, 20, 50, 100)]
+)
 def test_a_parabola(arc_of, nights):
     truth, seen = arc_of(1.0, nights)
     [held], [free] = fit(seen, parabolic=True, epoch=EPOCH), fit(seen, epoch=EPOCH)
@@ -84,7 +89,10 @@ def test_a_guess_spares_the_search_and_a_wrong_one_does_no_harm(arc_of, monkeypa
     [searched] = fit(seen)
     [misled] = fit(seen, guess=jorbit.Orbits("other", EPOCH, truth * [-2, 1, 1, 1, 0.3, 1]))
     monkeypatch.setattr(procedure, "first_orbits", None)
-    [guessed] = fit(seen, guess=jorbit.Orbits(["(1) Ceres", "(433) Eros"], EPOCH, [2 * truth, truth * (1 + 1e-6)]))
+    [guessed] = fit(
+        seen,
+        guess=jorbit.Orbits(["(1) Ceres", "(433) Eros"], EPOCH, [2 * truth, truth * (1 + 1e-6)]),
+    )
     [again] = fit(seen, guess=[searched])
     for other in misled, guessed, again:
         assert other.epoch == searched.epoch
@@ -116,7 +124,10 @@ def test_the_default_steps_come_from_the_optax_transformation(arc_of, monkeypatc
 
     @functools.cache
     def traced_anew(program, wide):
-        return jax.jit(lambda *args, optimizer: program(*args, optimizer=optimizer), static_argnames="optimizer")
+        return jax.jit(
+            lambda *args, optimizer: program(*args, optimizer=optimizer),
+            static_argnames="optimizer",
+        )
 
     monkeypatch.setattr(solver, "_lanewise", traced_anew)
     [stuck] = fit(seen)
@@ -151,7 +162,9 @@ def test_a_mistaken_argument_is_named(arc_of, options, message):
 
 
 def test_soho(shared):
-    [real], [simulated] = (fit(shared / "cases" / "inputs" / f"soho_{name}.obs") for name in ("real", "simulated"))
+    [real], [simulated] = (
+        fit(shared / "cases" / "inputs" / f"soho_{name}.obs") for name in ("real", "simulated")
+    )
     assert (real.status, simulated.status) == (Status.UNDETERMINED, Status.CONVERGED)
     assert jorbit.Cometary.from_state(real.cloud(), real.epoch, jorbit.GM_SUN).q.min() < 0.02
     assert simulated.elements.q == pytest.approx(0.049, abs=0.001)

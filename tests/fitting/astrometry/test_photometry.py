@@ -8,7 +8,13 @@ def visual(bands, jd=2460000.5, name="433"):
     count = len(bands)
     zeros = np.zeros(count)
     table = jorbit.Observations(
-        [name] * count, zeros + jd, zeros, zeros, ["500"] * count, magnitude=zeros + 20, band=np.array(bands)
+        [name] * count,
+        zeros + jd,
+        zeros,
+        zeros,
+        ["500"] * count,
+        magnitude=zeros + 20,
+        band=np.array(bands),
     )
     return visual_magnitudes(table)
 

@@ -37,7 +37,8 @@ def delay(state, jd_utc):
             sum(map(np.linalg.norm, (start, end))),
         )
         return (
-            distance + 2 * GM_SUN / SPEED_OF_LIGHT**2 * np.log((around + distance) / (around - distance))
+            distance
+            + 2 * GM_SUN / SPEED_OF_LIGHT**2 * np.log((around + distance) / (around - distance))
         ) / SPEED_OF_LIGHT
 
     reception = locate("251", jd_utc)
@@ -92,7 +93,9 @@ def test_radar_narrows_the_orbit_and_a_wrong_echo_is_rejected(case):
     truth, seen = case
     radar = dataclasses.replace(seen.radar, value=seen.radar.value + 1e-3 * (np.arange(10) == 4))
     [optical], [both] = (
-        jorbit.fit_astrometry(dataclasses.replace(seen, radar=one), dynamics="two-body", epoch=EPOCH)
+        jorbit.fit_astrometry(
+            dataclasses.replace(seen, radar=one), dynamics="two-body", epoch=EPOCH
+        )
         for one in (None, radar)
     )
     assert both.status == Status.CONVERGED
@@ -116,7 +119,9 @@ def test_radar_alone_needs_a_guess(case):
 
 def test_an_unknown_station_is_named_and_skipped(case):
     radar, messages = case[1].radar, []
-    radar = dataclasses.replace(radar, transmitter=np.where(radar.line == 3, "Z9X", radar.transmitter))
+    radar = dataclasses.replace(
+        radar, transmitter=np.where(radar.line == 3, "Z9X", radar.transmitter)
+    )
     seen = dataclasses.replace(case[1], radar=radar)
     [fit] = jorbit.fit_astrometry(seen, dynamics="two-body", report=messages.append)
     assert len(fit.radar_used) == 9
@@ -125,7 +130,9 @@ def test_an_unknown_station_is_named_and_skipped(case):
 
 @pytest.mark.slow
 def test_apophis_from_optical_and_radar_agrees_with_jpl(shared):
-    paths = [shared / "data" / name for name in ("astrometry/99942_apophis.obs", "radar/99942_radar.dat")]
+    paths = [
+        shared / "data" / name for name in ("astrometry/99942_apophis.obs", "radar/99942_radar.dat")
+    ]
     [fit] = jorbit.fit_astrometry(paths, nongravitational=["A2"], report=lambda _: None)
     assert (fit.status, fit.radar_used.sum()) == (Status.CONVERGED, 50)
     assert fit.parameters["A2"] == pytest.approx(-2.902e-14, rel=0.05)
@@ -133,7 +140,11 @@ def test_apophis_from_optical_and_radar_agrees_with_jpl(shared):
     assert np.sqrt(np.mean(misses**2)) < 0.5
     assert abs(misses).max() < 1
     passes = jorbit.close_approaches(
-        fit.state, fit.epoch, 2_462_230, 2_462_250, nongravitational=fit.force_model.nongravitational
+        fit.state,
+        fit.epoch,
+        2_462_230,
+        2_462_250,
+        nongravitational=fit.force_model.nongravitational,
     )
     [flyby] = [one for one in passes if one.body == "earth"]
     assert flyby.distance * AU_KM == pytest.approx(38_011.5, abs=10)

@@ -5,7 +5,7 @@ import pytest
 
 import jorbit
 from jorbit.constants import ARCSEC, AU_KM, DAY_S
-from jorbit.fitting.astrometry.advice import advice
+from jorbit.fitting.astrometry.diagnosis import advice
 from jorbit.sky.simulation import simulate
 
 EPOCH = 2_460_000.5
@@ -27,8 +27,12 @@ def test_a_comet_that_passes_without_its_outgassing_is_told_of_it(arc_of, push, 
     planets = jorbit.Planets(EPOCH - 91, EPOCH + 91, nongravitational=(push, 0, 0), law="water-ice")
     ra, dec = jorbit.observe(state, EPOCH, jorbit.observer(seen.site, seen.jd_utc), planets)
     noise = 0.3 * ARCSEC * np.random.default_rng(1).normal(size=(2, len(seen)))
-    seen = dataclasses.replace(seen, ra=np.asarray(ra) + noise[0] / np.cos(seen.dec), dec=np.asarray(dec) + noise[1])
+    seen = dataclasses.replace(
+        seen, ra=np.asarray(ra) + noise[0] / np.cos(seen.dec), dec=np.asarray(dec) + noise[1]
+    )
     fits = jorbit.fit_astrometry(seen, error_model="independent")
     assert fits[0].status == jorbit.Status.CONVERGED and fits[0].outliers.mean() < 0.05
     sentences = advice(fits, error_model="independent")
-    assert ["--nongravitational A1,A2 --law" in sentence for sentence in sentences] == [True] * advised
+    assert ["--nongravitational A1,A2 --law" in sentence for sentence in sentences] == [
+        True
+    ] * advised

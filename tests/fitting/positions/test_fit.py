@@ -20,10 +20,17 @@ def fit_batch(problems, mask=None):
     """Fit up to COUNT problems of up to ROWS observations, padded with NaN so that all share one program."""
     count, rows = problems.times.shape
     mask = np.ones((count, rows), bool) if mask is None else mask
-    arrays = problems.times, problems.positions, np.broadcast_to(problems.sigma, (count, rows, 1)), mask
+    arrays = (
+        problems.times,
+        problems.positions,
+        np.broadcast_to(problems.sigma, (count, rows, 1)),
+        mask,
+    )
     padded = (
         np.pad(
-            x, [(0, COUNT - count), (0, ROWS - rows), (0, 0)][: x.ndim], constant_values=False if x is mask else np.nan
+            x,
+            [(0, COUNT - count), (0, ROWS - rows), (0, 0)][: x.ndim],
+            constant_values=False if x is mask else np.nan,
         )
         for x in arrays
     )
@@ -43,7 +50,9 @@ def test_the_workload_is_recovered_with_calibrated_covariances():
     assert problems.mahalanobis(fit).mean() == pytest.approx(6, abs=0.3)
     predicted = jorbit.propagate(fit.state[:, None], problems.times, 1.0)[..., :3]
     np.testing.assert_allclose(
-        fit.residuals[:, :20] / problems.sigma, (problems.positions - predicted) / problems.sigma, atol=1e-5
+        fit.residuals[:, :20] / problems.sigma,
+        (problems.positions - predicted) / problems.sigma,
+        atol=1e-5,
     )
     assert np.isnan(fit.residuals[:, 20:]).all()
 
@@ -62,7 +71,9 @@ def test_rectilinear_truths(span):
     direction = rng.normal(size=(300, 3))
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
     speed = rng.choice([0, 0.5, 1.2, np.sqrt(2), 3], (300, 1)) * rng.choice([-1, 1], (300, 1))
-    problems = workloads.observe(np.hstack([direction, speed * direction]), rng.uniform(-span, span, (300, ROWS)))
+    problems = workloads.observe(
+        np.hstack([direction, speed * direction]), rng.uniform(-span, span, (300, ROWS))
+    )
     assert_recovered(problems, fit_batch(problems), 0.99)
 
 
@@ -71,9 +82,13 @@ def test_ten_revolutions(rows, noise):
     rng = np.random.default_rng(2)
     e = rng.uniform(0, 0.95, 500)
     truth = np.asarray(
-        jorbit.Keplerian(1.0, e, *rng.uniform(0, 3, (3, 500)), rng.uniform(1, 5, 500)).to_state(0.0, 1.0)
+        jorbit.Keplerian(1.0, e, *rng.uniform(0, 3, (3, 500)), rng.uniform(1, 5, 500)).to_state(
+            0.0, 1.0
+        )
     )
-    problems = workloads.observe(truth, rng.uniform(-10 * np.pi, 10 * np.pi, (500, rows)), noise=noise)
+    problems = workloads.observe(
+        truth, rng.uniform(-10 * np.pi, 10 * np.pi, (500, rows)), noise=noise
+    )
     fit = fit_batch(problems)
     assert_recovered(problems, fit, 0.99)
 
@@ -108,7 +123,9 @@ def test_each_member_has_its_own_status_and_spoils_no_other():
 @pytest.mark.slow
 def test_outliers_are_flagged():
     problems = workloads.position_fits(COUNT, outliers=2)
-    fit = jorbit.fit_positions(problems.times, problems.positions, 1.0, sigma=problems.sigma, epoch=0.0, robust=True)
+    fit = jorbit.fit_positions(
+        problems.times, problems.positions, 1.0, sigma=problems.sigma, epoch=0.0, robust=True
+    )
     assert np.mean((problems.mahalanobis(fit) < 22.458) & (fit.status == Status.CONVERGED)) >= 0.99
     assert fit.outliers[:, :2].mean() > 0.999
     assert fit.outliers[:, 2:].mean() < 0.002
@@ -129,18 +146,28 @@ def test_mars_from_de440():
     truth, steps = np.array([7000, 100, -50, 0.3, 7.2, 2.5]), np.linspace(0, 9000, 60)
     exact = jorbit.fit_positions(steps, jorbit.propagate(truth, steps, 398_600.0)[:, :3], 398_600.0)
     assert exact.status == Status.CONVERGED
-    np.testing.assert_allclose(exact.state, jorbit.propagate(truth, exact.epoch, 398_600.0), rtol=1e-11)
+    np.testing.assert_allclose(
+        exact.state, jorbit.propagate(truth, exact.epoch, 398_600.0), rtol=1e-11
+    )
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
 def test_other_optimisers_reach_the_default_answer(optimizer):
     problems = workloads.position_fits(6)
     default, guess = fit_batch(problems), problems.truth * 1.003
-    fit = jorbit.fit_positions(*problems[1:3], 1.0, sigma=problems.sigma, epoch=0.0, guess=guess, optimizer=optimizer)
+    fit = jorbit.fit_positions(
+        *problems[1:3], 1.0, sigma=problems.sigma, epoch=0.0, guess=guess, optimizer=optimizer
+    )
     assert (fit.status == Status.CONVERGED).all()
     assert workloads.mahalanobis(fit.state - default.state, default.covariance).max() < 1e-8
     cut = jorbit.fit_positions(
-        *problems[1:3], 1.0, sigma=problems.sigma, epoch=0.0, guess=guess, optimizer=optimizer, max_steps=1
+        *problems[1:3],
+        1.0,
+        sigma=problems.sigma,
+        epoch=0.0,
+        guess=guess,
+        optimizer=optimizer,
+        max_steps=1,
     )
     assert (cut.status == Status.NOT_CONVERGED).all()
 
@@ -155,8 +182,14 @@ TIMES, POSITIONS = np.arange(5.0), np.ones((5, 3))
         ({"times": np.array([0, 1, np.nan, 3, 4])}, "observation 2: the time is not finite"),
         ({"times": np.array([0, 0, 0, 1, 1.0])}, "too few distinct times"),
         ({"times": TIMES[:2], "positions": POSITIONS[:2]}, "too few distinct times"),
-        ({"positions": POSITIONS * np.array([[1], [0], [1], [1], [1]])}, "observation 1: the position is zero"),
-        ({"positions": np.array([POSITIONS, POSITIONS * np.nan])}, "problem 1, observation 0: positions holds"),
+        (
+            {"positions": POSITIONS * np.array([[1], [0], [1], [1], [1]])},
+            "observation 1: the position is zero",
+        ),
+        (
+            {"positions": np.array([POSITIONS, POSITIONS * np.nan])},
+            "problem 1, observation 0: positions holds",
+        ),
         ({"positions": POSITIONS.T}, r"positions must have the shape \(\.\.\., 3\)"),
         ({"positions": POSITIONS[:4]}, r"times \(5,\) and positions \(4, 3\)"),
         ({"sigma": np.array([1, 1, 1, 0, 1.0])}, "observation 3: sigma is not positive"),
@@ -173,5 +206,9 @@ def test_bad_input_is_named(change, message):
 
 def test_the_fit_lowers_for_cuda():
     problems = workloads.position_fits(4)
-    state = jax.jit(lambda times, positions: jorbit.fit_positions(times, positions, 1.0, robust=True).state)
-    assert "callback" not in jax.export.export(state, platforms=["cuda"])(*problems[1:3]).mlir_module()
+    state = jax.jit(
+        lambda times, positions: jorbit.fit_positions(times, positions, 1.0, robust=True).state
+    )
+    assert (
+        "callback" not in jax.export.export(state, platforms=["cuda"])(*problems[1:3]).mlir_module()
+    )

@@ -15,7 +15,12 @@ ROVING = second_line("1 350.500000 -47.250000   617", note="v", site="247")
 
 def test_one_record(save):
     table = read_observations(save("COD E12\nACK made up\n" + record()))
-    assert (table.name[0], table.site[0], table.band[0], table.line[0]) == ("2031 AB", "E12", "V", 3)
+    assert (table.name[0], table.site[0], table.band[0], table.line[0]) == (
+        "2031 AB",
+        "E12",
+        "V",
+        3,
+    )
     assert (table.jd_utc[0], table.magnitude[0]) == (2462868.75, 19.5)
     np.testing.assert_allclose(np.degrees([table.ra[0], table.dec[0]]), [45, -0.5], rtol=1e-15)
     np.testing.assert_allclose(table.rounding[0] / ARCSEC, [0.15 * np.cos(table.dec[0]), 0.1])
@@ -32,7 +37,9 @@ def test_one_record(save):
     ],
 )
 def test_short_touching_and_wrapped_fields(save, messages, body, degrees, digit):
-    table = read_observations(save(record(date="2031 01 02.250000", body=body)), report=messages.append)
+    table = read_observations(
+        save(record(date="2031 01 02.250000", body=body)), report=messages.append
+    )
     np.testing.assert_allclose(np.degrees([table.ra[0], table.dec[0]]), degrees, rtol=1e-15)
     assert table.rounding[0, 1] / ARCSEC == pytest.approx(digit)
     assert bool(messages) == body.startswith("-")
@@ -74,7 +81,15 @@ def test_a_broken_line_is_named_and_the_rest_is_used(save, messages, line, cause
 
 def test_writing_round_trips(save, tmp_path):
     spacecraft = record(note="S", site="C51")
-    text = record(who="0009I", mag="") + spacecraft + KM + spacecraft + AU + record(note="V", site="247") + ROVING
+    text = (
+        record(who="0009I", mag="")
+        + spacecraft
+        + KM
+        + spacecraft
+        + AU
+        + record(note="V", site="247")
+        + ROVING
+    )
     table = read_observations(save(text))
     write_mpc80(tmp_path / "out", table)
     again = read_observations(tmp_path / "out", strict=True)
@@ -84,8 +99,14 @@ def test_writing_round_trips(save, tmp_path):
 
 
 def test_writing_carries_when_it_rounds_up(save, tmp_path):
-    edges = {"jd_utc": 2462897.5 + 0.9999999, "ra": 2 * np.pi - 1e-12, "dec": -np.radians(1) + 1e-12}
-    table = dataclasses.replace(read_observations(save(record())), **{k: np.array([v]) for k, v in edges.items()})
+    edges = {
+        "jd_utc": 2462897.5 + 0.9999999,
+        "ra": 2 * np.pi - 1e-12,
+        "dec": -np.radians(1) + 1e-12,
+    }
+    table = dataclasses.replace(
+        read_observations(save(record())), **{k: np.array([v]) for k, v in edges.items()}
+    )
     table = dataclasses.replace(table, rounding=np.zeros((1, 2)), time_rounding=None)
     write_mpc80(tmp_path / "out", table)
     assert (tmp_path / "out").read_text()[15:56] == "2031 02 01.00000000 00 00.000-01 00 00.00"

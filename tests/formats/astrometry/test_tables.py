@@ -84,7 +84,9 @@ def test_directions(save, header, row):
 )
 def test_layouts(save, text):
     table, _ = read(save, text, site="500")
-    np.testing.assert_allclose([table.jd_utc[0], *np.degrees([table.ra[0], table.dec[0]])], [JD, RA, DEC], rtol=1e-14)
+    np.testing.assert_allclose(
+        [table.jd_utc[0], *np.degrees([table.ra[0], table.dec[0]])], [JD, RA, DEC], rtol=1e-14
+    )
 
 
 @pytest.mark.parametrize(
@@ -105,23 +107,32 @@ def test_what_is_no_site(save, site):
 def test_rubins_sources(save):
     text = "diaSourceId,ssObjectId,midpointMjdTai,ra,dec,raErr,decErr,ra_dec_Cov,x,y,band\n"
     text += "".join(
-        f"{k},{who},{TAI},{RA},{DEC},1e-5,2e-5,1e-10,1,2,r\n" for k, who in enumerate([2**60, 2**60 + 1, 0])
+        f"{k},{who},{TAI},{RA},{DEC},1e-5,2e-5,1e-10,1,2,r\n"
+        for k, who in enumerate([2**60, 2**60 + 1, 0])
     )
     table, messages = read(save, text)
     assert (table.name.tolist(), table.site.tolist()) == ([str(2**60), str(2**60 + 1)], ["X05"] * 2)
     assert abs(table.jd_utc - JD).max() * 86400 < 2e-4
-    np.testing.assert_allclose([*table.sigma[0] / ARCSEC, table.correlation[0]], [0.036, 0.072, 0.5])
+    np.testing.assert_allclose(
+        [*table.sigma[0] / ARCSEC, table.correlation[0]], [0.036, 0.072, 0.5]
+    )
     assert "X05" in messages[0]
     assert "1 unlinked row" in messages[1]
 
 
 def test_the_further_columns_of_ades(save):
-    text = "provID|mode|stn|obsTime|rmsTime|uncTime|ra|dec|rmsRA|rmsDec|rmsCorr|astCat|band|precTime\n"
+    text = (
+        "provID|mode|stn|obsTime|rmsTime|uncTime|ra|dec|rmsRA|rmsDec|rmsCorr|astCat|band|precTime\n"
+    )
     text += "1906 UA|CMO|G96|2031-01-02T06:00:00.25Z|2|5|45|1|.4|.4|0.999994|Gaia3E|Rc|\n"
     text += "J06U00A|UNK|G96|2031-01-03T06:00:00.25Z|||45|1||||Mine|Vj|10\n"
     table, [message] = read(save, text)
     assert (table.catalog.tolist(), table.technique.tolist()) == (["X", ""], ["CMO", ""])
-    assert (table.name.tolist(), table.band.tolist(), table.correlation[0]) == (["A906 UA"] * 2, ["Rc", "Vj"], 0.999994)
+    assert (table.name.tolist(), table.band.tolist(), table.correlation[0]) == (
+        ["A906 UA"] * 2,
+        ["Rc", "Vj"],
+        0.999994,
+    )
     times = np.array([table.time_sigma, table.clock_sigma, table.time_rounding]) * 86400
     np.testing.assert_allclose(times, [[2, np.nan], [5, np.nan], [0.01, 0.864]])
     assert "'Mine' is not known" in message
@@ -145,7 +156,8 @@ def test_the_further_columns_of_ades(save):
 def test_a_column_that_could_matter_is_named(save, header, row, named):
     with pytest.warns(UserWarning, match=named):
         read_observations(
-            save(f"{header}\n{row}\n".replace("system", "name,system").replace("B1950", "a,B1950")), site="500"
+            save(f"{header}\n{row}\n".replace("system", "name,system").replace("B1950", "a,B1950")),
+            site="500",
         )
 
 
@@ -158,7 +170,10 @@ def test_a_column_that_could_matter_is_named(save, header, row, named):
         (f"jd,RA (B1950),dec,stn\n{JD},1,1,500", "those of J2000"),
         (f"jd,ra,dec,stn,equinox\n{JD},1,1,500,1950", "not J2000"),
         ("date,UT,ra,dec,stn\n2031-01-02,0601,1,1,500", "'UT=hours'"),
-        ("date,UT,ra,dec,stn\n2031-01-02,06:00,1,1,500\n2031-01-02,06:01,1,1,500\n2031-01-02,,1,1,500", "line 4"),
+        (
+            "date,UT,ra,dec,stn\n2031-01-02,06:00,1,1,500\n2031-01-02,06:01,1,1,500\n2031-01-02,,1,1,500",
+            "line 4",
+        ),
         (f"time,ra,dec,stn\n{MJD},1,1,500", "--column 'time=time_mjd'"),
         (f"jd,ra,dec,stn\n{JD},03:61:00,1,500", "ra is '03:61:00'"),
         (f"ssObjectId,jd,ra,dec,stn\n2.11636E+16,{JD},1,1,500", "lost its last digits"),
@@ -173,7 +188,10 @@ def test_refusals(save, text, cause):
 @pytest.mark.parametrize(
     ("header", "columns"),
     [
-        ("when,alpha,delta,who\n", {"when": "mjd_tai", "alpha": "ra_hours", "delta": "dec", "who": "ignore"}),
+        (
+            "when,alpha,delta,who\n",
+            {"when": "mjd_tai", "alpha": "ra_hours", "delta": "dec", "who": "ignore"},
+        ),
         ("when,alpha,delta,who\n", ["mjd_tai=when", "ALPHA=ra_h", "3=dec", "who=ignore"]),
         ("mjd_utc,dec,ra,name\n", ["1=mjd_tai", "dec=ra_h", "ra=dec", "name=ignore"]),
         ("", ["1=mjd_tai", "2=ra_h", "3=dec", "4=ignore"]),
@@ -181,12 +199,15 @@ def test_refusals(save, text, cause):
 )
 def test_the_callers_word_overrides(save, header, columns):
     table, messages = read(save, f"{header}{TAI},{RA / 15},{DEC},me\n", columns=columns, site="500")
-    np.testing.assert_allclose([table.jd_utc[0], *np.degrees([table.ra[0], table.dec[0]])], [JD, RA, DEC], rtol=1e-14)
+    np.testing.assert_allclose(
+        [table.jd_utc[0], *np.degrees([table.ra[0], table.dec[0]])], [JD, RA, DEC], rtol=1e-14
+    )
     assert (table.name[0], messages) == ("input", [])
 
 
 @pytest.mark.parametrize(
-    ("columns", "cause"), [(["jd"], "HEADING=MEANING"), (["jd=banana"], "no quantity"), (["foo=name"], "'foo'.*'jd'")]
+    ("columns", "cause"),
+    [(["jd"], "HEADING=MEANING"), (["jd=banana"], "no quantity"), (["foo=name"], "'foo'.*'jd'")],
 )
 def test_a_wrong_override(save, columns, cause):
     with pytest.raises(InputError, match=cause):

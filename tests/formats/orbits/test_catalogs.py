@@ -20,18 +20,28 @@ def comet_state(e, since):
 
 
 def test_mpcorb_with_its_header(save):
-    header = "MADE-UP ORBITS\n\nSome words, version 1.0.\nDes'n     H     G   Epoch     M\n" + "-" * 160 + "\n"
+    header = (
+        "MADE-UP ORBITS\n\nSome words, version 1.0.\nDes'n     H     G   Epoch     M\n"
+        + "-" * 160
+        + "\n"
+    )
     short = mpcorb("~0001", h="")[:103] + "\n"
-    orbits = read_orbits(save(header + mpcorb("00007", "     (7) Mâde Up") + "\n" + short), strict=True)
+    orbits = read_orbits(
+        save(header + mpcorb("00007", "     (7) Mâde Up") + "\n" + short), strict=True
+    )
     assert orbits.name.tolist() == ["(7) Mâde Up", "620001"]
     assert orbits.epoch.tolist() == [EPOCH] * 2
     np.testing.assert_allclose(orbits.state, [ASTEROID] * 2, rtol=1e-13)
-    np.testing.assert_array_equal([orbits.absolute_magnitude, orbits.slope], [[15.2, np.nan], [0.15, 0.15]])
+    np.testing.assert_array_equal(
+        [orbits.absolute_magnitude, orbits.slope], [[15.2, np.nan], [0.15, 0.15]]
+    )
 
 
 def test_a_circle(save):
     state = read_orbits(save(mpcorb(e=0))).state[0]
-    np.testing.assert_allclose(state, spiceypy.conics([2, 0, *np.radians([40, 30, 20, 10]), 0, GM_SUN], 0), rtol=1e-13)
+    np.testing.assert_allclose(
+        state, spiceypy.conics([2, 0, *np.radians([40, 30, 20, 10]), 0, GM_SUN], 0), rtol=1e-13
+    )
 
 
 @pytest.mark.parametrize(
@@ -60,7 +70,8 @@ def test_a_bad_row_is_named_and_the_rest_is_kept(save, messages, good, bad, caus
 
 def test_comet_els(save):
     orbits = read_orbits(
-        save(comet() + comet("0999P      b", "", 0.5, "") + comet("    PK31A02a", "", 1.5)), strict=True
+        save(comet() + comet("0999P      b", "", 0.5, "") + comet("    PK31A02a", "", 1.5)),
+        strict=True,
     )
     assert orbits.name.tolist() == ["C/2031 A1 (Made Up)", "999P-B", "P/2031 A2-A"]
     assert (orbits.epoch - EPOCH).tolist() == [29, 3.25, 29]
@@ -76,10 +87,16 @@ def test_a_poor_orbit_leaves_its_last_decimals_blank(save):
 
 def test_jpl_comets_change_calendar_in_1582(save):
     # The Julian dates at 0 h of -1000 February 29, 837 April 10, and the two sides of the reform.
-    days = {"-10000229": 1355866.5, "08370410": 2026871.5, "15821004": 2299159.5, "15821015": 2299160.5}
+    days = {
+        "-10000229": 1355866.5,
+        "08370410": 2026871.5,
+        "15821004": 2299159.5,
+        "15821015": 2299160.5,
+    }
     elements = "0.50000000 1.00000000 140.00000  20.00000  30.00000"
     rows = "".join(
-        f"{'999P/Made Up 2':43} {jd - 2400000.5:7.0f}  {elements} {day}.25000 JPL 1\n" for day, jd in days.items()
+        f"{'999P/Made Up 2':43} {jd - 2400000.5:7.0f}  {elements} {day}.25000 JPL 1\n"
+        for day, jd in days.items()
     )
     header = "Num  Name    Epoch    q    e    i    w    Node    Tp    Ref\n---- ---\n"
     for text in (rows, header + rows):
@@ -102,7 +119,21 @@ def test_jpl_comets_change_calendar_in_1582(save):
         json.dumps(
             {
                 "fields": ["name", "full_name", "epoch", "a", "q", "e", "i", "om", "w", "ma", "tp"],
-                "data": [["Made Up", "  7 Made Up", str(EPOCH), "2", None, ".25", "40", "30", "20", "10", None]],
+                "data": [
+                    [
+                        "Made Up",
+                        "  7 Made Up",
+                        str(EPOCH),
+                        "2",
+                        None,
+                        ".25",
+                        "40",
+                        "30",
+                        "20",
+                        "10",
+                        None,
+                    ]
+                ],
             }
         ),
     ],
@@ -118,8 +149,13 @@ def test_blank_epochs_forces_and_every_digit_of_tp(save):
     text += "2462897.5,.5,1,140,30,20,2462897.123456789012,,1e-9\n"
     orbits = read_orbits(save(text), strict=True)
     assert_same(read_orbits(save(text.replace(",", ";").replace(".", ","))), orbits)
-    assert (orbits.name.tolist(), orbits.epoch.tolist()) == (["line 2", "line 3"], [2462897.25, EPOCH])
-    np.testing.assert_allclose(orbits.state, [comet_state(1, 0), comet_state(1, 0.376543210988)], rtol=1e-13)
+    assert (orbits.name.tolist(), orbits.epoch.tolist()) == (
+        ["line 2", "line 3"],
+        [2462897.25, EPOCH],
+    )
+    np.testing.assert_allclose(
+        orbits.state, [comet_state(1, 0), comet_state(1, 0.376543210988)], rtol=1e-13
+    )
     np.testing.assert_array_equal(orbits.nongravitational, [[np.nan] * 3, [0, 1e-9, 0]])
 
 
@@ -142,7 +178,10 @@ def test_states_in_kilometres(save, messages):
         ("name,jd_tdb,x,y,z,vx,vy,vz\na,1,0,0,0,1,1,1\n", "position is zero"),
         ("name,jd_tdb,x_km,y_km,z_km,vx,vy,vz\na,1,1,0,0,1,1,1\n", "unit of vx is unclear"),
         ("name,jd_tdb,x,y,z,vx,vy,vz,mu\na,1,1,0,0,1,1,1,-1\n", "mu is not positive"),
-        ("name,jd_tdb,x,y,z,vx,vy,vz,origin\na,1,1,0,0,1,1,1,sun\nb,1,1,0,0,1,1,1,ssb\n", "disagree"),
+        (
+            "name,jd_tdb,x,y,z,vx,vy,vz,origin\na,1,1,0,0,1,1,1,sun\nb,1,1,0,0,1,1,1,ssb\n",
+            "disagree",
+        ),
     ],
 )
 def test_unusable_tables(save, text, cause):
@@ -160,9 +199,16 @@ def sbdb_answer(data):
         "epoch": str(EPOCH + 500),
         "elements": entries(**elements | {"e": 0.7}),
         "model_pars": entries(A2=1e-10, DT=5),
-        "covariance": {"epoch": str(EPOCH), "elements": entries(**elements), "labels": labels, "data": data},
+        "covariance": {
+            "epoch": str(EPOCH),
+            "elements": entries(**elements),
+            "labels": labels,
+            "data": data,
+        },
     }
-    return json.dumps({"object": {"fullname": "999P/Made Up"}, "orbit": orbit, "phys_par": entries(M1=9)})
+    return json.dumps(
+        {"object": {"fullname": "999P/Made Up"}, "orbit": orbit, "phys_par": entries(M1=9)}
+    )
 
 
 def test_an_sbdb_covariance_is_mapped_at_its_own_epoch(save):
@@ -178,7 +224,9 @@ def test_an_sbdb_covariance_is_mapped_at_its_own_epoch(save):
 
     centre, mapping = np.array([0.8, 0.5, -10, 30, 20, 140]), np.zeros((10, 8))
     steps = 1e-5 * np.eye(6)
-    mapping[:6, :6] = np.transpose([(state(*centre + step) - state(*centre - step)) / 2e-5 for step in steps])
+    mapping[:6, :6] = np.transpose(
+        [(state(*centre + step) - state(*centre - step)) / 2e-5 for step in steps]
+    )
     mapping[7, 6] = mapping[9, 7] = 1
     np.testing.assert_allclose(orbits.covariance[0], mapping @ given @ mapping.T, rtol=1e-6)
     assert_same(read_orbits(save(sbdb_answer(given[np.tril_indices(8)].tolist()))), orbits)

@@ -10,7 +10,9 @@ from jorbit.records.forces import ForceModel, Law
 
 EPOCH = 2_460_000.5
 MODELS = [
-    ForceModel(terms=("relativity",), nongravitational=(1e-9, 2e-10, 0), law="water-ice", delay=12.0),
+    ForceModel(
+        terms=("relativity",), nongravitational=(1e-9, 2e-10, 0), law="water-ice", delay=12.0
+    ),
     ForceModel(),
     ForceModel(terms=(), nongravitational=(0, 1e-13, 0), law=Law(0.04, 2, 3, 2.6, 5)),
     ForceModel(),
@@ -39,7 +41,9 @@ def orbits():
 def written_and_read(orbits, path):
     notes = []
     jorbit.write_orbits(path, orbits)
-    return jorbit.read_orbits(path, report=notes.append), [note.partition(": ")[2] for note in notes]
+    return jorbit.read_orbits(path, report=notes.append), [
+        note.partition(": ")[2] for note in notes
+    ]
 
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
@@ -60,17 +64,34 @@ def test_a_table_reads_back_as_the_orbit_file_does(orbits, tmp_path, suffix):
 def test_every_orbit_has_a_row_with_its_shape(orbits, tmp_path):
     jorbit.write_orbits(tmp_path / "fits.csv", orbits)
     table = pyarrow.csv.read_csv(tmp_path / "fits.csv")
-    released = "name jd_tdb x y z vx vy vz mu frame origin status dynamics H A1 A2 A3 ALN NM NN NK R0 DT"
+    released = (
+        "name jd_tdb x y z vx vy vz mu frame origin status dynamics H A1 A2 A3 ALN NM NN NK R0 DT"
+    )
     assert " ".join(table.column_names).startswith(f"{released} q e i_deg")
     shapes = np.column_stack([table[key] for key in ("q", "e", "i_deg")])
-    np.testing.assert_allclose(shapes, [[2, 0.1, 30], [np.nan] * 3, [2, 0.5, 30], [2, 1.5, 30]], rtol=1e-13)
+    np.testing.assert_allclose(
+        shapes, [[2, 0.1, 30], [np.nan] * 3, [2, 0.5, 30], [2, 1.5, 30]], rtol=1e-13
+    )
 
 
 @pytest.mark.parametrize("dated", [True, False])
 def test_a_covariance_in_kilometres_is_kept(tmp_path, dated):
     roots = np.random.default_rng(0).normal(0, 1e-3, (6, 6))
-    units = {"length_unit": "km", "time_unit": "s", "dated": dated, "origin": "earth", "frame": "equatorial"}
-    orbit = jorbit.Orbits("sat", EPOCH * dated, [7000, 0, 0, 0, 4.5, 6], 398_600.4, covariance=roots @ roots.T, **units)
+    units = {
+        "length_unit": "km",
+        "time_unit": "s",
+        "dated": dated,
+        "origin": "earth",
+        "frame": "equatorial",
+    }
+    orbit = jorbit.Orbits(
+        "sat",
+        EPOCH * dated,
+        [7000, 0, 0, 0, 4.5, 6],
+        398_600.4,
+        covariance=roots @ roots.T,
+        **units,
+    )
     table, _ = written_and_read(orbit, tmp_path / "sat.csv")
     np.testing.assert_allclose(table.in_units("km", "s").covariance, orbit.covariance, rtol=1e-13)
 

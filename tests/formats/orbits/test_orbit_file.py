@@ -32,23 +32,40 @@ def test_version_1(messages):
 
 def test_version_1_as_a_fit_writes_it(messages):
     path = VERSION_1.with_name("orbits_v1_simulated_fit.json")  # it too must stay as it is
-    orbits, records = read_orbits(path, report=messages.append), json.loads(path.read_text())["orbits"]
+    orbits, records = (
+        read_orbits(path, report=messages.append),
+        json.loads(path.read_text())["orbits"],
+    )
     assert (orbits.dynamics, orbits.law.tolist()) == ("planets", ["inverse-square"] * 2)
     assert orbits.state.tolist() == [record["state"] for record in records]
     assert orbits.nongravitational.tolist() == [record["nongravitational"] for record in records]
-    assert (orbits.covariance[0].tolist(), orbits.cloud[1].tolist()) == (records[0]["covariance"], records[1]["cloud"])
+    assert (orbits.covariance[0].tolist(), orbits.cloud[1].tolist()) == (
+        records[0]["covariance"],
+        records[1]["cloud"],
+    )
 
 
 def test_text_is_strict_json_and_keeps_every_bit(save):
     state = np.random.default_rng(0).normal(size=6)
-    first = RECORD | {"state": jnp.asarray(state), "rms": np.nan, "status": Status.CONVERGED, "used": np.int64(3)}
+    first = RECORD | {
+        "state": jnp.asarray(state),
+        "rms": np.nan,
+        "status": Status.CONVERGED,
+        "used": np.int64(3),
+    }
     text = orbit_file_text([first, RECORD | {"covariance": np.eye(9), "sigmas": {"q": np.inf}}])
     document = json.loads(text, parse_constant=pytest.fail)
     assert (document["format"], document["version"]) == ("jorbit-orbits", 1)
-    assert [document["orbits"][0][key] for key in ("rms", "status", "used")] == [None, "converged", 3]
+    assert [document["orbits"][0][key] for key in ("rms", "status", "used")] == [
+        None,
+        "converged",
+        3,
+    ]
     orbits = read_orbits(save(text))
     np.testing.assert_array_equal(orbits.state[0], state)
-    np.testing.assert_array_equal(orbits.covariance, [np.pad(RECORD["covariance"], (0, 3)), np.eye(9)])
+    np.testing.assert_array_equal(
+        orbits.covariance, [np.pad(RECORD["covariance"], (0, 3)), np.eye(9)]
+    )
 
 
 @pytest.mark.parametrize(

@@ -56,11 +56,22 @@ def test_a_circulars_other_forces_are_named(save, messages):
 
 
 def test_the_mpcs_page_gives_a_comets_forces(save, messages):
-    rows = {"epoch": "2031-01-31.0", "perihelion JD": EPOCH, "argument of perihelion (°)": 20, "ascending node (°)": 30}
+    rows = {
+        "epoch": "2031-01-31.0",
+        "perihelion JD": EPOCH,
+        "argument of perihelion (°)": 20,
+        "ascending node (°)": 30,
+    }
     rows |= {"inclination (°)": 40, "eccentricity": 0.25, "perihelion distance (AU)": 1.5}
-    rows |= {"radial non-grav. param.": 0.25, "transverse non-grav. param.": -0.03, "residual rms (arc-secs)": 0.4}
+    rows |= {
+        "radial non-grav. param.": 0.25,
+        "transverse non-grav. param.": -0.03,
+        "residual rms (arc-secs)": 0.4,
+    }
     cells = "".join(f"<tr><td>{label}</td><td>{value}</td></tr>" for label, value in rows.items())
-    orbits = read_orbits(save(f"<html><h3>998P/Madeup</h3><table>{cells}</table></html>"), report=messages.append)
+    orbits = read_orbits(
+        save(f"<html><h3>998P/Madeup</h3><table>{cells}</table></html>"), report=messages.append
+    )
     np.testing.assert_allclose(orbits.nongravitational, [[2.5e-9, -3e-10, 0]])
     assert orbits.law.tolist() == ["water-ice"]
     assert len(messages) == 1 and "1e-08 au/day²" in messages[0]
@@ -74,7 +85,9 @@ def test_mpc_orbits_has_its_own_unit(save, messages, pushes):
     orbit = "62897,1.5,.25,40,30,20,62890"
     text = f"{MPC_ORBITS}P/2031 A1,{orbit},,{pushes},12\n2031 AB,{orbit},-0.0005,,,,\n2031 AC,{orbit},,,,,\n"
     orbits = read_orbits(save(text), report=messages.append)
-    np.testing.assert_allclose(orbits.nongravitational, [[4e-9, -2e-10, 1e-10], [0, -5e-14, 0], [np.nan] * 3])
+    np.testing.assert_allclose(
+        orbits.nongravitational, [[4e-9, -2e-10, 1e-10], [0, -5e-14, 0], [np.nan] * 3]
+    )
     assert orbits.law[:2].tolist() == ["water-ice", "inverse-square"]
     assert orbits.delay[0] == 12
     assert len(messages) == ("e" not in pushes)
@@ -86,9 +99,14 @@ def test_mpc_orb_gives_the_delay(save, messages, unit):
     block = {
         "coefficient_names": ["x", "y", "z", "vx", "vy", "vz", "A1", "A2", "A3", "DT"],
         "coefficient_values": [*state(), 3e-9 / unit, 1e-9 / unit, 0, -20],
-        "covariance": {f"cov{i}{j}": sigmas[i] ** 2 * (i == j) for i in range(10) for j in range(i, 10)},
+        "covariance": {
+            f"cov{i}{j}": sigmas[i] ** 2 * (i == j) for i in range(10) for j in range(i, 10)
+        },
     }
-    document = made_up.mpc_orb() | {"CAR": block, "non_grav_booleans": {"non_grav_model": {"yc": True}}}
+    document = made_up.mpc_orb() | {
+        "CAR": block,
+        "non_grav_booleans": {"non_grav_model": {"yc": True}},
+    }
     orbits = read_orbits(save(json.dumps(document)), report=messages.append)
     assert orbits.delay.tolist() == [-20]
     np.testing.assert_allclose(orbits.nongravitational, [[3e-9, 1e-9, 0]])
@@ -117,18 +135,28 @@ def test_a_comets_h_and_g_are_its_total_magnitude(save, messages):
 )
 def test_a_magnitude_of_99_is_none(save, text):
     orbits = read_orbits(save(text))
-    assert orbits.absolute_magnitude is None and orbits.slope is None and orbits.comet_magnitude is None
+    assert (
+        orbits.absolute_magnitude is None
+        and orbits.slope is None
+        and orbits.comet_magnitude is None
+    )
 
 
 def with_covariance(header, values, matrix):
     entries = {f"cov_{i}_{j}": matrix[i, j] for i, j in np.ndindex(6, 6)}
-    return f"epoch,{header},{','.join(entries)}\n" + ",".join(map(str, [EPOCH, *values, *entries.values()]))
+    return f"epoch,{header},{','.join(entries)}\n" + ",".join(
+        map(str, [EPOCH, *values, *entries.values()])
+    )
 
 
 @pytest.mark.parametrize(
     ("header", "values", "to_state"),
     [
-        ("q,e,i,node,peri,tp", [1.5, 0.25, 40, 30, 20, EPOCH - 8], lambda x: state(*x[:2], 0, EPOCH - x[5], x[2:5])),
+        (
+            "q,e,i,node,peri,tp",
+            [1.5, 0.25, 40, 30, 20, EPOCH - 8],
+            lambda x: state(*x[:2], 0, EPOCH - x[5], x[2:5]),
+        ),
         (
             "a_km,e,i_rad,node,peri,M",
             [2 * AU_KM, 0.25, 0.7, 30, 20, 10],
@@ -141,7 +169,9 @@ def test_a_covariance_of_elements_against_spice(save, messages, header, values, 
     correlation = 0.7 * np.eye(6) + 0.3
     text = with_covariance(header, values, correlation * np.outer(steps, steps))
     orbits = read_orbits(save(text), report=messages.append)
-    changes = np.array([to_state(values + step) - to_state(values - step) for step in np.diag(steps)]) / 2
+    changes = (
+        np.array([to_state(values + step) - to_state(values - step) for step in np.diag(steps)]) / 2
+    )
     np.testing.assert_allclose(orbits.covariance[0], changes.T @ correlation @ changes, rtol=1e-5)
     assert len(messages) == 1 and "covariance was taken to be of" in messages[0]
 
@@ -150,9 +180,13 @@ def test_a_covariance_of_elements_in_another_order_needs_its_format(save, messag
     text = with_covariance("e,q,tp,node,peri,i", [0.25, 1.5, EPOCH, 30, 20, 40], 1e-10 * np.eye(6))
     assert read_orbits(save(text), report=messages.append).covariance is None
     assert "covariance was not read" in messages[0]
-    named = with_covariance("e,q,tp,node,peri,i,FORMAT", [0.25, 1.5, EPOCH, 30, 20, 40, "COM"], 1e-10 * np.eye(6))
+    named = with_covariance(
+        "e,q,tp,node,peri,i,FORMAT", [0.25, 1.5, EPOCH, 30, 20, 40, "COM"], 1e-10 * np.eye(6)
+    )
     usual = with_covariance("q,e,i,node,peri,tp", [1.5, 0.25, 40, 30, 20, EPOCH], 1e-10 * np.eye(6))
-    first, second = (read_orbits(save(one), report=messages.append).covariance for one in (named, usual))
+    first, second = (
+        read_orbits(save(one), report=messages.append).covariance for one in (named, usual)
+    )
     assert first.shape == (1, 6, 6) and (first == second).all()
 
 
@@ -186,11 +220,19 @@ def test_horizons_object_data(save):
     orbits = read_orbits(save(OBJECT_DATA + OBJECT_DATA.replace("(2031 AB)", "7 Madeup (2031 AC)")))
     assert orbits.name.tolist() == ["2031 AB", "7 Madeup (2031 AC)"]
     assert_states(orbits, *[state(anomaly=0, since=8)] * 2)
-    assert (orbits.epoch[0], orbits.absolute_magnitude[0], orbits.nongravitational[0, 1]) == (EPOCH, 21.5, -2.5e-14)
+    assert (orbits.epoch[0], orbits.absolute_magnitude[0], orbits.nongravitational[0, 1]) == (
+        EPOCH,
+        21.5,
+        -2.5e-14,
+    )
 
 
 @pytest.mark.parametrize(
-    "text", [OBJECT_DATA + 'No ephemeris for target "(2031 AB)" after A.D. 2500', OBJECT_DATA.partition("0.\n")[0]]
+    "text",
+    [
+        OBJECT_DATA + 'No ephemeris for target "(2031 AB)" after A.D. 2500',
+        OBJECT_DATA.partition("0.\n")[0],
+    ],
 )
 def test_a_failed_horizons_answer_is_no_object_data(save, text):
     with pytest.raises(InputError, match="Ask Horizons again"):
@@ -213,7 +255,11 @@ Short,e,40,30,20
     assert_states(orbits, state(), state(), state(e=1.2, anomaly=0), state(e=1, anomaly=0))
     np.testing.assert_array_equal(orbits.comet_magnitude, [[np.nan] * 2, [12, 10], [9, 5], [8, 15]])
     assert orbits.absolute_magnitude[0] == 17
-    assert "line 7: the equinox" in messages[0] and "line 8" in messages[1] and "fixed-object" in messages[2]
+    assert (
+        "line 7: the equinox" in messages[0]
+        and "line 8" in messages[1]
+        and "fixed-object" in messages[2]
+    )
 
 
 SKYFIELD_ANGLES = "argument_of_perihelion_degrees,longitude_of_ascending_node_degrees,inclination_degrees,eccentricity"
@@ -221,7 +267,14 @@ SKYFIELD_ANGLES = "argument_of_perihelion_degrees,longitude_of_ascending_node_de
 
 @pytest.mark.parametrize(
     ("header", "values", "since"),
-    [("", "", 0), (",perturbed_epoch_year,perturbed_epoch_month,perturbed_epoch_day", ",2031.0,1.0,31.0", 7.75)],
+    [
+        ("", "", 0),
+        (
+            ",perturbed_epoch_year,perturbed_epoch_month,perturbed_epoch_day",
+            ",2031.0,1.0,31.0",
+            7.75,
+        ),
+    ],
 )
 def test_skyfields_comets(save, header, values, since):
     text = (
@@ -251,17 +304,28 @@ def test_skyfields_mpcorb(save):
 
 
 def test_unknown_headings_above_a_row_of_units(save):
-    path = save("Craft.Elapsed Craft.X Craft.Y Craft.Z\nMinutes Km Km Km\n0 7000 0 0\n1 6985 452 0\n2 6941 903 0\n")
+    path = save(
+        "Craft.Elapsed Craft.X Craft.Y Craft.Z\nMinutes Km Km Km\n0 7000 0 0\n1 6985 452 0\n2 6941 903 0\n"
+    )
     with pytest.raises(InputError, match=r"line 1: the column names 'Craft\.Elapsed'"):
         read_positions(path, mu="earth")
     columns = {"Craft.Elapsed": "t", "Craft.X": "x", "Craft.Y": "y", "Craft.Z": "z"}
     positions = read_positions(path, mu="earth", columns=columns)
-    assert (positions.length_unit, positions.time_unit, positions.times.tolist()) == ("km", "min", [0, 1, 2])
+    assert (positions.length_unit, positions.time_unit, positions.times.tolist()) == (
+        "km",
+        "min",
+        [0, 1, 2],
+    )
 
 
 def test_two_clocks_that_agree_leave_no_doubt(save):
-    rows = "".join(f"a,2031-Jan-{day} 00:00,{EPOCH - 31 + day},3.3,{day},5.5,8.7\n" for day in (10, 20, 30))
-    assert inspect(save("targetname,datetime_str,datetime_jd,H,RA,DEC,V\n" + rows), site="500").notes == []
+    rows = "".join(
+        f"a,2031-Jan-{day} 00:00,{EPOCH - 31 + day},3.3,{day},5.5,8.7\n" for day in (10, 20, 30)
+    )
+    assert (
+        inspect(save("targetname,datetime_str,datetime_jd,H,RA,DEC,V\n" + rows), site="500").notes
+        == []
+    )
 
 
 TLE = """1 99999U 31001A   31031.50000000  .00001000  00000-0  10000-4 0  9990
@@ -274,12 +338,24 @@ TLE = """1 99999U 31001A   31031.50000000  .00001000  00000-0  10000-4 0  9990
     [
         (TLE, "TLE"),
         ("0 MADE UP\n" + TLE.replace("31001A", "      "), "TLE"),
-        ("#dP2031  1 31  0  0  0.00000000      96 ORBIT IGS20 FIT  XXX\n## 2664 432000.0 900.0\n", "SP3"),
-        ('<?xml version="1.0"?>\n<VOTABLE version="1.4"><RESOURCE><TABLE></TABLE></RESOURCE></VOTABLE>', "VOTable"),
+        (
+            "#dP2031  1 31  0  0  0.00000000      96 ORBIT IGS20 FIT  XXX\n## 2664 432000.0 900.0\n",
+            "SP3",
+        ),
+        (
+            '<?xml version="1.0"?>\n<VOTABLE version="1.4"><RESOURCE><TABLE></TABLE></RESOURCE></VOTABLE>',
+            "VOTable",
+        ),
         ("OBJECT_NAME,EPOCH,ECCENTRICITY,RA_OF_ASC_NODE,BSTAR\nA,2031-01-31,0.1,20,0", "OMM"),
         ('[{"OBJECT_NAME": "A", "RA_OF_ASC_NODE": 20, "BSTAR": 0}]', "OMM"),
-        *((f"CCSDS_{kind}_VERS = 2.0\n2031-01-31T00:00:00 7000 0 0 0 7.5 0\n", kind) for kind in ("OEM", "OPM", "CDM")),
-        *((f'<ndm>\n<{kind.lower()} version="2.0"/></ndm>', kind) for kind in ("OEM", "OMM", "OPM", "CDM")),
+        *(
+            (f"CCSDS_{kind}_VERS = 2.0\n2031-01-31T00:00:00 7000 0 0 0 7.5 0\n", kind)
+            for kind in ("OEM", "OPM", "CDM")
+        ),
+        *(
+            (f'<ndm>\n<{kind.lower()} version="2.0"/></ndm>', kind)
+            for kind in ("OEM", "OMM", "OPM", "CDM")
+        ),
     ],
 )
 def test_a_format_that_is_not_read_is_named(save, text, name):

@@ -23,7 +23,8 @@ FORMS = {
     "row numbers": "id,t,x,y,z\n" + "".join(f"{k},{row}\n" for k, row in enumerate(BODY.split())),
     "index column": ",t,x,y,z\n" + "".join(f"{k},{row}\n" for k, row in enumerate(BODY.split())),
     "other spellings": POSITIONS.replace("1.25", "+0.125D+01").replace("-0.5", "−０.５"),
-    "markdown": "| t | x | y | z |\n|---|---|---|---|\n" + "".join(f"|{r.replace(',', '|')}|\n" for r in BODY.split()),
+    "markdown": "| t | x | y | z |\n|---|---|---|---|\n"
+    + "".join(f"|{r.replace(',', '|')}|\n" for r in BODY.split()),
 }
 
 
@@ -31,8 +32,19 @@ def test_a_plain_table_is_left_in_its_own_units(save):
     table = read_positions(save(POSITIONS, "probe.csv"))
     assert table.times.tolist() == [0, 1.5, 3]
     assert table.positions.tolist() == [[1.5, 0, 0.25], [1.25, 0.5, 0.25], [1, 1, -0.5]]
-    assert (table.name[0], table.frame, table.origin, table.line.tolist()) == ("probe", "input", "input", [2, 3, 4])
-    assert (table.sigma, table.velocities, table.mu, table.units_known, table.dated) == (None, None, None, False, False)
+    assert (table.name[0], table.frame, table.origin, table.line.tolist()) == (
+        "probe",
+        "input",
+        "input",
+        [2, 3, 4],
+    )
+    assert (table.sigma, table.velocities, table.mu, table.units_known, table.dated) == (
+        None,
+        None,
+        None,
+        False,
+        False,
+    )
     assert table[1:].times.tolist() == [1.5, 3]
 
 
@@ -55,7 +67,9 @@ def test_kilometres_beside_days_become_au(save, messages, text):
     table = read_positions(save(text), report=messages.append)
     assert table.units_known
     assert table.times[0] == 2451545
-    np.testing.assert_allclose([table.positions[0] * AU_KM, table.sigma[0] * AU_KM], [[1e8, 0, 0], [10] * 3])
+    np.testing.assert_allclose(
+        [table.positions[0] * AU_KM, table.sigma[0] * AU_KM], [[1e8, 0, 0], [10] * 3]
+    )
     assert "converted from km to au" in messages[0]
 
 
@@ -66,28 +80,50 @@ def test_a_scaled_unit_is_not_taken_for_the_plain_one(save):
 
 def test_kilometres_beside_seconds_stay(save):
     table = read_positions(save("t_s,x_km,y_km,z_km,vx_m_s,vy_m_s,vz_m_s\n60,7000,0,0,0,7500,0\n"))
-    assert (table.times[0], table.positions[0, 0], table.length_unit, table.time_unit) == (60, 7000, "km", "s")
+    assert (table.times[0], table.positions[0, 0], table.length_unit, table.time_unit) == (
+        60,
+        7000,
+        "km",
+        "s",
+    )
     assert table.velocities[0, 1] == pytest.approx(7.5)
 
 
 @pytest.mark.parametrize(
-    "text", ["utc,x,y,z\n2020-01-01,1,2,3", "jd_utc,x,y,z\n2458849.5,1,2,3", "2020-01-01T00:00Z 1 2 3"]
+    "text",
+    ["utc,x,y,z\n2020-01-01,1,2,3", "jd_utc,x,y,z\n2458849.5,1,2,3", "2020-01-01T00:00Z 1 2 3"],
 )
 def test_utc_becomes_tdb(save, text):
-    assert (read_positions(save(text)).times[0] - 2458849.5) * 86400 == pytest.approx(69.184, abs=2e-3)
+    assert (read_positions(save(text)).times[0] - 2458849.5) * 86400 == pytest.approx(
+        69.184, abs=2e-3
+    )
 
 
 def test_our_state_table(save):
-    table = read_positions(save('name,jd_tdb,x,y,z,vx,vy,vz\n"a, b",1,1,2,3,4,5,6\n007,2,1,2,3,4,5,6\n'))
+    table = read_positions(
+        save('name,jd_tdb,x,y,z,vx,vy,vz\n"a, b",1,1,2,3,4,5,6\n007,2,1,2,3,4,5,6\n')
+    )
     assert table.name.tolist() == ["a, b", "007"]
-    assert (table.mu, table.frame, table.origin, table.units_known) == (GM_SUN, "ecliptic", "sun", True)
+    assert (table.mu, table.frame, table.origin, table.units_known) == (
+        GM_SUN,
+        "ecliptic",
+        "sun",
+        True,
+    )
     assert table.velocities.tolist() == [[4, 5, 6]] * 2
 
 
-@pytest.mark.parametrize(("extra", "kind"), [("1 1 1", "velocities"), (".01 .01 .01", "sigmas"), (".01", "sigmas")])
+@pytest.mark.parametrize(
+    ("extra", "kind"), [("1 1 1", "velocities"), (".01 .01 .01", "sigmas"), (".01", "sigmas")]
+)
 def test_unnamed_extra_columns_are_read_with_a_note(save, messages, extra, kind):
-    table = read_positions(save("".join(f"{t} {t} {t} {t} {extra}\n" for t in (1, 2, 3))), report=messages.append)
-    assert (table.sigma is None, table.velocities is None) == (kind == "velocities", kind == "sigmas")
+    table = read_positions(
+        save("".join(f"{t} {t} {t} {t} {extra}\n" for t in (1, 2, 3))), report=messages.append
+    )
+    assert (table.sigma is None, table.velocities is None) == (
+        kind == "velocities",
+        kind == "sigmas",
+    )
     assert f"read as {kind}" in messages[0]
 
 
@@ -114,7 +150,10 @@ def test_unnamed_extra_columns_are_read_with_a_note(save, messages, extra, kind)
         ("oops 1 2 3 .1\n1 1 2 3 .1\n2 1 2 3 .1\n", "line 1: t is 'oops'"),
         ("t x y z\n1 1 2 3 4\n", "line 2: the row has 5 fields"),
         ("t;x;y;z\n0;1;2;3\n1,500;1;2;3\n3,000;1;2;3\n", "line 3: .*thousands"),
-        ("year,month,day,x,y,z\n2031,13,2,1,2,3\n", "line 2: year and month and day: .* does not exist"),
+        (
+            "year,month,day,x,y,z\n2031,13,2,1,2,3\n",
+            "line 2: year and month and day: .* does not exist",
+        ),
         ("t,x,y,z\n", "no data rows"),
         ("t x y z\n", "no data rows"),
     ],

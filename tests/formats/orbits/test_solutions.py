@@ -28,7 +28,9 @@ def cometary(q, e, i, node, peri, tp):
 
 
 def equinoctial(a, h, k, p, q, longitude):
-    node, periapsis, half = np.degrees([np.arctan2(p, q), np.arctan2(h, k), np.arctan(np.hypot(p, q))])
+    node, periapsis, half = np.degrees(
+        [np.arctan2(p, q), np.arctan2(h, k), np.arctan(np.hypot(p, q))]
+    )
     return keplerian(a, np.hypot(h, k), 2 * half, node, periapsis - node, longitude - periapsis)
 
 
@@ -44,11 +46,17 @@ def equinoctial(a, h, k, p, q, longitude):
 def test_oef_against_spice(save, keyword, state, elements):
     root = np.random.default_rng(0).normal(size=(7, 7)) * 1e-4
     orbits = read_orbits(save(made_up.oef(keyword, elements, root @ root.T)), strict=True)
-    assert (orbits.name[0], orbits.epoch[0], orbits.absolute_magnitude[0]) == ("2031 AB", EPOCH, 15.2)
+    assert (orbits.name[0], orbits.epoch[0], orbits.absolute_magnitude[0]) == (
+        "2031 AB",
+        EPOCH,
+        15.2,
+    )
     np.testing.assert_allclose(orbits.state[0], state(*elements), rtol=1e-12)
     np.testing.assert_allclose(orbits.nongravitational[0], [0, -2.5e-14, 0])
     mapping, step = np.zeros((9, 7)), 2.0**-16
-    mapping[:6, :6] = np.transpose([state(*elements + d) - state(*elements - d) for d in step * np.eye(6)]) / (2 * step)
+    mapping[:6, :6] = np.transpose(
+        [state(*elements + d) - state(*elements - d) for d in step * np.eye(6)]
+    ) / (2 * step)
     mapping[7, 6] = 1e-10
     np.testing.assert_allclose(orbits.covariance[0], mapping @ root @ root.T @ mapping.T, rtol=1e-6)
 
@@ -63,7 +71,10 @@ def test_oef_in_other_forms(save):
     np.testing.assert_allclose(orbits.state[0], keplerian(2, 0.25, 40, 30, 20, 10), rtol=1e-12)
     with pytest.warns(UserWarning, match="AMRAT"):
         assert len(read_orbits(save(made_up.oef(amr=0.3) + made_up.oef()))) == 2
-    for text, cause in (made_up.oef(frame="ECLT OFDATE"), "refsys"), (made_up.oef(covariance=np.eye(6)), "needs 28"):
+    for text, cause in (
+        (made_up.oef(frame="ECLT OFDATE"), "refsys"),
+        (made_up.oef(covariance=np.eye(6)), "needs 28"),
+    ):
         with pytest.raises(InputError, match=cause):
             read_orbits(save(text))
 
@@ -77,13 +88,22 @@ def test_mpc_orb(save, wrap):
         [1, -2, 0.5, 0.01, 0.004, -0.001],
     )
     np.testing.assert_allclose(orbits.nongravitational[0], [0, -2.5e-14, 0])
-    np.testing.assert_allclose(np.diag(orbits.covariance[0]) * 1e12, [1, 2, 3, 4, 5, 6, 0, 7e-20, 0])
+    np.testing.assert_allclose(
+        np.diag(orbits.covariance[0]) * 1e12, [1, 2, 3, 4, 5, 6, 0, 7e-20, 0]
+    )
 
 
-@pytest.mark.parametrize(("text", "name"), [(made_up.CIRCULAR, "2031 AB"), (made_up.OBJECT_PAGE, "(7) Made Up")])
+@pytest.mark.parametrize(
+    ("text", "name"), [(made_up.CIRCULAR, "2031 AB"), (made_up.OBJECT_PAGE, "(7) Made Up")]
+)
 def test_the_mpcs_pages(save, messages, text, name):
     orbits = read_orbits(save(text), strict=True, report=messages.append)
-    assert (orbits.name[0], orbits.epoch[0], orbits.absolute_magnitude[0], messages) == (name, EPOCH, 15.2, [])
+    assert (orbits.name[0], orbits.epoch[0], orbits.absolute_magnitude[0], messages) == (
+        name,
+        EPOCH,
+        15.2,
+        [],
+    )
     np.testing.assert_allclose(orbits.state[0], keplerian(2, 0.25, 40, 30, 20, 10), rtol=1e-12)
 
 
@@ -93,7 +113,8 @@ def test_horizons_gives_the_whole_law(save, messages):
         " ALN= .04  NK= 2.6  NM= 2.  NN= 3.  R0= 5.\n"
     )
     orbits = read_orbits(
-        save(made_up.horizons(made_up.VECTORS, centre="Pluto (999)", extra=extra)), report=messages.append
+        save(made_up.horizons(made_up.VECTORS, centre="Pluto (999)", extra=extra)),
+        report=messages.append,
     )
     assert orbits.force_model() == ForceModel(
         nongravitational=(4e-9, -1e-9, 0), law=Law(0.04, 2, 3, 2.6, 5), delay=-14.5
@@ -109,7 +130,9 @@ def test_horizons_tp_counted_from_the_epoch(save):
         names="JDTDB, Date, EC, QR, IN, OM, W, Tp, MA, A,",
         extra="Output type: elements\n",
     )
-    np.testing.assert_allclose(read_orbits(save(text)).state[0], cometary(0.5, 1, 140, 30, 20, 62914.5), rtol=1e-12)
+    np.testing.assert_allclose(
+        read_orbits(save(text)).state[0], cometary(0.5, 1, 140, 30, 20, 62914.5), rtol=1e-12
+    )
 
 
 def test_the_orbit_file_holds_a_whole_table(save):
@@ -136,7 +159,11 @@ def test_the_orbit_file_holds_a_whole_table(save):
     text = orbit_file_text(orbit_records(orbits.with_force_models(models)))
     assert np.shape(json.loads(text)["orbits"][0]["covariance"]) == (9, 9)
     again = read_orbits(save(text), strict=True)
-    assert ([again.force_model(row) for row in (0, 1)], again.length_unit, again.dated) == (models, "km", False)
+    assert ([again.force_model(row) for row in (0, 1)], again.length_unit, again.dated) == (
+        models,
+        "km",
+        False,
+    )
     np.testing.assert_array_equal(again.covariance, orbits.covariance)
     assert (again.cloud_weights[0].tolist(), again.cloud[0].tolist(), again.cloud[1]) == (
         [0.25, 0.75],
@@ -148,8 +175,17 @@ def test_the_orbit_file_holds_a_whole_table(save):
 
 
 def test_a_record_without_terms_has_none(save):
-    record = {"epoch": EPOCH, "mu": GM_SUN, "state": [1, 0, 0, 0, 0.02, 0], "frame": "ecliptic", "origin": "sun"}
-    assert read_orbits(save(orbit_file_text([record | {"dynamics": "planets"}]))).force_model().terms == ()
+    record = {
+        "epoch": EPOCH,
+        "mu": GM_SUN,
+        "state": [1, 0, 0, 0, 0.02, 0],
+        "frame": "ecliptic",
+        "origin": "sun",
+    }
+    assert (
+        read_orbits(save(orbit_file_text([record | {"dynamics": "planets"}]))).force_model().terms
+        == ()
+    )
 
 
 NAMES = {
@@ -163,20 +199,31 @@ NAMES = {
 
 def test_mpcorb_as_skyfield_reads_it(tmp_path):
     mpc = pytest.importorskip("skyfield.data.mpc")
-    elements = np.random.default_rng(2).uniform([0.6, 0.01, 1, 0, 0, 0], [60, 0.95, 179, 360, 360, 360], (5, 6))
+    elements = np.random.default_rng(2).uniform(
+        [0.6, 0.01, 1, 0, 0, 0], [60, 0.95, 179, 360, 360, 360], (5, 6)
+    )
     elements[4, 0] = 1500
     orbits = Orbits(
-        [*NAMES], EPOCH + 0.25, [keplerian(*row) for row in elements], absolute_magnitude=[10.4, np.nan, 1, -1.2, 25]
+        [*NAMES],
+        EPOCH + 0.25,
+        [keplerian(*row) for row in elements],
+        absolute_magnitude=[10.4, np.nan, 1, -1.2, 25],
     )
     write_mpcorb(tmp_path / "out", orbits)
     table = mpc.load_mpcorb_dataframe(io.BytesIO((tmp_path / "out").read_bytes()))
-    assert (table.designation_packed.tolist(), {*table.epoch_packed}) == ([*NAMES.values()], {"K311V"})
+    assert (table.designation_packed.tolist(), {*table.epoch_packed}) == (
+        [*NAMES.values()],
+        {"K311V"},
+    )
     keys = (
         "semimajor_axis_au eccentricity inclination_degrees longitude_of_ascending_node_degrees "
         "argument_of_perihelion_degrees mean_anomaly_degrees"
     )
     elements[:, 5] -= 0.25 * np.degrees(np.sqrt(GM_SUN / elements[:, 0] ** 3))
-    assert (abs(table[keys.split()].to_numpy(float) - elements) <= 0.501 * np.array([1e-7] * 2 + [1e-5] * 4)).all()
+    assert (
+        abs(table[keys.split()].to_numpy(float) - elements)
+        <= 0.501 * np.array([1e-7] * 2 + [1e-5] * 4)
+    ).all()
     np.testing.assert_array_equal(table.magnitude_H, orbits.absolute_magnitude)
     assert read_orbits(tmp_path / "out", strict=True).name.tolist() == [
         name.replace("620001", "(620001)") for name in NAMES
@@ -186,27 +233,48 @@ def test_mpcorb_as_skyfield_reads_it(tmp_path):
 def test_comet_els_as_skyfield_reads_it(tmp_path):
     mpc = pytest.importorskip("skyfield.data.mpc")
     elements = np.array(
-        [[0.5, 1, 140, 30, 20, 62866.99999], [11.2345678, 3.4, 4, 355.5, 0.01, 63000.5], [1, 0.6, 9, 8, 7, 62900.25]]
+        [
+            [0.5, 1, 140, 30, 20, 62866.99999],
+            [11.2345678, 3.4, 4, 355.5, 0.01, 63000.5],
+            [1, 0.6, 9, 8, 7, 62900.25],
+        ]
     )
     names = ["C/2031 A1 (Made Up)", "999P/Made Up-B", "2031 AB"]
     orbits = Orbits(
-        names, EPOCH, [cometary(*row) for row in elements], comet_magnitude=[[9.5, 8], [12, 10], [np.nan] * 2]
+        names,
+        EPOCH,
+        [cometary(*row) for row in elements],
+        comet_magnitude=[[9.5, 8], [12, 10], [np.nan] * 2],
     )
     write_comet_els(tmp_path / "out", orbits)
     text = (tmp_path / "out").read_bytes()
-    assert [line[:12] for line in text.decode().splitlines()] == ["    CK31A010", "0999P      b", "    AK31A00B"]
+    assert [line[:12] for line in text.decode().splitlines()] == [
+        "    CK31A010",
+        "0999P      b",
+        "    AK31A00B",
+    ]
     keys = (
         "perihelion_distance_au eccentricity inclination_degrees longitude_of_ascending_node_degrees "
         "argument_of_perihelion_degrees"
     )
-    for table in mpc.load_comets_dataframe(io.BytesIO(text)), mpc.load_comets_dataframe_slow(io.BytesIO(text)):
+    for table in (
+        mpc.load_comets_dataframe(io.BytesIO(text)),
+        mpc.load_comets_dataframe_slow(io.BytesIO(text)),
+    ):
         assert table.designation.tolist() == names
         assert (
-            abs(table[keys.split()].to_numpy(float) - elements[:, :5]) <= 0.501 * np.array([1e-6] * 2 + [1e-4] * 3)
+            abs(table[keys.split()].to_numpy(float) - elements[:, :5])
+            <= 0.501 * np.array([1e-6] * 2 + [1e-4] * 3)
         ).all()
-        dates = table[["perihelion_year", "perihelion_month", "perihelion_day"]].to_numpy(float).tolist()
+        dates = (
+            table[["perihelion_year", "perihelion_month", "perihelion_day"]]
+            .to_numpy(float)
+            .tolist()
+        )
         assert dates == [[2031, 1, 1], [2031, 5, 14.5], [2031, 2, 3.25]]
-    np.testing.assert_array_equal(read_orbits(tmp_path / "out", strict=True).comet_magnitude, orbits.comet_magnitude)
+    np.testing.assert_array_equal(
+        read_orbits(tmp_path / "out", strict=True).comet_magnitude, orbits.comet_magnitude
+    )
     with pytest.raises(InputError, match="only ellipses"):
         write_mpcorb(tmp_path / "out", orbits)
     with pytest.raises(InputError, match="about the Sun"):

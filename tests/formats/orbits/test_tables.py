@@ -58,8 +58,16 @@ def test_other_programs_tables(save, messages, text):
             "ecliptic",
             asteroid(GM_SOLAR_SYSTEM),
         ),
-        ("a_bary,e,i_eq,node,peri,ma,mjd\n2,.25,40,30,20,10,62897", "equatorial", asteroid(GM_SOLAR_SYSTEM)),
-        (f"FORMAT,x,y,z,xdot,ydot,zdot,epochMJD_TDB\nBCART_EQ,{STATE},62897", "equatorial", asteroid()),
+        (
+            "a_bary,e,i_eq,node,peri,ma,mjd\n2,.25,40,30,20,10,62897",
+            "equatorial",
+            asteroid(GM_SOLAR_SYSTEM),
+        ),
+        (
+            f"FORMAT,x,y,z,xdot,ydot,zdot,epochMJD_TDB\nBCART_EQ,{STATE},62897",
+            "equatorial",
+            asteroid(),
+        ),
         (
             f"x,y,z,vx,vy,vz,mjd,Reference frame,Centre\n{STATE},62897,ICRF,Solar System Barycenter",
             "equatorial",
@@ -74,10 +82,28 @@ def test_the_barycentre(save, text, frame, state):
 
 
 def test_the_mpcs_comet_json(save):
-    comet = {"Year_of_perihelion": 2031, "Month_of_perihelion": 1, "Day_of_perihelion": 1.5, "Perihelion_dist": 0.5}
-    comet |= {"e": 1, "Peri": 20, "Node": 30, "i": 140, "H": 9, "G": 4, "Designation_and_name": "C/2031 A1"}
-    orbits = read_orbits(save(json.dumps([comet | {"Epoch_year": 2031, "Epoch_month": 1, "Epoch_day": 31}, comet])))
-    assert (orbits.epoch.tolist(), orbits.comet_magnitude[0].tolist()) == ([EPOCH, EPOCH - 29.5], [9, 10])
+    comet = {
+        "Year_of_perihelion": 2031,
+        "Month_of_perihelion": 1,
+        "Day_of_perihelion": 1.5,
+        "Perihelion_dist": 0.5,
+    }
+    comet |= {
+        "e": 1,
+        "Peri": 20,
+        "Node": 30,
+        "i": 140,
+        "H": 9,
+        "G": 4,
+        "Designation_and_name": "C/2031 A1",
+    }
+    orbits = read_orbits(
+        save(json.dumps([comet | {"Epoch_year": 2031, "Epoch_month": 1, "Epoch_day": 31}, comet]))
+    )
+    assert (orbits.epoch.tolist(), orbits.comet_magnitude[0].tolist()) == (
+        [EPOCH, EPOCH - 29.5],
+        [9, 10],
+    )
     expected = spiceypy.conics([0.5, 1, *np.radians([140, 30, 20]), 0, 0, GM_SUN], 29.5)
     np.testing.assert_allclose(orbits.state[0], expected, rtol=1e-12)
     assert orbits.absolute_magnitude is None
@@ -94,7 +120,9 @@ def test_the_mpcs_comet_json(save):
     ],
 )
 def test_the_law(save, header, row, law):
-    orbits = read_orbits(save(f"{header},epoch,a,e,i,node,peri,M,A2\n{row},{EPOCH},2,.25,40,30,20,10,1e-10"))
+    orbits = read_orbits(
+        save(f"{header},epoch,a,e,i,node,peri,M,A2\n{row},{EPOCH},2,.25,40,30,20,10,1e-10")
+    )
     assert orbits.force_model().law == law
 
 
@@ -120,7 +148,9 @@ def circle(header, clock, scale=1.0, extra=""):
     """Return a table of a circular orbit of 7,000 km."""
     seconds = 300.0 * np.arange(8)
     angle = seconds * np.sqrt(GM_EARTH / 7000**3)
-    rows = zip(clock(seconds), 7000 * scale * np.cos(angle), 7000 * scale * np.sin(angle), strict=True)
+    rows = zip(
+        clock(seconds), 7000 * scale * np.cos(angle), 7000 * scale * np.sin(angle), strict=True
+    )
     return header + "\n" + "".join(f"{t},{x},{y},0{extra}\n" for t, x, y in rows)
 
 
@@ -134,9 +164,19 @@ def dates(seconds):
         (circle("jd,x_km,y_km,z_km", dates), GM_EARTH, ("km", "day"), None),
         (circle("jd,x_km,y_km,z_km", dates), "Earth", ("km", "day"), None),
         (circle("jd,x_km,y_km,z_km,mu", dates, extra=f",{GM_EARTH}"), None, ("km", "day"), None),
-        (circle("jd,x_m,y_m,z_m,mu (km^3/s^2)", dates, 1e3, f",{GM_EARTH}"), None, ("m", "day"), None),
+        (
+            circle("jd,x_m,y_m,z_m,mu (km^3/s^2)", dates, 1e3, f",{GM_EARTH}"),
+            None,
+            ("m", "day"),
+            None,
+        ),
         (circle("jd,x_km,y_km,z_km", dates), GM_EARTH * 86400**2, ("km", "day"), "km³/day²"),
-        (circle("jd,x_km,y_km,z_km", dates), GM_EARTH * 86400**2 / AU_KM**3, ("au", "day"), "au³/day²"),
+        (
+            circle("jd,x_km,y_km,z_km", dates),
+            GM_EARTH * 86400**2 / AU_KM**3,
+            ("au", "day"),
+            "au³/day²",
+        ),
         (circle("jd,x_au,y_au,z_au", dates, 1 / AU_KM), GM_EARTH, ("au", "day"), "km³/s²"),
         (circle("jd,x,y,z", dates), GM_EARTH, ("km", "day"), "taken to be in km"),
         (circle("t_min,x_km,y_km,z_km", lambda s: s / 60), "earth", ("km", "min"), None),
@@ -158,20 +198,36 @@ def test_positions_about_the_earth(save, messages, text, mu, units, note):
 @pytest.mark.parametrize(
     ("text", "mu", "dated"),
     [
-        (f"t_s,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,mu\n0,7000,0,0,0,8,0,{GM_EARTH}", None, False),
+        (
+            f"t_s,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,mu\n0,7000,0,0,0,8,0,{GM_EARTH}",
+            None,
+            False,
+        ),
         ("t_s,x_m,y_m,z_m,vx_km_s,vy_m_s,vz_km_s\n0,7e6,0,0,0,8000,0", "earth", False),
         ("t,x,y,z,vx,vy,vz\n0,7000,0,0,0,8,0", "earth", False),
         ("utc,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s\n2031-01-01,7000,0,0,0,8,0", GM_EARTH, True),
         ("utc,x_km,y_km,z_km,vx,vy,vz\n2031-01-01,7000,0,0,0,8,0", GM_EARTH, True),
         (f"epoch,x,y,z,vx,vy,vz,mu\n{EPOCH},7000,0,0,0,8,0,{GM_EARTH}", None, True),
-        (f"epoch,q_km,e,i,raan,argp,M\n{EPOCH},7000,{7000 * 64 / GM_EARTH - 1},0,0,0,0", GM_EARTH, True),
-        (f"epoch,q,e,i,raan,argp,M\n{EPOCH},7000,{7000 * 64 / GM_EARTH - 1},0,0,0,0", "earth", True),
+        (
+            f"epoch,q_km,e,i,raan,argp,M\n{EPOCH},7000,{7000 * 64 / GM_EARTH - 1},0,0,0,0",
+            GM_EARTH,
+            True,
+        ),
+        (
+            f"epoch,q,e,i,raan,argp,M\n{EPOCH},7000,{7000 * 64 / GM_EARTH - 1},0,0,0,0",
+            "earth",
+            True,
+        ),
         (f"t_s,q_km,e,i,raan,argp,M\n0,7000,{7000 * 64 / GM_EARTH - 1},0,0,0,0", "earth", False),
     ],
 )
 def test_orbits_about_the_earth(save, messages, text, mu, dated):
     orbits = read_orbits(save(text), mu=mu, strict=True, report=messages.append)
-    assert (orbits.frame, orbits.origin, orbits.dated) == ("input", "earth" if mu == "earth" else "input", dated)
+    assert (orbits.frame, orbits.origin, orbits.dated) == (
+        "input",
+        "earth" if mu == "earth" else "input",
+        dated,
+    )
     assert orbits.length_unit in ("km", "m")
     orbits = orbits.in_units("km", "s")
     np.testing.assert_allclose(
@@ -181,20 +237,33 @@ def test_orbits_about_the_earth(save, messages, text, mu, dated):
 
 def test_a_table_with_its_own_mu_and_no_units_keeps_its_clock_and_centre(save):
     orbits = read_orbits(save("name,t,x,y,z,vx,vy,vz,mu\na,5,7000,0,0,0,8,0,398600"))
-    assert (orbits.origin, orbits.frame, orbits.length_unit, orbits.time_unit) == ("input", "input", None, None)
+    assert (orbits.origin, orbits.frame, orbits.length_unit, orbits.time_unit) == (
+        "input",
+        "input",
+        None,
+        None,
+    )
     assert (orbits.dated, orbits.epoch[0], orbits.mu[0]) == (False, 5, 398600)
 
 
 @pytest.mark.parametrize(
     ("text", "mu", "cause"),
     [
-        ("utc,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s\n2031-01-01,7000,0,0,0,8,0", None, "inside the Sun. Give --mu"),
+        (
+            "utc,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s\n2031-01-01,7000,0,0,0,8,0",
+            None,
+            "inside the Sun. Give --mu",
+        ),
         ("t_s,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s\n0,7000,0,0,0,8,0", None, "Give --mu"),
         ("t,x,y,z,vx,vy,vz\n0,1,0,0,0,1,0", "earth", "in no usual units"),
         ("t,x,y,z,vx,vy,vz\n0,1,0,0,0,1,0", "vulcan", "neither a number"),
         ("t,x,y,z,vx,vy,vz\n0,1,0,0,0,1,0", "-1", "positive"),
         (horizons(VECTORS), "earth", "centre is 'sun'"),
-        (f"FORMAT,x,y,z,xdot,ydot,zdot,mjd\nCART,{STATE},1\nBCART,{STATE},1", None, "disagree in their origin"),
+        (
+            f"FORMAT,x,y,z,xdot,ydot,zdot,mjd\nCART,{STATE},1\nBCART,{STATE},1",
+            None,
+            "disagree in their origin",
+        ),
         (f"FORMAT,x,y,z,xdot,ydot,zdot,mjd\nGCART,{STATE},1", None, "FORMAT is 'GCART'"),
         (f"x (ECEF),y,z,vx,vy,vz,mjd\n{STATE},1", None, "cannot be used"),
     ],
@@ -205,9 +274,16 @@ def test_refusals(save, text, mu, cause):
 
 
 def test_our_own_table_may_call_its_clock_jd_tdb(save):
-    path = save("name,jd_tdb,x,y,z,vx,vy,vz,mu,frame,origin\na,600,7000,0,0,0,8,0,398600.4,input,input")
+    path = save(
+        "name,jd_tdb,x,y,z,vx,vy,vz,mu,frame,origin\na,600,7000,0,0,0,8,0,398600.4,input,input"
+    )
     orbits = read_orbits(path)
-    assert (orbits.dated, orbits.epoch[0], orbits.state[0, 4], orbits.mu[0]) == (False, 600, 8, 398600.4)
+    assert (orbits.dated, orbits.epoch[0], orbits.state[0, 4], orbits.mu[0]) == (
+        False,
+        600,
+        8,
+        398600.4,
+    )
     assert read_positions(path).mu == 398600.4
 
 
@@ -222,6 +298,11 @@ def test_our_own_table_may_call_its_clock_jd_tdb(save):
 def test_an_asteroids_state_is_in_au_from_any_centre(save, messages, header, row, origin, speed):
     path = save(f"name,jd,x,y,z,{header}\na,{EPOCH},1.2,0,0,{row}\na,{EPOCH + 1},1.2,0.01,0,{row}")
     orbits = read_orbits(path, report=messages.append)
-    assert (orbits.origin, orbits.frame, orbits.length_unit, orbits.time_unit) == (origin, "ecliptic", "au", "day")
+    assert (orbits.origin, orbits.frame, orbits.length_unit, orbits.time_unit) == (
+        origin,
+        "ecliptic",
+        "au",
+        "day",
+    )
     np.testing.assert_allclose(orbits.state[0], [1.2, 0, 0, 0, speed, 0])
     assert read_positions(path, report=messages.append).positions[0, 0] == 1.2

@@ -1,0 +1,129 @@
+"""A table of orbits in the solar system: its frame, its centre, and its paths among the planets."""
+
+import collections
+import dataclasses
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jorbit import de440
+from jorbit.constants import GM_SUN
+from jorbit.dynamics.planets import Planets
+from jorbit.errors import InputError
+from jorbit.frames import to_ecliptic
+from jorbit.records.forces import DYNAMICS
+from jorbit.records.orbits import Orbits
+
+
+def choose_dynamics(dynamics: str | None, orbits: Orbits) -> str:
+    """Return the dynamics that was asked for, else the one that the orbits record, else two bodies."""
+    dynamics = dynamics or orbits.dynamics or "two-body"
+    if dynamics not in DYNAMICS:
+        raise InputError(f"dynamics must be 'two-body' or 'planets', but is {dynamics!r}.")
+    return dynamics
+
+
+def on_ecliptic(orbits: Orbits) -> Orbits:
+    """Return the orbits on the ecliptic of J2000."""
+    if orbits.frame == "ecliptic":
+        return orbits
+    if orbits.frame != "equatorial":
+        raise InputError(
+            f"The orbits' frame must be ecliptic or equatorial, but is {orbits.frame!r}."
+        )
+    covariance = orbits.covariance
+    if covariance is not None:
+        covariance = covariance.astype(float)
+        for view in (covariance, covariance.swapaxes(1, 2)):
+            view[..., :6] = to_ecliptic(view[..., :6])
+    return dataclasses.replace(
+        orbits, state=to_ecliptic(orbits.state), covariance=covariance, frame="ecliptic"
+    )
+
+
+def orbits_the_sun(
+    origin: str, mu: float | np.ndarray | None, jd_tdb: np.ndarray, positions: np.ndarray
+) -> bool:
+    """Return whether positions given from another centre are those of a body that orbits the Sun.
+
+    They are if the centre is the barycentre, or a planet or the Moon whose Hill sphere the body leaves.
+    """
+    if origin == "sun" or not de440.is_body(origin) or not de440.covers(jd_tdb).all():
+        return False
+    hill = np.linalg.norm(de440.body_state(origin, jd_tdb)[:, :3], axis=1) * np.cbrt(
+        (0 if mu is None else mu) / 3 / GM_SUN
+    )
+    return origin == "ssb" or bool(np.any(np.linalg.norm(positions, axis=1) > hill))
+
+
+def about_the_sun(orbits: Orbits) -> Orbits:
+    """Return the orbits heliocentric and ecliptic, if their frame is known and they do orbit the Sun."""
+    if orbits.frame == "input":
+        return orbits
+    given = on_ecliptic(orbits)
+    if not given.dated or None in (given.length_unit, given.time_unit):
+        return given
+    orbits = given.in_units("au", "day")
+    if not orbits_the_sun(orbits.origin, orbits.mu, orbits.epoch, orbits.state[:, :3]):
+        return given
+    state = orbits.state + de440.body_state(orbits.origin, orbits.epoch)
+    return dataclasses.replace(orbits, state=state, mu=np.full(len(orbits), GM_SUN), origin="sun")
+
+
+def heliocentric_states(orbits: Orbits) -> Float[np.ndarray, "n 6"]:
+    """Return the states from the Sun, for a dynamics that knows no other centre."""
+    if orbits.frame != "ecliptic" or not de440.is_body(orbits.origin) or not orbits.dated:
+        raise InputError(
+            "The planets need orbits in the solar system, but these have their own frame, centre or clock."
+        )
+    states, known = orbits.in_units("au", "day").state.astype(float), de440.covers(orbits.epoch)
+    if orbits.origin != "sun":
+        states[known] += de440.body_state(orbits.origin, orbits.epoch[known])
+    return states
+
+
+def _alike(orbits: Orbits) -> list[np.ndarray]:
+    """Return the rows of each set of orbits whose forces differ only in their parameters."""
+    columns = [
+        column.tolist() for column in (orbits.law, orbits.terms, orbits.extra) if column is not None
+    ]
+    if not columns:
+        return [np.arange(len(orbits))]
+    groups = collections.defaultdict(list)
+    for row, forces in enumerate(zip(*columns, strict=True)):
+        groups[forces].append(row)
+    return [np.array(rows) for rows in groups.values()]
+
+
+def planet_paths(
+    orbits: Orbits,
+    jd_tdb: Float[np.ndarray, " m"],
+    *,
+    derivatives: int = 0,
+    planets: Planets | None = None,
+) -> tuple[Float[np.ndarray, "n m 6"], Float[np.ndarray, "n m 6 k"], Int[np.ndarray, " n"]]:
+    """Return heliocentric states, their Jacobians and a status for each orbit, under its own forces.
+
+    `planets` replaces those, all but the orbits' A1, A2 and A3.
+    """
+    start, dates = (
+        heliocentric_states(orbits),
+        np.concatenate([jd_tdb, orbits.epoch[de440.covers(orbits.epoch)]]),
+    )
+    shape = (len(orbits), len(jd_tdb), 6)
+    results = np.empty(shape), np.empty((*shape, derivatives)), np.empty(len(orbits), int)
+    for rows in [np.arange(len(orbits))] if planets else _alike(orbits) if len(orbits) else []:
+        push = None if orbits.nongravitational is None else orbits.nongravitational[rows]
+        dynamics = planets or Planets.of(orbits.force_model(rows[0]), dates.min(), dates.max())
+        if (
+            not planets
+            and orbits.delay is not None
+            and (delays := np.nan_to_num(orbits.delay[rows])).any()
+        ):
+            dynamics = dynamics.replace(DT=delays)
+        paths = dynamics.paths(
+            start[rows], orbits.epoch[rows], jd_tdb, nongravitational=push, derivatives=derivatives
+        )
+        for result, part in zip(results, paths, strict=False):
+            result[rows] = part
+    return results

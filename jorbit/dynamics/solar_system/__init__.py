@@ -1,0 +1,1 @@
+"""The Sun, planets, Moon and massive asteroids, as the integrator sees them."""

@@ -1,0 +1,98 @@
+"""The derivatives of the acceleration among the planets, for the variational equation.
+
+Those of gravity are written out, which compiles and runs far sooner than automatic derivatives.
+Of relativity only the Sun's term counts here. It is faint, but what is left out makes an error in
+a Jacobian that grows as the square of the number of revolutions. The other terms are a thousand
+times fainter again.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
+from jorbit.dynamics.integrator.system import Forces
+from jorbit.dynamics.integrator.variations import automatic_gradients
+from jorbit.dynamics.solar_system.chebyshev import EARTH, EARTH_POLE, POSITIONS, SUN, SUN_VELOCITY
+from jorbit.dynamics.solar_system.forces import (
+    ASTEROID_GM,
+    BULGE,
+    EARTH_BODY,
+    GM,
+    SOFTENING,
+    Surroundings,
+    nongravitational,
+)
+from jorbit.dynamics.vectors import (
+    IDENTITY,
+    Tensor,
+    Vector,
+    inner,
+    inverse_length,
+    outer,
+    squared_distances,
+    sum_over_bodies,
+)
+from jorbit.runtime.compilation import materialised
+
+
+def _tides(around: Surroundings, position: Vector) -> Tensor:
+    """Return the tidal tensor of all the point masses: the Sun, the planets and the asteroids."""
+    places = jnp.concatenate([around.vectors[POSITIONS], around.asteroids])
+    planet_gm = jnp.broadcast_to(GM[:, None, None], (len(GM), *around.asteroid_gm.shape[1:]))
+    gm = jnp.concatenate([planet_gm, around.asteroid_gm])
+    softening = jnp.full((len(ASTEROID_GM), *around.remoteness.shape[1:]), SOFTENING**2)
+    squares = squared_distances(places, position) + jnp.concatenate([around.remoteness, softening])
+    weights = materialised(gm * inverse_length(squares) ** 5)
+
+    def moment(weight: Array, place: Array) -> Tensor:
+        apart = place - position
+        return outer(apart, weight[None] * apart)
+
+    moments = materialised(sum_over_bodies(moment, weights, places))
+    # The trace of the moments is the sum of GM/r³, but for the part that softening takes from it.
+    softened = sum_over_bodies(lambda weight: weight * SOFTENING**2, weights[len(GM) :])
+    trace = materialised(moments[0, 0] + moments[1, 1] + moments[2, 2] + softened)
+    return 3 * moments - IDENTITY * trace[None, None]
+
+
+def _oblateness(around: Surroundings, position: Vector) -> Tensor:
+    """Return the gradient of the attraction of the Earth's equatorial bulge."""
+    r = position - around.vectors[EARTH]
+    pole = around.vectors[EARTH_POLE]
+    inverse = inverse_length(inner(r, r) + around.remoteness[EARTH_BODY, None])
+    up = r * inverse
+    sine = materialised(inner(up, pole))  # of the latitude
+    tensor = IDENTITY * (5 * sine[None] ** 2 - 1)
+    tensor += outer(up, (5 - 35 * sine**2) * up + 10 * sine * pole)
+    tensor += outer(pole, 10 * sine * up - 2 * pole)
+    return BULGE * inverse[None] ** 5 * tensor
+
+
+def _relativity(r: Vector, v: Vector) -> tuple[Tensor, Tensor]:
+    """Return the gradients in r and v of the Sun's term, GM/c²r³ · ((4GM/r − v²) r + 4 (r·v) v)."""
+    inverse = inverse_length(inner(r, r))
+    size = GM_SUN / SPEED_OF_LIGHT**2 * inverse[None] ** 3
+    along_r = 4 * GM_SUN * inverse - inner(v, v)
+    along_v = 4 * inner(r, v)
+    falling = inverse**2 * ((4 * GM_SUN * inverse + 3 * along_r) * r + 3 * along_v * v)
+    in_position = IDENTITY * along_r[None] + 4 * outer(v, v) - outer(r, falling)
+    in_velocity = IDENTITY * along_v[None] + 4 * outer(r, v) - 2 * outer(v, r)
+    return size * in_position, size * in_velocity
+
+
+def gradients(
+    forces: Forces, around: Surroundings, position: Vector, velocity: Vector
+) -> tuple[Tensor, Tensor]:
+    """Return the derivatives of the acceleration in the position, and in the velocity."""
+    r = position - around.vectors[SUN]
+    v = velocity - around.vectors[SUN_VELOCITY]
+    in_position, in_velocity = _relativity(r, v)
+    in_position += _tides(around, position) + _oblateness(around, position)
+    if forces.parameters or forces.extra:
+        force = functools.partial(nongravitational, forces, around)
+        more_in_position, more_in_velocity = automatic_gradients(force, position, velocity)
+        in_position += more_in_position
+        in_velocity += more_in_velocity
+    return materialised(in_position), materialised(in_velocity)

@@ -1,0 +1,118 @@
+"""What would cure a fit that went wrong."""
+
+import contextlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from jorbit.constants import ARCSEC
+from jorbit.designations import is_comet
+from jorbit.errors import InputError
+from jorbit.fitting.astrometry.fit import fit_astrometry
+from jorbit.fitting.astrometry.result import AstrometryFit
+from jorbit.fitting.astrometry.satellites import SLOWEST_RATE, geocentric_axis_km, typical_rate
+from jorbit.fitting.outliers import chi_square_limit
+from jorbit.status import Status
+
+_SHORTEST_ARC = 20.0  # days; over less, no known comet's push shows
+# An orbit that lacks a force can pass as good by rejecting the ends of its arc. Real data lose a few per cent,
+# and a comet is under suspicion sooner.
+_MANY_REJECTED, _MANY_FOR_A_COMET = 0.15, 0.05
+_CURES = ("A2",), ("A1", "A2"), ("A1", "A2", "A3")
+_MOST_CURES = 5  # each costs several fits
+_SIGMAS = 4.0  # from zero, that the terms must be to count as a cure
+
+
+def is_troubled(fit: AstrometryFit) -> bool:
+    """Return whether a fit is poor, failed, or good only by rejecting much."""
+    if fit.status != Status.CONVERGED or not len(fit.used):
+        return fit.status not in (Status.CONVERGED, Status.UNDETERMINED)
+    share = np.mean(fit.outliers)
+    return bool(share > _MANY_REJECTED or (share > _MANY_FOR_A_COMET and is_comet(fit.name)))
+
+
+def about_the_earth(fit: AstrometryFit) -> str | None:
+    """Return a sentence, if the object seems to be a satellite of the Earth."""
+    if fit.status == Status.EARTH_SATELLITE:
+        axis = float(geocentric_axis_km(np.asarray(fit.state), float(fit.epoch)))
+        return f"{fit.name} seems to orbit the Earth, with a semi-major axis of about {round(axis, -2):,.0f} km."
+    if is_troubled(fit) and (rate := typical_rate(fit.observations)) > SLOWEST_RATE:
+        return (
+            f"{fit.name} moves {np.degrees(rate) / 24:.0f}° an hour, and seems to orbit the Earth. "
+            "jorbit finds orbits about the Sun from astrometry, and about the Earth only from positions."
+        )
+    return None
+
+
+def _is_significant(fit: AstrometryFit) -> bool:
+    """Return whether the fitted terms, taken together, differ from zero."""
+    terms = np.array(list(fit.parameters.values()))
+    chi_square = terms @ np.linalg.solve(fit.full_covariance[6:, 6:], terms)
+    return bool(chi_square > chi_square_limit(np.array(len(terms)), _SIGMAS))
+
+
+def may_lack_a_force(fit: AstrometryFit) -> bool:
+    """Return whether to try non-gravitational terms: for a troubled fit, and for any comet's.
+
+    A comet's orbit can absorb its outgassing and pass as good, and yet be many sigmas wrong.
+    """
+    if fit.parameters or not hasattr(fit.dynamics, "paths") or not np.isfinite(fit.state).all():
+        return False
+    if not len(fit.observations) or np.ptp(fit.observations.jd_utc) < _SHORTEST_ARC:
+        return False
+    return is_troubled(fit) or (fit.status == Status.CONVERGED and is_comet(fit.name))
+
+
+def nongravitational_cure(
+    fit: AstrometryFit, **options: object
+) -> tuple[AstrometryFit, str] | None:
+    """Return the fit with the fewest non-gravitational terms that the data want, and a sentence on it.
+
+    `options` are those that `fit_astrometry` was given, such as the error model.
+    """
+    if not may_lack_a_force(fit):
+        return None
+    comet = is_comet(fit.name)
+    for free in _CURES[int(comet) :]:
+        trials = []
+        for law in ("water-ice", "inverse-square") if comet else ("inverse-square",):
+            with contextlib.suppress(InputError):
+                given = options | {
+                    "nongravitational": free,
+                    "law": law,
+                    "guess": fit,
+                    "report": lambda _: None,
+                }
+                trials += fit_astrometry(fit.observations, **given)  # type: ignore[arg-type]
+        good = [
+            trial for trial in trials if trial.status == Status.CONVERGED and _is_significant(trial)
+        ]
+        if mended := [trial for trial in good if np.mean(trial.outliers) <= _MANY_REJECTED]:
+            best = min(mended, key=lambda trial: (-trial.used.sum(), trial.chi_square))
+            flags = f"--nongravitational {','.join(free)} --law {best.force_model.law}"
+            figures = [
+                f"{one.rms / ARCSEC:.2f}″ with {one.outliers.sum()} rejected" for one in (best, fit)
+            ]
+            gain = f"gives an rms of {figures[0]}, against {figures[1]}"
+            return best, f"{fit.name} fits better with non-gravitational terms: {flags} {gain}."
+    return None
+
+
+def advice(fits: Sequence[AstrometryFit], **options: object) -> list[str]:
+    """Return a sentence for each fit that a satellite's orbit or non-gravitational terms would cure.
+
+    Every comet is tried, but only the first few other objects. `options` are those of the fits.
+    """
+    sentences = []
+    others_tried = 0
+    for fit in fits:
+        sentence = about_the_earth(fit)
+        if sentence is None and may_lack_a_force(fit):
+            comet = is_comet(fit.name)
+            others_tried += not comet
+            if comet or others_tried <= _MOST_CURES:
+                cure = nongravitational_cure(fit, **options)
+                sentence = None if cure is None else cure[1]
+        if sentence is not None:
+            sentences.append(sentence)
+    return sentences

@@ -1,0 +1,405 @@
+"""Fits to positions or to any measurement of the state, and their likelihood."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import tree
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from jorbit.conics.elements import Elements
+from jorbit.conversions import in_unit, is_plain, own_unit
+from jorbit.dynamics.two_body import Dynamics, TwoBody
+from jorbit.errors import InputError
+from jorbit.fitting import problem
+from jorbit.fitting.compiled_loop import Settings
+from jorbit.fitting.levenberg_marquardt import check_optimizer, default_optimizer, is_damped
+from jorbit.fitting.optimiser import FIRST_ORDER_STEPS
+from jorbit.fitting.positions.inputs import (
+    MOST_ROWS,
+    Arguments,
+    Padding,
+    choose_padding,
+    flatten,
+    is_ragged,
+    job_of,
+    pad,
+    raise_first_fault,
+)
+from jorbit.fitting.positions.search import STAGES, STEP_SIZE, Job, fit_jobs
+from jorbit.fitting.problem import Model
+from jorbit.fitting.result import Fit
+from jorbit.runtime.arguments import check_trailing, float_type
+from jorbit.runtime.compilation import is_traced, is_tracing
+from jorbit.runtime.labels import labelled
+from jorbit.runtime.programs import stored
+from jorbit.status import Status
+from jorbit.units import consistent
+
+_DEFAULT_STEPS = 100  # Levenberg-Marquardt rarely needs ten
+
+
+@dataclasses.dataclass(frozen=True)
+class _UserMeasure:
+    """A caller's measurement in the form that `Model` takes. Equal functions share compiled code."""
+
+    function: Callable[..., ArrayLike]
+
+    def __call__(self, state: Array, time: Array, context: Any) -> Array:
+        return jnp.atleast_1d(
+            self.function(state, time) if context is None else self.function(state, time, context)
+        )
+
+
+def _without_units(arguments: dict[str, Any], positions: bool) -> dict[str, Any]:
+    """Return the arguments as plain numbers. A measurement of the caller's own keeps the unit of its values."""
+    measured = {key: arguments.pop(key, None) for key in ("values", "sigma", "covariance")}
+    if positions:
+        plain = consistent(arguments | {"positions": measured.pop("values")} | measured)
+        return {"values": plain.pop("positions"), **plain}
+    if not all(map(is_plain, measured.values())):
+        unit = own_unit(measured["values"]) or own_unit(measured["sigma"]) or ""
+        warnings.warn(
+            f"The values and errors are taken in '{unit}', which `measure` must return.",
+            stacklevel=5,
+        )
+        units = {"covariance": f"({unit}) ({unit})" if unit else ""}
+        measured = {
+            key: in_unit(value, units.get(key, unit), key) for key, value in measured.items()
+        }
+    return consistent(arguments) | measured
+
+
+def _gather(
+    measure: problem.Measure, context: Any, mask: Any, **arguments: Any
+) -> tuple[Arguments, np.dtype]:
+    """Return the arguments as float64 arrays, and the float type that results should have.
+
+    Small ones whose values are known are NumPy's, on which a new shape compiles nothing.
+    """
+    arguments = _without_units(arguments, measure is problem.position)
+    times, values = arguments.pop("times"), arguments.pop("values")
+    if is_ragged(times):
+        lengths = np.array([len(row) for row in times])
+        if mask is not None or [len(row) for row in values] != list(lengths):
+            raise InputError(
+                "Lists of unequal arrays need as many values as times in each, and take no mask."
+            )
+        mask = np.arange(lengths.max()) < lengths[:, None]
+        times, values, arguments = (
+            pad(times, lengths.max()),
+            pad(values, lengths.max()),
+            {key: pad(x, lengths.max()) for key, x in arguments.items()},
+        )
+    given = {
+        key: x
+        for key, x in (arguments | {"times": times, "values": values}).items()
+        if x is not None
+    }
+    xp = (
+        jnp
+        if is_traced((given, context, mask)) or np.size(values) > 3 * MOST_ROWS or is_tracing()
+        else np
+    )
+    arrays: dict[str, Any] = {
+        key: x if isinstance(x, int | float | jax.Array) else xp.asarray(x)
+        for key, x in given.items()
+    }
+    dtype = float_type(arrays.values())
+    context, mask = tree.map(xp.asarray, context), None if mask is None else xp.asarray(mask)
+    arrays = {key: xp.asarray(x).astype(dtype).astype(np.float64) for key, x in arrays.items()}
+    return _as_vectors(Arguments(**arrays, mask=mask, context=context), measure), dtype
+
+
+def _as_vectors(inputs: Arguments, measure: problem.Measure) -> Arguments:
+    """Give the values of a scalar measurement a last axis, and check them against what it returns."""
+    if measure is problem.position:
+        check_trailing("positions", inputs.values, 3)
+        return inputs
+    row = tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape[inputs.times.ndim :], x.dtype), inputs.context
+    )
+    shape = jax.eval_shape(measure, jnp.ones(6), jnp.ones(()), row).shape
+    if shape == (1,) and inputs.values.shape[-2:] != (*inputs.times.shape[-1:], 1):
+        inputs = inputs._replace(
+            values=inputs.values[..., None], sigma=tree.map(lambda x: x[..., None], inputs.sigma)
+        )
+    check_trailing("values", inputs.values, *shape)
+    return inputs
+
+
+def _pose(inputs: Arguments, *, name: str, fewest: int) -> tuple[Job, dict[str, Array], Array]:
+    """Return the flat batch of problems, their faults, and an array of the batch's shape."""
+    inputs, shape = flatten(inputs, name)
+    return *jax.vmap(lambda one: job_of(one, name, fewest))(inputs), jnp.zeros(shape, bool)
+
+
+def _fit_large(
+    model: Model,
+    jobs: Job,
+    max_steps: Array,
+    *,
+    settings: Settings,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+) -> Fit:
+    return _shaped(fit_jobs(model, jobs, max_steps, settings), shape, dtype)
+
+
+def _shaped(fit: Fit, shape: tuple[int, ...], dtype: np.dtype) -> Fit:
+    return tree.map(
+        lambda x: x.reshape(shape + x.shape[1:]).astype(dtype if x.dtype.kind == "f" else x.dtype),
+        fit,
+    )
+
+
+_POSE_LARGE = jax.jit(_pose, static_argnames=("name", "fewest"))
+_POSE_SMALL = stored(_pose, static=("name", "fewest"), quick_compile=True)
+_FIT_LARGE = stored(_fit_large, static=("settings", "shape", "dtype"))
+_FIT_SMALL = {
+    brief: stored(*STAGES, static=("settings",), quick_compile=brief) for brief in (False, True)
+}
+
+
+def _checked_jobs(
+    inputs: Arguments, name: str, fewest: int, two_body: bool
+) -> tuple[Job, tuple, Padding | None]:
+    """Return the flat batch of problems, the batch's shape and any padding, or raise the first fault."""
+    if isinstance(inputs.times, np.ndarray):
+        flat, shape = flatten(inputs, name)
+        # An integrator would spend time on each problem of the padding.
+        if padding := choose_padding(*flat.times.shape, add_problems=two_body):
+            jobs, faults, _ = _POSE_SMALL(padding.widen(flat), name=name, fewest=fewest)
+            raise_first_fault(tree.map(padding.drop_problems, faults), shape)
+            return jobs, shape, padding
+    jobs, faults, batch = _POSE_LARGE(inputs, name=name, fewest=fewest)
+    raise_first_fault(faults, batch.shape)
+    return jobs, batch.shape, None
+
+
+def _fit(
+    measure: problem.Measure,
+    *,
+    guess: Any,
+    prior: Any,
+    optimizer: optax.GradientTransformation | None,
+    max_steps: int | None,
+    robust: bool,
+    fit_mu: bool,
+    parabolic: bool,
+    dynamics: Dynamics | None,
+    **arrays: Any,
+) -> Fit:
+    if prior is not None and arrays["epoch"] is None:
+        raise InputError("A prior needs `epoch`, the time at which it holds.")
+    elements, guess = (guess, None) if isinstance(guess, Elements) else (None, guess)
+    mean, spread = (None, None) if prior is None else prior
+    inputs, dtype = _gather(
+        measure,
+        **({"context": None} | arrays),
+        guess=guess,
+        prior_mean=mean,
+        prior_covariance=spread,
+    )
+    name = "positions" if measure is problem.position else "values"
+    known_sigma = inputs.sigma is not None or inputs.covariance is not None
+    (count, size), unknowns = inputs.values.shape[-2:], 6 + fit_mu - parabolic
+    if inputs.prior_mean is not None and not (
+        known_sigma and inputs.prior_mean.shape[-1:] in [(6,), (6 + fit_mu,)]
+    ):
+        raise InputError(
+            "A prior needs sigma or covariance, and a mean of six values (or seven, with fit_mu)."
+        )
+    fewest = 1 if prior is not None else unknowns // size + 1
+    if count < fewest:
+        raise InputError(
+            f"Cannot fit: there are too few distinct times: the fit needs {fewest}, and has {count}."
+        )
+
+    two_body = dynamics is None or isinstance(dynamics, TwoBody)
+    jobs, shape, padding = _checked_jobs(inputs, name, fewest, two_body)
+    if elements is not None:
+        fields = consistent(vars(elements) | {"mu": arrays["mu"]})
+        epochs = padding.drop_problems(jobs.epoch) if padding else jobs.epoch
+        guess = type(elements)(*map(fields.get, vars(elements))).to_state(
+            epochs.reshape(shape), inputs.mu
+        )
+        guess = guess.reshape(-1, 6).astype(jnp.float64)
+        jobs = jobs._replace(
+            guess=jax.device_put(padding.add_problems(guess)) if padding else guess
+        )
+    elif guess is None and jobs.data.prior is not None:
+        jobs = jobs._replace(guess=jobs.data.prior.mean[:, :6])
+
+    check_optimizer(optimizer)
+    optimizer = default_optimizer() if optimizer is None else optimizer
+    if max_steps is None:
+        max_steps = _DEFAULT_STEPS if is_damped(optimizer) else FIRST_ORDER_STEPS
+    width = max(min(STEP_SIZE // jobs.data.times.shape[-1], len(jobs.valid)), 1)
+    if not two_body:
+        if fit_mu:
+            raise InputError("mu can be fitted only with two-body dynamics.")
+        jobs, width = jobs._replace(data=jobs.data._replace(parameters={})), 1
+    model = Model(
+        TwoBody(1.0) if dynamics is None else dynamics,
+        measure,
+        problem.parabolic if parabolic else problem.cartesian,
+        ("mu",) * fit_mu,
+    )
+    settings = Settings(optimizer, known_sigma, leverage=robust, width=width)
+    if padding is None:
+        fit = _FIT_LARGE(model, jobs, max_steps, settings=settings, shape=shape, dtype=dtype)
+    else:
+        fit = _FIT_SMALL[two_body and padding.is_brief](model, jobs, max_steps, settings=settings)
+        fit = jax.device_put(_shaped(padding.trim(fit), shape, dtype))
+    return dataclasses.replace(fit, status=labelled(fit.status, Status))
+
+
+def fit_positions(
+    times: ArrayLike,
+    positions: ArrayLike,
+    mu: ArrayLike,
+    *,
+    sigma: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    epoch: ArrayLike | None = None,
+    guess: ArrayLike | Elements | None = None,
+    prior: tuple[ArrayLike, ArrayLike] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    robust: bool = False,
+    fit_mu: bool = False,
+    parabolic: bool = False,
+    dynamics: Dynamics | None = None,
+) -> Fit:
+    """Fit a two-body orbit, of any conic, to positions. No guess is needed.
+
+    Leading axes hold independent problems, fitted in one compiled call. The result is differentiable with
+    respect to the data. Bad input is an error, or inside compiled code the status INVALID_INPUT.
+
+    Args:
+        times: (..., m), in any order. With `positions`, it may be a list of arrays of unequal lengths.
+        positions: (..., m, 3).
+        mu: gravitational parameter, (...).
+        sigma: standard errors, broadcast against `positions`. Without them or `covariance`, all positions weigh
+            the same and the scatter of the residuals scales the orbit's covariance.
+        covariance: of each position, (..., m, 3, 3), instead of `sigma`.
+        mask: (..., m), false where a row is only padding.
+        epoch: the time of the result; by default that of the observation nearest the middle of the arc.
+        guess: a state at `epoch`, or elements, to start from instead of searching.
+        prior: the mean and covariance of a Gaussian belief about the state at `epoch`.
+        optimizer: any optax optimiser, run in whitened parameters; by default `levenberg_marquardt()`.
+        max_steps: the most steps of one run of the optimiser.
+        robust: flag outliers and leave them out.
+        fit_mu: fit mu too, starting from the given value.
+        parabolic: hold e = 1.
+        dynamics: a law of motion such as `Planets`, instead of two bodies. `mu` must be its central one.
+    """
+    arguments = dict(locals())
+    return _fit(problem.position, values=arguments.pop("positions"), **arguments)
+
+
+def fit_measurements(
+    times: ArrayLike,
+    values: ArrayLike,
+    mu: ArrayLike,
+    measure: Callable[..., ArrayLike],
+    *,
+    guess: ArrayLike | Elements,
+    context: Any = None,
+    sigma: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    epoch: ArrayLike | None = None,
+    prior: tuple[ArrayLike, ArrayLike] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    robust: bool = False,
+    fit_mu: bool = False,
+    parabolic: bool = False,
+    dynamics: Dynamics | None = None,
+) -> Fit:
+    """Fit a two-body orbit to any measurement of the state, starting from `guess`.
+
+    Args:
+        values: (..., m, d), or (..., m) for a scalar measurement.
+        measure: a JAX function `measure(state, time)` that returns one observation's value.
+        context: a pytree of arrays that start with the shape of `times`, such as each observer's position.
+            If given, `measure` receives the observation's row of it as a third argument.
+
+    The other arguments are those of `fit_positions`.
+    """
+    arguments = dict(locals())
+    if guess is None:
+        raise InputError("fit_measurements needs a guess: a state at `epoch`, or elements.")
+    return _fit(_UserMeasure(arguments.pop("measure")), **arguments)
+
+
+def log_likelihood(
+    state: ArrayLike,
+    times: ArrayLike,
+    values: ArrayLike,
+    mu: ArrayLike,
+    *,
+    epoch: ArrayLike,
+    sigma: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    measure: Callable[..., ArrayLike] | None = None,
+    context: Any = None,
+) -> Float[Array, "..."]:
+    """Return the normalised Gaussian log-likelihood of the data, for a body with this state at `epoch`.
+
+    The values are positions unless `measure` is given. The arguments are those of `fit_measurements`.
+    """
+    if sigma is None and covariance is None:
+        raise InputError("A likelihood needs sigma or covariance.")
+    model = problem.position if measure is None else _UserMeasure(measure)
+    inputs, dtype = _gather(
+        model,
+        context,
+        mask,
+        times=times,
+        values=values,
+        mu=mu,
+        sigma=sigma,
+        covariance=covariance,
+        epoch=epoch,
+        guess=state,
+    )
+    # A caller's function may read values that change between calls, so compiling it is left to the caller.
+    result, faults = (_POSITION_LIKELIHOODS if measure is None else _likelihoods)(inputs, model)
+    raise_first_fault(faults, result.shape)
+    return result.astype(dtype)
+
+
+def _likelihoods(
+    inputs: Arguments, measure: problem.Measure
+) -> tuple[Float[Array, "..."], dict[str, Array]]:
+    inputs, shape = flatten(inputs, "values")
+
+    def one(inputs: Arguments) -> tuple[Array, dict[str, Array]]:
+        job, faults = job_of(inputs, "values", 0)
+        data = job.data._replace(anchor=job.epoch)
+        diagonal = (
+            data.weight if data.weight.ndim == 2 else jnp.diagonal(data.weight, axis1=1, axis2=2)
+        )
+        constant = jnp.sum(
+            jnp.where(data.active[:, None], jnp.log(diagonal) - math.log(2 * math.pi) / 2, 0)
+        )
+        objective = Model(TwoBody(1.0), measure).objective(jnp.asarray(job.guess), data)
+        return jnp.where(job.valid, constant - objective, jnp.nan), faults
+
+    result, faults = jax.vmap(one)(inputs)
+    return result.reshape(shape), faults
+
+
+_POSITION_LIKELIHOODS = jax.jit(_likelihoods, static_argnums=1)

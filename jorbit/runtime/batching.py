@@ -1,0 +1,82 @@
+"""Feeding any number of rows, from the host, to programs that were compiled for a fixed number."""
+
+import operator
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import tree
+
+Result = TypeVar("Result")
+Rows = TypeVar("Rows")
+"""A pytree of arrays that share their first axis."""
+
+
+def cores() -> int:
+    """Return how many threads can run such programs at once."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def devices_in_use() -> list[jax.Device]:
+    """Return the device that the caller chose with `jax.default_device`, or else all of this process's."""
+    chosen = jax.config.jax_default_device
+    if isinstance(chosen, str):
+        return jax.local_devices(backend=chosen)[:1]
+    return jax.local_devices() if chosen is None else [chosen]
+
+
+def on_threads(
+    function: Callable[[int], Result], pieces: Sequence[int], workers: int | None = None
+) -> list[Result]:
+    """Return the function of each piece, by default on every core. It must wait for what it computes."""
+    device = jax.config.jax_default_device
+
+    def run(piece: int) -> Result:
+        # A thread does not inherit the settings that the caller made in a `with` block.
+        with jax.enable_x64(True), jax.default_device(device):
+            return function(piece)
+
+    if len(pieces) == 1:
+        return list(map(run, pieces))
+    pool = ThreadPoolExecutor(workers or cores())
+    try:
+        return list(pool.map(run, pieces))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def concatenate(parts: list[Rows]) -> Rows:
+    """Join pytrees of arrays along their first axis."""
+    return tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def take(rows: Rows, indices: np.ndarray) -> Rows:
+    """Return the rows at some indices."""
+    return tree.map(lambda column: np.asarray(column).take(indices, axis=0), rows)
+
+
+def on_device(arrays: Rows) -> Rows:
+    """Return arrays that a program will read many times. A CPU reads the host's at less cost than a copy."""
+    return arrays if jax.default_backend() == "cpu" else jax.device_put(arrays)
+
+
+def filled(indices: np.ndarray, size: int) -> np.ndarray:
+    """Return the indices, with the last repeated until there are `size`."""
+    return indices.take(np.arange(size), mode="clip")
+
+
+def map_fixed(function: Callable[[Any, np.ndarray], Any], rows: Any, lanes: int) -> Any:
+    """Call `function(rows, wanted)` on exactly `lanes` rows at a time, so that it compiles only once."""
+    size = len(tree.leaves(rows)[0])
+    parts = []
+    for start in range(0, size, lanes):
+        index = np.arange(start, start + lanes)
+        if start + lanes <= size:
+            part = tree.map(operator.itemgetter(slice(start, start + lanes)), rows)
+        else:
+            part = take(rows, np.minimum(index, size - 1))
+        parts.append(function(part, index < size))
+    return tree.map(lambda x: x[:size], concatenate(parts))

@@ -1,0 +1,90 @@
+"""Factorisations of batches of small matrices that need no pivoting.
+
+They call no LAPACK. On jax 0.10 a batch of such calls waits, in one of XLA's threads, for the others, so two
+batches at once can fill the pool and wait for ever.
+
+Compiled sums and factorisations over groups of rows, whatever the groups' lengths.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+
+def _reduce(matrix: Array, *, divisor: Callable[[Array], Array], above: bool) -> Array:
+    """Return what row operations make of the identity, as they clear `matrix` below its diagonal, or `above` too."""
+    size = matrix.shape[-1]
+    index = jnp.arange(size).reshape((1,) * (matrix.ndim - 2) + (size, 1))
+
+    def clear(k: Array, rows: Array) -> Array:
+        row, column = (lax.dynamic_index_in_dim(rows, k, rows.ndim + axis) for axis in (-2, -1))
+        pivot = lax.dynamic_index_in_dim(row, k, rows.ndim - 1)
+        cleared = jnp.where((index > k) | above, rows - column / pivot * row, rows)
+        return jnp.where(index == k, row / divisor(pivot), cleared)
+
+    rows = jnp.concatenate(
+        [matrix, jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)], -1
+    )
+    return lax.fori_loop(0, size, clear, rows)[..., size:]
+
+
+def inverse_cholesky(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    """Return the lower triangular W with W·matrix·Wᵀ = 1. It is not finite unless the matrix is positive definite."""
+    return _reduce((matrix + matrix.mT) / 2, divisor=jnp.sqrt, above=False)
+
+
+def inverse(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
+    """Return the inverse of a matrix that is triangular or positive definite."""
+    return _reduce(matrix, divisor=lambda pivot: pivot, above=True)
+
+
+def triangular_factor(columns: Float[Array, "p n"], count: int) -> Float[Array, "count p"]:
+    """Return the first `count` rows of R, with a positive diagonal, for the matrix QR that has these columns.
+
+    This is modified Gram-Schmidt. Its Q can be far from orthogonal, but its R is as accurate as Householder's.
+    """
+    rest, rows = columns, []
+    for done in range(count):  # unrolled, so that each pass has only the columns that are left
+        products = rest @ rest[0]
+        rows.append(jnp.pad(products / jnp.sqrt(products[0]), (done, 0)))
+        rest = rest[1:] - (products[1:] / products[0])[:, None] * rest[:1]
+    return jnp.stack(rows)
+
+
+_VECTOR_LENGTH = 8  # doubles in the widest register of a CPU
+
+
+def in_whole_vectors(values: Float[Array, "... c"]) -> Float[Array, "... padded"]:
+    """Pad the last axis with zeros to whole registers, which makes `group_totals` 3× as fast."""
+    spare = -values.shape[-1] % _VECTOR_LENGTH
+    return jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, spare)])
+
+
+def group_totals(
+    values: Float[Array, "m ..."], group: Int[Array, " m"], count: int
+) -> Float[Array, "count ..."]:
+    """Return the sum of each group's rows. Every label must lie below `count`."""
+    zeros = jnp.zeros((count, *values.shape[1:]), values.dtype)
+    return zeros.at[group].add(values, mode="promise_in_bounds")
+
+
+def group_triangles(
+    columns: Float[Array, "m 2 c"], group: Int[Array, " m"], count: int, size: int
+) -> Float[Array, "count size size"]:
+    """Return the R of the QR factors of each group's rows, for the first `size` columns.
+
+    This is modified Gram-Schmidt, as in `elimination.triangular_factor`. A column that is zero,
+    as in a group with no rows, gives a row of zeros.
+    """
+
+    def eliminate(rest: Array, index: Array) -> tuple[Array, Array]:
+        pivot = lax.dynamic_index_in_dim(rest, index, axis=2)
+        products = group_totals(pivot[:, 0] * rest[:, 0] + pivot[:, 1] * rest[:, 1], group, count)
+        square = lax.dynamic_index_in_dim(products, index, axis=1)
+        shares = products / jnp.where(square == 0, 1, square)
+        return rest - pivot * shares[group][:, None], shares * jnp.sqrt(square)
+
+    rows = lax.scan(eliminate, columns, jnp.arange(size))[1]
+    return jnp.triu(rows.swapaxes(0, 1)[..., :size])
