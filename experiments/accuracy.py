@@ -8,8 +8,8 @@ from lamberthub import izzo2015
 
 import jorbit
 from experiments.harness import ROOT, print_machine, print_table, read_settings
-from experiments.reference import read_cases
-from experiments.workloads import transfers
+from tests.support.reference import read_cases
+from tests.support.workloads import transfers
 
 settings = read_settings(__file__)
 print_machine()

@@ -1,7 +1,8 @@
 """Time this checkout against another, in one run: `python -m experiments.against PATH [BENCHMARK ...]`.
 
-Each checkout runs in a process of its own, with no cache, and the two take turns so that noise falls on both alike.
-The benchmarks use the first release's interface alone. All are simulated but the two surveys, which need ../shared.
+Each checkout runs in a process of its own, with no cache, and the two take turns so that noise
+falls on both alike. The benchmarks use the first release's interface alone. All are simulated but
+the two surveys, which need ../shared.
 """
 
 import contextlib
@@ -16,8 +17,9 @@ import jax
 import numpy as np
 
 import jorbit
-from experiments import real_data, workloads
+from experiments import real_data
 from experiments.harness import ROOT, print_machine, print_table, seconds, with_package_of
+from tests.support import workloads
 
 EPOCH, MILLION = 2_460_000.5, 1_000_000
 BUDGET, MOST_REPEATS = 3.0, 30  # seconds of timing for each benchmark, after at least three turns

@@ -16,7 +16,7 @@ import numpy as np
 import jorbit
 from experiments.harness import ROOT, print_table, with_package_of
 from experiments.real_data import DATA, survey_arcs
-from experiments.workloads import mahalanobis, sky_arcs
+from tests.support.workloads import mahalanobis, sky_arcs
 
 # These hold no astrometry, or none that can be fitted with no guess.
 NOT_FITTED = "station_weights", "format_sampler", "4179_toutatis", "319_occultations"

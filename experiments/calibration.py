@@ -9,11 +9,11 @@ import jorbit
 from experiments.error_constants import fit_constants, linearise
 from experiments.harness import ROOT, print_table, read_settings
 from experiments.real_data import apparitions, read
-from experiments.workloads import mahalanobis
 from jorbit.constants import ARCSEC, J2000
 from jorbit.sky.apparitions import NIGHT_GAP, labels, runs
 from jorbit.sky.error_model import AnyErrorModel
 from jorbit.sky.whitening import Errors
+from tests.support.workloads import mahalanobis
 
 LIMITS = 12.592, 22.458  # of the 95% and 99.9% ellipsoids, in six dimensions
 PRECISE = (

@@ -1,7 +1,8 @@
 """Fit the constants of `ErrorModel` to the residuals of real orbits.
 
-Each orbit is fitted once and then taken as linear. The sigmas of the sites follow from the whitened residuals, and
-the shared errors maximise the likelihood that is left once the orbits are projected out (restricted likelihood).
+Each orbit is fitted once and then taken as linear. The sigmas of the sites follow from the whitened
+residuals, and the shared errors maximise the likelihood that is left once the orbits are projected
+out (restricted likelihood).
 """
 
 import dataclasses
@@ -25,15 +26,19 @@ from jorbit.sky.error_model import SITE_FILE, ErrorModel
 from jorbit.sky.whitening import Shared, relabelled, row_weights, whitening
 
 FIRST_YEAR, LAST_YEAR, BIN = 1990, 2020, 5
-# A site's own scatter gets half the say once it has this many observations; and so does that of five of its years.
+# A site's own scatter gets half the say once it has this many observations; and so does that of
+# five of its years.
 HALF_SAY = 10
-# A site needs this many, of this many objects, to be listed: one bright object says little of the next.
+# A site needs this many, of this many objects, to be listed: one bright object says little of the
+# next.
 LEAST_ROWS, LEAST_OBJECTS = 20, 3
 OUTLIER = 14.0  # the fit's own limit
-# The oldest catalogues' errors have long tails, and the orbits absorb a part of them, so the most likely value leaves
-# 12% of those apparitions outside the 95% ellipsoid. This factor on it was chosen on the main-belt objects.
+# The oldest catalogues' errors have long tails, and the orbits absorb a part of them, so the most
+# likely value leaves 12% of those apparitions outside the 95% ellipsoid. This factor on it was
+# chosen on the main-belt objects.
 OLD_CATALOG_MARGIN = 1.25
-# Small sites differ by a factor of two either way, and too small a sigma costs more than too large a one.
+# Small sites differ by a factor of two either way, and too small a sigma costs more than too large
+# a one.
 UNKNOWN_SITE_MARGIN = 1.4
 CREDIT = (
     "Sigmas in arcseconds, from each year on, fitted by experiments/error_constants.py to the residuals of astrometry "

@@ -13,7 +13,7 @@ from experiments.harness import (
     read_settings,
     seconds,
 )
-from experiments.workloads import PositionFits, position_fits
+from tests.support.workloads import PositionFits, position_fits
 
 settings, rng = read_settings(__file__), np.random.default_rng(0)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 import jorbit
 from experiments.harness import ROOT, read_settings
-from experiments.workloads import observe
 from jorbit import plots
+from tests.support.workloads import observe
 
 settings = read_settings(__file__)
 truth = np.asarray(
@@ -22,7 +22,8 @@ def shape(positions: jax.Array) -> jax.Array:
     return jnp.stack([elements.q, elements.e, elements.i])
 
 
-# With equal sigmas, an observation's share of an element's variance is its share of the squared derivative.
+# With equal sigmas, an observation's share of an element's variance is its share of the squared
+# derivative.
 shares = np.sum(np.asarray(jax.jit(jax.jacrev(shape))(data.positions[0])) ** 2, -1)
 shares /= shares.sum(1, keepdims=True)
 

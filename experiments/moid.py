@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 import jorbit
-from experiments.conic_pairs import KINDS, brute_force, pairs, states_of
 from experiments.harness import print_machine, print_table, race, read_settings
+from tests.support.conic_pairs import KINDS, brute_force, pairs, states_of
 
 settings, rng = read_settings(__file__), np.random.default_rng(0)
 print_machine()

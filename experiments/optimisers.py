@@ -5,8 +5,8 @@ import optax
 
 import jorbit
 from experiments.harness import ROOT, read_settings
-from experiments.workloads import observe
 from jorbit import plots
+from tests.support.workloads import observe
 
 settings = read_settings(__file__)
 truth = np.array([settings["state"]])

@@ -1,6 +1,7 @@
 """Importance sampling beside plain draws, on 2024 YR4 with its mean moved away from the Earth. It reads ../shared.
 
-A plain draw is flown only if its linear miss is under `flown_within` capture radii. Set that to inf to fly them all.
+A plain draw is flown only if its linear miss is under `flown_within` capture radii. Set that to inf
+to fly them all.
 """
 
 import dataclasses

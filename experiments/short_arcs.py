@@ -3,7 +3,7 @@
 import numpy as np
 
 from experiments.harness import print_machine, print_table, read_settings
-from experiments.tracklets import coverage
+from tests.support.tracklets import coverage
 
 settings = read_settings(__file__)
 print_machine()

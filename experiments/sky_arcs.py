@@ -6,7 +6,7 @@ import numpy as np
 
 import jorbit
 from experiments.harness import print_machine, print_table, read_settings, seconds
-from experiments.workloads import POPULATIONS, judge, sky_arcs
+from tests.support.workloads import POPULATIONS, judge, sky_arcs
 
 settings = read_settings(__file__)
 print_machine()

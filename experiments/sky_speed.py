@@ -8,7 +8,7 @@ import numpy as np
 
 import jorbit
 from experiments.harness import print_machine, print_table, race, read_settings
-from experiments.workloads import asteroids
+from tests.support.workloads import asteroids
 
 settings = read_settings(__file__)
 count, epoch = settings["orbits"], 2_460_000.5

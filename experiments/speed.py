@@ -8,7 +8,7 @@ from jaxoplanet.core import kepler as jaxoplanet_kepler
 
 import jorbit
 from experiments.harness import print_machine, print_table, race, read_settings, seconds
-from experiments.workloads import asteroids, mixed
+from tests.support.workloads import asteroids, mixed
 
 settings = read_settings(__file__)
 count, repeats, side = settings["states"], settings["repeats"], settings["grid_side"]

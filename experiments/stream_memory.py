@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 
 import jorbit
 from experiments.harness import peak_memory_gb, print_machine, read_settings, seconds
-from experiments.workloads import asteroids
+from tests.support.workloads import asteroids
 
 settings = read_settings(__file__)
 count, times = settings["orbits"], np.arange(float(settings["times"]))

@@ -13,10 +13,11 @@ import numpy as np
 
 import jorbit
 from experiments.harness import ROOT, print_machine, print_table, read_settings
-from experiments.workloads import sky_arcs
 from jorbit.formats import TableWriter
+from tests.support.workloads import sky_arcs
 
-# A child's peak memory starts from that of the process that forked it, so a small one stands between.
+# A child's peak memory starts from that of the process that forked it, so a small one stands
+# between.
 MEASURE = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True)

@@ -5,8 +5,8 @@ import numpy as np
 
 import jorbit
 from experiments.harness import ROOT, read_settings
-from experiments.workloads import mahalanobis
 from jorbit import plots
+from tests.support.workloads import mahalanobis
 
 settings = read_settings(__file__)
 state, covariance = np.array(settings["state"]), settings["sigma"] ** 2 * np.eye(6)

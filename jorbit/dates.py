@@ -33,8 +33,8 @@ SCALES: dict[str, GivenScale] = {
 }
 _BEHIND_TT_S = {"tai": TT_MINUS_TAI_S, "gps": TT_MINUS_TAI_S + 19}
 
-# A bare number below this (1976 BC) is far more likely a year, a modified Julian date or a spreadsheet's
-# day count than a Julian date.
+# A bare number below this (1976 BC) is far more likely a year, a modified Julian date or a
+# spreadsheet's day count than a Julian date.
 MIN_BARE_JD = 1e6
 
 _FIRST_UTC_YEAR = 1962  # earlier times are UT, whose days all have 86,400 s
@@ -121,7 +121,8 @@ def _from_calendar(match: re.Match[str], scale: GivenScale, text: str) -> float:
         hour = hour % 12 + (12 if match["half"] == "pm" else 0)
     end_of_day = (hour, minute, second) == (24, 0, 0)
     if match["zone"] or end_of_day:
-        # The clock is moved before the seconds are added, so that a leap second stays in its own day.
+        # The clock is moved before the seconds are added, so that a leap second stays in its own
+        # day.
         zone = (match["zone"] or "+00").replace(":", "").ljust(5, "0")
         east = int(zone[:3]) * 60 + int(zone[0] + zone[3:])
         try:
@@ -156,7 +157,8 @@ def rescale(
     jd: Float[np.ndarray, " n"], given: GivenScale, wanted: Scale
 ) -> Float[np.ndarray, " n"]:
     """Convert Julian dates between scales. What is not a calendar date becomes NaN."""
-    # TT is within 2 ms of TDB. Taken for it, the round epochs of the MPC's and OrbFit's orbits stay round.
+    # TT is within 2 ms of TDB. Taken for it, the round epochs of the MPC's and OrbFit's orbits stay
+    # round.
     if given == wanted or (given, wanted) == ("tt", "tdb"):
         return jd
     result = np.full(jd.shape, np.nan)
@@ -189,7 +191,8 @@ def _check_scale(scale: str) -> None:
 def parse_date(text: str, scale: Scale) -> float:
     """Return the Julian date, in `scale`, of an ISO date or a Julian date.
 
-    The text is taken to be in `scale` unless it ends in Z, UTC, TAI, TT, TDB or a zone offset; then it is converted.
+    The text is taken to be in `scale` unless it ends in Z, UTC, TAI, TT, TDB or a zone offset; then
+    it is converted.
     """
     _check_scale(scale)
     jd, given = read_date(text, scale)

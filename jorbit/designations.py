@@ -100,7 +100,8 @@ def unpack_provisional(packed: str) -> str | None:
         packed[6],
     )
     if last.isupper():
-        # Minor planets have had these only since the 1800s; anything earlier is an observer's own label.
+        # Minor planets have had these only since the 1800s; anything earlier is an observer's own
+        # label.
         written = f"A{year % 1000}" if year < _FIRST_MODERN_YEAR else year
         return f"{written} {half_month}{last}{cycle or ''}" if year >= 1800 else None
     return f"{year} {half_month}{cycle}" + ("" if last == "0" else f"-{last.upper()}")

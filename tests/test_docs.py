@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from experiments import reference_page
 from tests.manual import blocks, commands, run_commands, run_python
+from tests.support import reference_page
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -8,7 +8,7 @@ import pyarrow.csv
 import pytest
 
 import jorbit
-from experiments import workloads
+from tests.support import workloads
 
 EPOCH, SPAN = 2_460_000.5, ("--start", "2460000.5", "--stop", "2460010.5", "--step", 1)
 

@@ -1,6 +1,6 @@
 import pytest
 
-from experiments.reference import read_cases
+from tests.support.reference import read_cases
 
 
 @pytest.fixture(scope="session")

@@ -4,9 +4,9 @@ import pytest
 import spiceypy
 
 import jorbit
-from experiments import workloads
 from jorbit import Cometary, Equinoctial, Keplerian
 from tests import oracle
+from tests.support import workloads
 
 SETS = [Cometary, Keplerian, Equinoctial]
 

@@ -4,8 +4,8 @@ import pytest
 from lamberthub import gooding1990
 
 import jorbit
-from experiments import workloads
 from jorbit import Status
+from tests.support import workloads
 
 
 @pytest.mark.parametrize(("revolutions", "branch"), [(0, "low"), (2, "low"), (2, "high")])

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jorbit
-from experiments.conic_pairs import KINDS, brute_force, pairs, states_of
 from jorbit.conics.moid import moid_on_host
 from jorbit.dynamics.planet_moid import planet_moid
+from tests.support.conic_pairs import KINDS, brute_force, pairs, states_of
 
 CIRCLE = np.array([1.0, 0, 0, 0, 1, 0])
 

@@ -9,8 +9,8 @@ import spiceypy
 from jax.sharding import Mesh, PartitionSpec
 
 import jorbit
-from experiments import workloads
 from tests import oracle
+from tests.support import workloads
 
 ROOT_2 = np.sqrt(2)
 # name: (state, dt), with mu = 1

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jorbit
-from experiments import workloads
 from jorbit.frames import to_equatorial
+from tests.support import workloads
 
 STATE = np.array([1, 0.2, -0.3, 0.1, 0.9, 0.3])
 ROOT = np.random.default_rng(0).normal(size=(6, 6)) * 1e-8

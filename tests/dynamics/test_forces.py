@@ -7,10 +7,12 @@ from jax.tree_util import Partial
 
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.de440 import ASTEROIDS, BODIES, barycentric_state
-from jorbit.dynamics.solar_system import chebyshev as chebyshev
+from jorbit.dynamics.integrator.system import Forces
+from jorbit.dynamics.solar_system import chebyshev
 from jorbit.dynamics.solar_system import forces as model
-from jorbit.dynamics.solar_system.forces import ASTEROID_GM, Forces, Surroundings, inverse_square
+from jorbit.dynamics.solar_system.forces import ASTEROID_GM, Surroundings, inverse_square
 from jorbit.dynamics.solar_system.gradients import gradients
+from jorbit.dynamics.solar_system.system import SolarSystem
 from jorbit.frames import to_ecliptic
 from jorbit.records.forces import LAWS, TERMS
 from tests.dynamics.cases import EPOCH, KM, MAIN_BELT
@@ -23,12 +25,17 @@ def vectors():
     return Surroundings(EPOCH + now, *places, 0 * ASTEROID_GM[:, None, None])
 
 
+def whole(forces, around, position, velocity):
+    system = SolarSystem(None)
+    small = system.refinement(forces, around, position, velocity)
+    small += system.perturbation(forces, around, position, velocity)
+    return small + system.central(around, position)
+
+
 def acceleration(vectors, state, push=(0.0, 0.0, 0.0), law=inverse_square, terms=()):
     parameters = {f"A{k + 1}": np.array([value]) for k, value in enumerate(push)}
     forces = Forces(parameters, Partial(law), (), {name: float(name in terms) for name in TERMS})
-    return np.asarray(
-        jax.jit(model.acceleration)(forces, vectors, *state.reshape(2, 3, 1, 1))
-    ).ravel()
+    return np.asarray(jax.jit(whole)(forces, vectors, *state.reshape(2, 3, 1, 1))).ravel()
 
 
 def test_mpmath_gradient_of_the_potential_near_the_earth(vectors):
@@ -84,9 +91,7 @@ def both_gradients(around, state):
     # Without the term "relativity", the Sun's is the only one.
     forces = Forces(pushes, Partial(inverse_square), (), {"asteroids": 1.0, "relativity": 0.0})
     around = around._replace(asteroid_gm=ASTEROID_GM[:, None, None])
-    automatic = jax.jacfwd(
-        lambda state: model.acceleration(forces, around, *state.reshape(2, 3, 1, 1))
-    )(state)
+    automatic = jax.jacfwd(lambda state: whole(forces, around, *state.reshape(2, 3, 1, 1)))(state)
     return gradients(forces, around, *state.reshape(2, 3, 1, 1)), automatic.reshape(
         3, 2, 3
     ).transpose(1, 2, 0)

@@ -12,7 +12,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 import numpy as np
 import jorbit
-from experiments import workloads
+from tests.support import workloads
 
 states, steps = workloads.mixed(1000)
 moved = jorbit.shard(lambda s, t: jorbit.propagate(s, t, 1.0))(states, steps)

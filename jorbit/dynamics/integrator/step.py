@@ -23,7 +23,8 @@ _TERM_RATIO = 8.0  # about how much smaller each Legendre term is than the one b
 _MOST_ROUNDS = 14  # a step that needs more is too long
 _MOST_ITERATIONS = 24  # likewise, within a round
 _FIRST_PRECISION = 1e-7  # of the path on which the perturbation is first found
-# A round is the last if the next would change the velocity by less than this share of the tolerance.
+# A round is the last if the next would change the velocity by less than this share of the
+# tolerance.
 _ROUND_SHARE = 1 / 5
 # Before another round, the central force need only settle to this share of the last round's change.
 _INTERIM_SHARE = 1 / 1000

@@ -189,7 +189,8 @@ def _central_states(solver: Solver, orbits: Estimates) -> Float[np.ndarray, "n 6
 def centred(solver: Solver, orbits: Estimates, undetermined: Bool[np.ndarray, " b"]) -> Estimates:
     """Return the orbits, with each undetermined one replaced by a central member of its cloud.
 
-    Radar measures the distance, and a parabola ties it to the speed, so those fits stay as they are.
+    Radar measures the distance, and a parabola ties it to the speed, so those fits stay as they
+    are.
     """
     optical = ~orbits.arcs.segments.any(~orbits.arcs.optical)
     which = np.flatnonzero(undetermined & optical & (not solver.parabolic))

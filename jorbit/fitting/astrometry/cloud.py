@@ -178,7 +178,8 @@ def _thinned(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return at most `count` distinct rows, and weights for them that keep every expectation.
 
-    The heavy rows are kept as they are. The others are sampled at even steps, and share what weight is left.
+    The heavy rows are kept as they are. The others are sampled at even steps, and share what weight
+    is left.
     """
     heavy = np.zeros(len(weights), bool)
     while heavy.sum() < min(count, np.count_nonzero(weights)):

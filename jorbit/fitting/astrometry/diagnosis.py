@@ -15,8 +15,8 @@ from jorbit.fitting.outliers import chi_square_limit
 from jorbit.status import Status
 
 _SHORTEST_ARC = 20.0  # days; over less, no known comet's push shows
-# An orbit that lacks a force can pass as good by rejecting the ends of its arc. Real data lose a few per cent,
-# and a comet is under suspicion sooner.
+# An orbit that lacks a force can pass as good by rejecting the ends of its arc. Real data lose a
+# few per cent, and a comet is under suspicion sooner.
 _MANY_REJECTED, _MANY_FOR_A_COMET = 0.15, 0.05
 _CURES = ("A2",), ("A1", "A2"), ("A1", "A2", "A3")
 _MOST_CURES = 5  # each costs several fits

@@ -106,7 +106,8 @@ def _on_every_device(
     def run(index: int) -> list[AstrometryFit]:
         device = devices[index % len(devices)]
         usual = device == jax.local_devices()[0]
-        # A thread does not inherit the caller's settings. Wild trial orbits overflow, and are dropped.
+        # A thread does not inherit the caller's settings. Wild trial orbits overflow, and are
+        # dropped.
         placement = contextlib.nullcontext() if usual else jax.default_device(device)
         with placement, jax.enable_x64(True), np.errstate(all="ignore"):
             return jobs[index]()
@@ -137,19 +138,22 @@ def fit_astrometry(
     """Fit an orbit to each object in a table of optical and radar astrometry. No guess is needed.
 
     Args:
-        observations: from `read_observations`, or the path of a file, or a list of paths. The fits are in the order
-            in which objects first appear.
+        observations: from `read_observations`, or the path of a file, or a list of paths. The fits
+            are in the order in which objects first appear.
         dynamics: "planets", "two-body", or a `Planets` with forces of your own.
         nongravitational: which of "A1", "A2", "A3" and "DT" to fit as well.
-        law: their dependence on distance, as for `Planets`; by default the guess's, or else "inverse-square".
+        law: their dependence on distance, as for `Planets`; by default the guess's, or else
+            "inverse-square".
         asteroids: whether the 16 massive asteroids pull.
         parabolic: whether to hold e at 1, in the middle of the best observed span.
-        error_model: an `ErrorModel`; "calibrated" for the default one, or "independent" for a file's sigmas as they
-            stand.
-        guess: known orbits or earlier fits to start from, matched by name. They carry no weight in the result, but
-            an object keeps the non-gravitational terms of its guess that are not fitted.
+        error_model: an `ErrorModel`; "calibrated" for the default one, or "independent" for a
+            file's sigmas as they stand.
+        guess: known orbits or earlier fits to start from, matched by name. They carry no weight in
+            the result, but an object keeps the non-gravitational terms of its guess that are not
+            fitted.
         link: whether to join, in a table of a few designations, those that one orbit explains.
-        epoch: the TDB Julian date of the results; by default the middle of each object's best observed span.
+        epoch: the TDB Julian date of the results; by default the middle of each object's best
+            observed span.
         optimizer: any optax optimiser, for the steps after the first orbit.
         report: is told of each observation that cannot be used, such as one from an unknown site.
         progress: is told the objects done so far, and their total.

@@ -20,17 +20,18 @@ if TYPE_CHECKING:
 
 # An object last seen within this many au of the Earth is followed for so many days more.
 NEARBY, WATCH_DAYS = 0.05, 30.0
-# Two bodies from the epoch say little about where an object is after this many days. It is then followed if its
-# perihelion, in au, is below a limit that leaves room beyond the 1.3 of a near-Earth object.
+# Two bodies from the epoch say little about where an object is after this many days. It is then
+# followed if its perihelion, in au, is below a limit that leaves room beyond the 1.3 of a
+# near-Earth object.
 _LONG_ARC = 365.0
 _FARTHEST_PERIHELION = 1.5
-# If most of a cloud hits, its best orbit passes within this many au, which is 23 radii of the Earth, without the
-# Earth's pull. The path is taken as straight between so many dates.
+# If most of a cloud hits, its best orbit passes within this many au, which is 23 radii of the
+# Earth, without the Earth's pull. The path is taken as straight between so many dates.
 _NEAR_MISS = 0.001
 _WATCH_DATES = 16
-# A track that is straight and steady on the sky fits distant orbits too, and those take most of a cloud's weight.
-# It counts as bent if the best orbit gains this much chi-square over such a track. The first three
-# observations of 2014 AA, of whose cloud just over half hits, gain 26.
+# A track that is straight and steady on the sky fits distant orbits too, and those take most of a
+# cloud's weight. It counts as bent if the best orbit gains this much chi-square over such a track.
+# The first three observations of 2014 AA, of whose cloud just over half hits, gain 26.
 _BENT = 9.0
 
 
@@ -87,8 +88,9 @@ def _gain_over_steady_motion(fit: "AstrometryFit") -> float:
 def could_hit(fits: Sequence["AstrometryFit"]) -> Bool[np.ndarray, " n"]:
     """Return which fits among the planets deserve a closer look, judging all at once by two bodies.
 
-    One that converged does if it may have been near when last seen. One that is undetermined needs a cloud, which
-    is dear, so its best orbit must also head for the Earth, along a track that the sky shows to be bent.
+    One that converged does if it may have been near when last seen. One that is undetermined needs
+    a cloud, which is dear, so its best orbit must also head for the Earth, along a track that the
+    sky shows to be bent.
     """
     status = np.array([int(fit.status) for fit in fits])
     among_planets = np.array([hasattr(fit.dynamics, "paths") for fit in fits], bool)

@@ -120,8 +120,9 @@ def astrometry_likelihood(
 ) -> Likelihood:
     """Return the log-likelihood of one object's astrometry, as a JAX function of its state at `epoch`.
 
-    The function takes heliocentric ecliptic states (..., 6), and A1, A2, A3 or DT by name. It works under `jit`,
-    `vmap` and `grad`, and its `residuals` method gives the whitened residuals. It rejects no outlier.
+    The function takes heliocentric ecliptic states (..., 6), and A1, A2, A3 or DT by name. It works
+    under `jit`, `vmap` and `grad`, and its `residuals` method gives the whitened residuals. It
+    rejects no outlier.
 
     The default dynamics is two bodies, whereas that of `fit_astrometry` is the planets. For the
     likelihood whose maximum is a fit's orbit, call `fit.likelihood()`.

@@ -16,7 +16,8 @@ from jorbit.status import Status
 
 # A file of one object's history holds a few designations. One of many objects is taken at its word.
 _MOST_DESIGNATIONS = 4
-# Two bodies and a short arc can be this far off after some years; a chance neighbour then fails the joint fit.
+# Two bodies and a short arc can be this far off after some years; a chance neighbour then fails the
+# joint fit.
 _NEAR = np.radians(15)
 
 

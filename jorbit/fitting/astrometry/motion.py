@@ -19,9 +19,11 @@ from jorbit.runtime.programs import stored
 from jorbit.runtime.segments import Segments
 from jorbit.status import Status
 
-# `Planets.paths` has one program for an orbit alone at up to this many times. A longer arc goes in legs.
+# `Planets.paths` has one program for an orbit alone at up to this many times. A longer arc goes in
+# legs.
 _LEG = 512
-# Orbits share their steps only if they have this few times, of which there are two compiled lengths.
+# Orbits share their steps only if they have this few times, of which there are two compiled
+# lengths.
 _SHARED_LENGTHS = 32, 128
 _LANES = 64
 

@@ -10,7 +10,8 @@ from jorbit.records.observations import Observations
 from jorbit.sky.apparitions import distinct
 from jorbit.sky.appearance import DEFAULT_SLOPE, magnitude
 
-# V less the magnitude in each band, for a body of an asteroid's usual colour. Comets' N and T follow no such law.
+# V less the magnitude in each band, for a body of an asteroid's usual colour. Comets' N and T
+# follow no such law.
 _TO_V = {
     "V": 0.0,
     "B": -0.8,

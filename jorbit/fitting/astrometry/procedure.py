@@ -21,7 +21,8 @@ from jorbit.fitting.astrometry.solver import Solver
 # A long arc is started again elsewhere only if it misses by this chi-square per residual: it has
 # lost its way.
 _LOST = 400.0
-# Two fits have found the same orbit if their angular momenta, or their misfits, agree to this share.
+# Two fits have found the same orbit if their angular momenta, or their misfits, agree to this
+# share.
 _SAME_ORBIT = 0.01
 
 
@@ -110,7 +111,8 @@ def _fit_optical(solver: Solver, arcs: Arcs, guesses: Float[np.ndarray, "n 7"]) 
     best = _unfitted(solver, arcs, anchor)
     states = _at_anchors(solver, guesses, best.epoch)
 
-    # A guess spares a long arc the search. A short one can have rivals, which only the search finds.
+    # A guess spares a long arc the search. A short one can have rivals, which only the search
+    # finds.
     short = windows.last - windows.first + 1 == arcs.segments.lengths
     guessed = np.flatnonzero(np.isfinite(states).all((1, 2)) & ~short)
     if len(guessed):

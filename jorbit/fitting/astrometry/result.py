@@ -35,10 +35,11 @@ if TYPE_CHECKING:
 class AstrometryFit(Fit):
     """One object's orbit: heliocentric, on the ecliptic of J2000, in au and days, at a TDB Julian date.
 
-    `residuals` are east and north on the sky, in radians, for the rows of `observations` less their `bias`.
+    `residuals` are east and north on the sky, in radians, for the rows of `observations` less their
+    `bias`.
 
-    If the orbit is undetermined, `state` and `residuals` are those of a central member of its cloud.
-    `chi_square` is always the least that any orbit reached.
+    If the orbit is undetermined, `state` and `residuals` are those of a central member of its
+    cloud. `chi_square` is always the least that any orbit reached.
     """
 
     name: str
@@ -136,7 +137,8 @@ class AstrometryFit(Fit):
     def table(self) -> dict[str, np.ndarray]:
         """Return a row for each observation, optical and then radar, as columns for a file or a DataFrame.
 
-        `kind` is "optical", "delay" or "doppler". A delay is in microseconds and a Doppler shift in Hz.
+        `kind` is "optical", "delay" or "doppler". A delay is in microseconds and a Doppler shift in
+        Hz.
         """
         optical = self.observations
         radar = self.radar
@@ -174,8 +176,8 @@ class AstrometryFit(Fit):
     def with_cloud(self, count: int = 100, *, seed: int = 0) -> Orbits:
         """Return `orbits` with a `cloud` and its `cloud_weights`. Use them if the orbit is not determined.
 
-        The weights are probabilities, as even as they can be. Their prior is uniform in the distance and the radial
-        velocity, over bound orbits.
+        The weights are probabilities, as even as they can be. Their prior is uniform in the
+        distance and the radial velocity, over bound orbits.
         """
         if not len((cloud := self._cloud(count, seed)).states):
             return self.orbits

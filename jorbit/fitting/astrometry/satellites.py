@@ -7,10 +7,11 @@ from jorbit import de440
 from jorbit.constants import AU_KM
 from jorbit.records.observations import Observations
 
-# Natural bodies that the Earth captures for a while stay beyond the Moon, and their orbits about the Sun still serve.
+# Natural bodies that the Earth captures for a while stay beyond the Moon, and their orbits about
+# the Sun still serve.
 LARGEST_AXIS_KM = 200_000.0
-# A satellite at the Moon's distance moves 0.5° an hour, and one in a navigation orbit 30°. An asteroid keeps up
-# this rate for some hours only, and then has an ordinary fit.
+# A satellite at the Moon's distance moves 0.5° an hour, and one in a navigation orbit 30°. An
+# asteroid keeps up this rate for some hours only, and then has an ordinary fit.
 SLOWEST_RATE = np.radians(5) * 24
 # A body that is not this near to 1 au from the Sun is nowhere near the Earth.
 _NEAR_ONE_AU = 0.03

@@ -18,7 +18,8 @@ from jorbit.runtime.compilation import isolated
 from jorbit.runtime.components import combine, dot, split
 from jorbit.runtime.elementary import inverse_sqrt
 
-# From inside the Moon's orbit to beyond the Kuiper belt, most finely where asteroids and comets are found.
+# From inside the Moon's orbit to beyond the Kuiper belt, most finely where asteroids and comets are
+# found.
 _DISTANCES = (
     *(3e-4, 1e-3, 3e-3, 0.007, 0.015, 0.03),
     *(0.05, 0.08, 0.12, 0.17, 0.24, 0.32),
@@ -104,7 +105,8 @@ def gauss_orbits(sample: Sample) -> Float[Array, "roots 6"]:
 def _grid(times: Array, sites: Array, directions: Array) -> Float[Array, "n 2"]:
     """Return the first and last distance for each node of the grid."""
     distance, fraction = jnp.array(_DISTANCES)[:, None], jnp.linspace(-1, 1, _RADIAL_NODES)[None]
-    # A near object shares the observer's motion; a far one does not, and its range changes by that motion.
+    # A near object shares the observer's motion; a far one does not, and its range changes by that
+    # motion.
     drift = (sites[0] @ directions[0] - sites[2] @ directions[2]) * distance**2 / (1 + distance**2)
     reach = _RADIAL_SPEED * (times[2] - times[0]) / jnp.sqrt(1 + distance)
     change = jnp.tanh(drift / (2 * distance) + fraction * jnp.minimum(reach / (2 * distance), 1.5))

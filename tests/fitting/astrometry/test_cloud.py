@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import jorbit
-from experiments.tracklets import coverage
 from jorbit.fitting.astrometry.cloud import _thinned
+from tests.support.tracklets import coverage
 
 
 def test_thinning_keeps_every_expectation():

@@ -8,12 +8,12 @@ import optax
 import pytest
 
 import jorbit
-from experiments import workloads
 from jorbit import AU_KM, GM_SUN, Status
 from jorbit.constants import ARCSEC
 from jorbit.frames import to_ecliptic
 from jorbit.sky.observers import locate
 from jorbit.sky.simulation import simulate
+from tests.support import workloads
 
 
 @pytest.fixture(scope="module")

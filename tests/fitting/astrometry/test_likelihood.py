@@ -8,8 +8,8 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import jorbit
-from experiments.workloads import mahalanobis
 from jorbit.constants import ARCSEC
+from tests.support.workloads import mahalanobis
 
 
 @pytest.fixture(scope="module")

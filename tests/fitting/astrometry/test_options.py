@@ -8,12 +8,12 @@ import optax
 import pytest
 
 import jorbit
-from experiments.workloads import mahalanobis
 from jorbit import InputError, Status
 from jorbit.constants import ARCSEC
 from jorbit.fitting.astrometry import procedure, solver
 from jorbit.formats import write_mpc80
 from jorbit.sky.debiasing import catalog_bias
+from tests.support.workloads import mahalanobis
 
 EPOCH = 2_460_000.5
 

@@ -4,8 +4,8 @@ import optax
 import pytest
 
 import jorbit
-from experiments import workloads
 from jorbit import Status
+from tests.support import workloads
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 COUNT, ROWS = 2000, 30

@@ -6,8 +6,8 @@ from scipy.optimize import least_squares
 from scipy.stats import multivariate_normal
 
 import jorbit
-from experiments import workloads
 from jorbit import Status
+from tests.support import workloads
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 TRUTH, TIMES = np.array([1, 0.2, -0.3, 0.1, 0.9, 0.3]), np.linspace(-2, 3, 12)

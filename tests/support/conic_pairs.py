@@ -84,7 +84,8 @@ def pairs(kind: str, n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.n
 def _to_conic(point: np.ndarray, q: np.ndarray, e: np.ndarray) -> np.ndarray:
     """Return the distance from points (3, ...) to a conic in its own frame, by bisection on the true anomaly."""
     x, y, p = point[0], abs(point[1]), q * (1 + e)
-    # The nearest point is on the same side of the axis, and is the only foot of a normal there. t is tan(ν/2).
+    # The nearest point is on the same side of the axis, and is the only foot of a normal there. t
+    # is tan(ν/2).
     low, high = np.zeros_like(x), np.arccos(-1 / np.maximum(e, 1)) / 2 + 0 * x
     for _ in range(52):
         t = np.tan(middle := (low + high) / 2)

@@ -3,10 +3,10 @@
 import numpy as np
 
 import jorbit
-from experiments.conic_pairs import states_of
 from jorbit.constants import ARCSEC, GM_SUN
 from jorbit.de440 import body_state
 from jorbit.sky.simulation import simulate
+from tests.support.conic_pairs import states_of
 
 # Local midnight at Mount Lemmon, and the days from it of a night's four exposures.
 SITE, MIDNIGHT, EXPOSURES, SIGMA = "G96", 2460600.81, np.arange(4) / 96, 0.3 * ARCSEC

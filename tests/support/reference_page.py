@@ -2,11 +2,13 @@
 
 import inspect
 import re
+from pathlib import Path
 from types import ModuleType
 
 import jorbit
 import jorbit.formats
-from experiments.harness import ROOT
+
+ROOT = Path(__file__).parents[2]
 
 PAGE = ROOT / "docs" / "reference.md"
 _SECTIONS = {
@@ -67,7 +69,7 @@ def page() -> str:
     for title, layers in _SECTIONS.items():
         lines += ["", f"## {title}", "", "| name | what it does |", "| --- | --- |"]
         lines += [row for layer, row in rows if layer in layers]
-    return "\n".join([*lines, "", "`python -m experiments.reference_page` writes this page.", ""])
+    return "\n".join([*lines, "", "`python -m tests.support.reference_page` writes this page.", ""])
 
 
 if __name__ == "__main__":

@@ -162,7 +162,8 @@ def sky_arcs(
     cosine = (
         -np.sum(sight * earth, -1) / np.linalg.norm(sight, axis=-1) / np.linalg.norm(earth, axis=-1)
     )
-    # Take the try nearest to opposition, or else the first that is 60° from the Sun (25° inside Venus's orbit).
+    # Take the try nearest to opposition, or else the first that is 60° from the Sun (25° inside
+    # Venus's orbit).
     visible = cosine < np.cos(np.radians(np.where(population == "inside Venus", 25, 60)))[:, None]
     truth = states[
         np.arange(count),

@@ -1,0 +1,1 @@
+"""Simulated workloads and independent references, which the tests and the experiments share."""
