@@ -1,16 +1,18 @@
-"""What a column's heading means.
+"""Find the quantity that each column of a table holds, from the words of its heading.
 
-A heading is split into words. One run of them must spell a quantity, and each other word must be a unit, a time scale,
-a frame, a centre or a filler. A heading with any other word outside brackets is not read at all.
+A heading is split into words. One run of them must spell a quantity, and each other word must be a
+unit, a time scale, a frame, a centre or a filler. A heading with any other word outside brackets is
+not read at all. A quantity is known by its key in `vocabulary.SPELLINGS`, such as "time" or "ra".
 """
 
 import collections
 import dataclasses
+import enum
 import functools
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from jorbit.errors import InputError
 from jorbit.formats.table.choices import IGNORE
@@ -30,36 +32,57 @@ Content = Literal["observations", "positions", "orbits"]
 
 TIME_SCALES = ("utc", "tai", "tt", "tdb", "gps")
 
-_KEYS = {
-    word: (key, rank) for key, words in SPELLINGS.items() for rank, word in enumerate(words.split())
+# Each spelling's quantity, and its place among the spellings of that quantity.
+_SPELLED = {
+    word: (key, place)
+    for key, words in SPELLINGS.items()
+    for place, word in enumerate(words.split())
 }
-_LABELLED = {
-    "x",
-    "y",
-    "z",
-    "vx",
-    "vy",
-    "vz",
-    "a",
-    "q",
-    "e",
-    "i",
-    "node",
-    "peri",
-    "omega",
-    "ma",
-    "tp",
-    "ra",
-    "dec",
-}
-# The other letter case of these is another quantity: Q is the aphelion, T a time of perihelion, m a mass.
+_ELEMENTS = ("a", "q", "e", "i", "node", "peri", "ma", "tp")
+# The quantities whose headings may name a frame or a centre.
+_LABELLED = {"x", "y", "z", "vx", "vy", "vz", "omega", "ra", "dec", *_ELEMENTS}
+# The other letter case of these is another quantity: Q is the aphelion, T a time of perihelion,
+# m a mass.
 _USUAL_CASE = {"q", "t", "e", "M", "H", "G"}
-_CAMEL = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})")
+
+# These bound the work on a line that is no header at all.
+_MOST_CHARACTERS = 200
+_MOST_WORDS_BEFORE = 3
+_MOST_WORDS_IN_SPELLING = 6  # as in "longitude of the ascending node", with one to spare
+
+_CAMEL_CASE_BREAK = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})")
 # Words that can be found with neither a separator nor a capital to mark them.
 _GLUED = re.compile(
     r"(m?jd|tdb|tai$|utc|(?<!eclip)j2000|^(?:helio|bary)(?:centric)?(?!cent)|(?:deg|km|obs)$"
     r"|(?:(?<=jd)|(?<=date)|(?<=time))(?:ut|tt)$|^ra(?=[hms]$)|^dec(?=[dms]$))"
 )
+_UNITS_WITHIN_TIME_SPELLING = re.compile(
+    r"m?jd|tdb|tai|^tt|(?<=jd)tt|utc?$|gmt|day|^dy|date$|hour|^min|^sec|^mo$|month|^mon|year"
+    r"|^yr|^hr"
+)
+
+
+class Evidence(enum.IntEnum):
+    """Why a column is taken to hold a quantity, from the strongest reason to the weakest."""
+
+    USER = 0
+    HEADING = 1
+    SPARE_OMEGA = 2
+    """It is headed omega, and the table has other columns for both angles of that name."""
+
+
+class Rank(NamedTuple):
+    """The order of preference among the columns of one quantity. The least is read."""
+
+    evidence: Evidence
+    unusable: bool = False
+    """Whether it holds something that jorbit does not convert, such as local time."""
+    qualified: bool = False
+    """Whether the heading has a filler, a frame or a centre beside the quantity."""
+    spelling: int = 0
+    """The place of its spelling in `vocabulary.SPELLINGS`."""
+    calendar_or_mjd: bool = False
+    unusual_case: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,44 +94,67 @@ class Heading:
     word: str
     """The spelling, in lower case and without units."""
     units: tuple[str, ...]
-    """With a date's form and scale."""
+    """The units that it states. Those of a date include its form and its time scale."""
     labels: tuple[str, ...]
     """The frame and the centre."""
     unread: tuple[str, ...]
     """The words in brackets that mean nothing here."""
-    rank: tuple[int, ...]
+    rank: Rank
     twice: bool = False
     """Whether another column has the same heading."""
+
+    @property
+    def named_by_user(self) -> bool:
+        """Whether the user said what the column holds, so that nothing about it is a guess."""
+        return self.rank.evidence == Evidence.USER
 
     @property
     def foreign(self) -> str | None:
         """Why the column cannot be used, if it holds what jorbit does not convert."""
         return next((FOREIGN[word] for word in self.unread if word in FOREIGN), None)
 
+    def has_unit(self, *units: str) -> bool:
+        """Return whether the heading states any of these units."""
+        return any(unit in self.units for unit in units)
+
 
 Headings = dict[str, list[Heading]]
 """The columns of each quantity, best first."""
 
 
+class Rename(NamedTuple):
+    """What the user said of one column."""
+
+    name: str
+    """The key of the user's mapping that applies to it."""
+    meaning: str
+    """The heading to read in place of its own, or "ignore"."""
+
+
+class _Words(NamedTuple):
+    """The words of a heading, around a run of them that spells a quantity."""
+
+    before: list[str]
+    spelling: list[str]
+    after: list[str]
+    bracketed: list[str]
+
+
 def words_of(text: str) -> list[str]:
     """Return the words of a heading, in lower case."""
-    text = re.sub(r"(?i)(?<![a-z])(utc?|gmt) ?[+-] ?0?[1-9][\d:]*", " zone ", text[:200])
+    text = text[:_MOST_CHARACTERS]
+    text = re.sub(r"(?i)(?<![a-z])(utc?|gmt) ?[+-] ?0?[1-9][\d:]*", " zone ", text)
     text = re.sub(r"^['′](?=[\])])", "arcmin", text)
-    spaced = _CAMEL.sub(
-        " ", unicodedata.normalize("NFKC", re.sub('["″]', " arcsec ", text))
-    ).lower()
-    return [
-        word for piece in re.findall(r"[^\W_]+|°", spaced) for word in _GLUED.split(piece) if word
-    ]
+    text = re.sub('["″]', " arcsec ", text)
+    text = unicodedata.normalize("NFKC", text)
+    text = _CAMEL_CASE_BREAK.sub(" ", text).lower()
+    pieces = re.findall(r"[^\W_]+|°", text)
+    return [word for piece in pieces for word in _GLUED.split(piece) if word]
 
 
 def squeezed(text: str) -> str:
     """Return a text in lower case, with only its letters and digits."""
     return re.sub(r"[\W_]", "", text.lower())
-
-
-def _standard(words: Sequence[str], table: Mapping[str, str]) -> list[str]:
-    return [name for word in words for name in table.get(word, "").split()]
 
 
 def is_unit(text: str) -> bool:
@@ -117,157 +163,203 @@ def is_unit(text: str) -> bool:
     return bool(words) and all(word in UNITS or word in PATTERN_WORDS for word in words)
 
 
+def _standard_names(words: Sequence[str], names: Mapping[str, str]) -> list[str]:
+    return [name for word in words for name in names.get(word, "").split()]
+
+
+def _stated_units(key: str, word: str, others: list[str]) -> list[str]:
+    """Return the units in a heading that spells the quantity `key` as `word`, among `others`."""
+    letters = "".join(others)
+    if key in ("ra", "dec") and re.fullmatch(r"([hdms])\1+", letters):
+        # hh.hhh, or the mm of an angle in three columns.
+        return _standard_names([letters[0]], UNITS)
+    units = _standard_names(others, UNITS)
+    if key in ("time", "tp"):
+        abbreviated = re.sub("julian.*", "jd", word.replace("modifiedjulian", "mjulian"))
+        units += _standard_names(_UNITS_WITHIN_TIME_SPELLING.findall(abbreviated), UNITS)
+    return units
+
+
+def _interpret(text: str, words: _Words) -> Heading | None:
+    """Return the heading of the quantity that is spelled, or None if the other words forbid it."""
+    word = "".join(words.spelling)
+    key, place = _SPELLED[word]
+    allowed = set(FILLERS.get(key, "").split())
+    if key in _LABELLED:
+        allowed.update(LABELS)
+    # A unit comes last: dRA is not RA in days.
+    if not allowed.issuperset(words.before):
+        return None
+    if not all(one in allowed or one in UNITS for one in words.after):
+        return None
+
+    beside = words.before + words.after
+    units = _stated_units(key, word, beside + words.bracketed)
+    has_units_of_date = not {"jd", "mjd", "cal", *TIME_SCALES}.isdisjoint(units)
+    if has_units_of_date and key not in ("time", "tp") and not words.bracketed:
+        return None
+    if len(set(units).intersection(TIME_SCALES)) > 1:
+        return None  # TDB-UT is no date
+    if "exp" in beside and word in ("time", "t", "sec", "seconds"):
+        return None  # nor is the length of an exposure
+
+    if key in ("time", "tp", "ra", "dec"):  # of a length, mm would be a unit
+        allowed.update(PATTERN_WORDS)
+    unread = [one for one in words.bracketed if one not in allowed and one not in UNITS]
+    rank = Rank(
+        evidence=Evidence.HEADING,
+        unusable=any(one in FOREIGN for one in unread),
+        qualified=word != "epoch" and any(one not in UNITS for one in beside),
+        spelling=place,
+        calendar_or_mjd="cal" in units or "mjd" in units,
+        unusual_case=text not in _USUAL_CASE,
+    )
+    return Heading(
+        index=0,
+        text=text,
+        word=word,
+        units=tuple(units),
+        labels=tuple(_standard_names(beside + words.bracketed, LABELS)),
+        unread=tuple(unread),
+        rank=rank,
+    )
+
+
 @functools.lru_cache(maxsize=4096)
 def _read_heading(text: str) -> tuple[str, Heading] | None:
+    """Return the quantity that a text names and its heading, with index 0; or None if unknown."""
     outside, *brackets = re.split(r"[\[(]", text, maxsplit=1)
-    words, inside = words_of(outside), words_of("".join(brackets))
-    foreign = [word for word in words if word in FOREIGN]
-    words, inside = [word for word in words if word not in FOREIGN], inside + foreign
-    for start in range(min(len(words), 4)):
-        for stop in range(min(len(words), start + 6), start, -1):
-            if (word := "".join(words[start:stop])) not in _KEYS:
+    unbracketed = words_of(outside)
+    foreign = [word for word in unbracketed if word in FOREIGN]
+    words = [word for word in unbracketed if word not in FOREIGN]
+    bracketed = words_of("".join(brackets)) + foreign
+    # The earliest run of words wins, and then the longest.
+    for start in range(min(len(words), _MOST_WORDS_BEFORE + 1)):
+        for stop in range(min(len(words), start + _MOST_WORDS_IN_SPELLING), start, -1):
+            spelling = words[start:stop]
+            if "".join(spelling) not in _SPELLED:
                 continue
-            key, rank = _KEYS[word]
-            plain = {*FILLERS.get(key, "").split(), *(LABELS if key in _LABELLED else ())}
-            # A unit comes last: dRA is not RA in days.
+            key, _ = _SPELLED["".join(spelling)]
             if foreign and key not in ("time", "ra", "dec"):
-                continue  # x_est is an estimate
-            if not plain.issuperset(words[:start]) or not all(
-                one in plain or one in UNITS for one in words[stop:]
-            ):
-                continue
-            others = words[:start] + words[stop:] + inside
-            units = _standard(others, UNITS)
-            if key in ("ra", "dec") and re.fullmatch(r"([hdms])\1+", letters := "".join(others)):
-                units = _standard(
-                    letters[0], UNITS
-                )  # hh.hhh, or the mm of an angle in three columns
-            if key in ("time", "tp"):
-                own = re.findall(
-                    r"m?jd|tdb|tai|^tt|(?<=jd)tt|utc?$|gmt|day|^dy|date$|hour|^min|^sec|^mo$|month|^mon|year|^yr|^hr",
-                    re.sub("julian.*", "jd", word.replace("modifiedjulian", "mjulian")),
-                )
-                units += _standard(own, UNITS)
-            elif {*units} & {"jd", "mjd", "cal", *TIME_SCALES} and not inside:
-                continue
-            if len({*units} & {*TIME_SCALES}) > 1 or (
-                "exp" in words and word in ("time", "t", "sec", "seconds")
-            ):
-                continue  # TDB-UT is no date, nor is the length of an exposure
-            patterns = (
-                PATTERN_WORDS if key in ("time", "tp", "ra", "dec") else ()
-            )  # of a length, mm is a unit
-            unread = [
-                one for one in inside if not (one in plain or one in UNITS or one in patterns)
-            ]
-            filled = (
-                any(one not in UNITS for one in words[:start] + words[stop:]) and word != "epoch"
-            )
-            unusable = any(one in FOREIGN for one in unread)
-            order = (
-                1,
-                unusable,
-                filled,
-                rank,
-                "cal" in units or "mjd" in units,
-                text not in _USUAL_CASE,
-            )
-            return key, Heading(
-                0, text, word, tuple(units), tuple(_standard(others, LABELS)), tuple(unread), order
-            )
+                continue  # x_est is an estimate, and not in Eastern Standard Time
+            heading = _interpret(text, _Words(words[:start], spelling, words[stop:], bracketed))
+            if heading is not None:
+                return key, heading
     return None
 
 
 def dialect_of(header: Sequence[str]) -> Dialect | None:
     """Return the program that wrote a table, if its headings give it away."""
     present = {squeezed(text) for text in header}
-    return next(
-        (one for one in DIALECTS if any(present.issuperset(mark.split()) for mark in one.marks)),
-        None,
-    )
+    for dialect in DIALECTS:
+        if any(present.issuperset(mark.split()) for mark in dialect.marks):
+            return dialect
+    return None
 
 
-def renamed(header: Sequence[str], renames: Mapping[str, str]) -> dict[int, tuple[str, str]]:
-    """Return, for each column that the caller has named, the key of `renames` that does so and its meaning."""
+def _columns_called(name: str, header: Sequence[str]) -> list[int]:
+    """Return the columns with exactly this heading, or else this number, or else in any case."""
+    exact = [index for index, text in enumerate(header) if text.strip() == name]
+    if exact:
+        return exact
+    if re.fullmatch(r"[0-9]{1,4}", name) and 0 < int(name) <= len(header):
+        return [int(name) - 1]
+    return [index for index, text in enumerate(header) if text.lower() == name.lower()]
 
-    def places(name: str) -> list[int]:
-        exact = [index for index, text in enumerate(header) if text.strip() == name]
-        numbered = (
-            [int(name) - 1]
-            if re.fullmatch(r"[0-9]{1,4}", name) and 0 < int(name) <= len(header)
-            else []
-        )
-        return (
-            exact
-            or numbered
-            or [index for index, text in enumerate(header) if text.lower() == name.lower()]
-        )
 
-    found: dict[int, tuple[str, str]] = {}
+def renamed(header: Sequence[str], renames: Mapping[str, str]) -> dict[int, Rename]:
+    """Return what the user's `renames` say of each column that they name, by its index."""
+    found: dict[int, Rename] = {}
     for name, meaning in renames.items():
-        # Written the other way round, it can still mean only one thing.
-        turned = not places(name) and _read_heading(name) is not None
-        found |= dict.fromkeys(
-            places(meaning if turned else name), (name, name if turned else meaning)
-        )
-        if places(name):
+        columns = _columns_called(name, header)
+        if columns:
+            found |= dict.fromkeys(columns, Rename(name, meaning))
             continue
-        # A heading that has gained its unit from the row below still answers to its own text, and keeps the unit.
+        if _read_heading(name) is not None:
+            # Written the other way round, as MEANING=HEADING, it can still mean only one thing.
+            found |= dict.fromkeys(_columns_called(meaning, header), Rename(name, meaning=name))
+        # A heading that has gained its unit from the row below still answers to its own text, and
+        # keeps the unit.
         for index, text in enumerate(header):
             if text.startswith(f"{name} ["):
-                found[index] = (
-                    name,
-                    meaning if meaning.lower() == IGNORE else meaning + text.removeprefix(name),
-                )
+                unit = "" if meaning.lower() == IGNORE else text.removeprefix(name)
+                found[index] = Rename(name, meaning + unit)
     return found
 
 
-def read_headings(header: Sequence[str], renames: Mapping[str, str] | None = None) -> Headings:
-    """Return the columns of each known quantity. `renames` is the caller's word on some of them."""
-    found: Headings = {}
-    chosen, dialect = renamed(header, renames or {}), dialect_of(header)
+def _headings_by_text(header: Sequence[str], renames: Mapping[str, str]) -> Headings:
+    """Return the columns of each quantity, unsorted, with each heading judged by itself."""
+    chosen = renamed(header, renames)
+    dialect = dialect_of(header)
     counts = collections.Counter(text for index, text in enumerate(header) if index not in chosen)
+    found: Headings = {}
     for index, text in enumerate(header):
-        meaning = (
-            chosen[index][1]
-            if index in chosen
-            else dialect.meanings.get(squeezed(text), text)
-            if dialect
-            else text
-        )
-        if known := _read_heading(meaning):
+        if index in chosen:
+            meaning = chosen[index].meaning
+        elif dialect:
+            meaning = dialect.meanings.get(squeezed(text), text)
+        else:
+            meaning = text
+        known = _read_heading(meaning)
+        if known:
             key, heading = known
+            rank = heading.rank
+            if index in chosen:
+                rank = rank._replace(evidence=Evidence.USER)
             twice = index not in chosen and counts[text] > 1
-            rank = (0, *heading.rank[1:]) if index in chosen else heading.rank
-            found.setdefault(key, []).append(
-                dataclasses.replace(heading, index=index, text=text, rank=rank, twice=twice)
-            )
+            heading = dataclasses.replace(heading, index=index, text=text, rank=rank, twice=twice)
+            found.setdefault(key, []).append(heading)
         elif index in chosen and meaning.lower() != IGNORE:
             raise InputError(
-                f"--column: {shown(meaning)} is no quantity that jorbit reads. Use ignore, or a heading like name, "
-                "jd_utc, mjd_tai, date, hour, ra_deg, ra_hours, dec, site, x_km, vx_km_s, epoch, a, q, e, tp or frame."
+                f"--column: {shown(meaning)} is no quantity that jorbit reads. Use ignore, or a "
+                "heading like name, jd_utc, mjd_tai, date, hour, ra_deg, ra_hours, dec, site, "
+                "x_km, vx_km_s, epoch, a, q, e, tp or frame."
             )
-    # Omega is the node and omega the argument of periapsis; one alone is whichever the table lacks.
-    omegas = sorted(found.pop("omega", []), key=lambda heading: heading.text[0].islower())
+    return found
+
+
+def _starts_in_lower_case(heading: Heading) -> bool:
+    return heading.text[0].islower()
+
+
+def _assign_omegas(found: Headings) -> None:
+    """Make Omega the node and omega the argument of periapsis, or one alone whichever is absent."""
+    omegas = sorted(found.pop("omega", []), key=_starts_in_lower_case)
     lacking = [key for key in ("node", "peri") if key not in found]
-    if len(omegas) == len(lacking) and len(
-        {heading.text[0].islower() for heading in omegas}
-    ) == len(omegas):
-        found.update({key: [heading] for key, heading in zip(lacking, omegas, strict=True)})
+    cases = {_starts_in_lower_case(heading) for heading in omegas}
+    if len(omegas) == len(lacking) == len(cases):
+        for key, heading in zip(lacking, omegas, strict=True):
+            found[key] = [heading]
     elif not lacking:
-        for heading in omegas:  # a rival to the column that is read
-            found["peri" if heading.text[0].islower() else "node"].append(
-                dataclasses.replace(heading, rank=(2,))
-            )
-    # A year dates nothing by itself, and beside elements it is that of the discovery.
-    if "time" in found and not any("month" in one.units for one in found["time"]):
+        # Each is kept only to be compared with the column that is read.
+        for heading in omegas:
+            key = "peri" if _starts_in_lower_case(heading) else "node"
+            found[key].append(dataclasses.replace(heading, rank=Rank(Evidence.SPARE_OMEGA)))
+
+
+def _drop_lone_years(found: Headings) -> None:
+    """Drop a year that has no month: it dates nothing, and is often that of the discovery."""
+    times = found.get("time", [])
+    if times and not any(one.has_unit("month") for one in times):
         found["time"] = [
-            one for one in found["time"] if one.word not in ("year", "yr") or not one.rank[0]
+            one for one in times if one.word not in ("year", "yr") or one.named_by_user
         ]
-    # A comet's T is its time of perihelion.
+
+
+def _assign_capital_t(found: Headings) -> None:
+    """Make T the time of perihelion, as it is for comets, if the elements have no other phase."""
     passages = [one for one in found.get("time", []) if one.word == "t" and one.text[0] == "T"]
-    if passages and "e" in found and not found.keys() & {"tp", "ma", "x"}:
-        found["tp"], found["time"] = passages, [one for one in found["time"] if one not in passages]
+    if passages and "e" in found and found.keys().isdisjoint({"tp", "ma", "x"}):
+        found["tp"] = passages
+        found["time"] = [one for one in found["time"] if one not in passages]
+
+
+def read_headings(header: Sequence[str], renames: Mapping[str, str] | None = None) -> Headings:
+    """Return the columns of each known quantity. `renames` is what the user says some hold."""
+    found = _headings_by_text(header, renames or {})
+    _assign_omegas(found)
+    _drop_lone_years(found)
+    _assign_capital_t(found)
     return {
         key: sorted(headings, key=lambda one: one.rank)
         for key, headings in found.items()
@@ -276,37 +368,44 @@ def read_headings(header: Sequence[str], renames: Mapping[str, str] | None = Non
 
 
 def sighting_times(headings: Headings) -> list[Heading]:
-    """Return the columns that may date a direction, in a table that also gives the object's orbit at an epoch."""
+    """Return the columns that may date an observation, in a table that also has an orbit's epoch.
+
+    For any other table the list is empty.
+    """
     times = headings.get("time", [])
-    others = [one for one in times if "epoch" not in words_of(one.text) or not one.rank[0]]
-    return others if len(others) < len(times) and headings.keys() & {"e", "vx"} else []
+    others = [one for one in times if "epoch" not in words_of(one.text) or one.named_by_user]
+    has_epoch = len(others) < len(times)
+    has_orbit = "e" in headings or "vx" in headings
+    return others if has_epoch and has_orbit else []
 
 
 def contents_of(headings: Headings) -> list[Content]:
-    """Return what a table can be read as, the most natural first, even if a column is missing."""
+    """Return what a table can be read as, the most natural first.
 
-    def count(wanted: str) -> int:
-        return sum(key in headings for key in wanted.split())
+    A few of the columns are enough, so that the reader can go on to name those that are missing.
+    """
 
-    ades = "time" in headings and headings["time"][0].word == "obstime"
-    sky: list[Content] = ["observations"] * (count("ra dec") == 2)
+    def count(*keys: str) -> int:
+        return sum(key in headings for key in keys)
+
+    is_ades = "time" in headings and headings["time"][0].word == "obstime"
+    sky: list[Content] = ["observations"] if count("ra", "dec") == 2 else []
     if sky and sighting_times(headings):
-        return (
-            ["observations", "positions", "orbits"]
-            if "x" in headings
-            else ["observations", "orbits"]
-        )
-    if count("x y z") == 3 and not (ades and sky):
-        # Beside a direction, a vector that names its centre only tells where the object was thought to be.
-        return (
-            [*sky, "positions", "orbits"]
-            if headings["x"][0].labels
-            else ["positions", "orbits", *sky]
-        )
-    if ades and count("ra dec stn delay doppler rastar obscenter"):
+        if "x" in headings:
+            return ["observations", "positions", "orbits"]
+        return ["observations", "orbits"]
+    if count("x", "y", "z") == 3 and not (is_ades and sky):
+        # Beside a direction, a vector that names its centre only tells where the object was
+        # thought to be.
+        if headings["x"][0].labels:
+            return [*sky, "positions", "orbits"]
+        return ["positions", "orbits", *sky]
+    if is_ades and count("ra", "dec", "stn", "delay", "doppler", "rastar", "obscenter"):
         return ["observations"]
-    if count("a q e i node peri ma tp") >= 4:
+    if count(*_ELEMENTS) >= 4:
         return ["orbits", *sky]
-    if sky or count("time ra dec stn") >= 3:
+    if sky or count("time", "ra", "dec", "stn") >= 3:
         return ["observations"]
-    return ["positions", "orbits"] if count("time x y z") >= 3 else []
+    if count("time", "x", "y", "z") >= 3:
+        return ["positions", "orbits"]
+    return []
