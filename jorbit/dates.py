@@ -1,4 +1,4 @@
-"""Calendar dates to and from Julian dates. The library, the readers and the command line share this one parser."""
+"""The one parser and formatter of calendar dates, for the library and the command line."""
 
 import datetime
 import math
@@ -69,7 +69,8 @@ def day_start(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> Float[np.
 
     def first_of(month: np.ndarray) -> np.ndarray:
         # Years are counted from March, which puts the leap day last.
-        y, m = year + 4800 + (month - 3) // 12, (month - 3) % 12
+        y = year + 4800 + (month - 3) // 12
+        m = (month - 3) % 12
         dropped = np.where(gregorian, y // 100 - y // 400 - 38, 0)
         return (153 * m + 2) // 5 + 365 * y + y // 4 - dropped - 32082.5
 
@@ -80,30 +81,42 @@ def day_start(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> Float[np.
     )
 
 
-def read_date(text: str, scale: GivenScale) -> tuple[float, GivenScale]:
-    """Return a Julian date and its scale, which is `scale` unless the text names another."""
-    plain = " ".join(unicodedata.normalize("NFKC", text).lower().split())
-    if suffix := re.search(rf"(?<=[\d m]) ?\(?({'|'.join(SCALES)})\)?$", plain):
-        scale = SCALES[suffix[1]]
-        plain = plain[: suffix.start()].rstrip()
-    for pattern in _DATES:
-        if match := pattern.fullmatch(plain):
-            scale = "utc" if match["zone"] else scale
-            return _from_calendar(match, scale, text), scale
-    if (number := _NUMBER.fullmatch(plain)) and math.isfinite(value := float(number[2])):
-        if number[1] or value >= MIN_BARE_JD:
-            return value + (MJD_ZERO if number[1] == "mjd" else 0), scale
+def _from_number(plain: str, text: str) -> float:
+    """Return the Julian date that normalised text spells as a number, or say what is wrong."""
+    number = _NUMBER.fullmatch(plain)
+    if number and math.isfinite(float(number[2])):
+        prefix = number[1]
+        value = float(number[2])
+        if prefix or value >= MIN_BARE_JD:
+            return value + (MJD_ZERO if prefix == "mjd" else 0)
         raise InputError(
-            f"{shown(text)} is too small for a Julian date; it may be a year, a modified Julian date or a "
-            "spreadsheet's day count. Write a date like 2024-01-31, or put JD or MJD before the number."
+            f"{shown(text)} is too small for a Julian date; it may be a year, a modified Julian "
+            "date or a spreadsheet's day count. Write a date like 2024-01-31, or put JD or MJD "
+            "before the number."
         )
     if re.match(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}\b", plain):
         raise InputError(
-            f"the date {shown(text)} could have its day or its month first. Write it like 2024-01-31."
+            f"the date {shown(text)} could have its day or its month first. "
+            "Write it like 2024-01-31."
         )
     raise InputError(
         f"{shown(text)} is not a date. Write it like 2024-01-31, 2024-01-31T18:30:00 or 2460340.5."
     )
+
+
+def read_date(text: str, scale: GivenScale) -> tuple[float, GivenScale]:
+    """Return a Julian date and its scale, which is `scale` unless the text names another."""
+    plain = " ".join(unicodedata.normalize("NFKC", text).lower().split())
+    suffix = re.search(rf"(?<=[\d m]) ?\(?({'|'.join(SCALES)})\)?$", plain)
+    if suffix:
+        scale = SCALES[suffix[1]]
+        plain = plain[: suffix.start()].rstrip()
+    for pattern in _DATES:
+        match = pattern.fullmatch(plain)
+        if match:
+            scale = "utc" if match["zone"] else scale
+            return _from_calendar(match, scale, text), scale
+    return _from_number(plain, text), scale
 
 
 def _from_calendar(match: re.Match[str], scale: GivenScale, text: str) -> float:
@@ -165,12 +178,10 @@ def rescale(
     dated = (jd > 0) & (jd < 1e8)
     if dated.any():
         tdb = jd[dated]
-        if given != "tdb":
-            tdb = (
-                utc_to_tdb(tdb)
-                if given == "utc"
-                else tt_to_tdb(tdb + _BEHIND_TT_S.get(given, 0) / DAY_S)
-            )
+        if given == "utc":
+            tdb = utc_to_tdb(tdb)
+        elif given != "tdb":
+            tdb = tt_to_tdb(tdb + _BEHIND_TT_S.get(given, 0) / DAY_S)
         result[dated] = tdb if wanted == "tdb" else tdb_to_utc(tdb)
     return result
 
@@ -178,7 +189,7 @@ def rescale(
 def utc_of_day(
     start: Float[np.ndarray, " n"], fraction: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, " n"]:
-    """Return the UTC Julian dates of fractions of 86,400 s into days that start at the Julian dates `start`."""
+    """Return the UTC Julian dates that lie fractions of 86,400 s after the starts of days."""
     step = np.round((tt_minus_utc(start + 1) - tt_minus_utc(start)) * DAY_S)
     return start + fraction * (DAY_S / (DAY_S + np.where(start >= UTC_START, step, 0)))
 
@@ -203,7 +214,7 @@ def parse_date(text: str, scale: Scale) -> float:
 
 
 def format_date(jd: float, scale: Scale = "tdb") -> str:
-    """Return a Julian date in `scale` as ISO text, to the millisecond; outside the calendar, as JD."""
+    """Return a Julian date as ISO text, to the millisecond; as JD if outside the calendar."""
     _check_scale(scale)
     jd = float(jd)
     if not 0 <= jd < 5_373_484.5 - 1 / DAY_S:  # the year 10000
@@ -212,4 +223,5 @@ def format_date(jd: float, scale: Scale = "tdb") -> str:
     year, month, day, clock, _ = erfa.ufunc.d2dtf(_erfa_scale(scale, year), 3, jd, 0.0)
     hour, minute, second, milliseconds = clock.item()
     fraction = f".{milliseconds:03d}" if milliseconds else ""
-    return f"{year:0{4 + int(year < 0)}d}-{month:02d}-{day:02d}T{hour:02d}:{minute:02d}:{second:02d}{fraction}"
+    width = 5 if year < 0 else 4  # with the sign
+    return f"{year:0{width}d}-{month:02d}-{day:02d}T{hour:02d}:{minute:02d}:{second:02d}{fraction}"

@@ -1,4 +1,4 @@
-"""The MPC's designations: their packed forms, which are comets', and the one name that an object gets."""
+"""The MPC's designations: their packed forms, which are comets', and each object's name."""
 
 import re
 import string
@@ -11,13 +11,13 @@ BASE62 = string.digits + string.ascii_uppercase + string.ascii_lowercase
 _ORDER_LETTERS = string.ascii_uppercase.replace("I", "")
 _FIRST_EXTENDED_NUMBER = 620_000
 _FIRST_EXTENDED_CYCLE = 620
-_FIRST_MODERN_YEAR = (
-    1925  # a designation given afterwards to an earlier discovery has A for its first digit
-)
+# A designation given afterwards to an earlier discovery has A for its first digit.
+_FIRST_MODERN_YEAR = 1925
 _PLANETS = {"E": "Earth", "M": "Mars", "J": "Jupiter", "S": "Saturn", "U": "Uranus", "N": "Neptune"}
 _COMET_KINDS = "PCDXAI"
 _PROVISIONAL = re.compile(
-    r"\bS/\d{4} [A-Z] \d+|\b[PCDXAI]/\d{4} [A-Z]{1,2}\d*(-[A-Z])?\b|\b[12A]\d{3} [A-HJ-Y][A-HJ-Z]\d*\b"
+    r"\bS/\d{4} [A-Z] \d+|\b[PCDXAI]/\d{4} [A-Z]{1,2}\d*(-[A-Z])?\b"
+    r"|\b[12A]\d{3} [A-HJ-Y][A-HJ-Z]\d*\b"
     r"|\b\d{4} (P-L|T-[123])\b"
 )
 # Every interstellar object but the first has had a coma. The prefix A/ marks a body that has none.
@@ -25,7 +25,7 @@ _COMET = re.compile(
     r"""
     (?<![^\s(=])  # at the start of a word
     (?:
-        (?!\d{4}P-L)\d{1,4}[PD](?:[a-z]{1,2})?(?![A-Za-z0-9])  # 67P, 73P-B, 0073Pb; 6344P-L is a minor planet
+        (?!\d{4}P-L)\d{1,4}[PD](?:[a-z]{1,2})?(?![A-Za-z0-9])  # 67P, 73P-B; not 6344P-L
       | (?!0*1I)\d{1,4}I(?![A-Za-z0-9])                        # 2I, 0003I
       | (?i:\d{0,4}[PCDX]/)                                    # C/1995 O1, X/1106 C1, P/Halley
       | I/(?!2017\ U1)\d                                       # I/2019 Q4
@@ -33,7 +33,7 @@ _COMET = re.compile(
       | (?:\d{4}[PD]|[PCDX])[A-L]\d\d[A-HJ-Y]\w\d\w\b          # CJ95O010, 0001PJ82U010
       | (?i:comet)\ \w                                         # Comet Halley
     )
-    | ^(?:[12]\d{3}\ [A-HJ-Y][1-9]\d*|[IJK]\d\d[A-HJ-Y]\d\d[0a-z])\b  # 1995 O1 and J95O010, with no prefix
+    | ^(?:[12]\d{3}\ [A-HJ-Y][1-9]\d*|[IJK]\d\d[A-HJ-Y]\d\d[0a-z])\b  # 1995 O1, J95O010
     """,
     re.VERBOSE,
 )
@@ -84,21 +84,19 @@ def unpack_number(packed: str) -> str | None:
 
 
 def unpack_provisional(packed: str) -> str | None:
-    """Return the readable form of a 7-character provisional designation, or None if it is not one."""
-    if match := re.fullmatch(r"(PL|T1|T2|T3)S([0-9]{4})", packed):
-        return f"{match[2]} {match[1][0]}-{match[1][1]}"
+    """Return the readable form of a packed provisional designation; None if it is not one."""
+    if re.fullmatch(r"(PL|T1|T2|T3)S[0-9]{4}", packed):  # the Palomar-Leiden and Trojan surveys
+        return f"{packed[3:]} {packed[0]}-{packed[1]}"
     if re.fullmatch(r"_[0-9A-Za-z][A-HJ-Y][0-9A-Za-z]{4}", packed):
         cycle, order = divmod(_from_base62(packed[3:]), 25)
         year = 2000 + BASE62.index(packed[1])
         return f"{year} {packed[2]}{_ORDER_LETTERS[order]}{_FIRST_EXTENDED_CYCLE + cycle}"
     if not re.fullmatch(r"[A-L][0-9]{2}[A-HJ-Y][0-9A-Za-z][0-9][0A-HJ-Za-z]", packed):
         return None
-    year, half_month, cycle, last = (
-        _from_short(packed[:3]),
-        packed[3],
-        _from_short(packed[4:6]),
-        packed[6],
-    )
+    year = _from_short(packed[:3])
+    half_month = packed[3]
+    cycle = _from_short(packed[4:6])
+    last = packed[6]
     if last.isupper():
         # Minor planets have had these only since the 1800s; anything earlier is an observer's own
         # label.
@@ -109,7 +107,8 @@ def unpack_provisional(packed: str) -> str | None:
 
 def unpack(field: str) -> Designations:
     """Read columns 1-12 of an observation or a comet orbit."""
-    number, rest = field[:5].strip(), field[5:12].strip()
+    number = field[:5].strip()
+    rest = field[5:12].strip()
     kind = field[4:5]
     permanent = unpack_number(number.zfill(5) if number.isdigit() else number) or ""
     provisional = unpack_provisional(rest) or ""
@@ -129,85 +128,102 @@ def unpack(field: str) -> Designations:
 
 def readable(designation: str) -> str:
     """Return a designation from a table unpacked, and without a spreadsheet's ".0" or brackets."""
-    if match := re.fullmatch(r"\(?0*([0-9]+)(?:[.,]0+)?\)?", designation):
-        return match[1]
-    if (
-        len(designation) == 8
-        and designation[0] in _COMET_KINDS
-        and unpack_provisional(designation[1:])
-    ):
-        return unpack(designation.rjust(12))[1]
-    if len(designation) == 8 and designation[0] == "S" and unpack_provisional(designation[1:]):
-        return unpack(designation.rjust(12))[1]
-    if match := re.fullmatch(rf"({'|'.join(_PLANETS.values())}) ([1-9][0-9]{{0,2}})", designation):
-        return f"{match[1]} {_roman(int(match[2]))}"  # as ADES writes a satellite
-    if match := re.fullmatch(r"1([89][0-9]{2})( [A-HJ-Y][A-HJ-Z][0-9]*)", designation):
-        return (
-            f"A{match[1]}{match[2]}" if int(designation[:4]) < _FIRST_MODERN_YEAR else designation
-        )
+    number = re.fullmatch(r"\(?0*([0-9]+)(?:[.,]0+)?\)?", designation)
+    if number:
+        return number[1]
+    has_prefix = len(designation) == 8 and designation[0] in _COMET_KINDS + "S"
+    if has_prefix and unpack_provisional(designation[1:]):
+        _, provisional, _ = unpack(designation.rjust(12))
+        return provisional
+    moon = re.fullmatch(rf"({'|'.join(_PLANETS.values())}) ([1-9][0-9]{{0,2}})", designation)
+    if moon:  # as ADES writes one
+        return f"{moon[1]} {_roman(int(moon[2]))}"
+    if re.fullmatch(r"1[89][0-9]{2} [A-HJ-Y][A-HJ-Z][0-9]*", designation):
+        is_early = int(designation[:4]) < _FIRST_MODERN_YEAR
+        return f"A{designation[1:]}" if is_early else designation
     return unpack_number(designation) or unpack_provisional(designation) or designation
 
 
 def designations_in(name: str) -> Designations:
-    """Return the designations in a name as catalogues write it, like "(433) Eros" or "C/1995 O1 (Hale-Bopp)"."""
+    """Return the designations in a name like "(433) Eros" or "C/1995 O1 (Hale-Bopp)"."""
     name = name.strip()
     found = re.search(_PROVISIONAL, name)
     provisional = readable(found[0]) if found else ""
     number = re.match(
-        r"\(([0-9]{1,8})\)|([0-9]{1,4}[PDI])(-[A-Z]{1,2})?(?:/|$)|([0-9]{1,8})(?: [^\d\s]|$)", name
+        r"\((?P<bracketed>[0-9]{1,8})\)"
+        r"|(?P<comet>[0-9]{1,4}[PDI])(?P<fragment>-[A-Z]{1,2})?(?:/|$)"
+        r"|(?P<bare>[0-9]{1,8})(?: [^\d\s]|$)",
+        name,
     )
     if not number or (found and found.start() == 0):
         return "", provisional, "" if provisional else name
-    if number[2] and (fragment := number[3] or re.sub(r".*?(-[A-Z]{1,2})?$", r"\1", name, count=1)):
-        return number[2] + fragment, provisional, ""
-    return number[1] or number[2] or number[4], provisional, ""
+    if not number["comet"]:
+        return number["bracketed"] or number["bare"], provisional, ""
+    # A fragment's letter follows the number or the name: 73P-B, or 73P/Schwassmann-Wachmann 3-B.
+    at_end = re.search(r"-[A-Z]{1,2}$", name)
+    fragment = number["fragment"] or (at_end[0] if at_end else "")
+    return number["comet"] + fragment, provisional, ""
 
 
 def is_comet(name: str) -> bool:
-    """Return whether a name holds a comet's designation, packed or not, like "67P" or "Hale-Bopp (C/1995 O1)"."""
+    """Return whether a name holds a comet's designation, like "67P" or "C/1995 O1"."""
     return bool(_COMET.search(name.strip()))
 
 
 def aliases(name: str) -> list[str]:
-    """Return the names that a catalogue's name stands for: its designations, and each part in or out of brackets."""
+    """Return a catalogue name's designations, and each of its parts in or out of brackets."""
     parts = [part.strip() for part in re.split(r"[()]", name)]
     found = [*designations_in(readable(name.strip())), *parts]
     return list(dict.fromkeys(filter(None, found)))
 
 
-def pack(name: str) -> str:
-    """Return columns 1-12 for a name."""
+def _pack_permanent(name: str) -> str | None:
+    """Return columns 1-12 for the number of a minor planet, a comet or a moon; or else None."""
     if re.fullmatch(r"[1-9][0-9]{0,6}", name):
         extra = int(name) - _FIRST_EXTENDED_NUMBER
         return (_to_short(int(name), 5) if extra < 0 else "~" + _to_base62(extra)).ljust(12)
-    if match := re.fullmatch(r"([1-9][0-9]{0,3}[PDI])(?:-([A-Z]{1,2}))?", name):
-        return match[1].zfill(5) + (match[2] or "").lower().rjust(7)
-    name = readable(name) if " " in name else name
-    if (match := re.fullmatch(r"([A-Z][a-z]+) [IVXLCDM]+", name)) and match[1] in _PLANETS.values():
+    comet = re.fullmatch(r"([1-9][0-9]{0,3}[PDI])(?:-([A-Z]{1,2}))?", name)
+    if comet:
+        number, fragment = comet.groups("")
+        return number.zfill(5) + fragment.lower().rjust(7)
+    moon = re.fullmatch(r"([A-Z][a-z]+) [IVXLCDM]+", name)
+    if moon and moon[1] in _PLANETS.values():
         fields = (f"{name[0]}{number:03d}S" for number in range(1, 1000))
-        if packed := next((one for one in fields if unpack_number(one) == name), None):
-            return packed.ljust(12)
-    field = f"     {name:<7}"
-    if match := re.fullmatch(r"([0-9]{4}) ([PT])-([L123])", name):
-        field = f"     {match[2]}{match[3]}S{match[1]}"
-    elif match := re.fullmatch(
+        return next((field.ljust(12) for field in fields if unpack_number(field) == name), None)
+    return None
+
+
+def _pack_provisional(name: str) -> str | None:
+    """Return columns 1-12 for a provisional designation, or None if the name is not one."""
+    survey = re.fullmatch(r"([0-9]{4}) ([PT])-([L123])", name)
+    if survey:
+        return f"     {survey[2]}{survey[3]}S{survey[1]}"
+    usual = re.fullmatch(
         r"(?:([A-Z])/)?([12A][0-9]{3}) ([A-Z])([A-HJ-Z]?) ?([0-9]*)(?:-([A-Z]))?", name
-    ):
-        kind, year, half_month, order, digits, fragment = match.groups("")
-        year, cycle = year.replace("A", "1"), int(digits or 0)
-        if cycle < _FIRST_EXTENDED_CYCLE:
-            last = order or fragment.lower() or "0"
-            field = f"{kind:>5}{_to_short(int(year), 3)}{half_month}{_to_short(cycle, 2)}{last}"
-        elif order:
-            count = (cycle - _FIRST_EXTENDED_CYCLE) * 25 + _ORDER_LETTERS.index(order)
-            field = f"{kind:>5}_{BASE62[(int(year) - 2000) % 62]}{half_month}{_to_base62(count)}"
-    if not (
-        name
-        and len(field) == 12
-        and field.isascii()
-        and field.isprintable()
-        and name in unpack(field)
-    ):
+    )
+    if not usual:
+        return None
+    kind, written_year, half_month, order, digits, fragment = usual.groups("")
+    year = int(written_year.replace("A", "1"))
+    cycle = int(digits or 0)
+    if cycle < _FIRST_EXTENDED_CYCLE:
+        last = order or fragment.lower() or "0"
+        return f"{kind:>5}{_to_short(year, 3)}{half_month}{_to_short(cycle, 2)}{last}"
+    if not order:
+        return None
+    count = (cycle - _FIRST_EXTENDED_CYCLE) * len(_ORDER_LETTERS) + _ORDER_LETTERS.index(order)
+    return f"{kind:>5}_{BASE62[(year - 2000) % 62]}{half_month}{_to_base62(count)}"
+
+
+def pack(name: str) -> str:
+    """Return columns 1-12 of the 80-column format for a name."""
+    name = readable(name) if " " in name else name
+    permanent = _pack_permanent(name)
+    if permanent:
+        return permanent
+    field = _pack_provisional(name) or f"     {name:<7}"
+    is_plain = len(field) == 12 and field.isascii() and field.isprintable()
+    if not (name and is_plain and name in unpack(field)):
         raise InputError(
             f"the name {name[:60]!r} does not fit the 80-column format. "
             "Use an MPC designation, or a label of up to 7 letters and digits."

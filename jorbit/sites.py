@@ -33,13 +33,13 @@ def listed_sites() -> dict[str, dict]:
 
 
 def as_code(text: str) -> str | None:
-    """Return a code as the MPC spells it, G96 for "g96" and 046 for "46"; or None if the text is no code."""
+    """Return a code as the MPC spells it, G96 for "g96" and 046 for "46"; or else None."""
     code = text.strip()
     return code.upper().zfill(3) if re.fullmatch(r"[0-9A-Za-z]{3}|[0-9]{1,2}", code) else None
 
 
 def is_on_earth(geodetic: Float[np.ndarray, "... 3"]) -> Bool[np.ndarray, "..."]:
-    """Return whether a longitude and a latitude in radians, and a height in metres, can be those of a site."""
+    """Return whether a longitude and latitude in radians, and metres of height, are a site's."""
     longitude, latitude, height = np.moveaxis(geodetic, -1, 0)
     return (
         (abs(longitude) <= 2 * np.pi)
@@ -61,42 +61,44 @@ def degrees_of(before: str, sign: str, digits: str, after: str) -> float:
     return sum(part / 60**place for place, part in enumerate(parts)) * (-1 if backwards else 1)
 
 
+def _place_in_text(text: str) -> Vector:
+    """Return the place in text like "32.44,-110.79,2790", or `NOWHERE`."""
+    separator = r"[,;]" if re.search("[,;]", text) else r"\s+"
+    parts = [part.strip() for part in re.split(separator, text.strip())]
+    if len(parts) not in (2, 3) or re.search("(?i)[EW]", parts[0]):
+        return NOWHERE
+    latitude, longitude = (re.fullmatch(f"(?i){ANGLE}", part) for part in parts[:2])
+    height = re.fullmatch(r"([+-]?\d+\.?\d*) ?m?", "".join(parts[2:]) or "0")
+    if not (latitude and longitude and height):
+        return NOWHERE
+    east = math.radians(degrees_of(*longitude.groups()))
+    north = math.radians(degrees_of(*latitude.groups()))
+    return east, north, float(height[1])
+
+
+def _place_in_numbers(site: object) -> Vector:
+    """Return the place of astropy's `EarthLocation`, or of three numbers; or else `NOWHERE`."""
+    if hasattr(site, "to_geodetic"):
+        longitude, latitude, height = site.to_geodetic("WGS84")
+    elif isinstance(site, tuple | list | np.ndarray) and len(site) == 3:
+        latitude, longitude, height = site
+    else:
+        return NOWHERE
+    east = float(in_unit(longitude, "rad", "site"))
+    north = float(in_unit(latitude, "rad", "site"))
+    return east, north, float(in_unit(height, "m", "site"))
+
+
 def given_site(site: str | int | Sequence[float]) -> tuple[str, Vector]:
-    """Return the code and the geodetic place that the keyword `site` means."""
+    """Return the code of the argument `site`, and its longitude, latitude and height."""
     code = as_code(str(site)) if isinstance(site, str | int) else None
     if code is not None:
         return code, NOWHERE
-    place = NOWHERE
-    if isinstance(site, str):
-        parts = re.split(r"[,;]" if re.search("[,;]", site) else r"\s+", site.strip())
-        angles = [re.fullmatch(f"(?i){ANGLE}", part.strip()) for part in parts[:2]]
-        height = re.fullmatch(r"([+-]?\d+\.?\d*) ?m?", "".join(parts[2:3]).strip() or "0")
-        if (
-            len(parts) in (2, 3)
-            and angles[0]
-            and angles[1]
-            and height
-            and not re.search("(?i)[EW]", parts[0])
-        ):
-            latitude, longitude = (
-                math.radians(degrees_of(*angle.groups())) for angle in (angles[0], angles[1])
-            )
-            place = longitude, latitude, float(height[1])
-    elif hasattr(site, "to_geodetic") or (
-        isinstance(site, tuple | list | np.ndarray) and len(site) == 3
-    ):
-        values = (
-            site.to_geodetic("WGS84")
-            if hasattr(site, "to_geodetic")
-            else (site[1], site[0], site[2])
-        )
-        longitude, latitude, metres = (
-            float(in_unit(*pair, "site")) for pair in zip(values, ("rad", "rad", "m"), strict=True)
-        )
-        place = longitude, latitude, metres
+    place = _place_in_text(site) if isinstance(site, str) else _place_in_numbers(site)
     if not is_on_earth(np.array(place)):
         raise InputError(
-            f"the site {shown(site)} is neither an MPC code, such as G96, nor a latitude, an east longitude and a "
-            "height in metres, such as '32.44,-110.79,2790'. Text is in degrees, and three numbers are in radians."
+            f"the site {shown(site)} is neither an MPC code, such as G96, nor a latitude, an east "
+            "longitude and a height in metres, such as '32.44,-110.79,2790'. Text is in degrees, "
+            "and three numbers are in radians."
         )
     return ROVING, place

@@ -112,7 +112,9 @@ def test_a_dataframe_is_read_by_its_headings():
             "modified",
         ),
         (
-            lambda: jorbit.ephemeris(jorbit.Orbits("a", 60_310.0, ASTEROID), "G96", 2_460_310.6),
+            lambda: jorbit.ephemeris(
+                jorbit.Orbits("a", 60_310.0, ASTEROID), "G96", 2_460_310.6, dynamics="two-body"
+            ),
             "modified",
         ),
         (lambda: jorbit.Observations("a", 2_460_310.6, 1.0, 0.5, "G96", sigma=0.2), "arcseconds"),

@@ -105,7 +105,7 @@ def test_observe_says_what_it_needs():
     where = jorbit.observer("X05", [EPOCH])
     for arguments, words in [
         ((STATE, EPOCH, "X05"), "jorbit.observer"),
-        ((STATE, EPOCH, where, "planets"), "jorbit.Planets"),
+        ((STATE, EPOCH, where, "moons"), "jorbit.Planets"),
         ((STATE[:3], EPOCH, where), "shape"),
         ((jorbit.Cometary(1.0, 0.1, 0, 0, 0, EPOCH), EPOCH, where), "to_state"),
     ]:

@@ -71,7 +71,7 @@ _TO_POWERS = np.stack([_legendre_to_powers() @ _integration(times) for times in 
 def weigh_nodes(
     matrix: np.ndarray | Array, values: Float[Array, "... nodes n"]
 ) -> Float[Array, "... rows n"]:
-    """Return a matrix (rows, nodes) times the values at the nodes. It may have an axis of orbits."""
+    """Return a matrix (rows, nodes), or one for each orbit, times the values at the nodes."""
     matrix = matrix.reshape((1,) * (values.ndim - 2) + matrix.shape[:2] + (-1,))
     if values.shape[-1] == 1:  # with no orbits to vectorise along, a plain sum compiles sooner
         return jnp.sum(matrix * values[..., None, :, :], -2)

@@ -105,7 +105,7 @@ class Lengths(NamedTuple):
 
 
 def next_change(change: Array, earlier: Array) -> Array:
-    """Foretell an iteration's next change from its last two. They fall faster than geometrically."""
+    """Predict an iteration's next change from its last two. They fall ever faster."""
     return change * jnp.minimum(2 * change / (earlier + 1e-300), 1)
 
 

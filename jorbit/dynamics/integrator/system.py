@@ -24,7 +24,7 @@ class Forces(NamedTuple):
     extra: tuple[Force, ...]
     """The caller's own functions."""
     terms: dict[str, Float[Array, ""]]
-    """1 or 0 for each term that can be turned off. As numbers, they need no program of their own."""
+    """1 or 0 for each term that can be turned off. As numbers, they need no new program."""
 
 
 class Control(NamedTuple):

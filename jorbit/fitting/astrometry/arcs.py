@@ -95,7 +95,7 @@ class Windows(NamedTuple):
 def _best_windows(
     arcs: Arcs, days: Float[np.ndarray, " n"], allowed: np.ndarray | bool = True
 ) -> tuple[Windows, Int[np.ndarray, " n"]]:
-    """Return each arc's best observed span of `days` that starts on an allowed row, and its nights."""
+    """Return each arc's best observed span of `days` from an allowed row, and its nights."""
     segments = arcs.segments
     times = arcs.times
     night = np.cumsum(np.diff(times, prepend=times[:1]) > NIGHT_GAP)

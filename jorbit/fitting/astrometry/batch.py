@@ -1,4 +1,4 @@
-"""The fits of a batch of objects that share their forces, from their observations to their results."""
+"""The fits of a batch of objects that share their forces, from observations to results."""
 
 import dataclasses
 from collections.abc import Callable

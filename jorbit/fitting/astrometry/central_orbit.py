@@ -133,7 +133,7 @@ def _fit_rungs(solver: Solver, orbits: Estimates, pointing: Pointing) -> Ranged:
     rungs = Estimates.start(
         orbits.arcs.select(orbits.used).take(owner), orbits.anchor[owner], states
     )
-    Solver(wide=solver.wide).minimise(
+    Solver(wide=solver.wide).descend(
         rungs,
         np.isfinite(states).all(1),
         max_steps=_STEPS,
@@ -145,7 +145,7 @@ def _fit_rungs(solver: Solver, orbits: Estimates, pointing: Pointing) -> Ranged:
 
 
 def _nearest_limits(log_distances: Float[np.ndarray, "n rungs"]) -> Float[np.ndarray, "n rungs 2"]:
-    """Return the span of distances that is nearer to each rung than to any other. NaN is no rung."""
+    """Return the span of distances that is nearest to each rung. NaN stands for no rung."""
     order = np.argsort(log_distances, axis=1)
     ascending = np.take_along_axis(log_distances, order, 1)
     below = np.diff(ascending, axis=1, prepend=np.nan)
@@ -203,7 +203,7 @@ def centred(solver: Solver, orbits: Estimates, undetermined: Bool[np.ndarray, " 
 
     # Least squares in four coordinates is all but linear, whichever optimiser the caller chose.
     damped = dataclasses.replace(solver, optimizer=None)
-    damped.minimise(central, np.isfinite(central.unknowns).all(1), coordinates=ON_THE_SKY)
+    damped.descend(central, np.isfinite(central.unknowns).all(1), coordinates=ON_THE_SKY)
     fits = central.found & (
         central.chi_square <= best.chi_square + _MOST_EXCESS * best.variance_scale
     )

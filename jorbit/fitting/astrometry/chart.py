@@ -76,7 +76,7 @@ def axes_along(sight: Float[Array, "3"]) -> Float[Array, "3 3"]:
 def to_chart(
     unknowns: Float[Array, " p"], observer: Float[Array, "6"], units: Float[Array, " k"]
 ) -> tuple[Float[Array, " p"], Viewpoint]:
-    """Return an orbit's coordinates, and the viewpoint in which it lies ahead at a distance of 1."""
+    """Return an orbit's coordinates, and the viewpoint in which it lies straight ahead."""
     relative = unknowns[:6] - observer
     axes = axes_along(relative[:3])
     speed = jnp.maximum(_length(unknowns[3:6]), escape_speed(unknowns) / jnp.sqrt(2))

@@ -124,8 +124,8 @@ def _fit_on_the_sky(fitted: Fitted, states: Float[np.ndarray, "n 6"], wide: bool
         parts = np.array_split(states, -(-count // most))
         return concatenate([_fit_on_the_sky(fitted, part, wide) for part in parts])
 
-    def descend(solver: Solver, which: np.ndarray) -> None:
-        solver.minimise(
+    def fit(solver: Solver, which: np.ndarray) -> None:
+        solver.descend(
             orbits, which, max_steps=_STEPS, tolerance=ROUGH_TOLERANCE, coordinates=ON_THE_SKY
         )
 
@@ -134,9 +134,9 @@ def _fit_on_the_sky(fitted: Fitted, states: Float[np.ndarray, "n 6"], wide: bool
     )
     wanted = np.linalg.norm(states[:, 3:], axis=1) < 3 * FASTEST
     if fitted.arc.table.echoes is None:
-        descend(Solver(wide=wide), wanted)
+        fit(Solver(wide=wide), wanted)
         wanted &= _feels_the_planets(fitted, orbits) & (not is_conic(fitted.dynamics))
-    descend(Solver(fitted.dynamics, wide=wide), wanted)
+    fit(Solver(fitted.dynamics, wide=wide), wanted)
     triangles = np.where(orbits.converged[:, None, None], orbits.triangle, np.nan)
     return describe(orbits.unknowns, triangles / math.sqrt(fitted.variance_scale), fitted.pointing)
 
@@ -158,7 +158,7 @@ def _kernels(leaders: Ranged, draws: int, rng: np.random.Generator) -> _Kernels:
 
 
 def _broad_draws(count: int, rng: np.random.Generator) -> Float[np.ndarray, "n 2"]:
-    """Return draws of the last two coordinates that cover every distance evenly in its logarithm."""
+    """Return draws of the last two coordinates, spread evenly in the log of the distance."""
     fractions = (np.arange(count) + rng.random(count)) / count
     logs = np.log(NEAREST) + np.log(FARTHEST / NEAREST) * fractions
     return np.column_stack([logs, _RADIAL_WIDTH * rng.standard_cauchy(count)])
@@ -211,7 +211,7 @@ def _leaders(
 def _draw(
     fitted: Fitted, count: int, rng: np.random.Generator
 ) -> tuple[Ranged, Float[np.ndarray, " n"]]:
-    """Return draws that are worth at least twice `count` even ones, if possible, and their weights."""
+    """Return draws and their weights, worth at least twice `count` even ones if possible."""
     wide = count > MANY_DRAWS
     pointing = fitted.pointing
     own = _fit_on_the_sky(fitted, fitted.states, wide)

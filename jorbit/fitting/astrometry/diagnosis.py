@@ -7,6 +7,7 @@ import numpy as np
 
 from jorbit.constants import ARCSEC
 from jorbit.designations import is_comet
+from jorbit.dynamics.planets import Planets
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.fit import fit_astrometry
 from jorbit.fitting.astrometry.result import AstrometryFit
@@ -14,11 +15,13 @@ from jorbit.fitting.astrometry.satellites import SLOWEST_RATE, geocentric_axis_k
 from jorbit.fitting.outliers import chi_square_limit
 from jorbit.status import Status
 
-_SHORTEST_ARC = 20.0  # days; over less, no known comet's push shows
+_SHORTEST_ARC = 20.0  # days; over less, no known comet's outgassing shows
 # An orbit that lacks a force can pass as good by rejecting the ends of its arc. Real data lose a
 # few per cent, and a comet is under suspicion sooner.
-_MANY_REJECTED, _MANY_FOR_A_COMET = 0.15, 0.05
-_CURES = ("A2",), ("A1", "A2"), ("A1", "A2", "A3")
+_MANY_REJECTED = 0.15
+_MANY_FOR_A_COMET = 0.05
+_COMET_CURES = ("A1", "A2"), ("A1", "A2", "A3")
+_CURES = ("A2",), *_COMET_CURES  # an asteroid may need the Yarkovsky effect alone
 _MOST_CURES = 5  # each costs several fits
 _SIGMAS = 4.0  # from zero, that the terms must be to count as a cure
 
@@ -27,26 +30,31 @@ def is_troubled(fit: AstrometryFit) -> bool:
     """Return whether a fit is poor, failed, or good only by rejecting much."""
     if fit.status != Status.CONVERGED or not len(fit.used):
         return fit.status not in (Status.CONVERGED, Status.UNDETERMINED)
-    share = np.mean(fit.outliers)
-    return bool(share > _MANY_REJECTED or (share > _MANY_FOR_A_COMET and is_comet(fit.name)))
+    limit = _MANY_FOR_A_COMET if is_comet(fit.name) else _MANY_REJECTED
+    return bool(np.mean(fit.outliers) > limit)
 
 
 def about_the_earth(fit: AstrometryFit) -> str | None:
     """Return a sentence, if the object seems to be a satellite of the Earth."""
     if fit.status == Status.EARTH_SATELLITE:
         axis = float(geocentric_axis_km(np.asarray(fit.state), float(fit.epoch)))
-        return f"{fit.name} seems to orbit the Earth, with a semi-major axis of about {round(axis, -2):,.0f} km."
-    if is_troubled(fit) and (rate := typical_rate(fit.observations)) > SLOWEST_RATE:
+        return (
+            f"{fit.name} seems to orbit the Earth, "
+            f"with a semi-major axis of about {round(axis, -2):,.0f} km."
+        )
+    rate = typical_rate(fit.observations) if is_troubled(fit) else 0.0
+    if rate > SLOWEST_RATE:
         return (
             f"{fit.name} moves {np.degrees(rate) / 24:.0f}° an hour, and seems to orbit the Earth. "
-            "jorbit finds orbits about the Sun from astrometry, and about the Earth only from positions."
+            "jorbit finds orbits about the Sun from astrometry, and about the Earth only from "
+            "positions."
         )
     return None
 
 
 def _is_significant(fit: AstrometryFit) -> bool:
     """Return whether the fitted terms, taken together, differ from zero."""
-    terms = np.array(list(fit.parameters.values()))
+    terms = np.array(list(fit.parameters.values()), float)
     chi_square = terms @ np.linalg.solve(fit.full_covariance[6:, 6:], terms)
     return bool(chi_square > chi_square_limit(np.array(len(terms)), _SIGMAS))
 
@@ -56,50 +64,55 @@ def may_lack_a_force(fit: AstrometryFit) -> bool:
 
     A comet's orbit can absorb its outgassing and pass as good, and yet be many sigmas wrong.
     """
-    if fit.parameters or not hasattr(fit.dynamics, "paths") or not np.isfinite(fit.state).all():
+    if fit.parameters or not isinstance(fit.dynamics, Planets) or not np.isfinite(fit.state).all():
         return False
     if not len(fit.observations) or np.ptp(fit.observations.jd_utc) < _SHORTEST_ARC:
         return False
     return is_troubled(fit) or (fit.status == Status.CONVERGED and is_comet(fit.name))
 
 
+def _refits(fit: AstrometryFit, free: tuple[str, ...], options: dict) -> list[AstrometryFit]:
+    """Return the good fits in which some terms are free and significant, one for each law."""
+    laws = ("water-ice", "inverse-square") if is_comet(fit.name) else ("inverse-square",)
+    refits = []
+    for law in laws:
+        changes = {"nongravitational": free, "law": law, "guess": fit, "report": lambda _: None}
+        with contextlib.suppress(InputError):
+            refits += fit_astrometry(fit.observations, **options | changes)
+    return [
+        refit
+        for refit in refits
+        if refit.status == Status.CONVERGED
+        and _is_significant(refit)
+        and np.mean(refit.outliers) <= _MANY_REJECTED
+    ]
+
+
+def _quality(fit: AstrometryFit) -> str:
+    return f"{fit.rms / ARCSEC:.2f}″ with {fit.outliers.sum()} rejected"
+
+
 def nongravitational_cure(
     fit: AstrometryFit, **options: object
 ) -> tuple[AstrometryFit, str] | None:
-    """Return the fit with the fewest non-gravitational terms that the data want, and a sentence on it.
+    """Return the fit with the fewest non-gravitational terms that the data want, and a sentence.
 
     `options` are those that `fit_astrometry` was given, such as the error model.
     """
     if not may_lack_a_force(fit):
         return None
-    comet = is_comet(fit.name)
-    for free in _CURES[int(comet) :]:
-        trials = []
-        for law in ("water-ice", "inverse-square") if comet else ("inverse-square",):
-            with contextlib.suppress(InputError):
-                given = options | {
-                    "nongravitational": free,
-                    "law": law,
-                    "guess": fit,
-                    "report": lambda _: None,
-                }
-                trials += fit_astrometry(fit.observations, **given)  # type: ignore[arg-type]
-        good = [
-            trial for trial in trials if trial.status == Status.CONVERGED and _is_significant(trial)
-        ]
-        if mended := [trial for trial in good if np.mean(trial.outliers) <= _MANY_REJECTED]:
-            best = min(mended, key=lambda trial: (-trial.used.sum(), trial.chi_square))
+    for free in _COMET_CURES if is_comet(fit.name) else _CURES:
+        refits = _refits(fit, free, options)
+        if refits:
+            best = min(refits, key=lambda refit: (-refit.used.sum(), refit.chi_square))
             flags = f"--nongravitational {','.join(free)} --law {best.force_model.law}"
-            figures = [
-                f"{one.rms / ARCSEC:.2f}″ with {one.outliers.sum()} rejected" for one in (best, fit)
-            ]
-            gain = f"gives an rms of {figures[0]}, against {figures[1]}"
+            gain = f"gives an rms of {_quality(best)}, against {_quality(fit)}"
             return best, f"{fit.name} fits better with non-gravitational terms: {flags} {gain}."
     return None
 
 
 def advice(fits: Sequence[AstrometryFit], **options: object) -> list[str]:
-    """Return a sentence for each fit that a satellite's orbit or non-gravitational terms would cure.
+    """Return a sentence for each fit that another centre or another force would cure.
 
     Every comet is tried, but only the first few other objects. `options` are those of the fits.
     """

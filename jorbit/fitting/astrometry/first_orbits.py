@@ -57,7 +57,7 @@ def _for_many(function: Callable[[Sample], object], *, wide: bool) -> Callable:
 def _sample(
     arcs: Arcs, rows: Int[np.ndarray, "n m"], active: np.ndarray, anchor: np.ndarray
 ) -> Sample:
-    """Return the observations in some rows of the table, with their times counted from the anchors."""
+    """Return some rows of the table of observations, with times counted from the anchors."""
     table = arcs.table
     days = table.times[rows] - table.times[anchor, None]
     return Sample(days, table.observer.position[rows], table.axes[rows, 2], active)  # type: ignore[arg-type]
@@ -118,11 +118,11 @@ def _improve(
 ) -> _Improved:
     """Fit each arc's sample from its starts, and drop the starts that lead nowhere."""
     orbits, ranking = rivals.candidates(samples, anchor, starts)
-    solver.minimise(orbits, np.ones(len(orbits), bool), max_steps=first_steps)
+    solver.descend(orbits, np.ones(len(orbits), bool), max_steps=first_steps)
     loss = rivals.gather(orbits.loss, ranking, np.inf)
     hopeful = loss <= _HOPELESS * np.maximum(loss.min(1), samples.segments.lengths)[:, None]
     ranking = rivals.distinct(orbits, rivals.keep(ranking, hopeful), apart=1)[:, :_KEPT_STARTS]
-    solver.minimise(orbits, rivals.members(ranking, len(orbits)) & ~orbits.converged)
+    solver.descend(orbits, rivals.members(ranking, len(orbits)) & ~orbits.converged)
     ranking = rivals.contenders(orbits, ranking)
 
     uncertainty = np.linalg.norm(relative_root(orbits), axis=(1, 2))

@@ -6,13 +6,13 @@ import dataclasses
 import functools
 import itertools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from jorbit.conversions import julian_dates
 from jorbit.dynamics.two_body import Dynamics
@@ -33,6 +33,7 @@ from jorbit.fitting.astrometry.result import AstrometryFit
 from jorbit.fitting.astrometry.solver import Solver
 from jorbit.fitting.levenberg_marquardt import check_optimizer
 from jorbit.records.forces import TERMS, AnyLaw, ForceModel
+from jorbit.records.observations import Observations
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.batching import cores
@@ -58,7 +59,7 @@ def _workers() -> int:
 
 
 def _batches(objects: Objects, which: Int[np.ndarray, " k"]) -> list[Int[np.ndarray, " batch"]]:
-    """Return runs of objects with like amounts of work, in a number that keeps every thread busy."""
+    """Return runs of objects with like amounts of work, enough to keep every thread busy."""
     work = np.cumsum(np.maximum(objects.optical.lengths[which], _LEAST_ROWS))
     count = _workers() * -(-work[-1] // (_workers() * _BATCH_ROWS))
     ends = np.unique(np.searchsorted(work, np.linspace(0, work[-1], count + 1), side="right"))
@@ -89,11 +90,74 @@ def _with_a_start(objects: Objects, known: dict[str, Orbits], report: Report) ->
         if name in known:
             wanted[index] = True
             continue
-        message = f"{name} has only radar astrometry, from which no first orbit can be found. Add optical, or --guess."
+        message = (
+            f"{name} has only radar astrometry, from which no first orbit can be found. "
+            "Add optical, or --guess."
+        )
         if len(objects) == 1:
             raise InputError(f"{objects.observations.source}: {message}")
         report(message)
     return objects if wanted.all() else objects.take(np.flatnonzero(wanted))
+
+
+def _check_force_options(dynamics: str | Dynamics, law: AnyLaw | None, asteroids: bool) -> None:
+    by_name = isinstance(dynamics, str)
+    if by_name and dynamics == "planets":
+        return
+    if law is not None or not (asteroids or by_name):
+        raise InputError(
+            "law and asteroids go with dynamics='planets'. A Planets object has its own."
+        )
+
+
+def _checked_epoch(epoch: float | None) -> float | None:
+    if epoch is None:
+        return None
+    jd = float(julian_dates(epoch, "tdb", "epoch"))
+    if not np.isfinite(jd):
+        raise InputError(f"epoch must be a Julian date, not {jd}.")
+    return jd
+
+
+def _starts(objects: Objects, known: dict[str, Orbits]) -> Float[np.ndarray, "n 7"]:
+    """Return the epoch and then the state of each object's guess; NaN if it has none."""
+    starts = np.full((len(objects), 7), np.nan)
+    if known:
+        for index, name in enumerate(objects.names):
+            if name in known:
+                starts[index] = np.append(known[name].epoch, known[name].state)
+    return starts
+
+
+def _all_dates(table: Observations, known: dict[str, Orbits], epoch: float | None) -> np.ndarray:
+    """Return every date at which the dynamics will be needed."""
+    dates = [table.jd_utc, *(orbit.epoch for orbit in known.values())]
+    if table.radar:
+        dates.append(table.radar.jd_utc)
+    if epoch is not None:
+        dates.append(np.array([epoch]))
+    return np.concatenate(dates)
+
+
+def _grouped_by_forces(
+    objects: Objects, known: dict[str, Orbits], law: AnyLaw | None, asteroids: bool
+) -> Mapping[ForceModel, Sequence[int]]:
+    """Return the objects that move under each set of forces."""
+    if not known:
+        return {_forces(None, law, asteroids): range(len(objects))}
+    groups = collections.defaultdict(list)
+    for index, name in enumerate(objects.names):
+        groups[_forces(known.get(name), law, asteroids)].append(index)
+    return groups
+
+
+def _report_ended_paths(fits: list[AstrometryFit], report: Report) -> None:
+    for fit in fits:
+        if fit.status in (Status.IMPACT, Status.STEP_LIMIT):
+            report(
+                f"The path of {fit.name} ends before JD {fit.epoch}. "
+                "Choose an epoch within its arc."
+            )
 
 
 def _on_every_device(
@@ -161,47 +225,28 @@ def fit_astrometry(
     require_float64()
     check_optimizer(optimizer)
     _refuse_tracers(observations, dynamics, error_model, guess, epoch)
-    planets = isinstance(dynamics, str) and dynamics == "planets"
-    if not planets and (law is not None or not (asteroids or isinstance(dynamics, str))):
-        raise InputError(
-            "law and asteroids go with dynamics='planets'. A Planets object has its own."
-        )
+    _check_force_options(dynamics, law, asteroids)
     errors = choose_error_model(error_model)
     table = usable(read(observations, report), report)
-    if epoch is not None:
-        epoch = float(julian_dates(epoch, "tdb", "epoch"))
-        if not np.isfinite(epoch):
-            raise InputError(f"epoch must be a Julian date, not {epoch}.")
+    epoch = _checked_epoch(epoch)
     objects = Objects.of(table)
     known = {} if guess is None else guesses(guess, objects.names, report)
     objects = _with_a_start(objects, known, report)
-
-    dates = [
-        table.jd_utc,
-        table.radar.jd_utc if table.radar else [],
-        [] if epoch is None else [epoch],
-    ]
-    span = np.concatenate([*dates, *(orbit.epoch for orbit in known.values())])
-    starts = np.full((len(objects), 7), np.nan)
-    alike = collections.defaultdict(list)
-    usual = _forces(None, law, asteroids)
-    for index, name in enumerate(objects.names if known else ()):
-        if name in known:
-            starts[index] = *known[name].epoch, *known[name].state[0]
-        alike[_forces(known.get(name), law, asteroids) if planets else usual].append(index)
+    starts = _starts(objects, known)
+    dates = _all_dates(table, known, epoch)
 
     batches = []
     jobs = []
-    for forces, members in (alike or {usual: range(len(objects))}).items():
-        chosen = choose_dynamics(dynamics, span, forces)
-        solver = Solver(
-            chosen, freed(nongravitational, chosen), bool(parabolic), len(members) > _FEW, optimizer
-        )
+    # Only the planets, chosen by name, take non-gravitational terms from a guess.
+    inherited = known if isinstance(dynamics, str) and dynamics == "planets" else {}
+    for forces, members in _grouped_by_forces(objects, inherited, law, asteroids).items():
+        chosen = choose_dynamics(dynamics, dates, forces)
+        free = freed(nongravitational, chosen)
+        solver = Solver(chosen, free, bool(parabolic), len(members) > _FEW, optimizer)
         for batch in _batches(objects, np.array(members, int)):
             batches.append(batch)
-            jobs.append(
-                functools.partial(fit_batch, solver, objects, batch, starts[batch], errors, epoch)
-            )
+            arguments = solver, objects, batch, starts[batch], errors, epoch
+            jobs.append(functools.partial(fit_batch, *arguments))
 
     fits: dict[int, AstrometryFit] = {}
     for batch, finished in zip(batches, _on_every_device(jobs), strict=True):
@@ -209,11 +254,8 @@ def fit_astrometry(
         if progress:
             progress(len(fits), len(objects))
     found = [fits[index] for index in range(len(objects))]
-    for fit in found if epoch is not None else ():
-        if fit.status in (Status.IMPACT, Status.STEP_LIMIT):
-            report(
-                f"The path of {fit.name} ends before JD {fit.epoch}. Choose an epoch within its arc."
-            )
+    if epoch is not None:
+        _report_ended_paths(found, report)
     if not link:
         return found
     refit = functools.partial(

@@ -23,7 +23,7 @@ _TOO_FEW_TO_REJECT = 5
 
 
 def _score_limit(orbits: Estimates, among: Bool[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
-    """Return in each row the score of an outlier: more than usual, if its fellows' are all large."""
+    """Return for each row the score that makes it an outlier. It rises if its arc fits badly."""
     segments = orbits.arcs.segments
     median = segments.middle_values(orbits.scores, among)[1]
     return segments.repeat(np.fmax(OUTLIER_SCORE, outliers.MEDIAN_MULTIPLE * median))
@@ -84,7 +84,7 @@ def _next_observations(orbits: Estimates, *, bold: bool) -> Bool[np.ndarray, " m
 
 def _fit_windows(solver: Solver, orbits: Estimates, ranking: rivals.Ranking) -> None:
     """Fit every start on its active observations."""
-    solver.minimise(orbits, np.ones(len(orbits), bool))
+    solver.descend(orbits, np.ones(len(orbits), bool))
     # A rough orbit can hit the Earth before the last observations. Let those join later.
     lost = ~rivals.gather(orbits.found, ranking, False).any(1)
     again = rivals.members(ranking[lost], len(orbits))
@@ -94,7 +94,7 @@ def _fit_windows(solver: Solver, orbits: Estimates, ranking: rivals.Ranking) -> 
         span = segments.max(times, orbits.active) - segments.min(times, orbits.active)
         far = abs(times - segments.repeat(orbits.epoch)) > segments.repeat(span / 4)
         orbits.used &= ~(far & segments.repeat(again))
-        solver.minimise(orbits, again)
+        solver.descend(orbits, again)
 
 
 def grow(
@@ -142,7 +142,7 @@ def add_radar(solver: Solver, optical: Estimates) -> tuple[Estimates, Bool[np.nd
     orbits, ranking = rivals.candidates(arcs, optical.anchor, starts, optical.used)
     orbits.steps[ranking[:, 0]] = optical.steps
     orbits.active[:] = orbits.arcs.optical
-    solver.minimise(orbits, np.ones(len(orbits), bool))
+    solver.descend(orbits, np.ones(len(orbits), bool))
     _extend(solver, orbits, ~orbits.active & orbits.arcs.segments.repeat(orbits.found))
     _reject(solver, orbits, orbits.found, _LAST_ROUNDS)
     orbits.loss += OUTLIER_SCORE * orbits.arcs.segments.count(~orbits.used)

@@ -1,4 +1,4 @@
-"""The impact watch: whether an object that was last seen near the Earth hits in the days that follow."""
+"""Whether an object that was last seen near the Earth hits it in the days that follow."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from jorbit import de440
 from jorbit.constants import GM_SUN
 from jorbit.dynamics.encounters import Approach, approaches_of
 from jorbit.dynamics.heliocentric import planet_paths
+from jorbit.dynamics.planets import Planets
 from jorbit.fitting.astrometry.measurement import rough_positions
 from jorbit.status import Status
 
@@ -19,7 +20,8 @@ if TYPE_CHECKING:
     from jorbit.fitting.astrometry.result import AstrometryFit
 
 # An object last seen within this many au of the Earth is followed for so many days more.
-NEARBY, WATCH_DAYS = 0.05, 30.0
+NEARBY = 0.05
+WATCH_DAYS = 30.0
 # Two bodies from the epoch say little about where an object is after this many days. It is then
 # followed if its perihelion, in au, is below a limit that leaves room beyond the 1.3 of a
 # near-Earth object.
@@ -62,7 +64,7 @@ def _perihelia(states: Float[np.ndarray, "n 6"]) -> Float[np.ndarray, " n"]:
 def _least_distances(
     states: Float[np.ndarray, "n 6"], epochs: np.ndarray, last: np.ndarray
 ) -> Float[np.ndarray, " n"]:
-    """Return how near the Earth each two-body orbit comes within `WATCH_DAYS` of the date `last`."""
+    """Return how near the Earth each conic comes within `WATCH_DAYS` of the date `last`."""
     dates = np.minimum(last[:, None] + np.linspace(0, WATCH_DAYS, _WATCH_DATES), de440.LAST_JD)
     places = _from_earth(states.repeat(_WATCH_DATES, 0), epochs.repeat(_WATCH_DATES), dates.ravel())
     places = places.reshape(*dates.shape, 3)
@@ -93,7 +95,7 @@ def could_hit(fits: Sequence["AstrometryFit"]) -> Bool[np.ndarray, " n"]:
     sky shows to be bent.
     """
     status = np.array([int(fit.status) for fit in fits])
-    among_planets = np.array([hasattr(fit.dynamics, "paths") for fit in fits], bool)
+    among_planets = np.array([isinstance(fit.dynamics, Planets) for fit in fits], bool)
     rows = np.flatnonzero(
         among_planets & np.isin(status, [Status.CONVERGED, Status.UNDETERMINED])
     ).tolist()
@@ -126,10 +128,10 @@ def impacts(fit: "AstrometryFit") -> list[Approach]:
 def share_that_hits(
     fit: "AstrometryFit", cloud: Float[np.ndarray, "k 6"], weights: Float[np.ndarray, " k"]
 ) -> float:
-    """Return the weight of the members of a cloud that hit within `WATCH_DAYS`; zero if most are far away."""
+    """Return the weight of a cloud that hits within `WATCH_DAYS`; zero if most is far away."""
     last = np.full(len(cloud), _last_seen(fit))
     if (
-        not hasattr(fit.dynamics, "paths")
+        not isinstance(fit.dynamics, Planets)
         or weights[_distances(cloud, np.asarray(fit.epoch), last) <= NEARBY].sum() < 0.5
     ):
         return 0.0

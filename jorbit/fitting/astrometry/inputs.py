@@ -1,8 +1,8 @@
-"""The arguments of a fit or a likelihood, checked and made ready: observations, forces and guesses."""
+"""The observations, forces and guesses that a caller gives, checked and made ready."""
 
 import dataclasses
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from jorbit import de440
 from jorbit.constants import GM_SUN
 from jorbit.designations import aliases
+from jorbit.dynamics.planets import Planets
 from jorbit.dynamics.two_body import Dynamics, TwoBody
 from jorbit.errors import InputError
 from jorbit.records.forces import DYNAMICS, PARAMETERS, ForceModel
@@ -33,8 +34,9 @@ def read(source: Source, report: Report) -> Observations:
     paths: list = list(source) if isinstance(source, list | tuple) else [source]
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise InputError(
-            f"Astrometry must be Observations or the path of a file, not a {type(source).__name__}. "
-            "Read it with jorbit.read_observations, or build a jorbit.Observations from your columns."
+            "Astrometry must be Observations or the path of a file, not a "
+            f"{type(source).__name__}. Read it with jorbit.read_observations, or build a "
+            "jorbit.Observations from your columns."
         )
     from jorbit.formats.readers import read_observations
 
@@ -49,11 +51,12 @@ def _usable_radar(radar: Radar, report: Report) -> Radar:
     good = np.isfinite(radar.value) & (radar.sigma > 0) & (~radar.doppler | (radar.frequency > 0))
     for row in np.flatnonzero(~good):
         report(
-            f"{_place(radar, row)}: an echo needs a value, a positive sigma and, for a Doppler shift, a frequency."
+            f"{_place(radar, row)}: an echo needs a value, a positive sigma and, "
+            "for a Doppler shift, a frequency."
         )
-    labels = np.arange(len(radar)).astype(
-        str
-    )  # in place of the names, to tell afterwards which rows were placed
+    # Each station is screened as if it had made an optical observation. The rows get their numbers
+    # for names, which show afterwards which were kept.
+    labels = np.arange(len(radar)).astype(str)
     for site in radar.receiver, radar.transmitter:
         blank = np.zeros(len(radar))
         stations = Observations(
@@ -74,7 +77,8 @@ def usable(observations: Observations, report: Report) -> Observations:
     radar = None if observations.radar is None else _usable_radar(observations.radar, report)
     if not len(observations) and not radar:
         raise InputError(f"{observations.source}: no observation can be used.")
-    if not (finite := np.isfinite(observations.ra + observations.dec)).all():
+    finite = np.isfinite(observations.ra + observations.dec)
+    if not finite.all():
         raise InputError(
             f"{_place(observations, int(finite.argmin()))}: the direction is not finite."
         )
@@ -84,10 +88,8 @@ def usable(observations: Observations, report: Report) -> Observations:
 def choose_dynamics(
     dynamics: str | Dynamics, dates: np.ndarray, forces: ForceModel | None = None
 ) -> Dynamics:
-    """Return the dynamics that an argument stands for. The planets are loaded for these dates, with these forces."""
+    """Return the dynamics that an argument names, with any planets loaded for these dates."""
     if isinstance(dynamics, str) and dynamics == "planets":
-        from jorbit.dynamics.planets import Planets
-
         de440.require_covered(dates)
         # A day's margin holds the difference between UTC and TDB.
         span = max(dates.min() - 1, de440.FIRST_JD), min(dates.max() + 1, de440.LAST_JD)
@@ -104,30 +106,37 @@ def choose_dynamics(
 def freed(names: Sequence[str], dynamics: Dynamics) -> tuple[str, ...]:
     """Return the constants to fit, in the order of a covariance."""
     chosen = {names} if isinstance(names, str) else set(names)
-    if not (chosen <= set(PARAMETERS) and (not chosen or "A1" in dynamics.parameters)):
+    available = set(PARAMETERS) if "A1" in dynamics.parameters else set()
+    if not chosen <= available:
         raise InputError(
-            f"Cannot fit {', '.join(sorted(map(str, chosen)))}: only A1, A2, A3 and DT can be fitted, "
-            "and only with the planets."
+            f"Cannot fit {', '.join(sorted(map(str, chosen)))}: only A1, A2, A3 and DT can be "
+            "fitted, and only with the planets."
         )
     if chosen == {"DT"} and not any(np.any(dynamics.parameters[name]) for name in PARAMETERS[:3]):
         raise InputError("DT delays a push, and there is none. Fit A1, A2 or A3 with it.")
     return tuple(name for name in PARAMETERS if name in chosen)
 
 
-def guesses(
-    guess: "Orbits | HoldsOrbits | Sequence[HoldsOrbits]", names: Sequence[str], report: Report
-) -> dict[str, Orbits]:
-    """Return a heliocentric ecliptic orbit for each object that has one. A lone orbit suits a lone object."""
+def _heliocentric_tables(guess: "Orbits | HoldsOrbits | Sequence[HoldsOrbits]") -> Iterator[Orbits]:
     from jorbit.dynamics.heliocentric import heliocentric_states, on_ecliptic
     from jorbit.sky.ephemerides import as_orbits
 
     given: list = list(guess) if isinstance(guess, list | tuple) else [guess]
-    tables = [on_ecliptic(as_orbits(one)) for one in given]
-    tables = [
-        dataclasses.replace(table, state=heliocentric_states(table), origin="sun")
-        for table in tables
-    ]
-    rows = {name: (table, row) for table in tables for row, name in enumerate(table.name.tolist())}
+    for one in given:
+        table = on_ecliptic(as_orbits(one))
+        yield dataclasses.replace(table, state=heliocentric_states(table), origin="sun")
+
+
+def guesses(
+    guess: "Orbits | HoldsOrbits | Sequence[HoldsOrbits]", names: Sequence[str], report: Report
+) -> dict[str, Orbits]:
+    """Return a heliocentric ecliptic orbit for each of the named objects that the guess holds.
+
+    A lone orbit suits a lone object, whatever their names.
+    """
+    rows = {}
+    for table in _heliocentric_tables(guess):
+        rows |= {name: (table, row) for row, name in enumerate(table.name.tolist())}
     if len(rows) == len(names) == 1:
         rows = dict(zip(names, rows.values(), strict=True))
     if not rows.keys() >= set(names):
@@ -136,13 +145,14 @@ def guesses(
         raise InputError(
             f"No orbit of the guess is named as an observed object is, such as {names[0]!r}."
         )
-    found = {name: rows[name][0][rows[name][1]] for name in names if name in rows}
-    found = {
-        name: one
-        for name, one in found.items()
-        if np.isfinite(one.state).all() and de440.covers(one.epoch[0])
-    }
-    if missing := [name for name in names if name not in found]:
+
+    found = {}
+    for name in filter(rows.__contains__, names):
+        table, row = rows[name]
+        if np.isfinite(table.state[row]).all() and de440.covers(table.epoch[row]):
+            found[name] = table[row]
+    missing = [name for name in names if name not in found]
+    if missing:
         others = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
         report(f"The guess has no usable orbit for {missing[0]}{others}; the fit searches for one.")
     return found

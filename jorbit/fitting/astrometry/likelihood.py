@@ -51,7 +51,7 @@ class Misfit(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Likelihood:
-    """A function from states to their log-likelihoods. It is a pytree, and so can be an argument of `jit`."""
+    """A function from states to log-likelihoods. As a pytree it can be an argument of `jit`."""
 
     epoch: np.float64
     dynamics: Dynamics
@@ -62,17 +62,18 @@ class Likelihood:
     def residuals(
         self, state: Float[ArrayLike, "... 6"], **parameters: ArrayLike
     ) -> Float[Array, "... m 2"]:
-        """Return observed less computed, whitened: independent and of unit variance if the state is the true one.
+        """Return observed less computed, whitened to be independent and of unit variance.
 
         Radar rows follow the optical ones, with a second residual of zero.
         """
         state = as_floats(state)[0].astype(float)
         check_trailing("state", state, 6)
-        if unknown := parameters.keys() - set(
-            PARAMETERS if "A1" in self.dynamics.parameters else ()
-        ):
+        known = PARAMETERS if "A1" in self.dynamics.parameters else ()
+        unknown = parameters.keys() - set(known)
+        if unknown:
             raise InputError(
-                f"This dynamics has no parameter {min(unknown)!r}. The planets have A1, A2, A3 and DT."
+                f"This dynamics has no parameter {min(unknown)!r}. "
+                "The planets have A1, A2, A3 and DT."
             )
         return _residuals(
             self, state, {name: jnp.asarray(value, float) for name, value in parameters.items()}
@@ -81,7 +82,7 @@ class Likelihood:
     def __call__(
         self, state: Float[ArrayLike, "... 6"], **parameters: ArrayLike
     ) -> Float[Array, "..."]:
-        """Return the normalised log-likelihood of each state, with any other values of A1, A2, A3 or DT."""
+        """Return the normalised log-likelihood of each state. It takes A1, A2, A3 and DT."""
         return self.normalisation - jnp.sum(self.residuals(state, **parameters) ** 2, (-2, -1)) / 2
 
     def __repr__(self) -> str:
@@ -90,18 +91,16 @@ class Likelihood:
 
 @jax.jit
 def _residuals(likelihood: Likelihood, state: Array, parameters: dict[str, Array]) -> Array:
-    def one(state: Array, parameters: dict[str, Array]) -> Array:
-        return -likelihood.misfit(
-            likelihood.dynamics.replace(**parameters), state, jnp.asarray(likelihood.epoch)
-        )
+    def for_one(state: Array, parameters: dict[str, Array]) -> Array:
+        dynamics = likelihood.dynamics.replace(**parameters)
+        return -likelihood.misfit(dynamics, state, jnp.asarray(likelihood.epoch))
 
     shape = jnp.broadcast_shapes(state.shape[:-1], *(value.shape for value in parameters.values()))
+    for_all = for_one
     for _ in shape:
-        one = jax.vmap(one)
-    return one(
-        jnp.broadcast_to(state, (*shape, 6)),
-        {name: jnp.broadcast_to(x, shape) for name, x in parameters.items()},
-    )
+        for_all = jax.vmap(for_all)
+    values = {name: jnp.broadcast_to(value, shape) for name, value in parameters.items()}
+    return for_all(jnp.broadcast_to(state, (*shape, 6)), values)
 
 
 _whitening = jax.jit(whitening)
@@ -118,7 +117,7 @@ def astrometry_likelihood(
     *,
     error_model: AnyErrorModel = "calibrated",
 ) -> Likelihood:
-    """Return the log-likelihood of one object's astrometry, as a JAX function of its state at `epoch`.
+    """Return the log-likelihood of one object's astrometry, as a function of its state.
 
     The function takes heliocentric ecliptic states (..., 6), and A1, A2, A3 or DT by name. It works
     under `jit`, `vmap` and `grad`, and its `residuals` method gives the whitened residuals. It
@@ -134,7 +133,8 @@ def astrometry_likelihood(
         error_model: as for `fit_astrometry`.
     """
     require_float64()
-    table, epoch = read(observations, _refuse), float(julian_dates(epoch, "tdb", "epoch"))
+    table = read(observations, _refuse)
+    epoch = float(julian_dates(epoch, "tdb", "epoch"))
     radar = table.radar
     if radar is not None and len(table):
         table = dataclasses.replace(table, radar=radar[np.isin(radar.name, table.name)])

@@ -49,7 +49,7 @@ def is_stale(
 def _scale(
     orbits: Estimates, which: np.ndarray, unknowns: np.ndarray, free: tuple[str, ...]
 ) -> np.ndarray:
-    """Return the distance from the observer (3), the orbital speed (3), and the constants' units."""
+    """Return the distance from the observer (3), the speed (3), and the constants' units."""
     position = unknowns[:, :3]
     site = orbits.arcs.table.observer.position[orbits.anchor[which]]
     scale = np.empty_like(unknowns)

@@ -47,11 +47,12 @@ _COUNT = 64  # of the magnitudes nearest the anchor, where two bodies give the d
 
 
 def _to_visual(band: str) -> float:
-    """Of two letters, one names the band and the other a system: Rc and Vj, but Sloan's Sg and ATLAS's Ao."""
+    """Return what turns a magnitude in this band into V, or NaN if the band is unknown."""
     if band in _TWO_LETTERS_TO_V:
         return _TWO_LETTERS_TO_V[band]
     if len(band) > 2:
         return np.nan
+    # Of two letters, one names the band and the other a system: Rc and Vj, but Sloan's Sg.
     return _TO_V.get(band[:1] if band[:1] in "UBVRI" else band[-1:], np.nan)
 
 

@@ -80,7 +80,8 @@ def errors_of(observations: Observations, error_model: AnyErrorModel) -> Errors:
     errors = choose_error_model(error_model)(observations)
     if not isinstance(errors, Errors) or np.shape(errors.independent) != (len(observations), 2, 2):
         raise InputError(
-            "An error model must return Errors with a row for each observation, as ErrorModel() does."
+            "An error model must return Errors with a row for each observation, "
+            "as ErrorModel() does."
         )
     return errors
 

@@ -45,7 +45,7 @@ def _at_anchors(
 def _adopt(
     best: Estimates, tried: Int[np.ndarray, " k"], orbits: Estimates
 ) -> Bool[np.ndarray, " k"]:
-    """Keep the new fits of some arcs where they are better. Return which found the same orbit again."""
+    """Keep the new fits of some arcs where they are better. Return which repeat an orbit."""
     old_misfit = verdicts.misfit(best)[tried]
     new_misfit = verdicts.misfit(orbits)
     old_momentum, new_momentum = (

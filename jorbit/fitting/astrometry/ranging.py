@@ -72,7 +72,7 @@ def _point(state: Float[Array, "6"], pointing: Pointing) -> Float[Array, "6"]:
 
 
 def log_prior(distance: Array, speed_squared: Array, escape: Array) -> Array:
-    """Return the prior's density in the last two coordinates, for a speed and the speed of escape."""
+    """Return the logarithm of the prior's density in the last two coordinates."""
     allowed = (
         (distance > NEAREST) & (distance < FARTHEST) & (speed_squared < FASTEST**2 + escape**2)
     )

@@ -12,10 +12,10 @@ from jorbit.dynamics.two_body import Dynamics
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.arcs import Arcs
 from jorbit.fitting.astrometry.cloud import MANY_DRAWS, Cloud, Fitted, draw_cloud
-from jorbit.fitting.astrometry.motion import move
+from jorbit.fitting.astrometry.motion import covariance_size, move, places_in_covariance
 from jorbit.fitting.astrometry.prepared import prepare
 from jorbit.fitting.result import Fit
-from jorbit.records.forces import PARAMETERS, ForceModel
+from jorbit.records.forces import ForceModel
 from jorbit.records.observations import Observations, Radar
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
@@ -30,10 +30,16 @@ from jorbit.status import Status
 if TYPE_CHECKING:
     from jorbit.fitting.astrometry.likelihood import Likelihood
 
+_MICROSECONDS = 1e6  # in a second
+
+
+def _files(table: Observations | Radar) -> np.ndarray:
+    return np.full(len(table), table.source) if table.file is None else table.file
+
 
 @dataclasses.dataclass(frozen=True)
 class AstrometryFit(Fit):
-    """One object's orbit: heliocentric, on the ecliptic of J2000, in au and days, at a TDB Julian date.
+    """One object's orbit, in au and days: heliocentric, on the ecliptic of J2000, in TDB.
 
     `residuals` are east and north on the sky, in radians, for the rows of `observations` less their
     `bias`.
@@ -55,9 +61,9 @@ class AstrometryFit(Fit):
     """Of the optical observations."""
     _parabolic: bool
     _anchor: int
-    """The observation, counting the optical ones and then radar's, at whose time the candidates hold."""
+    """The observation at whose time the candidates hold. Radar's follow the optical ones."""
     _candidates: Float[np.ndarray, "k p"]
-    """The best state and constants, then those of any rivals. There are none if no orbit was found."""
+    """The best state and constants, then any rival's. It is empty if no orbit was found."""
 
     @property
     def radar(self) -> Radar | None:
@@ -86,9 +92,9 @@ class AstrometryFit(Fit):
 
     @property
     def orbits(self) -> Orbits:
-        """The orbit and its forces as a table of one row, for `ephemeris` and `propagate_catalog`."""
-        places = [*range(6), *(6 + PARAMETERS.index(name) for name in self.parameters)]
-        covariance = np.zeros((10 if "DT" in self.parameters else 9 if self.parameters else 6,) * 2)
+        """The orbit and its forces as a table of one row, which `ephemeris` takes."""
+        places = places_in_covariance(self.parameters)
+        covariance = np.zeros((covariance_size(self.parameters),) * 2)
         covariance[np.ix_(places, places)] = self.full_covariance
         return Orbits(
             name=np.array([self.name]),
@@ -101,7 +107,7 @@ class AstrometryFit(Fit):
         ).with_force_models([self.force_model])
 
     def likelihood(self) -> "Likelihood":
-        """Return the log-likelihood that this fit maximised, as a JAX function of the state at `epoch`.
+        """Return the log-likelihood that this fit maximised, as a function of the state.
 
         It has the fit's own forces and errors, and only the observations that the fit used.
         """
@@ -135,51 +141,53 @@ class AstrometryFit(Fit):
             raise InputError(f"{self.name} has no orbit. {Status(int(self.status)).message}")
 
     def table(self) -> dict[str, np.ndarray]:
-        """Return a row for each observation, optical and then radar, as columns for a file or a DataFrame.
+        """Return a row for each observation, as columns for a file or a DataFrame.
 
-        `kind` is "optical", "delay" or "doppler". A delay is in microseconds and a Doppler shift in
-        Hz.
+        Radar follows the optical rows. `kind` is "optical", "delay" or "doppler". A delay is in
+        microseconds and a Doppler shift in Hz.
         """
         optical = self.observations
-        radar = self.radar
-        radar_sigmas = np.zeros(0) if radar is None else echo_sigma(radar)
-        tables: list[Observations | Radar] = [optical] if radar is None else [optical, radar]
-        count, sky = (
-            len(optical),
-            {"residual": np.asarray(self.residuals), "sigma": self.sigmas, "bias": self.bias},
-        )
-        doppler = np.zeros(0, bool) if radar is None else radar.doppler
+        tables: list[Observations | Radar] = [optical]
+        sites = optical.site
+        doppler = np.zeros(0, bool)
+        radar_sigmas = np.zeros(0)
+        if self.radar is not None:
+            tables.append(self.radar)
+            sites = np.append(sites, self.radar.receiver)
+            doppler = self.radar.doppler
+            radar_sigmas = echo_sigma(self.radar)
+
         columns = {
-            "name": np.full(count + len(doppler), self.name),
-            "file": np.concatenate(
-                [np.full(len(t), t.source) if t.file is None else t.file for t in tables]
-            ),
+            "name": np.full(len(sites), self.name),
+            "file": np.concatenate([_files(table) for table in tables]),
             "line": np.concatenate([table.line for table in tables]),
             "jd_utc": np.concatenate([table.jd_utc for table in tables]),
-            "site": np.concatenate([optical.site, *([] if radar is None else [radar.receiver])]),
-            "kind": np.append(np.full(count, "optical"), np.where(doppler, "doppler", "delay")),
+            "site": sites,
+            "kind": np.append(["optical"] * len(optical), np.where(doppler, "doppler", "delay")),
             "used": np.append(self.used, self.radar_used),
         }
-        for word, values in sky.items():
+        angles = {"residual": np.asarray(self.residuals), "sigma": self.sigmas, "bias": self.bias}
+        for word, values in angles.items():
             padded = np.pad(values / ARCSEC, [(0, len(doppler)), (0, 0)], constant_values=np.nan)
-            columns |= {f"ra_{word}_arcsec": padded[:, 0], f"dec_{word}_arcsec": padded[:, 1]}
+            columns[f"ra_{word}_arcsec"] = padded[:, 0]
+            columns[f"dec_{word}_arcsec"] = padded[:, 1]
+        radar_unit = np.where(doppler, 1, _MICROSECONDS)
         for word, echoes in {"residual": self.radar_residuals, "sigma": radar_sigmas}.items():
-            columns[f"radar_{word}"] = np.append(
-                np.full(count, np.nan), echoes * np.where(doppler, 1, 1e6)
-            )
+            columns[f"radar_{word}"] = np.append(np.full(len(optical), np.nan), echoes * radar_unit)
         return columns
 
     def cloud(self, count: int = 100, *, seed: int = 0) -> Float[np.ndarray, "n 6"]:
-        """Return up to `count` states at the epoch that all fit. `with_cloud` gives their weights too."""
+        """Return up to `count` states that all fit. `with_cloud` gives their weights too."""
         return self._cloud(count, seed).states
 
     def with_cloud(self, count: int = 100, *, seed: int = 0) -> Orbits:
-        """Return `orbits` with a `cloud` and its `cloud_weights`. Use them if the orbit is not determined.
+        """Return `orbits` with a `cloud` and its `cloud_weights`, for an undetermined orbit.
 
         The weights are probabilities, as even as they can be. Their prior is uniform in the
         distance and the radial velocity, over bound orbits.
         """
-        if not len((cloud := self._cloud(count, seed)).states):
+        cloud = self._cloud(count, seed)
+        if not len(cloud.states):
             return self.orbits
         states, weights = (np.fromiter([column], object) for column in cloud)
         return dataclasses.replace(self.orbits, cloud=states, cloud_weights=weights)
@@ -208,30 +216,29 @@ class AstrometryFit(Fit):
         reached = np.isfinite(states).all(1)
         return Cloud(states[reached], weights[reached] / weights[reached].sum())
 
+    def _orbit_lines(self) -> list[str]:
+        counts = []
+        if self.used.any():
+            used = f"{self.used.sum()} of {len(self.used)} observations"
+            counts.append(f"{used}, rms {self.rms / ARCSEC:.2f}″")
+        if self.radar:
+            counts.append(f"{self.radar_used.sum()} of {len(self.radar_used)} radar echoes")
+        q, e, i, *_ = map(float, self.elements)
+        lines = [
+            "; ".join(counts),
+            f"q = {q:.6g} au, e = {e:.6g}, i = {np.degrees(i):.4f}° at JD {self.epoch:.5f}",
+        ]
+        sigmas = np.sqrt(np.diag(self.full_covariance))[6:]
+        for (name, value), sigma in zip(self.parameters.items(), sigmas, strict=True):
+            unit = "days" if name == "DT" else "au/day²"
+            lines.append(f"{name} = {value:.4g} ± {sigma:.2g} {unit}")
+        return lines
+
     def __repr__(self) -> str:
         status = Status(int(self.status))
         lines = [f"Fit of {self.name}: {status.name.lower().replace('_', ' ')}"]
         if np.isfinite(self.state).all():
-            q, e, i, *_ = map(float, self.elements)
-            counts = (
-                [
-                    f"{self.used.sum()} of {len(self.used)} observations, rms {self.rms / ARCSEC:.2f}″"
-                ]
-                if self.used.any()
-                else []
-            )
-            counts += (
-                [f"{self.radar_used.sum()} of {len(self.radar_used)} radar echoes"]
-                if self.radar
-                else []
-            )
-            lines += [
-                "; ".join(counts),
-                f"q = {q:.6g} au, e = {e:.6g}, i = {np.degrees(i):.4f}° at JD {self.epoch:.5f}",
-            ]
-            sigmas = np.sqrt(np.diag(self.full_covariance))[6:]
-            for (name, value), sigma in zip(self.parameters.items(), sigmas, strict=True):
-                lines.append(
-                    f"{name} = {value:.4g} ± {sigma:.2g} {'days' if name == 'DT' else 'au/day²'}"
-                )
-        return "\n  ".join(lines if status == Status.CONVERGED else [*lines, status.message])
+            lines += self._orbit_lines()
+        if status != Status.CONVERGED:
+            lines.append(status.message)
+        return "\n  ".join(lines)

@@ -76,7 +76,7 @@ def _separations(
 
 
 def distinct(orbits: Estimates, ranking: Ranking, apart: float) -> Ranking:
-    """Rank each object's orbits, without any that is within a chi-square `apart` of a better one."""
+    """Rank each object's orbits, and drop any within a chi-square `apart` of a better one."""
     merit = gather(orbits.loss + _UNBOUND_HANDICAP * is_unbound(orbits.unknowns), ranking, np.inf)
     order = np.argsort(merit, axis=1, kind="stable")
     ranking = np.take_along_axis(np.where(np.isfinite(merit), ranking, -1), order, 1)
@@ -89,7 +89,7 @@ def distinct(orbits: Estimates, ranking: Ranking, apart: float) -> Ranking:
 
 
 def contenders(orbits: Estimates, ranking: Ranking) -> Ranking:
-    """Return each object's best orbit, and the others outside its ellipsoid that fit nearly as well."""
+    """Return each object's best orbit, and those outside its ellipsoid that fit nearly as well."""
     loss = gather(orbits.loss, ranking, np.inf)
     dof = gather(orbits.dof, ranking, 0).max(1, keepdims=True)
     least = loss.min(1, keepdims=True) + _UNBOUND_HANDICAP

@@ -1,5 +1,6 @@
 """Recognising a satellite of the Earth among asteroids."""
 
+import erfa
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
@@ -20,7 +21,7 @@ _NEAR_ONE_AU = 0.03
 def geocentric_axis_km(
     state: Float[np.ndarray, "... 6"], epoch: Float[ArrayLike, "..."]
 ) -> Float[np.ndarray, "..."]:
-    """Return the semi-major axes about the Earth of heliocentric states; infinite if not bound there."""
+    """Return the semi-major axes about the Earth of heliocentric states; inf if unbound."""
     dates = np.asarray(epoch, float)
     near = (abs(np.linalg.norm(state[..., :3], axis=-1) - 1) < _NEAR_ONE_AU) & de440.covers(dates)
     relative = state[near] - de440.body_state("earth", dates[near])
@@ -32,13 +33,8 @@ def geocentric_axis_km(
 
 
 def typical_rate(seen: Observations) -> float:
-    """Return the median motion on the sky between one site's observations, in radians a day; 0 with no pair."""
-    cosines = np.sin(seen.dec[1:]) * np.sin(seen.dec[:-1])
-    cosines += np.cos(seen.dec[1:]) * np.cos(seen.dec[:-1]) * np.cos(np.diff(seen.ra))
+    """Return the median rate between one site's observations, in radians a day; 0 with no pair."""
+    angles = erfa.seps(seen.ra[1:], seen.dec[1:], seen.ra[:-1], seen.dec[:-1])
     days = np.diff(seen.jd_utc)
     pairs = (days > 0) & (seen.site[1:] == seen.site[:-1])
-    return (
-        float(np.median(np.arccos(cosines.clip(-1, 1))[pairs] / days[pairs]))
-        if pairs.any()
-        else 0.0
-    )
+    return float(np.median(angles[pairs] / days[pairs])) if pairs.any() else 0.0

@@ -87,10 +87,10 @@ class Solver:
 
     def fit(self, orbits: Estimates, which: Bool[np.ndarray, " b"]) -> None:
         """Minimise the chosen orbits, and find their residuals and outlier scores."""
-        self.minimise(orbits, which)
+        self.descend(orbits, which)
         self.assess(orbits, which & orbits.found)
 
-    def minimise(
+    def descend(
         self,
         orbits: Estimates,
         which: Bool[np.ndarray, " b"],
@@ -121,7 +121,7 @@ class Solver:
                 lanes = filled(members, shape.lanes)
                 tile = self._tile(orbits, chosen[members], take(task, lanes), rows, shape)
                 wanted = np.arange(shape.lanes) < len(members)
-                moved = self._descend(
+                moved = self._step_tile(
                     orbits, chosen[lanes], wanted, take(descent, lanes), tile, shape
                 )
                 for whole, part in zip(tree.leaves(descent), tree.leaves(moved), strict=True):
@@ -223,7 +223,7 @@ class Solver:
         size: int,
         shape: TileShape,
     ) -> _Tile:
-        """Lay the used observations of some orbits in `size` rows. The spare ones have no weight."""
+        """Lay the used observations of some orbits in `size` rows. Spare rows weigh nothing."""
         table = orbits.arcs.table
         seen = orbits.select(members, orbits.used)
         real = np.arange(size) < len(seen.rows)
@@ -245,7 +245,7 @@ class Solver:
         perturbation = orbits.perturbation.take(seen.places[padding], 0)
         return _Tile(lane, seen.dt[padding], lines, *on_device((perturbation, whiten, task)))
 
-    def _descend(
+    def _step_tile(
         self,
         orbits: Estimates,
         lanes: Int[np.ndarray, " lanes"],

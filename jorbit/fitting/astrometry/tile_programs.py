@@ -98,7 +98,7 @@ def _widened(conic: Float[Array, "m 2 7"], size: int) -> Float[Array, "m 2 size+
 def _corrected(
     conic: Float[Array, "m 2 7"], perturbation: Float[Array, "m 2 p+1"], change: Float[Array, "m p"]
 ) -> Float[Array, "m 2 p+1"]:
-    """Return a conic's columns plus the perturbation, for unknowns `change` from where it was found."""
+    """Return a conic's columns plus the perturbation, carried linearly over a `change`."""
     size = change.shape[1]
     drift = dot(
         [perturbation[..., k] for k in range(size)], [change[:, k, None] for k in range(size)]
@@ -210,7 +210,7 @@ def judge(
     weight: Float[Array, "m 2 2"],
     used: Bool[Array, " m"],
 ) -> Judgement:
-    """Return the residuals and the outlier scores of rows, each given its orbit's covariance root."""
+    """Return each row's residuals and outlier score, given its orbit's covariance root."""
     columns = isolated(_corrected, conic, perturbation, change)
     weighted = isolated(weigh_rows, weight, columns)
     misses = weighted[..., -1]

@@ -1,4 +1,4 @@
-"""Trial orbits from directions alone: guess the distances at two observations, and join them with a conic.
+"""Trial orbits from directions alone: guess two distances, and join them with a conic.
 
 The guesses are a grid of distances and radial velocities, and the roots of Gauss's method.
 """
@@ -85,7 +85,7 @@ def _gauss_distances(times: Array, sites: Array, directions: Array) -> Float[Arr
 
 
 def gauss_orbits(sample: Sample) -> Float[Array, "roots 6"]:
-    """Return a state at the second of three observations for each root of Gauss's method, or NaN."""
+    """Return the state at the middle observation for each root of Gauss's method, or NaN."""
     distances = isolated(_gauss_distances, sample.days, sample.sites, sample.directions)
     positions = sample.sites[None] + distances[..., None] * sample.directions[None]
     light_time = distances / SPEED_OF_LIGHT

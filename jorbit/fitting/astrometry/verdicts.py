@@ -67,7 +67,7 @@ def is_complete(orbits: Estimates) -> Bool[np.ndarray, " b"]:
 
 
 def allowed_chi_square(dof: Int[np.ndarray, " b"], sigmas: float) -> Float[np.ndarray, " b"]:
-    """Return the chi-square that is as rare as a normal deviate of `sigmas`, or that real sigmas excuse."""
+    """Return the largest chi-square of a good fit: a deviate of `sigmas`, or lenient sigmas."""
     return np.maximum(outliers.chi_square_limit(dof, sigmas), _LENIENCY * dof)
 
 

@@ -120,7 +120,7 @@ def test_the_default_steps_come_from_the_optax_transformation(arc_of, monkeypatc
     seen = arc_of()[1]
     [usual] = fit(seen)
     frozen = optax.chain(jorbit.levenberg_marquardt(), optax.set_to_zero())
-    monkeypatch.setattr(programs, "default_optimizer", lambda: frozen)
+    monkeypatch.setattr(tile_programs, "default_optimizer", lambda: frozen)
 
     @functools.cache
     def traced_anew(program, wide):
