@@ -3,11 +3,12 @@
 import io
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib import dates, font_manager
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -27,24 +28,30 @@ if TYPE_CHECKING:
     from jorbit.fitting.astrometry.result import AstrometryFit
     from jorbit.risk.result import Assessment
 
-_PERIODS = {"venus": 225, "earth": 366, "mars": 687, "jupiter": 4333, "neptune": 60_190}  # days
-_SITE_COLOURS = (
-    "C0",
-    "C1",
-    "C2",
-    "C4",
-    "C5",
-    "C6",
-    "C8",
-    "C9",
-)  # red marks rejection, and grey the other sites
-_REJECTED: dict[str, Any] = {
-    "marker": "x",
-    "color": "crimson",
-    "s": 22,
-    "linewidths": 1,
-    "zorder": 3,
-}
+# The planets whose orbits are drawn, and their periods in days.
+_PERIODS = {"venus": 225, "earth": 366, "mars": 687, "jupiter": 4333, "neptune": 60_190}
+# Matplotlib's colours but for red, which marks rejection, and grey, which marks the other sites.
+_SITE_COLOURS = ("C0", "C1", "C2", "C4", "C5", "C6", "C8", "C9")
+_REJECTED: dict[str, Any] = {"marker": "x", "color": "crimson", "s": 22, "lw": 1, "zorder": 3}
+
+# As fractions of a panel's reach: the smallest orbit of a planet that can be told from the Sun, and
+# the height of a label at the usual size of a panel.
+_SMALLEST_ORBIT = 1 / 25
+_LABEL_HEIGHT = 1 / 9
+_THINNEST_CONIC = 1e-6  # the semi-latus rectum, over the reach, below which a conic is a line
+_CIRCULAR = 1e-12  # the eccentricity below which the direction of periapsis is only rounding
+_LEAST_REACH_AU = 5.5  # so that an open orbit is drawn out to Jupiter's
+_RESIDUAL_RANGE = 6  # times the rms; a residual beyond it is marked at the edge
+_LOG_SCALE_RATIO = 50  # of the largest periapsis distance to the least, for a logarithmic axis
+
+
+class _SiteGroup(NamedTuple):
+    """Observations that are drawn in one colour."""
+
+    label: str
+    rows: np.ndarray
+    colour: str
+    zorder: int
 
 
 def require_picture(path: PathLike) -> None:
@@ -59,7 +66,7 @@ def require_picture(path: PathLike) -> None:
 def save(figure: Figure, path: PathLike) -> None:
     """Write a figure atomically, in the format of the suffix."""
     require_picture(path)
-    # Drawn in memory, so that a failed write does not depend on each of matplotlib's backends reporting it.
+    # Drawn in memory, so that a failed write is noticed whichever backend draws it.
     picture = io.BytesIO()
     figure.savefig(picture, format=Path(path).suffix[1:].lower(), dpi=110)
     with open_output(path) as file:
@@ -67,7 +74,7 @@ def save(figure: Figure, path: PathLike) -> None:
 
 
 def _drawable(text: str) -> str:
-    """Return text from a file with control characters, and those that the font lacks, spelt out as codes."""
+    """Return text with control characters, and those that the font lacks, spelt out as codes."""
     font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
     letters = (
         one if font.get_char_index(ord(one)) else one.encode("unicode_escape").decode()
@@ -85,22 +92,53 @@ def new_figure(
     return figure, figure.subplot_mosaic(layout)
 
 
+def _unit_label(unit: str | None, solar: bool) -> str:
+    """Return what follows an axis's name, like " (km)". About the Sun the default unit is au."""
+    if unit:
+        return f" ({unit})"
+    return " (au)" if solar else ""
+
+
 def _conic(state: np.ndarray, mu: float, reach: float) -> Float[np.ndarray, "n 3"]:
     """Return points along the conic of a state, out to the distance `reach`."""
     r, v = np.reshape(state, (2, 3))
-    momentum, outward = np.cross(r, v), r / np.linalg.norm(r)
-    p, apse = momentum @ momentum / mu, np.cross(v, momentum) / mu - outward
-    if p < 1e-6 * reach:
-        return np.outer([0, 1 / max(1 / np.linalg.norm(r) - v @ v / (2 * mu), 1 / reach)], outward)
-    e = np.linalg.norm(apse)
-    toward = apse / e if e > 1e-12 else outward
-    ahead = np.cross(momentum, toward) / np.linalg.norm(momentum)
-    limit = np.arccos(np.clip((p / reach - 1) / max(e, 1e-12), -1, 1))
-    anomaly = limit * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 600))
-    distance = p / (1 + e * np.cos(anomaly))
-    return np.outer(distance * np.cos(anomaly), toward) + np.outer(
-        distance * np.sin(anomaly), ahead
-    )
+    outward = r / np.linalg.norm(r)
+    momentum = np.cross(r, v)
+    semi_latus = momentum @ momentum / mu
+    if semi_latus < _THINNEST_CONIC * reach:
+        inverse_apoapsis = 1 / np.linalg.norm(r) - v @ v / (2 * mu)
+        return np.outer([0, 1 / max(inverse_apoapsis, 1 / reach)], outward)
+    eccentricity_vector = np.cross(v, momentum) / mu - outward
+    e = np.linalg.norm(eccentricity_vector)
+    to_periapsis = eccentricity_vector / e if e > _CIRCULAR else outward
+    ahead = np.cross(momentum, to_periapsis) / np.linalg.norm(momentum)
+    last_anomaly = np.arccos(np.clip((semi_latus / reach - 1) / max(e, _CIRCULAR), -1, 1))
+    # The points crowd at the far ends, where the distance changes fastest with the anomaly.
+    anomaly = last_anomaly * np.sin(np.linspace(-np.pi / 2, np.pi / 2, 600))
+    distance = semi_latus / (1 + e * np.cos(anomaly))
+    x = distance * np.cos(anomaly)
+    y = distance * np.sin(anomaly)
+    return np.outer(x, to_periapsis) + np.outer(y, ahead)
+
+
+def _draw_planets(axes: Axes, reach: float, date: float | None) -> None:
+    """Draw the planets' orbits that suit a panel of this reach in au, and the Earth at `date`."""
+    last_labelled = 0.0
+    for body, period in _PERIODS.items():
+        path = de440.body_state(body, J2000 + np.linspace(0, period, 200))
+        bottom = path[np.argmin(path[:, 1]), :2]
+        radius = -bottom[1]
+        if not _SMALLEST_ORBIT * reach < radius < 1.1 * reach:
+            continue
+        axes.plot(*path[:, :2].T, color="0.75", linewidth=0.7, zorder=0)
+        if radius - last_labelled > _LABEL_HEIGHT * reach:
+            style: dict[str, Any] = {"color": "0.5", "fontsize": 7, "ha": "center", "va": "top"}
+            axes.annotate(body.title(), tuple(bottom), (0, -3), textcoords="offset points", **style)
+            last_labelled = radius
+    if date is not None and de440.covers(date) and _SMALLEST_ORBIT * reach < 1:
+        earth = de440.body_state("earth", date)
+        label = f"Earth on {day_of(date)}"
+        axes.plot(*earth[:2], "o", color="C2", markersize=5, zorder=4, label=label)
 
 
 def _from_above(
@@ -108,20 +146,8 @@ def _from_above(
 ) -> None:
     """Draw the centre, and if `planets` their orbits, with the Earth at `date`."""
     axes.plot(0, 0, "o", color="orange" if planets else "black", markersize=6)
-    labelled = 0.0
-    for body, period in _PERIODS.items() if planets else ():
-        path = de440.body_state(body, J2000 + np.linspace(0, period, 200))
-        if reach / 25 < (radius := -path[:, 1].min()) < 1.1 * reach:
-            axes.plot(*path[:, :2].T, color="0.75", linewidth=0.7, zorder=0)
-            if radius - labelled > reach / 9:  # the height of a label, at the usual size of a panel
-                place, labelled = tuple(path[np.argmin(path[:, 1]), :2]), radius
-                style: dict[str, Any] = {"color": "0.5", "fontsize": 7, "ha": "center", "va": "top"}
-                axes.annotate(body.title(), place, (0, -3), textcoords="offset points", **style)
-    if planets and date is not None and de440.covers(date) and reach < 25:
-        earth = de440.body_state("earth", date)
-        axes.plot(
-            *earth[:2], "o", color="C2", markersize=5, zorder=4, label=f"Earth on {day_of(date)}"
-        )
+    if planets:
+        _draw_planets(axes, reach, date)
     axes.set(xlabel=f"x{unit}", ylabel=f"y{unit}")
     axes.set_aspect("equal", adjustable="datalim")
 
@@ -131,7 +157,7 @@ def _legend_below(axes: Axes) -> None:
 
 
 def calendar(axes: Axes, jd: np.ndarray, scale: str) -> np.ndarray:
-    """Give the horizontal axis calendar dates, and return the places on it of these Julian dates."""
+    """Give the horizontal axis calendar dates, and return where these Julian dates lie on it."""
     locator = dates.AutoDateLocator(minticks=3, maxticks=8)
     axes.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     axes.set_xlabel(f"date ({scale})")
@@ -142,10 +168,12 @@ def _draw_rejected(
     axes: Axes, x: np.ndarray, y: np.ndarray, used: np.ndarray, limit: float
 ) -> None:
     """Mark the rejected points, and at the edge with an arrow any point beyond ±`limit`."""
-    if (rows := ~used & (abs(y) <= limit)).any():
+    rows = ~used & (abs(y) <= limit)
+    if rows.any():
         axes.scatter(x[rows], y[rows], label="rejected", **_REJECTED)
     for sign, marker in (1, "^"), (-1, "v"):
-        if (rows := sign * y > limit).any():
+        rows = sign * y > limit
+        if rows.any():
             edge = np.full(rows.sum(), sign * limit)
             axes.scatter(
                 x[rows], edge, s=22, marker=marker, color="crimson", zorder=3, label="off the scale"
@@ -155,11 +183,11 @@ def _draw_rejected(
 
 
 def _legend_above(axes: Axes, *others: Axes, columns: int) -> None:
-    marks = {
-        label: mark
-        for one in (axes, *others)
-        for mark, label in zip(*one.get_legend_handles_labels(), strict=True)
-    }
+    """Put one legend above a panel, for its own marks and those of the others."""
+    marks: dict[str, Artist] = {}
+    for panel in (axes, *others):
+        handles, labels = panel.get_legend_handles_labels()
+        marks.update(zip(labels, handles, strict=True))
     axes.legend(
         marks.values(),
         marks,
@@ -195,7 +223,9 @@ def draw_residuals(
     """Draw the three components of position residuals against time."""
     for label, column in zip("xyz", residuals.T, strict=True):
         axes.scatter(times[used], column[used], s=9, label=label)
-    limit = float(np.max(abs(residuals[used]), initial=1e-30)) * (1 if used.all() else 2)
+    limit = float(np.max(abs(residuals[used]), initial=1e-30))
+    if not used.all():
+        limit *= 2  # to show the nearer of the rejected points
     _draw_rejected(axes, np.repeat(times, 3), residuals.ravel(), np.repeat(used, 3), limit)
     axes.set_ylabel(f"observed − fitted{unit}")
     _legend_above(axes, columns=5)
@@ -212,96 +242,103 @@ def positions_figure(
     clock: str | None = None,
     dated: bool = False,
 ) -> Figure:
-    """Return the orbit with the data, and the residuals. `unit` and `clock` are those of length and of time."""
+    """Return the orbit with the data, and the residuals.
+
+    `unit` is that of length and `clock` that of time. `solar` says that the centre is the Sun, and
+    `dated` that the times are TDB Julian dates.
+    """
     figure, axes = new_figure(title, "ab", (11, 5.2))
-    unit, solar = f" ({unit})" if unit else " (au)" * solar, solar and unit in (None, "au")
+    label = _unit_label(unit, solar)
+    planets = solar and unit in (None, "au")
     date = float(fit.epoch) if dated else None
-    draw_orbit(
-        axes["a"], np.asarray(fit.state), float(fit.mu), positions, unit, planets=solar, date=date
-    )
-    axes["b"].set_xlabel(f"time ({clock})" if clock else "time")
-    residuals, used = (np.asarray(x)[: len(times)] for x in (fit.residuals, fit.used))
-    draw_residuals(
-        axes["b"], calendar(axes["b"], times, "TDB") if dated else times, residuals, used, unit
-    )
+    state = np.asarray(fit.state)
+    draw_orbit(axes["a"], state, float(fit.mu), positions, label, planets=planets, date=date)
+    if dated:
+        times = calendar(axes["b"], times, "TDB")
+    else:
+        axes["b"].set_xlabel(f"time ({clock})" if clock else "time")
+    # A fit may be padded beyond its data.
+    residuals = np.asarray(fit.residuals)[: len(times)]
+    used = np.asarray(fit.used)[: len(times)]
+    draw_residuals(axes["b"], times, residuals, used, label)
     return figure
 
 
-def astrometry_figure(title: str, fit: "AstrometryFit", cloud: Sequence[np.ndarray] = ()) -> Figure:
-    """Return the residuals by time and site, the path on the sky, and the orbit with any cloud of others."""
-    figure, axes = new_figure(title, "aa;bb;cd;cd", (11, 9.5))
-    observations, used, residuals = (
-        fit.observations,
-        np.asarray(fit.used),
-        np.asarray(fit.residuals) / ARCSEC,
-    )
-    days = calendar(axes["b"], observations.jd_utc, "UTC")
-    axes["a"].sharex(axes["b"])
-    axes["a"].tick_params(labelbottom=False)
-    axes["a"].xaxis.offsetText.set_visible(False)
-    sites, counts = np.unique(observations.site, return_counts=True)
-    named = sites[np.argsort(-counts)[: len(_SITE_COLOURS)]]
-    groups = [
-        (site, observations.site == site, colour)
-        for site, colour in zip(named, _SITE_COLOURS, strict=False)
-    ]
-    groups.append(("other sites", ~np.isin(observations.site, named), "0.6"))
-    limit = np.fmax(6 * float(fit.rms) / ARCSEC, 1e-3)
-    ra = np.degrees(
-        np.unwrap(observations.ra)
-        if np.ptp(np.unwrap(observations.ra)) < 2 * np.pi
-        else observations.ra
-    )
-    panels = {
-        "a": (days, residuals[:, 0]),
-        "b": (days, residuals[:, 1]),
-        "c": (ra, np.degrees(observations.dec)),
-    }
-    for key, (x, y) in panels.items():
-        for label, rows, colour in groups:
-            text = _drawable(label).replace("$", r"\$")
-            if (rows := rows & used).any():
-                axes[key].scatter(
-                    x[rows], y[rows], s=9, color=colour, label=text, zorder=1 + (colour != "0.6")
-                )
-    for key, label in ("a", "RA·cos Dec"), ("b", "Dec"):
-        _draw_rejected(axes[key], *panels[key], used, limit)
-        axes[key].set_ylabel(f"{label}, O − C (″)")
-    _legend_above(axes["a"], axes["b"], columns=11)
-    axes["c"].scatter(*(x[~used] for x in panels["c"]), **_REJECTED)
-    axes["c"].set(xlabel="right ascension (°)", ylabel="declination (°)", title="Path on the sky")
-    axes["c"].xaxis.set(
-        major_locator=MaxNLocator(6), major_formatter=FuncFormatter(lambda x, _: f"{x % 360:.8g}")
-    )
-    axes["c"].ticklabel_format(axis="y", useOffset=False)
-    axes["c"].invert_xaxis()
+def _site_groups(sites: np.ndarray, used: np.ndarray) -> list[_SiteGroup]:
+    """Return the used observations of each of the busiest sites, and then of all the others."""
+    codes, counts = np.unique(sites, return_counts=True)
+    busiest = codes[np.argsort(-counts)[: len(_SITE_COLOURS)]]
+    groups = []
+    for code, colour in zip(busiest, _SITE_COLOURS, strict=False):
+        label = _drawable(code).replace("$", r"\$")
+        groups.append(_SiteGroup(label, used & (sites == code), colour, zorder=2))
+    groups.append(_SiteGroup("other sites", used & ~np.isin(sites, busiest), "0.6", zorder=1))
+    return [group for group in groups if group.rows.any()]
 
+
+def _scatter_by_site(axes: Axes, x: np.ndarray, y: np.ndarray, groups: list[_SiteGroup]) -> None:
+    for label, rows, colour, zorder in groups:
+        axes.scatter(x[rows], y[rows], s=9, color=colour, label=label, zorder=zorder)
+
+
+def _draw_sky_residuals(
+    ra_axes: Axes, dec_axes: Axes, fit: "AstrometryFit", groups: list[_SiteGroup]
+) -> None:
+    """Draw the residuals of astrometry against time, in two panels that share their dates."""
+    days = calendar(dec_axes, fit.observations.jd_utc, "UTC")
+    ra_axes.sharex(dec_axes)
+    ra_axes.tick_params(labelbottom=False)
+    ra_axes.xaxis.offsetText.set_visible(False)
+    ra, dec = np.asarray(fit.residuals).T / ARCSEC
+    limit = np.fmax(_RESIDUAL_RANGE * float(fit.rms) / ARCSEC, 1e-3)
+    for axes, residuals, name in (ra_axes, ra, "RA·cos Dec"), (dec_axes, dec, "Dec"):
+        _scatter_by_site(axes, days, residuals, groups)
+        _draw_rejected(axes, days, residuals, np.asarray(fit.used), limit)
+        axes.set_ylabel(f"{name}, O − C (″)")
+    _legend_above(ra_axes, dec_axes, columns=11)
+
+
+def _draw_sky_path(axes: Axes, fit: "AstrometryFit", groups: list[_SiteGroup]) -> None:
+    """Draw the observations on the sky, with east to the left."""
+    # A path across 0° is kept in one piece, unless it goes all the way round.
+    unwrapped = np.unwrap(fit.observations.ra)
+    ra = np.degrees(unwrapped if np.ptp(unwrapped) < 2 * np.pi else fit.observations.ra)
+    dec = np.degrees(fit.observations.dec)
+    rejected = ~np.asarray(fit.used)
+    _scatter_by_site(axes, ra, dec, groups)
+    axes.scatter(ra[rejected], dec[rejected], **_REJECTED)
+    axes.set(xlabel="right ascension (°)", ylabel="declination (°)", title="Path on the sky")
+    axes.xaxis.set_major_locator(MaxNLocator(6))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x % 360:.8g}"))
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.invert_xaxis()
+
+
+def _draw_orbit_and_cloud(axes: Axes, fit: "AstrometryFit", cloud: Sequence[np.ndarray]) -> None:
+    """Draw a heliocentric orbit among the planets', over the other orbits that fit."""
     state = np.asarray(fit.state)
-    reach = max(3 * float(np.linalg.norm(state[:3])), 5.5)
-    for k, member in enumerate(cloud):
+    epoch = float(fit.epoch)
+    reach = max(3 * float(np.linalg.norm(state[:3])), _LEAST_REACH_AU)
+    for index, member in enumerate(cloud):
         path = _conic(member, GM_SUN, reach)
-        axes["d"].plot(
-            *path[:, :2].T,
-            color="C0",
-            alpha=0.15,
-            linewidth=0.8,
-            label=None if k else "orbits that fit",
-        )
+        label = None if index else "orbits that fit"
+        axes.plot(*path[:, :2].T, color="C0", alpha=0.15, linewidth=0.8, label=label)
     path = _conic(state, GM_SUN, reach)
-    axes["d"].plot(*path[:, :2].T, color="C1" if len(cloud) else "C0", label="best fit")
-    axes["d"].plot(
-        *state[:2],
-        "o",
-        color="black",
-        markersize=4,
-        zorder=5,
-        label=f"object on {day_of(float(fit.epoch))}",
-    )
-    _from_above(
-        axes["d"], np.linalg.norm(path, axis=1).max(), " (au)", planets=True, date=float(fit.epoch)
-    )
-    axes["d"].set_title("Orbit, from the north ecliptic pole")
-    _legend_below(axes["d"])
+    axes.plot(*path[:, :2].T, color="C1" if len(cloud) else "C0", label="best fit")
+    label = f"object on {day_of(epoch)}"
+    axes.plot(*state[:2], "o", color="black", markersize=4, zorder=5, label=label)
+    _from_above(axes, np.linalg.norm(path, axis=1).max(), " (au)", planets=True, date=epoch)
+    axes.set_title("Orbit, from the north ecliptic pole")
+    _legend_below(axes)
+
+
+def astrometry_figure(title: str, fit: "AstrometryFit", cloud: Sequence[np.ndarray] = ()) -> Figure:
+    """Return the residuals by time and site, the path on the sky, and the orbit with any cloud."""
+    figure, axes = new_figure(title, "aa;bb;cd;cd", (11, 9.5))
+    groups = _site_groups(fit.observations.site, np.asarray(fit.used))
+    _draw_sky_residuals(axes["a"], axes["b"], fit, groups)
+    _draw_sky_path(axes["c"], fit, groups)
+    _draw_orbit_and_cloud(axes["d"], fit, cloud)
     return figure
 
 
@@ -316,74 +353,83 @@ def population_figure(
 ) -> Figure:
     """Return where a population is at one time, and the sizes and shapes of its orbits."""
     figure, axes = new_figure(title, "ab", (12, 5.2))
-    unit, size = f" ({unit})" if unit else " (au)" * solar, np.clip(8000 / len(states), 0.3, 25)
+    label = _unit_label(unit, solar)
+    marker_size = np.clip(8000 / len(states), 0.3, 25)
+
+    # A few distant objects would shrink all the others to a point.
     reach = 1.2 * np.percentile(np.linalg.norm(states[:, :3], axis=1), 95)
     near = np.linalg.norm(states[:, :2], axis=1) <= reach
-    axes["a"].scatter(states[near, 0], states[near, 1], s=size, linewidths=0)
-    _from_above(axes["a"], reach, unit, planets=solar, date=date)
-    if axes["a"].get_legend_handles_labels()[0]:
+    axes["a"].scatter(states[near, 0], states[near, 1], s=marker_size, linewidths=0)
+    _from_above(axes["a"], reach, label, planets=solar, date=date)
+    labelled, _ = axes["a"].get_legend_handles_labels()
+    if labelled:
         _legend_below(axes["a"])
-    axes["a"].set_title(
-        "Positions" + ("" if near.all() else f" ({np.sum(~near):,} lie farther out)")
-    )
+    left_out = "" if near.all() else f" ({np.sum(~near):,} lie farther out)"
+    axes["a"].set_title(f"Positions{left_out}")
+
     elements = Cometary.from_state(states, 0.0, mu)
     points = axes["b"].scatter(
-        elements.q, elements.e, c=np.degrees(elements.i), s=size, linewidths=0
+        elements.q, elements.e, c=np.degrees(elements.i), s=marker_size, linewidths=0
     )
-    axes["b"].set(xlabel=f"periapsis distance{unit}", ylabel="eccentricity", title="Orbits")
-    if np.max(elements.q) > 50 * np.min(elements.q) > 0:
+    axes["b"].set(xlabel=f"periapsis distance{label}", ylabel="eccentricity", title="Orbits")
+    if np.max(elements.q) > _LOG_SCALE_RATIO * np.min(elements.q) > 0:
         axes["b"].set_xscale("log")
     figure.colorbar(points, label="inclination (°)")
     return figure
 
 
-def target_plane_figure(assessment: "Assessment", index: int | None = None) -> Figure:
-    """Return the draws in the target plane of one of an assessment's risks, by default the likeliest.
-
-    With no risk, it is the plane of their nearest pass by the Earth. This flies the plain draws again.
-    """
+def _describe_nearest_pass(jd: float) -> str:
+    """Return the title's words for an object that has no impact."""
     from jorbit.formats import format_date
+
+    if np.isfinite(jd):
+        return f"no impact found; nearest pass on {format_date(jd)[:10]}"
+    return "no impact found; no draw comes within 0.2 au of the Earth"
+
+
+def target_plane_figure(assessment: "Assessment", index: int | None = None) -> Figure:
+    """Return the draws in the target plane of one risk of an assessment, by default the likeliest.
+
+    With no risk, it is the plane of their nearest pass by the Earth. This integrates the plain
+    draws again.
+    """
     from jorbit.risk.search import draws_in_plane
 
     if assessment.refusal:
         raise InputError(str(assessment))
-    risks = assessment.risks
-    risk = (
-        max(risks, key=lambda risk: risk.probability, default=None)
-        if index is None
-        else risks[index]
-    )
-    body, jd = (risk.body, risk.jd_tdb) if risk else ("earth", assessment.nearest_jd)
+    if index is None:
+        risk = max(assessment.risks, key=lambda risk: risk.probability, default=None)
+    else:
+        risk = assessment.risks[index]
+    body = risk.body if risk else "earth"
+    jd = risk.jd_tdb if risk else assessment.nearest_jd
     places, hits = draws_in_plane(assessment, body, jd)
-    when = (
-        f"nearest pass on {format_date(jd)[:10]}"
-        if np.isfinite(jd)
-        else "no draw comes within 0.2 au of the Earth"
-    )
-    figure, axes = new_figure(
-        f"{assessment.name}: {risk or f'no impact found; {when}'}", "ab", (10, 5.4)
-    )
-    for panel, title in zip(
-        axes.values(), ("The whole region", f"Near the {body.title()}"), strict=True
-    ):
-        panel.add_patch(
-            Circle((0, 0), 1, color="C0", alpha=0.3, label=f"the {body.title()}, with its pull")
-        )
+
+    title = f"{assessment.name}: {risk or _describe_nearest_pass(jd)}"
+    figure, axes = new_figure(title, "ab", (10, 5.4))
+    whole = axes["a"]
+    close = axes["b"]
+    for panel in whole, close:
+        label = f"the {body.title()}, with its pull"
+        panel.add_patch(Circle((0, 0), 1, color="C0", alpha=0.3, label=label))
         panel.plot(0, 0, "+", color="C0")
         panel.scatter(
             places[~hits, 0], places[~hits, 1], s=5, color="0.3", linewidths=0, label="plain draws"
         )
-        panel.set(title=title, xlabel="ξ (capture radii)", ylabel="ζ (capture radii)")
+        panel.set(xlabel="ξ (capture radii)", ylabel="ζ (capture radii)")
+    impacts = places[hits]
     if risk:
-        places, hits = risk.places, risk.hits
-        axes["b"].scatter(
-            places[~hits, 0], places[~hits, 1], s=3, color="C1", linewidths=0, label="aimed draws"
+        misses = risk.places[~risk.hits]
+        close.scatter(
+            misses[:, 0], misses[:, 1], s=3, color="C1", linewidths=0, label="aimed draws"
         )
-    for panel in axes.values():
-        panel.scatter(places[hits, 0], places[hits, 1], s=5, c="crimson", lw=0, label="impacts")
-    axes["a"].set_aspect("equal", "datalim")
-    axes["b"].set(xlim=(-3, 3), ylim=(-3, 3), aspect="equal")
+        impacts = risk.places[risk.hits]
+    for panel in whole, close:
+        panel.scatter(impacts[:, 0], impacts[:, 1], s=5, c="crimson", linewidths=0, label="impacts")
+    whole.set_title("The whole region")
+    whole.set_aspect("equal", "datalim")
+    close.set(title=f"Near the {body.title()}", xlim=(-3, 3), ylim=(-3, 3), aspect="equal")
     figure.legend(
-        *axes["b"].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+        *close.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )
     return figure

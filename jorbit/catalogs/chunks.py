@@ -1,6 +1,7 @@
-"""A grid of orbits and times, cut into chunks that fit in memory."""
+"""A grid of orbits and times, cut into chunks that fit in memory, and each chunk's states."""
 
 import dataclasses
+import math
 from typing import Self
 
 import jax
@@ -14,16 +15,16 @@ from jorbit.dynamics.heliocentric import planet_paths
 from jorbit.dynamics.integrator.batch import default_block_size
 from jorbit.dynamics.two_body import on_conics
 from jorbit.records.orbits import Orbits
-from jorbit.runtime.batching import cores, devices_in_use
+from jorbit.runtime.batching import cores, devices_in_use, filled, take
 from jorbit.runtime.sharding import shard
 from jorbit.sky.pair_batching import MANY, Index, over_pairs
 from jorbit.status import Status
 
 DEFAULT_MEMORY_MB = 400
-# For each number of a chunk: its arrays and its text as CSV, while the next chunk is being computed.
+# For each number of a chunk: its arrays and its CSV text, while the next chunk is being computed.
 _BYTES_PER_NUMBER = 72
-# The planets take a thousand times longer for an orbit, so their chunks are cut for progress and resuming. This many
-# blocks for each core or device keep all of them busy until nearly the end of a chunk.
+# The planets take a thousand times longer for an orbit, so their chunks are cut for progress and
+# resuming. This many blocks for each core or device keep all busy until nearly the end of a chunk.
 _BLOCKS_EACH = 256
 
 
@@ -35,7 +36,10 @@ def planet_rows() -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Chunks:
-    """Rectangles of `rows` orbits by `columns` times, in the order of the output: every time of one orbit first."""
+    """A grid of `orbits` by `times`, cut into rectangles of `rows` by `columns`.
+
+    It is a sequence of the rectangles in the order of the output: every time of one orbit first.
+    """
 
     orbits: int
     times: int
@@ -46,24 +50,28 @@ class Chunks:
     def under(
         cls, memory_mb: float, orbits: int, times: int, *, numbers: int, planets: bool
     ) -> Self:
-        """Return the largest chunks that need no more memory than given, for so many `numbers` at each point."""
+        """Return the largest chunks that fit in `memory_mb`, for so many `numbers` at a point."""
         require_memory(memory_mb)
-        states = max(int(memory_mb * 1e6) // (numbers * _BYTES_PER_NUMBER), 1)
-        columns = min(times, states)
-        return cls(
-            orbits,
-            times,
-            max(min(states // columns, planet_rows() if planets else orbits, orbits), 1),
-            columns,
-        )
+        points = max(int(memory_mb * 1e6) // (numbers * _BYTES_PER_NUMBER), 1)
+        columns = min(times, points)
+        rows = min(points // columns, orbits)
+        if planets:
+            rows = min(rows, planet_rows())
+        return cls(orbits, times, max(rows, 1), columns)
+
+    @property
+    def _across(self) -> int:
+        """How many chunks the times of one orbit take."""
+        return math.ceil(self.times / self.columns)
 
     def __len__(self) -> int:
-        return -(-self.orbits // self.rows) * -(-self.times // self.columns)
+        return math.ceil(self.orbits / self.rows) * self._across
 
     def __getitem__(self, index: int) -> tuple[slice, slice]:
+        """Return the orbits and the times of one chunk."""
         if not 0 <= index < len(self):
             raise IndexError(index)
-        row, column = divmod(index, -(-self.times // self.columns))
+        row, column = divmod(index, self._across)
         return (
             slice(row * self.rows, min((row + 1) * self.rows, self.orbits)),
             slice(column * self.columns, min((column + 1) * self.columns, self.times)),
@@ -73,23 +81,44 @@ class Chunks:
 _on_every_device = shard(propagate)
 
 
-def _padded(array: np.ndarray, *sizes: int) -> np.ndarray:
-    sizes += array.shape[len(sizes) :]
-    return np.pad(
-        array,
-        [(0, size - have) for size, have in zip(sizes, array.shape, strict=True)],
-        mode="edge",
-    )
+def _elapsed(
+    orbits: Orbits, epoch: Float[np.ndarray, " n"], times: Float[np.ndarray, " m"]
+) -> Float[np.ndarray, "n m"]:
+    """Return the time from each epoch to each of the times, in the orbits' unit of time."""
+    elapsed = times[None] - epoch[:, None]
+    if orbits.dated and orbits.time_unit not in (None, "day"):
+        elapsed /= DAYS_PER[str(orbits.time_unit)]
+    return elapsed
 
 
-def _few_states(orbits: Orbits, steps: Float[np.ndarray, "n m"]) -> Float[np.ndarray, "n m 6"]:
-    state, mu = np.asarray(orbits.state, float), np.asarray(orbits.mu, float)
+def _few_states(orbits: Orbits, times: Float[np.ndarray, " m"]) -> Float[np.ndarray, "n m 6"]:
+    """Return two-body states from the one program that all small grids share."""
+    state = np.asarray(orbits.state, float)
+    mu = np.asarray(orbits.mu, float)
+    elapsed = _elapsed(orbits, orbits.epoch, times)
 
     def move(pairs: Index) -> dict[str, np.ndarray]:
-        rows = pairs // steps.shape[1]
-        return {"states": on_conics(state[rows], steps.ravel()[pairs], mu[rows])}
+        rows = pairs // len(times)
+        return {"states": on_conics(state[rows], elapsed.ravel()[pairs], mu[rows])}
 
-    return over_pairs(move, steps.size)["states"].reshape(*steps.shape, 6)
+    return over_pairs(move, elapsed.size)["states"].reshape(*elapsed.shape, 6)
+
+
+def _two_body_states(
+    orbits: Orbits, times: Float[np.ndarray, " m"], chunks: Chunks | None
+) -> Float[np.ndarray, "n m 6"]:
+    """Return two-body states. Each shape is compiled anew, so a short chunk is padded to full."""
+    rows = len(orbits) if chunks is None else chunks.rows
+    columns = len(times) if chunks is None else chunks.columns
+    one_device = len(devices_in_use()) == 1
+    if rows * columns < MANY and one_device:
+        return _few_states(orbits, times)
+    padded_rows = filled(np.arange(len(orbits)), rows)
+    state, epoch, mu = take((orbits.state, orbits.epoch, orbits.mu), padded_rows)
+    elapsed = _elapsed(orbits, epoch, filled(times, columns))
+    move = propagate if one_device else _on_every_device
+    states = move(state[:, None], elapsed, mu[:, None])
+    return np.asarray(states)[: len(orbits), : len(times)]
 
 
 def states_at(
@@ -97,30 +126,15 @@ def states_at(
 ) -> tuple[Float[np.ndarray, "n m 6"], Int[np.ndarray, " n"]]:
     """Return one chunk's states and a status for each orbit, from every local device.
 
-    Two-body states are about the table's centre, in its units; the planets' are heliocentric, in au and days.
+    Two-body states are about the table's centre, in its units. Among the planets they are
+    heliocentric, in au and days.
     """
     if dynamics == "planets":
         states, _, status = planet_paths(orbits, times)
         return states, status
-    steps = times[None] - orbits.epoch[:, None]
-    if orbits.dated and orbits.time_unit not in (None, "day"):
-        steps /= DAYS_PER[str(orbits.time_unit)]
-    # Each shape is compiled anew, so small runs share one program, and every chunk of a large run has one shape.
-    rows, columns = steps.shape if chunks is None else (chunks.rows, chunks.columns)
-    one_device = len(devices_in_use()) == 1
-    if rows * columns < MANY and one_device:
-        states = _few_states(orbits, steps)
-    else:
-        padded = (
-            _padded(orbits.state, rows)[:, None],
-            _padded(steps, rows, columns),
-            _padded(orbits.mu, rows)[:, None],
-        )
-        move = propagate if one_device else _on_every_device
-        states = np.asarray(move(*padded))[: len(orbits), : len(times)]
-    return states, np.where(
-        np.isfinite(states[..., 0]).all(1), Status.CONVERGED, Status.INVALID_INPUT
-    )
+    states = _two_body_states(orbits, times, chunks)
+    finite = np.isfinite(states[..., 0]).all(axis=1)
+    return states, np.where(finite, Status.CONVERGED, Status.INVALID_INPUT)
 
 
 def mixed_states_at(
@@ -130,7 +144,11 @@ def mixed_states_at(
     integrated: Bool[np.ndarray, " n"],
     chunks: Chunks | None = None,
 ) -> tuple[Float[np.ndarray, "n m 6"], Int[np.ndarray, " n"]]:
-    """Return `states_at`, with the `integrated` rows of a heliocentric table moved among the planets, in its units."""
+    """Return one chunk's states and statuses, with the `integrated` rows among the planets.
+
+    The other rows follow `dynamics`. If any row is integrated the table must be heliocentric, and
+    the states keep its units.
+    """
     states, status = states_at(orbits, times, dynamics, chunks)
     if integrated.any():
         states = states if states.flags.writeable else states.copy()

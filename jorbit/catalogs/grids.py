@@ -3,17 +3,18 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jorbit import de440
 from jorbit.catalogs.chunks import DEFAULT_MEMORY_MB, Chunks, mixed_states_at
 from jorbit.catalogs.jobs import (
     SKY_COLUMNS,
-    Failures,
+    FailedOrbits,
     Progress,
     Report,
     fingerprint,
@@ -34,11 +35,20 @@ from jorbit.runtime.cluster import my_part, my_share
 from jorbit.sky.ephemerides import HoldsOrbits, as_orbits, doubtful_fits, in_the_sky, seen_from_site
 from jorbit.sky.observers import as_site
 
-Cells = dict[str, np.ndarray | str]
-"""Columns that broadcast to (n, m), or one label for all rows.
+# The mean length of the names, for the size of a file, is taken from about this many.
+_NAMES_SAMPLED = 1000
 
-The first is NaN where a row is left out, and the second where the orbit has no position.
-"""
+
+class _Cells(NamedTuple):
+    """What is computed for a chunk of n orbits at m times."""
+
+    columns: dict[str, np.ndarray | str]
+    """Under each heading: an array that broadcasts to (n, m), or one label for all rows."""
+    wanted: Bool[np.ndarray, "n m"]
+    """The rows to write."""
+    any_position: bool
+    """Whether any orbit has a position at any time, wanted or not."""
+    status: Int[np.ndarray, " n"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,124 +60,138 @@ class _Grid:
     dynamics: str
     integrated: Bool[np.ndarray, " n"]
     """The rows that move among the planets although `dynamics` is two bodies."""
-    report: Report
 
-    def write(
-        self,
-        out: Target,
-        compute: Callable[[Orbits, np.ndarray, np.ndarray, Chunks], tuple[Cells, np.ndarray]],
-        *,
-        heading: str,
-        numbers: int,
-        settings: tuple[object, ...],
-        memory_mb: float,
-        progress: Progress,
-    ) -> int:
-        """Write the cells that `compute` gives, with statuses, for each chunk. Return how many rows it computed.
+    def part(self, rows: slice, columns: slice = slice(None)) -> "_Grid":
+        """Return the grid of some of the orbits, at some of the times."""
+        return _Grid(self.orbits[rows], self.times[columns], self.dynamics, self.integrated[rows])
 
-        `compute` takes some orbits, their dates, and which of them are integrated. If any orbit's fit is in doubt,
-        the last column is `status`.
-        """
-        integrated = self.integrated[my_share(len(self.orbits))]
-        doubtful = doubtful_fits(self.orbits).any()
-        placed: dict[
-            int, bool
-        ] = {}  # whether any orbit has a position, in each chunk that this run computed
-        orbits, times, failures, written = (
-            self.orbits[my_share(len(self.orbits))],
-            self.times,
-            Failures(self.report),
-            0,
-        )
-        out = out if callable(out) else my_part(out)
-        if not len(orbits):
-            return 0
-        chunks = Chunks.under(
-            memory_mb, len(orbits), len(times), numbers=numbers, planets=self.dynamics == "planets"
-        )
-        total = len(orbits) * len(times)
-        if not callable(out):
-            text = round(
-                np.mean([len(str(name)) for name in orbits.name[:: len(orbits) // 1000 + 1]])
-            )
-            require_space(out, total, numbers, text, in_pieces=len(chunks) > 1)
 
-        def piece(index: int) -> Piece:
-            nonlocal written
-            rows, columns = chunks[index]
-            part, dates = orbits[rows], times[columns]
-            cells, status = compute(part, dates, integrated[rows], chunks)
-            failures.add(part.name, status)
-            placed[index] = bool(np.isfinite(list(cells.values())[1]).any())
-            if len(chunks) == 1 and not placed[index]:  # in time to write nothing
-                failures.fail()
-            wanted = np.isfinite(next(iter(cells.values())))
-            keep = slice(None) if wanted.all() else wanted.ravel()
-            which = np.repeat(np.arange(len(part), dtype=np.int32), len(dates))[keep]
-            written += len(which)
+class _Layout(NamedTuple):
+    """The table that a job makes of a grid."""
 
-            def column(value: np.ndarray | str) -> pa.Array:
-                if isinstance(value, str):
-                    return pa.DictionaryArray.from_arrays(np.zeros(len(which), np.int8), [value])
-                return pa.array(
-                    np.broadcast_to(value, wanted.shape).ravel()[keep], from_pandas=True
-                )
+    time_heading: str
+    numbers: int
+    """About how many numbers a row holds, for estimates of memory and disk."""
+    compute: Callable[[_Grid, Chunks], _Cells]
+    """Returns the cells of one chunk of the grid."""
+    settings: tuple[object, ...]
+    """What else the cells depend on. A run with other settings is not resumed."""
 
-            table = {"name": labels(part.name, which)} | {
-                k: column(x) for k, x in ({heading: dates} | cells).items()
-            }
-            return table | {"status": fit_statuses(part, which)} if doubtful else table
 
-        def finished(index: int) -> None:
-            rows, columns = chunks[index]
-            if progress:
-                progress((rows.stop - 1) * len(times) + columns.stop, total)
+def _as_piece(chunk: _Grid, cells: _Cells, time_heading: str, *, with_status: bool) -> Piece:
+    """Return the wanted rows of a chunk: the name, the time, the cells, and perhaps the status."""
+    keep = slice(None) if cells.wanted.all() else cells.wanted.ravel()
+    orbit_rows = np.repeat(np.arange(len(chunk.orbits), dtype=np.int32), len(chunk.times))[keep]
 
-        layout = (times, chunks.rows, chunks.columns, heading)
-        inputs = (*layout, self.dynamics, integrated, *settings, *vars(orbits).values())
-        write_pieces(
-            out,
-            len(chunks),
-            piece,
-            lambda: fingerprint(*inputs),
-            report=self.report,
-            finished=finished,
-        )
-        for index in range(
-            len(chunks)
-        ):  # of a resumed run, the earlier pieces may be as empty as the later ones
-            if index not in placed and not any(placed.values()):
-                piece(index)
-        if not any(placed.values()):
-            failures.fail()
-        failures.finish()
-        return written
+    def column(value: np.ndarray | str) -> pa.Array:
+        if isinstance(value, str):
+            return pa.DictionaryArray.from_arrays(np.zeros(len(orbit_rows), np.int8), [value])
+        values = np.broadcast_to(value, cells.wanted.shape).ravel()[keep]
+        return pa.array(values, from_pandas=True)  # which makes NaN an empty cell
+
+    piece = {"name": labels(chunk.orbits.name, orbit_rows), time_heading: column(chunk.times)}
+    piece |= {heading: column(value) for heading, value in cells.columns.items()}
+    if with_status:
+        piece["status"] = fit_statuses(chunk.orbits, orbit_rows)
+    return piece
+
+
+def _mean_name_length(orbits: Orbits) -> int:
+    sample = orbits.name[:: len(orbits) // _NAMES_SAMPLED + 1]
+    return round(np.mean([len(str(name)) for name in sample]))
+
+
+def _write_grid(
+    whole: _Grid,
+    layout: _Layout,
+    out: Target,
+    *,
+    memory_mb: float,
+    report: Report,
+    progress: Progress,
+) -> int:
+    """Write this process's share of a grid, and return how many rows this run computed.
+
+    If any orbit's fit is in doubt, the last column is `status`.
+    """
+    grid = whole.part(my_share(len(whole.orbits)))
+    out = out if callable(out) else my_part(out)
+    if not len(grid.orbits):
+        return 0
+    doubtful = bool(doubtful_fits(whole.orbits).any())
+    planets = grid.dynamics == "planets"
+    chunks = Chunks.under(
+        memory_mb, len(grid.orbits), len(grid.times), numbers=layout.numbers, planets=planets
+    )
+    total = len(grid.orbits) * len(grid.times)
+    if not callable(out):
+        name_length = _mean_name_length(grid.orbits)
+        require_space(out, total, layout.numbers, name_length, in_pieces=len(chunks) > 1)
+
+    failed = FailedOrbits(report)
+    any_position: dict[int, bool] = {}  # for each chunk that this run computed
+    written = 0
+
+    def piece(index: int) -> Piece:
+        nonlocal written
+        chunk = grid.part(*chunks[index])
+        cells = layout.compute(chunk, chunks)
+        failed.add(chunk.orbits.name, cells.status)
+        any_position[index] = cells.any_position
+        if len(chunks) == 1 and not cells.any_position:  # in time to write nothing
+            failed.fail()
+        written += int(np.count_nonzero(cells.wanted))
+        return _as_piece(chunk, cells, layout.time_heading, with_status=doubtful)
+
+    def finished(index: int) -> None:
+        rows, columns = chunks[index]
+        if progress:
+            progress((rows.stop - 1) * len(grid.times) + columns.stop, total)
+
+    def identity() -> str:
+        shape = (grid.times, chunks.rows, chunks.columns, layout.time_heading)
+        orbits = vars(grid.orbits).values()
+        return fingerprint(*shape, grid.dynamics, grid.integrated, *layout.settings, *orbits)
+
+    write_pieces(out, len(chunks), piece, identity, report=report, finished=finished)
+    # If a resumed run found no position, the pieces of the earlier run may still have one.
+    for index in range(len(chunks)):
+        if index not in any_position and not any(any_position.values()):
+            piece(index)
+    if not any(any_position.values()):
+        failed.fail()
+    failed.finish()
+    return written
 
 
 def _grid(
     orbits: Orbits, times: ArrayLike, dynamics: str | None, asteroids: bool, report: Report
 ) -> _Grid:
+    """Check the times, and decide how each orbit moves."""
     require_float64()
-    dates, chosen = np.atleast_1d(np.asarray(times, float)), choose_dynamics(dynamics, orbits)
+    dates = np.atleast_1d(np.asarray(times, float))
+    chosen = choose_dynamics(dynamics, orbits)
     if dates.ndim != 1 or not dates.size or not np.isfinite(dates).all():
         raise InputError("The times must be a list of one or more finite numbers.")
     if chosen == "planets":
         if not orbits.dated:
             raise InputError(
-                "The planets need dates, but these orbits have a clock of their own. Use two-body dynamics."
+                "The planets need dates, but these orbits have a clock of their own. "
+                "Use two-body dynamics."
             )
         de440.require_covered([dates.min(), dates.max()])
-    integrated = (
-        np.zeros(len(orbits), bool) if dynamics else rows_to_integrate(orbits, dates, report)
-    )
+    if dynamics:
+        integrated = np.zeros(len(orbits), bool)
+    else:
+        integrated = rows_to_integrate(orbits, dates, report)
     if integrated.any():
         report(
-            f"A planet is near {counted(orbits, integrated)} between the epoch and the dates, so the planets' pull is "
-            "integrated there. --dynamics chooses one law for all."
+            f"A planet is near {counted(orbits, integrated)} between the epoch and the dates, so "
+            "the planets' pull is integrated there. --dynamics chooses one law for all."
         )
-    if not asteroids:
-        orbits = without_asteroids(orbits, "planets" if integrated.any() else chosen)
-    return _Grid(orbits, dates, chosen, integrated, report)
+    if not asteroids and (chosen == "planets" or integrated.any()):
+        orbits = without_asteroids(orbits)
+    return _Grid(orbits, dates, chosen, integrated)
 
 
 def _state_grid(
@@ -177,19 +201,20 @@ def _state_grid(
     asteroids: bool,
     report: Report,
 ) -> _Grid:
+    """Return the grid for a table of states, with the orbits and times in that table's units."""
     orbits = about_the_sun(as_orbits(given, report))
     if orbits.dated and orbits.length_unit in ("km", "m") and orbits.time_unit == "day":
         orbits = orbits.in_units(orbits.length_unit, "s")  # dates say nothing of the unit of speed
-    times = (
-        julian_dates(times, "tdb", "times")
-        if orbits.dated
-        else in_unit(times, orbits.time_unit or "", "times")
-    )
+    if orbits.dated:
+        times = julian_dates(times, "tdb", "times")
+    else:
+        times = in_unit(times, orbits.time_unit or "", "times")
     grid = _grid(orbits, times, dynamics, asteroids, report)
     if grid.dynamics == "planets" and (orbits.origin, orbits.length_unit) != ("sun", "au"):
         report(
-            "Among the planets, the states are written from the Sun, on the ecliptic, in au and au/day. That is not "
-            f"how they were given, with the origin {orbits.origin!r}. Two-body motion keeps a table's own centre."
+            "Among the planets, the states are written from the Sun, on the ecliptic, in au and "
+            f"au/day. That is not how they were given, with the origin {orbits.origin!r}. "
+            "Two-body motion keeps a table's own centre."
         )
     return grid
 
@@ -197,7 +222,7 @@ def _state_grid(
 def _moved(
     orbits: Orbits, times: np.ndarray, states: Float[np.ndarray, "n m 6"], dynamics: str
 ) -> Orbits:
-    """Return the table with a row for each orbit at each time, and without what holds only at the old epoch."""
+    """Return a row for each orbit at each time, without what holds only at the old epoch."""
     rows = dataclasses.replace(orbits, covariance=None, cloud=None, cloud_weights=None)
     rows = rows[np.repeat(np.arange(len(orbits)), len(times))]
     if dynamics == "planets":
@@ -216,27 +241,75 @@ def orbits_at(
     report: Report = warnings.warn,
 ) -> Orbits:
     """Return the orbits that reach another epoch, at that epoch."""
-    grid, failures = _state_grid(orbits, time, dynamics, asteroids, report), Failures(report)
+    grid = _state_grid(orbits, time, dynamics, asteroids, report)
     states, status = mixed_states_at(grid.orbits, grid.times, grid.dynamics, grid.integrated)
-    failures.add(grid.orbits.name, status)
+    failed = FailedOrbits(report)
+    failed.add(grid.orbits.name, status)
     if len(states) and not np.isfinite(states).any():
-        failures.fail()
-    failures.finish()
+        failed.fail()
+    failed.finish()
     return _moved(grid.orbits, grid.times, states, grid.dynamics)[np.isfinite(states[:, 0, 0])]
 
 
-def _state_headings(orbits: Orbits) -> list[str]:
-    """Return the headings of the time and the state. They name any units but the solar system's."""
-    length, time = orbits.length_unit, orbits.time_unit
+def _time_heading(orbits: Orbits) -> str:
+    """Return the heading of the times in a table of states."""
+    if orbits.clock_heading:
+        return orbits.clock_heading
+    if orbits.dated:
+        return "jd_tdb"
+    if orbits.time_unit:
+        return f"t_{orbits.time_unit}"
     # Programs know the time of a fitted orbit that names no unit as jd_tdb, whatever its clock.
-    clock = (
-        "jd_tdb" if orbits.dated or (orbits.dynamics and not time) else f"t_{time}" if time else "t"
-    )
-    clock = orbits.clock_heading or clock
-    if length is None or (orbits.dated and (length, time) == ("au", "day")):
-        return [clock, "x", "y", "z", "vx", "vy", "vz"]
+    return "jd_tdb" if orbits.dynamics else "t"
+
+
+def _state_headings(orbits: Orbits) -> list[str]:
+    """Return the six headings of a state. They name any units but the solar system's."""
+    length = orbits.length_unit
+    time = orbits.time_unit
+    if length is None or (orbits.dated and length == "au" and time == "day"):
+        return ["x", "y", "z", "vx", "vy", "vz"]
     speed = f"_{length}_{time}" if time else ""
-    return [clock, *(f"{axis}_{length}" for axis in "xyz"), *(f"v{axis}{speed}" for axis in "xyz")]
+    return [f"{axis}_{length}" for axis in "xyz"] + [f"v{axis}{speed}" for axis in "xyz"]
+
+
+def _state_layout(grid: _Grid, moid: bool) -> _Layout:
+    """Return the layout of a table of states, with the Earth's MOID if `moid`."""
+    # A table with no rows, for the frame and the units of the results.
+    result = _moved(grid.orbits[:0], grid.times, np.zeros((0, 6)), grid.dynamics)
+    headings = _state_headings(result)
+    heliocentric = result.frame == "ecliptic" and result.origin == "sun"
+    solar = heliocentric and result.dated and result.length_unit == "au"
+    if moid and not solar:
+        raise InputError(
+            "A MOID with the Earth needs dated orbits about the Sun, and these are not."
+        )
+    # A reader assumes the Sun's GM, the ecliptic and the Sun, so only others are written.
+    standard = grid.dynamics == "planets" or (
+        solar and np.allclose(grid.orbits.mu, GM_SUN, rtol=1e-10, atol=0)
+    )
+
+    def compute(chunk: _Grid, chunks: Chunks) -> _Cells:
+        orbits = chunk.orbits
+        states, status = mixed_states_at(
+            orbits, chunk.times, chunk.dynamics, chunk.integrated, chunks
+        )
+        columns: dict[str, np.ndarray | str]
+        columns = dict(zip(headings, np.moveaxis(states, -1, 0), strict=True))
+        if not standard:
+            columns |= {"mu": orbits.mu[:, None], "frame": orbits.frame, "origin": orbits.origin}
+        if moid:
+            from jorbit.dynamics.planet_moid import planet_moid
+
+            osculating = _moved(orbits, chunk.times, states, chunk.dynamics)
+            columns["earth_moid_au"] = planet_moid(osculating).reshape(len(orbits), -1)
+        has_position = np.isfinite(states[..., 0])
+        return _Cells(columns, has_position, bool(has_position.any()), status)
+
+    numbers = 7 if standard else 9  # the time and the state, and then the GM and the labels
+    if moid:
+        numbers += 1
+    return _Layout(_time_heading(result), numbers, compute, settings=(moid,))
 
 
 def propagate_catalog(
@@ -251,18 +324,20 @@ def propagate_catalog(
     report: Report = warnings.warn,
     progress: Progress = None,
 ) -> None:
-    """Write the state of every orbit at every time to a .csv or .parquet file, or to standard output.
+    """Write the state of every orbit at every time to a .csv or .parquet file, or standard output.
 
     The file appears only when whole, and the same call resumes an interrupted run. After
-    `jax.distributed.initialize`, each process writes its share of the orbits to a part file of its own.
+    `jax.distributed.initialize`, each process writes its share of the orbits to a part file of its
+    own.
 
     Args:
         times: TDB Julian dates, or times on the table's own clock.
-        dynamics: "two-body" or "planets"; by default what the orbits record, or else two bodies for all but those
-            that pass near a planet on the way.
-        asteroids: whether the massive asteroids pull, where a row's forces have them.
+        out: the file, or None for standard output.
+        dynamics: "two-body" or "planets"; by default what the orbits record, or else two bodies
+            for all but those that pass near a planet on the way.
+        asteroids: whether to include the massive asteroids, where a row's forces have them.
         moid: adds the column `earth_moid_au`, for the osculating orbits at each time.
-        memory_mb: the cap on the memory for states in flight.
+        memory_mb: the cap on the memory for states that are not yet written.
         report: is told of warnings, and of orbits whose paths end early.
         progress: is told the states done so far, and their total.
 
@@ -270,46 +345,8 @@ def propagate_catalog(
         InputError: for bad input, or if no orbit reaches any of the times.
     """
     grid = _state_grid(orbits, times, dynamics, asteroids, report)
-    table = grid.orbits
-    units = _moved(table[:0], grid.times, np.zeros((0, 6)), grid.dynamics)
-    heading, *headings = _state_headings(units)
-    solar = (units.frame, units.origin, units.dated, units.length_unit) == (
-        "ecliptic",
-        "sun",
-        True,
-        "au",
-    )
-    standard = grid.dynamics == "planets" or (solar and np.allclose(table.mu, GM_SUN, 1e-10, 0))
-    if moid and not solar:
-        raise InputError(
-            "A MOID with the Earth needs dated orbits about the Sun, and these are not."
-        )
-
-    def compute(
-        part: Orbits, dates: np.ndarray, integrated: np.ndarray, chunks: Chunks
-    ) -> tuple[Cells, np.ndarray]:
-        states, status = mixed_states_at(part, dates, grid.dynamics, integrated, chunks)
-        cells: Cells = dict(zip(headings, np.moveaxis(states, -1, 0), strict=True))
-        if not standard:
-            cells |= {"mu": part.mu[:, None], "frame": part.frame, "origin": part.origin}
-        if moid:
-            from jorbit.dynamics.planet_moid import planet_moid
-
-            cells["earth_moid_au"] = planet_moid(
-                _moved(part, dates, states, grid.dynamics)
-            ).reshape(len(part), -1)
-        return cells, status
-
-    numbers = (7 if standard else 9) + moid
-    grid.write(
-        out,
-        compute,
-        heading=heading,
-        numbers=numbers,
-        settings=(moid,),
-        memory_mb=memory_mb,
-        progress=progress,
-    )
+    layout = _state_layout(grid, moid)
+    _write_grid(grid, layout, out, memory_mb=memory_mb, report=report, progress=progress)
 
 
 def write_ephemeris(
@@ -326,36 +363,45 @@ def write_ephemeris(
     report: Report = warnings.warn,
     progress: Progress = None,
 ) -> None:
-    """Write `jorbit.ephemeris` at UTC Julian dates as `propagate_catalog` writes states. Unknowns are empty.
+    """Write where every orbit appears from a site at every UTC Julian date. Unknowns are empty.
 
-    The two altitudes, in radians, leave out the rows in which the object is lower, or the Sun higher.
+    The same call resumes an interrupted run, and each process of a job writes its own share.
+
+    Args:
+        out: a .csv or .parquet file, a function that takes each piece, or None for standard output.
+        min_altitude: in radians; leaves out the rows in which the object is lower.
+        max_sun_altitude: in radians; leaves out the rows in which the Sun is higher.
     """
     table = in_the_sky(as_orbits(orbits, report))
     grid = _grid(table, julian_dates(times, "utc", "times"), dynamics, asteroids, report)
-    place, limits = as_site(site), (min_altitude, max_sun_altitude)
-    place.at(
-        [grid.times.min(), grid.times.max()]
-    )  # fails before any output, if the site or a date is unknown
-    if limits != (None, None) and not place.on_earth(1).any():
+    place = as_site(site)
+    # This fails before any output, if the site or a date is unknown.
+    place.at([grid.times.min(), grid.times.max()])
+    limits = [limit for limit in (min_altitude, max_sun_altitude) if limit is not None]
+    if limits and not place.on_earth(1).any():
         raise InputError(
-            "The Earth's centre has no horizon, so nothing is up or dark there. Give a site on the ground."
+            "The Earth's centre has no horizon, so nothing is up or dark there. "
+            "Give a site on the ground."
         )
-    if not all(limit is None or abs(limit) <= np.pi / 2 for limit in limits):
+    if not all(abs(limit) <= np.pi / 2 for limit in limits):
         raise InputError("A limit on altitude must lie between -90° and 90°.")
 
-    def compute(
-        part: Orbits, dates: np.ndarray, integrated: np.ndarray, _: Chunks
-    ) -> tuple[Cells, np.ndarray]:
-        table = seen_from_site(part, place, dates, grid.dynamics, integrated)
+    def compute(chunk: _Grid, _: Chunks) -> _Cells:
+        seen = seen_from_site(chunk.orbits, place, chunk.times, chunk.dynamics, chunk.integrated)
+        wanted = np.isfinite(seen.ra)
+        any_position = bool(wanted.any())
         if min_altitude is not None:
-            table.ra[table.altitude < min_altitude] = np.nan
+            wanted[seen.altitude < min_altitude] = False
         if max_sun_altitude is not None:
-            table.ra[table.sun_altitude > max_sun_altitude] = np.nan
-        return {
-            heading: getattr(table, key) * factor for key, (heading, factor) in SKY_COLUMNS.items()
-        }, table.status
+            wanted[seen.sun_altitude > max_sun_altitude] = False
+        columns = {
+            column.heading: getattr(seen, key) * column.factor
+            for key, column in SKY_COLUMNS.items()
+        }
+        return _Cells(columns, wanted, any_position, seen.status)
 
-    layout = {"heading": "jd_utc", "numbers": len(SKY_COLUMNS) + 1, "settings": (*place, *limits)}
-    written = grid.write(out, compute, **layout, memory_mb=memory_mb, progress=progress)  # type: ignore[arg-type]
-    if limits != (None, None) and not written:
+    settings = (*place, min_altitude, max_sun_altitude)
+    layout = _Layout("jd_utc", len(SKY_COLUMNS) + 1, compute, settings)
+    written = _write_grid(grid, layout, out, memory_mb=memory_mb, report=report, progress=progress)
+    if limits and not written:
         report("No row passes the limits on altitude. Try other dates, or a shorter step.")

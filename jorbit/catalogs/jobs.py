@@ -1,9 +1,9 @@
-"""What every job on a catalogue shares: its dynamics, its identity on resuming, and its notes and labels."""
+"""What the jobs on a catalogue share: headings, labels, fingerprints and notes on failures."""
 
 import dataclasses
 import hashlib
 from collections.abc import Callable
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pyarrow as pa
@@ -18,41 +18,51 @@ from jorbit.records.orbits import Orbits
 from jorbit.status import Status
 
 Report = Callable[[str], object]
+"""A function that is told of warnings."""
 Progress = Callable[[int, int], None] | None
+"""A function that is told the work done so far, and its total."""
+
+
+class SkyColumn(NamedTuple):
+    """How an attribute of an `Ephemeris` is written."""
+
+    heading: str
+    factor: float
+    """From the attribute's unit to the heading's."""
+
 
 _DEGREES = 180 / np.pi
 SKY_COLUMNS = {
-    "ra": ("ra_deg", _DEGREES),
-    "dec": ("dec_deg", _DEGREES),
-    "ra_rate": ("ra_rate_arcsec_per_hour", 1 / ARCSEC / 24),
-    "dec_rate": ("dec_rate_arcsec_per_hour", 1 / ARCSEC / 24),
-    "distance": ("distance_au", 1),
-    "distance_rate": ("distance_rate_km_per_s", AU_KM / DAY_S),
-    "sun_distance": ("sun_distance_au", 1),
-    "elongation": ("elongation_deg", _DEGREES),
-    "phase": ("phase_deg", _DEGREES),
-    "magnitude": ("v_mag", 1),
-    "sigma_major": ("sigma_major_arcsec", 1 / ARCSEC),
-    "sigma_minor": ("sigma_minor_arcsec", 1 / ARCSEC),
-    "position_angle": ("sigma_angle_deg", _DEGREES),
-    "altitude": ("altitude_deg", _DEGREES),
-    "azimuth": ("azimuth_deg", _DEGREES),
-    "sun_altitude": ("sun_altitude_deg", _DEGREES),
-    "moon_separation": ("moon_separation_deg", _DEGREES),
+    "ra": SkyColumn("ra_deg", _DEGREES),
+    "dec": SkyColumn("dec_deg", _DEGREES),
+    "ra_rate": SkyColumn("ra_rate_arcsec_per_hour", 1 / ARCSEC / 24),
+    "dec_rate": SkyColumn("dec_rate_arcsec_per_hour", 1 / ARCSEC / 24),
+    "distance": SkyColumn("distance_au", 1),
+    "distance_rate": SkyColumn("distance_rate_km_per_s", AU_KM / DAY_S),
+    "sun_distance": SkyColumn("sun_distance_au", 1),
+    "elongation": SkyColumn("elongation_deg", _DEGREES),
+    "phase": SkyColumn("phase_deg", _DEGREES),
+    "magnitude": SkyColumn("v_mag", 1),
+    "sigma_major": SkyColumn("sigma_major_arcsec", 1 / ARCSEC),
+    "sigma_minor": SkyColumn("sigma_minor_arcsec", 1 / ARCSEC),
+    "position_angle": SkyColumn("sigma_angle_deg", _DEGREES),
+    "altitude": SkyColumn("altitude_deg", _DEGREES),
+    "azimuth": SkyColumn("azimuth_deg", _DEGREES),
+    "sun_altitude": SkyColumn("sun_altitude_deg", _DEGREES),
+    "moon_separation": SkyColumn("moon_separation_deg", _DEGREES),
 }
-"""For each attribute of an `Ephemeris`, in the order written: its heading, and the factor to the unit in that."""
+"""The attributes of an `Ephemeris`, in the order in which they are written."""
 
 
-def without_asteroids(orbits: Orbits, dynamics: str) -> Orbits:
+def without_asteroids(orbits: Orbits) -> Orbits:
     """Return the orbits with the massive asteroids taken out of each row's forces."""
-    if dynamics != "planets":
-        return orbits
-    own = [None] * len(orbits) if orbits.terms is None else orbits.terms.tolist()
-    fewer = {
-        terms: tuple(t for t in (TERMS if terms is None else terms) if t != "asteroids")
-        for terms in set(own)
-    }
-    return dataclasses.replace(orbits, terms=np.fromiter(map(fewer.get, own), object, len(own)))
+    row_terms = [None] * len(orbits) if orbits.terms is None else orbits.terms.tolist()
+    fewer = {}
+    for terms in set(row_terms):
+        in_force = TERMS if terms is None else terms
+        fewer[terms] = tuple(term for term in in_force if term != "asteroids")
+    column = np.fromiter(map(fewer.get, row_terms), object, len(orbits))
+    return dataclasses.replace(orbits, terms=column)
 
 
 def require_memory(memory_mb: float) -> None:
@@ -65,12 +75,10 @@ def fingerprint(*parts: object) -> str:
     """Return a digest of a job's inputs, by which an interrupted run is known again."""
     digest = hashlib.sha256(__version__.encode())
     for part in parts:
-        plain = isinstance(part, np.ndarray) and part.dtype.kind in "fiubU"
-        digest.update(
-            np.ascontiguousarray(part).data
-            if plain
-            else repr(np.asarray(part, object).tolist()).encode()
-        )
+        if isinstance(part, np.ndarray) and part.dtype.kind in "fiubU":
+            digest.update(np.ascontiguousarray(part).data)
+        else:  # the bytes of an array of objects are only addresses
+            digest.update(repr(np.asarray(part, object).tolist()).encode())
     return digest.hexdigest()[:32]
 
 
@@ -82,7 +90,7 @@ def labels(names: Shaped[np.ndarray, " n"], rows: Int[np.ndarray, " k"]) -> pa.A
 
 
 def fit_statuses(orbits: Orbits, rows: Int[np.ndarray, " k"]) -> pa.Array:
-    """Return the column `status` for these rows of a table that has one: that of the fit which gave each orbit."""
+    """Return the column `status`: for each of these rows, that of the fit which gave its orbit."""
     assert orbits.status is not None
     words, which = np.unique(
         [status or "" for status in orbits.status.tolist()], return_inverse=True
@@ -91,7 +99,7 @@ def fit_statuses(orbits: Orbits, rows: Int[np.ndarray, " k"]) -> pa.Array:
 
 
 @dataclasses.dataclass
-class Failures:
+class FailedOrbits:
     """Names the first few orbits whose paths end early, and counts the rest."""
 
     report: Report
@@ -102,7 +110,8 @@ class Failures:
         failed = np.flatnonzero(status != Status.CONVERGED)
         for row in failed[: max(MAX_LISTED - self.count, 0)]:
             self.report(
-                f"{shown(str(names[row]))} is left out where it has no position. {Status(status[row]).message}"
+                f"{shown(str(names[row]))} is left out where it has no position. "
+                f"{Status(status[row]).message}"
             )
         self.count += len(failed)
 

@@ -1,4 +1,9 @@
-"""Writing long results in pieces, so that an interrupted run leaves nothing that looks whole, and can go on."""
+"""Writing long results in pieces, so that an interrupted run can be resumed.
+
+The pieces are saved in a hidden folder beside the output, and joined at the end. So an interrupted
+run leaves nothing that looks whole. The folder holds an empty file, named for the fingerprint of
+the run's inputs, by which a later run knows whether the pieces are its own.
+"""
 
 import contextlib
 import shutil
@@ -31,6 +36,8 @@ Target = PathLike | Callable[[Piece], None] | None
 
 # A float takes about 20 characters as text, and 8 bytes in Parquet.
 _BYTES_PER_NUMBER = {"csv": 21, "parquet": 8}
+_CSV_PUNCTUATION = 3  # a text's two quotes and its comma
+_COPY_BUFFER_BYTES = 1 << 24
 
 
 class Output(NamedTuple):
@@ -42,6 +49,7 @@ class Output(NamedTuple):
 
 
 def _work_folder(out: PathLike) -> Path:
+    """Return the hidden folder that holds the pieces of an output."""
     target = Path(out).resolve()
     return target.with_name(f".{target.name}.pieces")
 
@@ -49,29 +57,34 @@ def _work_folder(out: PathLike) -> Path:
 def require_space(
     out: PathLike | None, rows: int, numbers: int, text: int, *, in_pieces: bool = True
 ) -> None:
-    """Refuse a table of this many rows, each of so many numbers and characters of text, if the disk lacks room."""
+    """Refuse a table if the disk lacks room for it.
+
+    Each of its `rows` holds so many `numbers`, and so many characters of `text`.
+    """
     form = table_format(out)
-    if out is None or is_stream(Path(out)) or not (folder := Path(out).resolve().parent).is_dir():
+    if out is None or is_stream(Path(out)):
         return
+    folder = Path(out).resolve().parent
+    if not folder.is_dir():
+        return
+    row_bytes = numbers * _BYTES_PER_NUMBER[form]
+    if form == "csv":
+        row_bytes += text + _CSV_PUNCTUATION
     # The pieces and the file that they are joined into exist together at the end.
-    needed = (
-        rows
-        * (numbers * _BYTES_PER_NUMBER[form] + (text + 3 if form == "csv" else 0))
-        * (1 + in_pieces)
-    )
-    free = shutil.disk_usage(folder).free + sum(
-        piece.stat().st_size for piece in _work_folder(out).glob("*.piece")
-    )
+    copies = 2 if in_pieces else 1
+    needed = rows * row_bytes * copies
+    already_saved = sum(piece.stat().st_size for piece in _work_folder(out).glob("*.piece"))
+    free = shutil.disk_usage(folder).free + already_saved
     if needed > free:
         cure = "fewer times or orbits" + (", write Parquet" if form == "csv" else "")
         raise InputError(
-            f"{out}: {rows:,} rows need about {needed / 1e9:,.1f} GB while being written, and the disk has "
-            f"{free / 1e9:,.1f} GB free. Ask for {cure}, or use another disk."
+            f"{out}: {rows:,} rows need about {needed / 1e9:,.1f} GB while being written, and the "
+            f"disk has {free / 1e9:,.1f} GB free. Ask for {cure}, or use another disk."
         )
 
 
 @contextlib.contextmanager
-def _pieces(
+def _folder_of_pieces(
     out: PathLike, fingerprint: str, report: Callable[[str], object], failures: Failures
 ) -> Iterator[Path]:
     """Yield the folder of this run's pieces, which is kept unless every output is written."""
@@ -113,7 +126,11 @@ def _writer(output: Output) -> Iterator[Callable[[Piece], None]]:
 
 
 def _receiver(output: Output, count: int) -> Generator[None, Piece, None]:
-    """Write so many pieces as they are sent. The last finishes the output; an error or `close` abandons it."""
+    """Write `count` pieces as they are sent to this generator.
+
+    The last finishes the output, and an error or `close` abandons it. As generators, several
+    outputs can be open at once, and each can fail without the others.
+    """
     with _writer(output) as write:
         for _ in range(count):
             write((yield))
@@ -127,7 +144,10 @@ def _pass_on(
     finished: Callable[[int], None],
     failures: Failures,
 ) -> None:
-    """Write each piece at once to every output that has not failed. The work stops when only functions are left."""
+    """Write each piece at once to every output that has not failed.
+
+    The work stops when failures have left only outputs that are functions.
+    """
     with contextlib.ExitStack() as stack:
         working = {}
         for which, output in enumerate(outputs):
@@ -150,7 +170,7 @@ def _pass_on(
 def _save(
     paths: Sequence[Path], pieces: Sequence[Piece], outputs: Sequence[Output], header: bool
 ) -> None:
-    """Write each output's piece as the CSV that it will be, or in Arrow's own format, which costs no encoding."""
+    """Save each output's piece: as CSV if it will be, or else in Arrow's format, which is quick."""
     for path, columns, output in zip(paths, pieces, outputs, strict=True):
         with atomic_write(path) as temporary:
             if output.form == "csv":
@@ -171,7 +191,7 @@ def _join(paths: Sequence[Path], output: Output) -> None:
         with open_output(output.target) as file:
             for path in paths:
                 with path.open("rb") as text:
-                    shutil.copyfileobj(text, file, 1 << 24)
+                    shutil.copyfileobj(text, file, _COPY_BUFFER_BYTES)
         return
     with _writer(output) as write:
         for path in paths:
@@ -181,7 +201,10 @@ def _join(paths: Sequence[Path], output: Output) -> None:
 
 
 def _deliver(paths: Sequence[Path], output: Output, folder: Path) -> None:
-    """Join an output's pieces. A file is made inside the folder, so that half of one is cleared away with the rest."""
+    """Join an output's pieces, and put the result in its place.
+
+    A file is made inside the folder, so that half of one is cleared away with the rest.
+    """
     file = _file_of(output)
     if file is None:
         _join(paths, output)
@@ -208,9 +231,10 @@ def write_outputs(
 ) -> None:
     """Write `compute(0)` to `compute(count - 1)`, each of which returns a piece of every output.
 
-    If any output is a file, all the pieces are kept beside the first such until the end, and a run with the same
-    `fingerprint` reuses those that an interrupted one finished. Otherwise each piece is passed on at once.
-    An output that cannot be written joins `failures`, and the others go on.
+    If any output is a file, all the pieces are kept beside the first such until the end, and a run
+    with the same `fingerprint` reuses those that an interrupted one finished. Otherwise each piece
+    is passed on at once. An output that cannot be written joins `failures`, and the others go on.
+    `finished` is told the index of each piece that is done.
     """
     files = [file for file in map(_file_of, outputs) if file is not None]
     if count == 1 or not files:
@@ -220,7 +244,7 @@ def write_outputs(
     for file in files:
         require_writable(file)
     with (
-        _pieces(files[0], fingerprint(), report, failures) as folder,
+        _folder_of_pieces(files[0], fingerprint(), report, failures) as folder,
         ThreadPoolExecutor(1) as background,
     ):
         paths = [
@@ -239,6 +263,7 @@ def write_outputs(
         if done:
             report(f"{files[0]}: resuming, with {done} of {count} pieces already done.")
         with parting_note(what_is_kept):
+            # Each piece is saved while the next is computed.
             saving: Future[None] = Future()
             saving.set_result(None)
             for index in range(count):
@@ -262,7 +287,7 @@ def write_pieces(
     report: Callable[[str], object],
     finished: Callable[[int], None],
 ) -> None:
-    """Write `compute(0)` to `compute(count - 1)` as one table, by `write_outputs`."""
+    """Write `compute(0)` to `compute(count - 1)` as one table, which can be resumed."""
     output = Output(out, "columns" if callable(out) else table_format(out))
     with Failures() as failures:
         write_outputs(

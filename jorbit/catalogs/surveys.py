@@ -2,8 +2,8 @@
 
 import collections
 import dataclasses
-import itertools
 import json
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -31,10 +31,10 @@ from jorbit.sky.observers import Site, problems, screen
 from jorbit.status import Status
 
 LISTED = 50
-"""Up to this many objects, about a screenful, are kept to be shown one by one. More are only counted."""
+"""Up to this many objects, a screenful, are kept to be shown one by one. More are only counted."""
 
-# A piece holds this many observations, where a short arc counts as _LEAST_ROWS: so up to 5,000 objects. That fills
-# the fit's batches, and is seconds of work to lose.
+# A piece holds this many observations, where a short arc counts as _LEAST_ROWS: so up to 5,000
+# objects. That fills the fit's batches, and is seconds of work to lose.
 _PIECE_ROWS = 150_000
 _LEAST_ROWS = 30
 
@@ -54,19 +54,19 @@ class Summary:
     """What is left in memory once the results are written."""
 
     counts: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
-    """The objects of each status."""
+    """How many objects have each status."""
     found: int = 0
     """How many have a state."""
     impacts: list[Record] = dataclasses.field(default_factory=list)
     """The `name` and `approaches` of each that hits."""
     fits: Sequence[Any] = ()
-    """All of them, unless there are more than `LISTED`."""
+    """Every object's fit, or none if there are more than `LISTED`."""
     records: Sequence[Record] = ()
-    """Of `fits`."""
+    """The orbit file's record of each of `fits`."""
     example: Any = None
     """The first fit with a state that this run made itself."""
     failures: Failures = dataclasses.field(default_factory=Failures)
-    """The outputs that could not be written, for the caller to raise once it has made its own."""
+    """The outputs that could not be written, for the caller to raise after making its own."""
 
 
 class _Fitted(NamedTuple):
@@ -74,7 +74,7 @@ class _Fitted(NamedTuple):
 
     fits: Sequence[Any]
     rows: Sequence[int | str]
-    """For each row of the table: the place of a fit, or the name of an object that had nothing to fit."""
+    """For each row of the table: an index into `fits`, or the name of an object with no fit."""
 
 
 def _with_unfitted(table: Columns, rows: Sequence[int | str]) -> Columns:
@@ -85,14 +85,17 @@ def _with_unfitted(table: Columns, rows: Sequence[int | str]) -> Columns:
     places = [0 if isinstance(row, str) else row for row in rows]
     table = {key: column[places] for key, column in table.items()}
     for column in table.values():
-        if column.dtype.kind in "fi":
-            column[unfitted] = np.nan if column.dtype.kind == "f" else 0
+        if column.dtype.kind == "f":
+            column[unfitted] = np.nan
+        elif column.dtype.kind == "i":
+            column[unfitted] = 0
     table["name"] = np.where(unfitted, np.array(rows, str), table["name"])
     table["status"] = np.where(unfitted, STATUS_WORDS[Status.INVALID_INPUT], table["status"])
     return table
 
 
 def _has_state(fits: Sequence[Fit]) -> Bool[np.ndarray, " n"]:
+    """Return which fits found an orbit."""
     return np.isfinite(np.array([fit.state for fit in fits])).all(axis=1)
 
 
@@ -115,7 +118,8 @@ class _Results:
             )
         if destinations.printed:
             self.outputs["printed"] = Output(None, "orbits")
-        # As an output, the tally of a piece outlasts an interruption, and so does the news of an impact.
+        # A piece's counts, impacts and warnings are saved as one more output, so that they
+        # outlast an interruption.
         self.outputs["tally"] = Output(self._add_tally, "columns")
         self.as_orbit_file = any(output.form == "orbits" for output in self.outputs.values())
 
@@ -142,24 +146,22 @@ class _Results:
             for row, events in results.impacts.items()
         ]
         tally = {"counts": counts, "found": len(found), "impacts": impacts, "warnings": warnings}
-        entries = pa.array(
-            map(orbit_entry, records if self.as_orbit_file else []), pa.large_string()
-        )
+        tally_json = json.dumps(tally, default=lambda value: value.tolist())
+        entries = [orbit_entry(record) for record in records] if self.as_orbit_file else []
         pieces: list[Piece] = []
         for role, output in self.outputs.items():
             if role == "tally":
-                pieces.append(
-                    {"tally": pa.array([json.dumps(tally, default=lambda value: value.tolist())])}
-                )
+                pieces.append({"tally": pa.array([tally_json])})
             elif role == "residuals":
                 pieces.append(dict(residual_table(fits)))
             elif output.form == "orbits":
-                pieces.append({"entry": entries})
+                pieces.append({"entry": pa.array(entries, pa.large_string())})
             else:
                 pieces.append(dict(_with_unfitted(results.table(), fitted.rows)))
         return pieces
 
     def _add_tally(self, piece: Piece) -> None:
+        """Add one piece's tally, from this run or an earlier one, to the summary."""
         [tally] = map(json.loads, piece["tally"].tolist())
         self.summary.counts += collections.Counter(tally["counts"])
         self.summary.found += tally["found"]
@@ -181,13 +183,18 @@ def _write(
     report: Report,
     progress: Progress,
 ) -> Summary:
-    """Fit and write each piece. Piece k is the objects `ends[k]` to `ends[k + 1]`, and `inputs` tell runs apart."""
+    """Fit and write each piece, and return the summary.
+
+    Piece k is the objects `ends[k]` to `ends[k + 1]`. A run with other `inputs` is not resumed.
+    """
     objects = ends[-1]
     results = _Results(destinations, objects, report)
     # The clouds of an orbit file can take longer than the fits, and get half of the bar.
     fit_share = 0.5 if results.as_orbit_file else 1.0
 
     def stage(index: int, start: float, share: float) -> Callable[[int, int], None]:
+        """Return the progress function for a `share` of a piece's work, which follows `start`."""
+
         def advance(done: int, total: int) -> None:
             if progress:
                 within = (start + share * done / total) * (ends[index + 1] - ends[index])
@@ -195,6 +202,7 @@ def _write(
 
         return advance
 
+    # A few objects are fitted before any output is opened, so that none is if they all fail.
     few = fit_piece(0, stage(0, 0, fit_share)) if objects <= LISTED else None
     if few is not None and not _has_state(few.fits).any():
         return Summary(fits=few.fits)
@@ -217,7 +225,7 @@ def _write(
 
 
 def write_fits(fits: Sequence[Fit], destinations: Destinations, *, report: Report) -> Summary:
-    """Write fits that are already made, such as those of `fit_table`, as `fit_survey` writes its own."""
+    """Write fits that are already made, such as those of `fit_table`, and return their summary."""
     fitted = _Fitted(fits, range(len(fits)))
     return _write(lambda *_: fitted, [0, len(fits)], (), destinations, report, None)
 
@@ -236,7 +244,7 @@ def _placed(observations: Observations, strict: bool) -> Bool[np.ndarray, " n"]:
 
 
 class _Survey:
-    """The objects of a table of astrometry, in order of first appearance, cut into pieces of like work."""
+    """The objects of some astrometry, in order of appearance, cut into pieces of equal work."""
 
     def __init__(self, observations: Observations, strict: bool) -> None:
         self._observations = observations
@@ -249,22 +257,26 @@ class _Survey:
         # The optical rows are numbered first, and then the radar's.
         self._rows = np.argsort(owner, kind="stable")
         self._starts = np.searchsorted(owner[self._rows], np.arange(len(first) + 1))
-        usable = np.bincount(
-            owner[: len(observations)][_placed(observations, strict)], minlength=len(first)
-        )
+        optical_owner = owner[: len(observations)]
+        usable = np.bincount(optical_owner[_placed(observations, strict)], minlength=len(first))
         self._hopeless = {self.names[place] for place in np.flatnonzero(usable == 0)}
         self.ends = self._cut(usable)
 
     @staticmethod
     def _cut(usable: Int[np.ndarray, " n"]) -> list[int]:
-        """Return the first object of each piece, and then the number of objects. Each piece has one to fit."""
+        """Return the first object of each piece, and then the number of objects.
+
+        `usable` counts each object's observations. Every piece has at least one object to fit.
+        """
         work = np.where(usable > 0, np.maximum(usable, _LEAST_ROWS), 0)
         if len(work) <= LISTED or not work.any():
             return [0, len(work)]
         fitted = np.flatnonzero(work)
-        count = -(-work.sum() // _PIECE_ROWS)
-        piece = (np.cumsum(work) - work)[fitted] * count // work.sum()
-        return [0, *fitted[1:][np.diff(piece) > 0].tolist(), len(work)]
+        count = math.ceil(work.sum() / _PIECE_ROWS)
+        work_before = np.cumsum(work) - work
+        piece = work_before[fitted] * count // work.sum()
+        starts = fitted[1:][np.diff(piece) > 0]
+        return [0, *starts.tolist(), len(work)]
 
     def names_in(self, index: int) -> list[str]:
         """Return the objects of a piece."""
@@ -273,15 +285,20 @@ class _Survey:
     def observations_in(self, index: int) -> Observations:
         """Return the rows of a piece, in the order of the table."""
         whole = self._observations
-        rows = np.sort(
-            self._rows[self._starts[self.ends[index]] : self._starts[self.ends[index + 1]]]
-        )
+        start = self._starts[self.ends[index]]
+        stop = self._starts[self.ends[index + 1]]
+        rows = np.sort(self._rows[start:stop])
         optical = rows < len(whole)
-        radar = None if whole.radar is None else whole.radar[rows[~optical] - len(whole)] or None
+        radar = None
+        if whole.radar is not None and not optical.all():
+            radar = whole.radar[rows[~optical] - len(whole)]
         return dataclasses.replace(whole[rows[optical]], radar=radar)
 
     def table_rows(self, index: int, fits: Sequence[Any]) -> list[int | str]:
-        """Return `_Fitted.rows` for a piece. A designation that was joined to another has no row."""
+        """Return each object's index in `fits`, or its name if it had nothing to fit.
+
+        A designation that was joined to another is left out.
+        """
         places = {fit.name: place for place, fit in enumerate(fits)}
         return [
             places.get(name, name)
@@ -310,10 +327,11 @@ class _Guesses:
 
 def _columns_of(*tables: object) -> list[object]:
     """Return all that some tables hold, for a fingerprint."""
-    held = itertools.chain.from_iterable(
-        vars(table).items() for table in tables if table is not None
-    )
-    return [value for key, value in held if key != "radar"]
+    columns = []
+    for table in tables:
+        if table is not None:
+            columns += [value for key, value in vars(table).items() if key != "radar"]
+    return columns
 
 
 def fit_survey(
@@ -326,19 +344,21 @@ def fit_survey(
     progress: Progress = None,
     **options: Any,
 ) -> Summary:
-    """Fit every object in a table of astrometry, in bounded memory. The same call resumes an interrupted one.
+    """Fit every object in a table of astrometry, in bounded memory.
 
-    If there are no more than `LISTED` objects and none has an orbit, nothing is written.
+    The same call resumes an interrupted one. If there are no more than `LISTED` objects and none
+    has an orbit, nothing is written.
 
     Args:
         strict: whether an observation from an unknown site or date is an error.
         options: for `fit_astrometry`, as plain values.
     """
     survey = _Survey(observations, strict)
-    whole = len(survey.ends) == 2
-    matched = None if guess is None or whole else _Guesses(guess, survey.names, report)
-    # A piece or a share of many objects can look like the few designations of one.
-    link = whole and jax.process_count() == 1
+    one_piece = len(survey.ends) == 2
+    matched = None if guess is None or one_piece else _Guesses(guess, survey.names, report)
+    # Designations are linked only with all of them in view: a piece or a share of many objects
+    # can look like the few designations of one.
+    link = one_piece and jax.process_count() == 1
     notes = 0
 
     def report_some(note: str) -> None:

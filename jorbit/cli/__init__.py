@@ -1,6 +1,7 @@
 """The command line: arguments, progress, tables and exit codes.
 
-Nothing slow is imported until `main` has taken charge of Ctrl-C, and then only what the chosen command needs.
+Nothing slow is imported until `main` has taken charge of Ctrl-C, and then only what the chosen
+command needs.
 """
 
 import gc
@@ -16,7 +17,7 @@ from jorbit.runtime.interrupts import exit_on_interrupt
 if TYPE_CHECKING:
     import typer
 
-# Each command is the function of its name in this module of the package.
+# Each command's name, and the module of this package that holds the function of that name.
 COMMANDS = {
     "fit": "fit",
     "propagate": "grids",
@@ -27,9 +28,12 @@ COMMANDS = {
     "inspect": "inspect",
     "demo": "demo",
 }
-# These make large arrays over and over. The others mostly compile, in threads that would queue for one heap.
+# These make large arrays over and over, and gain from reusing freed memory. The others mostly
+# compile, in threads that would queue for one heap.
 _STREAMING = "propagate", "ephemeris", "search"
-_KEPT_MB = 128  # more would show against --memory
+_KEPT_MB = 128  # of freed memory; more would show against --memory
+# Importing and tracing make millions of objects and little garbage, so collect it seldom.
+_GC_THRESHOLDS = 100_000, 20, 100
 
 
 def application(names: Sequence[str] = tuple(COMMANDS)) -> "typer.Typer":
@@ -49,7 +53,10 @@ def application(names: Sequence[str] = tuple(COMMANDS)) -> "typer.Typer":
             ),
         ] = False,
     ) -> None:
-        """Fit orbits to observations, and propagate them. Results go to standard output, notes to standard error."""
+        """Fit orbits to observations, and propagate them.
+
+        Results go to standard output, notes to standard error.
+        """
         import jax
 
         jax.config.update("jax_enable_x64", True)
@@ -62,65 +69,65 @@ def application(names: Sequence[str] = tuple(COMMANDS)) -> "typer.Typer":
     )
     app.callback()(start)
     for name in names:
-        app.command()(getattr(importlib.import_module(f"jorbit.cli.{COMMANDS[name]}"), name))
+        module = importlib.import_module(f"jorbit.cli.{COMMANDS[name]}")
+        app.command()(getattr(module, name))
     return app
 
 
 def __getattr__(name: str) -> "typer.Typer":
+    """Build `app`, the parser of every command, only when it is asked for."""
     if name != "app":
         raise AttributeError(f"module 'jorbit.cli' has no attribute {name!r}")
     return application()
 
 
-class _NoPandas:
-    """A finder that hides pandas. No command uses it, but pyarrow would spend a third of a second importing it."""
-
-    def find_spec(self, name: str, *_: object) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError("The command line does without pandas.", name=name)
+def _commands_needed(first_argument: str) -> list[str]:
+    """Return the commands to import. Help, and the error for an unknown command, list them all."""
+    if first_argument in COMMANDS:
+        return [first_argument]
+    if first_argument == "--version":
+        return []
+    return list(COMMANDS)
 
 
 def _run(arguments: list[str]) -> None:
+    """Set the process up for the command that the arguments name, and run it."""
     from jorbit.cli.terminal import checked_stdout, note
 
     first = arguments[0] if arguments else ""
+    if first in _STREAMING:
+        from jorbit.runtime.memory import reuse_memory
+
+        reuse_memory(_KEPT_MB)
+    if first in COMMANDS and "--help" not in arguments:
+        from jorbit.runtime.cache import use_cache
+
+        use_cache(report=note)
+    with checked_stdout():
+        try:
+            application(_commands_needed(first))(arguments, prog_name="jorbit")
+        except SystemExit as ending:
+            # The parser exits even on success, which would skip the check of the output.
+            if ending.code:
+                raise
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command, by default this process's. Bad input or a lost output exits with code 1."""
+    if arguments is None:
+        exit_on_interrupt()
+        arguments = sys.argv[1:]
+    gc.set_threshold(*_GC_THRESHOLDS)
+    from jorbit.cli.terminal import note
+
     try:
-        if first in _STREAMING:
-            from jorbit.runtime.memory import reuse_memory
-
-            reuse_memory(_KEPT_MB)
-        if first in COMMANDS and "--help" not in arguments:
-            from jorbit.runtime.cache import use_cache
-
-            use_cache(report=note)
-        names = [first] if first in COMMANDS else [] if first == "--version" else list(COMMANDS)
-        with checked_stdout():
-            try:
-                application(names)(arguments, prog_name="jorbit")
-            except (
-                SystemExit
-            ) as ending:  # the parser ends every command so, before its output is checked
-                if ending.code:
-                    raise
-    except (
-        BrokenPipeError
-    ):  # the reader, such as `head`, has all that it wants, and needs no message
+        _run(arguments)
+    except BrokenPipeError:
+        # The reader, such as `head`, has all that it wants, and needs no message.
         sys.exit(1)
     except (InputError, OSError, MemoryError) as error:
         note(f"error: {str(error) or 'there is not enough memory.'}")
         sys.exit(1)
-    sys.exit(0)
-
-
-def main(arguments: list[str] | None = None) -> None:
-    """Run a command, by default this process's. Bad input or a lost output ends it with the exit code 1."""
-    if arguments is None:
-        exit_on_interrupt()
-        sys.meta_path.insert(0, _NoPandas())
-    gc.set_threshold(
-        100_000, 20, 100
-    )  # importing and tracing make millions of objects, and little garbage
-    try:
-        _run(sys.argv[1:] if arguments is None else arguments)
     finally:
         gc.freeze()  # spares the exit a last collection, which takes half a second
+    sys.exit(0)

@@ -1,79 +1,50 @@
-"""`jorbit approaches`."""
+"""`jorbit approaches`: close approaches to the planets and the Moon, and impacts."""
 
-import json
-import math
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated
 
 import typer
 
-from jorbit.cli.options import Object, OrbitsArgument, Start, Stop, Strict
-from jorbit.cli.reading import Column, load_orbits
-from jorbit.cli.terminal import note, progress_bar, say
+from jorbit.cli.options import Column, Object, OrbitsArgument, Start, Stop, Strict
+from jorbit.cli.reading import load_orbits
+from jorbit.cli.summary import Record, describe_approach
+from jorbit.cli.terminal import note, print_json, progress_bar, say
 from jorbit.cli.times import read_date
-from jorbit.constants import AU_KM, DAY_S
 from jorbit.errors import InputError
+from jorbit.records.orbits import Orbits
 
-_DEFAULT_SPAN = 3652.5  # days
-
-
-def _figure(value: float, sigma: float, form: str) -> str:
-    if not math.isfinite(sigma):
-        return f"{value:{form}}"
-    return f"{value:{form}} ± {_size(sigma)}"
+_DEFAULT_SPAN = 3652.5  # days: ten years
 
 
-def _size(value: float) -> str:
-    return f"{value:.2g}" if value < 99.5 else f"{value:,.0f}"
+def _find_approaches(
+    orbits: Orbits, first: float | None, last: float | None, within: float, source: Path
+) -> list[Record]:
+    """Return a record of each approach. An orbit that fails gets a note, unless all of them do."""
+    from jorbit.dynamics.encounters import approaches_of
+    from jorbit.sky.ephemerides import doubtful_fits
 
-
-def body_name(body: str) -> str:
-    """Return a body's name as a sentence has it."""
-    return f"the {body.title()}" if body in ("sun", "earth", "moon") else body.title()
-
-
-def describe_entry(entry: dict[str, Any]) -> str:
-    """Return a sentence on the crossing of the atmosphere's edge."""
-    from jorbit.formats import format_date
-
-    north, east = entry["latitude_deg"], entry["longitude_deg"]
-    place = f"{abs(north):.3f}° {'NS'[north < 0]}, {abs(east):.3f}° {'EW'[east < 0]}"
-    text = (
-        f"At {entry['altitude_km']:.0f} km: {format_date(entry['jd_utc'])[:21]} UTC, {place}, "
-        f"{entry['speed_km_s']:.2f} km/s, {entry['angle_deg']:.1f}° down, heading {entry['heading_deg']:.0f}°."
-    )
-    if math.isfinite(entry["sigma_major_km"]):
-        axes = f"{_size(entry['sigma_major_km'])} × {_size(entry['sigma_minor_km'])} km"
-        text += f" One sigma: {_size(entry['sigma_time_s'])} s, and {axes} along {entry['major_azimuth_deg']:.0f}°."
-    return text
-
-
-def describe_approach(name: str, approach: dict[str, Any]) -> str:
-    """Return a line on a close approach or an impact, from its record."""
-    from jorbit.formats import format_date
-
-    def give(key: str, scale: float, form: str) -> str:
-        return _figure(approach[key] * scale, approach[f"sigma_{key}"] * scale, form)
-
-    body, timing = body_name(approach["body"]), approach["sigma_time"] * DAY_S
-    when = f"{format_date(approach['jd_tdb'])[:19]} TDB" + (
-        f" (± {_size(timing)} s)" if math.isfinite(timing) else ""
-    )
-    speed = f"at {give('speed', AU_KM / DAY_S, '.3f')} km/s"
-    if approach["impact"]:
-        entry = f" {describe_entry(approach['entry'])}" if approach["entry"] else ""
-        return f"IMPACT: {name} hits {body} on {when}, {speed}.{entry}"
-    text = f"{name} passes {give('distance', AU_KM, ',.0f')} km from the centre of {body} on {when}, {speed}."
-    if plane := approach["target_plane"]:
-        text += f" At infinity: {approach['v_infinity'] * AU_KM / DAY_S:.3f} km/s, "
-        text += f"ξ = {plane['xi'] * AU_KM:,.0f} km, ζ = {plane['zeta'] * AU_KM:,.0f} km"
-        axes = [_size(plane[key] * AU_KM) for key in ("sigma_major", "sigma_minor")]
-        text += f" (± {' × '.join(axes)} km)." if math.isfinite(plane["sigma_major"]) else "."
-    return text
-
-
-def print_json(document: object) -> None:
-    """Print strict JSON, in which what is not finite is null."""
-    print(json.dumps(json.loads(json.dumps(document), parse_constant=lambda _: None), indent=1))
+    doubtful = doubtful_fits(orbits)
+    records = []
+    failures = 0
+    with progress_bar("Searching") as progress:
+        for row, name in enumerate(map(str, orbits.name)):
+            begin = float(first or orbits.epoch[row])
+            end = float(last or begin + _DEFAULT_SPAN)
+            try:
+                events = approaches_of(orbits[row], begin, end, within)
+            except InputError as error:
+                failures += 1
+                if failures == len(orbits):
+                    raise InputError(f"{source}: {name}: {error}") from None
+                note(f"{source}: {name}: {error}")
+                continue
+            for event in events:
+                record = {"name": name} | event.record()
+                if orbits.status is not None and doubtful[row]:
+                    record["status"] = orbits.status[row]
+                records.append(record)
+            progress(row + 1, len(orbits))
+    return records
 
 
 def approaches(
@@ -93,52 +64,30 @@ def approaches(
     strict: Strict = False,
     column: Column = None,
 ) -> None:
-    """List close approaches to the planets and the Moon, and impacts; by default for ten years from the epoch.
+    """List close approaches to the planets and the Moon, and impacts.
+
+    By default the search covers ten years from the epoch.
 
     \b
     Example:
       jorbit approaches apophis.json --start 2029-01-01 --stop 2030-01-01
     """
-    from jorbit.dynamics.encounters import approaches_of
     from jorbit.sky.ephemerides import doubtful_fits
 
-    first, last = (
-        text and read_date(text, option, "tdb")
-        for text, option in ((start, "--start"), (stop, "--stop"))
-    )
-    table, found, failures = (
-        load_orbits(orbits, name, strict=strict, cloud=cloud, column=column),
-        [],
-        0,
-    )
-    doubtful = doubtful_fits(table)
-    with progress_bar("Searching") as progress:
-        for row, label in enumerate(map(str, table.name)):
-            begin = float(first or table.epoch[row])
-            try:
-                events = approaches_of(
-                    table[row], begin, float(last or begin + _DEFAULT_SPAN), within
-                )
-            except InputError as error:
-                if (failures := failures + 1) == len(table):
-                    raise InputError(f"{orbits}: {label}: {error}") from None
-                note(f"{orbits}: {label}: {error}")
-                continue
-            fit = (
-                {"status": table.status[row]} if table.status is not None and doubtful[row] else {}
-            )
-            found += [{"name": label} | event.record() | fit for event in events]
-            progress(row + 1, len(table))
+    first = read_date(start, "--start", "tdb") if start else None
+    last = read_date(stop, "--stop", "tdb") if stop else None
+    table = load_orbits(orbits, name, strict=strict, cloud=cloud, column=column)
+    records = _find_approaches(table, first, last, within, orbits)
     if as_json:
-        print_json(found)
+        print_json(records)
         return
-    for event in found:
-        doubt = f" Its fit has the status {event['status']!r}." if "status" in event else ""
-        say(describe_approach(event["name"], event) + doubt)
-    if not found:
-        doubt = (
-            " That is for the orbits as given, and not every fit has determined one."
-            if doubtful.any()
-            else ""
-        )
-        say(f"No approach within {within:g} au.{doubt}")
+    for record in records:
+        line = describe_approach(record["name"], record)
+        if "status" in record:
+            line += f" Its fit has the status {record['status']!r}."
+        say(line)
+    if not records:
+        line = f"No approach within {within:g} au."
+        if doubtful_fits(table).any():
+            line += " That is for the orbits as given, and not every fit has determined one."
+        say(line)

@@ -1,31 +1,38 @@
-"""`jorbit fit`."""
+"""`jorbit fit`: the orbits of the objects in some files.
+
+`fit` gathers its options into a `_Request`, fits, and shows the `_Outcome`. Each kind of input has
+one function from a request to an outcome, and `_fitter_for` chooses among them.
+"""
 
 import dataclasses
 import enum
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 import typer
 
 from jorbit.cli.options import (
+    Column,
     Coordinator,
     Distributed,
     DynamicsName,
     Errors,
+    Mu,
     NoAsteroids,
     Object,
     Processes,
     ProcessId,
+    Site,
     Start,
     Stop,
     Strict,
-    join_if_asked,
 )
-from jorbit.cli.reading import Column, Mu, Site, load_orbits, rows_named
+from jorbit.cli.preamble import Cluster, prepare
+from jorbit.cli.reading import load_orbits, rows_named
 from jorbit.cli.summary import say_counts, say_records, tell_impacts
 from jorbit.cli.terminal import note, progress_bar, say
 from jorbit.cli.times import read_date
@@ -37,8 +44,7 @@ from jorbit.runtime.cluster import my_part, my_share
 from jorbit.status import Status
 
 if TYPE_CHECKING:
-    from jorbit.catalogs.surveys import Summary
-    from jorbit.fitting.astrometry.result import AstrometryFit
+    from jorbit.catalogs.surveys import Destinations, Summary
 
 Table = TypeVar("Table", Observations, Positions)
 
@@ -50,83 +56,266 @@ class LawName(enum.StrEnum):
     WATER_ICE = "water-ice"
 
 
-def _chosen(
-    table: Table, name: str | None, start: str | None, stop: str | None, excluded: list[str] | None
-) -> Table:
-    """Return the rows that were asked for, of this process's share of the objects. With no share, the command ends."""
-    from jorbit.formats import exclude
+class _Selection(NamedTuple):
+    """The options that choose which rows are fitted."""
 
-    if excluded:
-        table = exclude(table, excluded)
-    if (name, start, stop) == (None, None, None) and jax.process_count() == 1 and len(table):
-        return table  # a survey's table is too large to copy for nothing
-    parts: list[Any] = [table, *filter(None, [getattr(table, "radar", None)])]
-    names = np.concatenate([part.name for part in parts])
-    scale: Literal["tdb", "utc"] = "tdb" if isinstance(table, Positions) else "utc"
-    times = np.concatenate([part.times if scale == "tdb" else part.jd_utc for part in parts])
-    if not len(times):
-        raise InputError(f"{table.source}: --exclude leaves nothing to fit.")
-    keep = np.zeros(len(times), bool)
-    keep[rows_named(names, name, Path(table.source))] = True
-    if start is not None:
-        keep &= times >= read_date(start, "--start", scale, clock=times)
-    if stop is not None:
-        keep &= times <= read_date(stop, "--stop", scale, clock=times)
-    if not keep.any():
-        raise InputError(
-            f"{table.source}: nothing lies between --start and --stop. The times are {times.min()} to {times.max()}."
-        )
-    codes = codes_of(names[keep])
+    name: str | None
+    start: str | None
+    stop: str | None
+    exclude: list[str] | None
+
+
+class _Request(NamedTuple):
+    """What was asked of `jorbit fit`. Most fields are the option of the same name."""
+
+    files: list[Path]
+    selection: _Selection
+    destinations: "Destinations"
+    column: list[str] | None
+    strict: bool
+    epoch: str | None
+    dynamics: DynamicsName | None
+    asteroids: bool
+    parabolic: bool
+    # For astrometry:
+    guess: Path | None
+    errors: Errors
+    nongravitational: str
+    law: LawName | None
+    site: str | None
+    # For positions:
+    mu: str | None
+    robust: bool
+    fit_mu: bool
+
+
+class _Outcome(NamedTuple):
+    """What is left to show once the fits are made and written."""
+
+    summary: "Summary"
+    advice: list[str]
+    """Sentences on what to try for the fits that went badly."""
+    angles: bool
+    """Whether the residuals are angles, and not lengths."""
+
+
+def _names_and_times(table: Observations | Positions) -> tuple[np.ndarray, np.ndarray]:
+    """Return the object and the time of each row. Radar's rows follow the optical ones."""
+    if isinstance(table, Positions):
+        return table.name, table.times
+    if not table.radar:
+        return table.name, table.jd_utc
+    names = np.concatenate([table.name, table.radar.name])
+    times = np.concatenate([table.jd_utc, table.radar.jd_utc])
+    return names, times
+
+
+def _in_my_share(names: np.ndarray) -> np.ndarray:
+    """Return which rows are of this process's objects. If it has none, the command ends."""
+    codes = codes_of(names)
     objects = np.unique(codes)
     mine = objects[my_share(len(objects))]
     if not len(mine):
         raise typer.Exit
-    keep[np.flatnonzero(keep)] = (codes >= mine[0]) & (codes <= mine[-1])
-    radar: dict[str, Any] = (
-        {"radar": parts[1][keep[len(table) :]] or None} if len(parts) > 1 else {}
-    )
-    return dataclasses.replace(table[keep[: len(table)]], **radar)
+    return (codes >= mine[0]) & (codes <= mine[-1])
 
 
-def _refuse(file: Path, kind: str, **options: object) -> None:
-    for option in filter(options.get, options):
-        raise InputError(f"{file}: --{option.replace('_', '-')} does not apply to {kind}.")
+def _select(table: Table, selection: _Selection) -> Table:
+    """Return the rows that were asked for, of this process's share of the objects."""
+    from jorbit.formats import exclude
+
+    if selection.exclude:
+        table = exclude(table, selection.exclude)
+    everything = (selection.name, selection.start, selection.stop) == (None, None, None)
+    if everything and jax.process_count() == 1 and len(table):
+        return table  # a survey's table is too large to copy for nothing
+    names, times = _names_and_times(table)
+    if not len(times):
+        raise InputError(f"{table.source}: --exclude leaves nothing to fit.")
+
+    keep = np.zeros(len(times), bool)
+    keep[rows_named(names, selection.name, Path(table.source))] = True
+    scale: Literal["tdb", "utc"] = "tdb" if isinstance(table, Positions) else "utc"
+    if selection.start is not None:
+        keep &= times >= read_date(selection.start, "--start", scale, clock=times)
+    if selection.stop is not None:
+        keep &= times <= read_date(selection.stop, "--stop", scale, clock=times)
+    if not keep.any():
+        raise InputError(
+            f"{table.source}: nothing lies between --start and --stop. "
+            f"The times are {times.min()} to {times.max()}."
+        )
+    keep[np.flatnonzero(keep)] = _in_my_share(names[keep])
+
+    if isinstance(table, Observations) and table.radar:
+        optical, radar = np.split(keep, [len(table)])
+        return dataclasses.replace(table[optical], radar=table.radar[radar] or None)
+    return table[keep]
 
 
-def _advice(fits: "Sequence[AstrometryFit]", **options: Any) -> list[str]:
+def _refuse_options(file: Path, kind: str, options: dict[str, object]) -> None:
+    """Raise if any of these options, which do not apply to this kind of input, was given."""
+    given = [flag for flag, value in options.items() if value]
+    if given:
+        raise InputError(f"{file}: {given[0]} does not apply to {kind}.")
+
+
+def _fit_astrometry(request: _Request) -> _Outcome:
+    """Fit optical and radar astrometry, and write the results."""
+    from jorbit import formats
+    from jorbit.catalogs.surveys import fit_survey
     from jorbit.fitting.astrometry.diagnosis import advice
 
-    return advice(fits, **options)
+    misplaced: dict[str, object] = {"--mu": request.mu is not None, "--fit-mu": request.fit_mu}
+    _refuse_options(request.files[0], "astrometry", misplaced)
+    observations = formats.read_observations(
+        request.files, strict=request.strict, report=note, columns=request.column, site=request.site
+    )
+    observations = _select(observations, request.selection)
+    planets = request.dynamics != DynamicsName.TWO_BODY
+    # The advice tries other fits, which must share these options.
+    options: dict[str, Any] = {
+        "asteroids": request.asteroids,
+        "error_model": request.errors.value if request.errors else "calibrated",
+        "parabolic": request.parabolic,
+        "epoch": None if request.epoch is None else read_date(request.epoch, "--epoch", "tdb"),
+    }
+    guess = None
+    if request.guess is not None:
+        guess = load_orbits(request.guess, None, strict=request.strict)
+    json_on_screen = request.destinations.printed and sys.stdout.isatty()
+    with progress_bar("Fitting", shown=not json_on_screen) as progress:
+        summary = fit_survey(
+            observations,
+            request.destinations,
+            dynamics="planets" if planets else "two-body",
+            nongravitational=request.nongravitational.upper().replace(",", " ").split(),
+            law=request.law.value if request.law and planets else None,
+            guess=guess,
+            strict=request.strict,
+            report=note,
+            progress=progress,
+            **options,
+        )
+    return _Outcome(summary, advice(summary.fits, **options), angles=True)
 
 
-def _draw(summary: "Summary", plot: Path) -> None:
+def _fit_positions(request: _Request) -> _Outcome:
+    """Fit a table of positions, and write the results."""
+    from jorbit import formats
+    from jorbit.catalogs.surveys import write_fits
+    from jorbit.fitting.positions.table_fit import fit_table
+
+    [file] = request.files
+    misplaced: dict[str, object] = {
+        "--nongravitational": request.nongravitational,
+        "--guess": request.guess,
+        "--errors": request.errors,
+        "--site": request.site,
+    }
+    _refuse_options(file, "positions", misplaced)
+    table = formats.read_positions(
+        file, strict=request.strict, report=note, columns=request.column, mu=request.mu
+    )
+    selected = _select(table, request.selection)
+    epoch = None
+    if request.epoch is not None:
+        epoch = read_date(request.epoch, "--epoch", "tdb", clock=table.times)
+    fits = fit_table(
+        selected,
+        dynamics=(request.dynamics or DynamicsName.TWO_BODY).value,
+        asteroids=request.asteroids,
+        epoch=epoch,
+        robust=request.robust,
+        parabolic=request.parabolic,
+        fit_mu=request.fit_mu,
+        report=note,
+    )
+    summary = write_fits(fits, request.destinations, report=note)
+    return _Outcome(summary, advice=[], angles=False)
+
+
+def _fitter_for(request: _Request) -> Callable[[_Request], _Outcome]:
+    """Return the function that fits this kind of input. Only astrometry comes in several files."""
+    from jorbit.formats import identify
+
+    if len(request.files) > 1:
+        return _fit_astrometry
+    if identify(request.files[0], columns=request.column) == "observations":
+        return _fit_astrometry
+    return _fit_positions
+
+
+def _require_an_orbit(outcome: _Outcome, file: Path) -> None:
+    """Raise, with the likeliest reason, if no object has an orbit."""
+    summary = outcome.summary
+    if summary.found:
+        return
+    if summary.fits:
+        status = Status(int(summary.fits[0].status))
+    else:
+        [(commonest, _)] = summary.counts.most_common(1)
+        status = Status[commonest.upper()]
+    reason = " ".join(outcome.advice) or status.message
+    raise InputError(f"{file}: no orbit was found. {reason}")
+
+
+def _show(outcome: _Outcome, destinations: "Destinations") -> None:
+    """Print the orbits or their counts, unless JSON was printed; then any impacts and advice."""
+    summary = outcome.summary
+    if destinations.printed:
+        tell_impacts(summary.impacts, note)
+    else:
+        if summary.records:
+            say_records(summary.records, angles=outcome.angles)
+        else:
+            say_counts(summary.counts)
+        if not summary.records and destinations.out is None:
+            note("The orbits were not kept. For a table with a row for each, add --out orbits.csv.")
+        tell_impacts(summary.impacts, say)
+    for sentence in outcome.advice:
+        note(sentence)
+
+
+def _cloud_of_example(summary: "Summary") -> Sequence[np.ndarray]:
+    """Return the states that fit as well as the example does: none, unless it is undetermined."""
+    example = summary.example
+    for record in summary.records:
+        if record["name"] == example.name and record.get("cloud") is not None:
+            return record["cloud"]
+    return example.cloud() if example.status == Status.UNDETERMINED else ()
+
+
+def _draw(outcome: _Outcome, plot: Path) -> None:
+    """Save a picture of the first fit that has an orbit."""
     from jorbit import plots
 
-    fit = summary.example
-    if fit is None:
+    example = outcome.summary.example
+    if example is None:
         note(
-            f"{plot}: nothing is drawn, since an earlier run made all the fits. Choose one with --object."
+            f"{plot}: nothing is drawn, since an earlier run made all the fits. "
+            "Choose one with --object."
         )
         return
-    if summary.counts.total() > 1:
-        note(f"{plot}: this shows {fit.name}. Choose another with --object.")
-    title = f"{fit.name} ({Status(int(fit.status)).name.lower().replace('_', ' ')})"
-    if hasattr(fit, "observations"):
-        cloud = next(
-            (record.get("cloud") for record in summary.records if record["name"] == fit.name), None
-        )
-        if cloud is None:
-            cloud = fit.cloud() if fit.status == Status.UNDETERMINED else ()
-        plots.save(plots.astrometry_figure(title, fit, cloud), plot)
+    if outcome.summary.counts.total() > 1:
+        note(f"{plot}: this shows {example.name}. Choose another with --object.")
+    status = Status(int(example.status)).name.lower().replace("_", " ")
+    title = f"{example.name} ({status})"
+    if outcome.angles:
+        figure = plots.astrometry_figure(title, example, _cloud_of_example(outcome.summary))
     else:
-        rows = fit.positions
-        labels = {
-            "solar": rows.origin == "sun",
-            "unit": rows.length_unit,
-            "clock": rows.time_unit,
-            "dated": rows.dated,
-        }
-        plots.save(plots.positions_figure(title, rows.times, rows.positions, fit, **labels), plot)
+        table = example.positions
+        figure = plots.positions_figure(
+            title,
+            table.times,
+            table.positions,
+            example,
+            solar=table.origin == "sun",
+            unit=table.length_unit,
+            clock=table.time_unit,
+            dated=table.dated,
+        )
+    plots.save(figure, plot)
 
 
 def fit(
@@ -208,107 +397,51 @@ def fit(
     processes: Processes = None,
     process_id: ProcessId = None,
 ) -> None:
-    """Find the orbit of each object in some files. No guess is needed. The same command resumes a long run.
+    """Find the orbit of each object in some files. No guess is needed.
+
+    The same command resumes a long run.
 
     \b
     Example:
-      jorbit fit demo/simulated-asteroid.obs --out orbit.json --plot fit.png --residuals residuals.csv
+      jorbit fit demo/simulated-asteroid.obs --out orbit.json --plot fit.png --residuals res.csv
     """
-    from jorbit import formats
-    from jorbit.catalogs.surveys import Destinations, fit_survey, write_fits
-    from jorbit.formats.writers import require_writable, table_format
+    from jorbit.catalogs.surveys import Destinations
 
-    outputs = [path for path in (out, residuals, plot) if path is not None]
-    if len(set(map(Path.resolve, outputs))) < len(outputs):
+    outputs = [path.resolve() for path in (out, residuals, plot) if path is not None]
+    if len(set(outputs)) < len(outputs):
         raise InputError("--out, --residuals and --plot need different files.")
-    for path in outputs:
-        for file in files:
-            require_writable(path, sparing=file)
-    table_format(residuals)
-    join_if_asked(distributed, coordinator, processes, process_id)
-    out, plot, residuals = my_part(out), plot and my_part(plot), residuals and my_part(residuals)
-    if plot is not None:
-        from jorbit import plots
+    cluster = Cluster(distributed, coordinator, processes, process_id)
+    prepare(files, table=residuals, plot=plot, other=out, cluster=cluster)
+    destinations = Destinations(
+        out=my_part(out),
+        residuals=my_part(residuals) if residuals else None,
+        printed=as_json,
+    )
+    picture = my_part(plot) if plot else None
+    request = _Request(
+        files=files,
+        selection=_Selection(name, start, stop, exclude),
+        destinations=destinations,
+        column=column,
+        strict=strict,
+        epoch=epoch,
+        dynamics=dynamics,
+        asteroids=not no_asteroids,
+        parabolic=parabolic,
+        guess=guess,
+        errors=errors,
+        nongravitational=nongravitational,
+        law=law,
+        site=site,
+        mu=mu,
+        robust=robust,
+        fit_mu=fit_mu,
+    )
 
-        plots.require_picture(plot)
-
-    first = files[0]
-    destinations = Destinations(out, residuals, printed=as_json)
-    angles = len(files) > 1 or formats.identify(first, columns=column) == "observations"
-    advice = []
-    if angles:
-        _refuse(first, "astrometry", mu=mu is not None, fit_mu=fit_mu)
-        observations = formats.read_observations(
-            files, strict=strict, report=note, columns=column, site=site
-        )
-        observations = _chosen(observations, name, start, stop, exclude)
-        planets, free = (
-            dynamics != DynamicsName.TWO_BODY,
-            nongravitational.upper().replace(",", " ").split(),
-        )
-        options: dict[str, Any] = {
-            "asteroids": not no_asteroids,
-            "error_model": errors.value if errors else "calibrated",
-            "parabolic": parabolic,
-            "epoch": None if epoch is None else read_date(epoch, "--epoch", "tdb"),
-        }
-        known = None if guess is None else load_orbits(guess, None, strict=strict)
-        with progress_bar("Fitting", shown=not (as_json and sys.stdout.isatty())) as progress:
-            summary = fit_survey(
-                observations,
-                destinations,
-                dynamics="planets" if planets else "two-body",
-                nongravitational=free,
-                law=law.value if law and planets else None,
-                guess=known,
-                strict=strict,
-                report=note,
-                progress=progress,
-                **options,
-            )
-        advice = _advice(summary.fits, **options)
-    else:
-        from jorbit.fitting.positions.table_fit import fit_table
-
-        _refuse(
-            first,
-            "positions",
-            nongravitational=nongravitational,
-            guess=guess,
-            errors=errors,
-            site=site,
-        )
-        table = formats.read_positions(first, strict=strict, report=note, columns=column, mu=mu)
-        fits = fit_table(
-            _chosen(table, name, start, stop, exclude),
-            dynamics=(dynamics or DynamicsName.TWO_BODY).value,
-            asteroids=not no_asteroids,
-            epoch=None if epoch is None else read_date(epoch, "--epoch", "tdb", clock=table.times),
-            robust=robust,
-            parabolic=parabolic,
-            fit_mu=fit_mu,
-            report=note,
-        )
-        summary = write_fits(fits, destinations, report=note)
-
-    if not summary.found:
-        status = (
-            int(summary.fits[0].status)
-            if summary.fits
-            else Status[summary.counts.most_common()[0][0].upper()]
-        )
-        raise InputError(
-            f"{first}: no orbit was found. {' '.join(advice) or Status(status).message}"
-        )
-    if summary.records and not as_json:
-        say_records(summary.records, angles=angles)
-    elif not as_json:
-        say_counts(summary.counts)
-        if out is None:
-            note("The orbits were not kept. For a table with a row for each, add --out orbits.csv.")
-    tell_impacts(summary.impacts, note if as_json else say)
-    for sentence in advice:
-        note(sentence)
-    with summary.failures as failures, failures.deferred():
-        if plot is not None:
-            _draw(summary, plot)
+    outcome = _fitter_for(request)(request)
+    _require_an_orbit(outcome, files[0])
+    _show(outcome, destinations)
+    # An output that could not be written is an error only once all the others have been.
+    with outcome.summary.failures as failures, failures.deferred():
+        if picture is not None:
+            _draw(outcome, picture)

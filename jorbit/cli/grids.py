@@ -1,4 +1,4 @@
-"""`jorbit propagate` and `jorbit ephemeris`."""
+"""`jorbit propagate` and `jorbit ephemeris`: a table of every orbit at every date."""
 
 import enum
 import math
@@ -7,65 +7,46 @@ from pathlib import Path
 from typing import Annotated
 
 import jax
+import numpy as np
 import typer
 
 from jorbit.catalogs.chunks import DEFAULT_MEMORY_MB
 from jorbit.cli.options import (
+    SITE_HELP,
+    At,
+    Cloud,
+    Column,
     Coordinator,
     Distributed,
     DynamicsName,
+    DynamicsOption,
+    Memory,
+    Mu,
     NoAsteroids,
     Object,
     OrbitsArgument,
+    Out,
     Processes,
     ProcessId,
     Start,
+    Step,
     Stop,
     Strict,
-    join_if_asked,
 )
-from jorbit.cli.reading import Column, Mu, load_orbits
+from jorbit.cli.preamble import Cluster, prepare
+from jorbit.cli.reading import load_orbits
 from jorbit.cli.sky_tables import ROWS_ON_SCREEN_MB, ephemeris_printer
 from jorbit.cli.terminal import note, progress_bar
-from jorbit.cli.times import read_date, read_times
+from jorbit.cli.times import are_julian_dates, read_date, read_times
 from jorbit.errors import InputError
 from jorbit.records.columns import day_of
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.cluster import my_part, my_share
 from jorbit.sky.ephemerides import doubtful_fits
-from jorbit.sky.observers import Site, as_site
+from jorbit.sky.observers import as_site
 
 # More orbits than this would only take longer to draw the same picture.
 _PLOTTED = {"two-body": 200_000, "planets": 5_000}
-
-At = Annotated[
-    list[str] | None,
-    typer.Option(metavar="DATE", help="A date: ISO, Julian, now or today. May repeat."),
-]
-Step = Annotated[
-    str | None,
-    typer.Option(metavar="INTERVAL", help="From --start to --stop: in days, or like 1h or 10min."),
-]
-Out = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="A .csv or .parquet file; by default standard output."),
-]
-DynamicsOption = Annotated[
-    DynamicsName | None,
-    typer.Option(
-        help="By default what the orbit file records, or else two-body except near a planet."
-    ),
-]
-Memory = Annotated[
-    float, typer.Option(metavar="MB", help="The cap on memory for the results in flight.")
-]
-Cloud = Annotated[
-    bool,
-    typer.Option(
-        "--cloud", help="Replace each undetermined orbit by its cloud of orbits that fit."
-    ),
-]
-SITE_HELP = "An MPC code (500 is the Earth's centre), or LAT,LON,HEIGHT in degrees north and east, and metres."
 
 # The Sun's altitude at the end of nautical twilight, in degrees.
 _DARK = -12.0
@@ -78,21 +59,6 @@ class LineFormat(enum.StrEnum):
     COMETELS = "cometels"
 
 
-def require_output(source: Path, out: Path | None, *, table: bool = True) -> None:
-    """Refuse, before any work, a result that could not be written."""
-    from jorbit.formats.writers import require_writable, table_format
-
-    if table:
-        table_format(out)
-    if out is not None:
-        require_writable(out, sparing=source)
-
-
-def read_site(text: str) -> Site:
-    """Return the site that --site names."""
-    return as_site(text)
-
-
 def _plot_population(
     orbits: Orbits,
     time: float,
@@ -101,37 +67,66 @@ def _plot_population(
     source: Path,
     path: Path,
 ) -> None:
+    """Save a picture of the orbits at one time, or of an even sample of them if they are many."""
     from jorbit import plots
     from jorbit.catalogs.grids import orbits_at
     from jorbit.dynamics.heliocentric import choose_dynamics
 
-    chosen = choose_dynamics(dynamics, orbits)
-    some = orbits[:: -(-len(orbits) // _PLOTTED[chosen])]
+    stride = math.ceil(len(orbits) / _PLOTTED[choose_dynamics(dynamics, orbits)])
     try:
-        there = orbits_at(some, time, dynamics=dynamics, asteroids=asteroids, report=lambda _: None)
-    except (
-        InputError
-    ):  # the table has been written from the same input, so nothing else can be wrong
+        moved = orbits_at(
+            orbits[::stride], time, dynamics=dynamics, asteroids=asteroids, report=lambda _: None
+        )
+    except InputError:
+        # The table has been written from the same input, so nothing else can be wrong.
         raise InputError(
             f"{path}: no orbit reaches the last date, so there is nothing to draw."
         ) from None
     when = day_of(time) if orbits.dated else f"t = {time:g}"
-    title = f"{source.name}: {len(there):,} of {len(orbits):,} orbits at {when}"
-    labels = {"unit": there.length_unit, "date": time if orbits.dated else None}
-    plots.save(
-        plots.population_figure(
-            title, there.state, there.mu, solar=there.origin == "sun", **labels
-        ),
-        path,
-    )  # type: ignore[arg-type]
+    figure = plots.population_figure(
+        f"{source.name}: {len(moved):,} of {len(orbits):,} orbits at {when}",
+        moved.state,
+        moved.mu,
+        solar=moved.origin == "sun",
+        unit=moved.length_unit,
+        date=time if orbits.dated else None,
+    )
+    plots.save(figure, path)
 
 
-def _write_lines(orbits: Orbits, form: LineFormat, out: Path | None) -> None:
+def _write_mpc_lines(
+    orbits: Orbits,
+    at: list[str] | None,
+    form: LineFormat,
+    out: Path | None,
+    dynamics: DynamicsName | None,
+    asteroids: bool,
+) -> None:
+    """Write this process's share of the orbits as the MPC's lines, at the date of --at if any."""
+    from jorbit.catalogs.grids import orbits_at
     from jorbit.formats.orbits.catalog_writers import write_comet_els, write_mpcorb
 
-    (write_mpcorb if form == LineFormat.MPCORB else write_comet_els)(
-        my_part(out) or "/dev/stdout", orbits
-    )
+    orbits = orbits[my_share(len(orbits))]
+    if at:
+        epoch = read_date(at[0], "--at", "tdb")
+        orbits = orbits_at(orbits, epoch, dynamics=dynamics, asteroids=asteroids, report=note)
+    if doubtful_fits(orbits).any():
+        note(
+            f"--format {form} has no place for a fit's status, "
+            "so the lines look like those of good orbits."
+        )
+    write = write_mpcorb if form == LineFormat.MPCORB else write_comet_els
+    write(my_part(out) or "/dev/stdout", orbits)
+
+
+def _times_on_clock_of(
+    orbits: Orbits, at: list[str] | None, start: str | None, stop: str | None, step: str | None
+) -> np.ndarray:
+    """Return the times that were asked for: TDB Julian dates, or on the orbits' own clock."""
+    if orbits.dated and are_julian_dates(orbits.epoch):
+        return read_times(at, start, stop, step, "tdb")
+    unit = None if orbits.dated else orbits.time_unit
+    return read_times(at, start, stop, step, None, unit)
 
 
 def propagate(
@@ -145,7 +140,8 @@ def propagate(
         LineFormat | None,
         typer.Option(
             "--format",
-            help="Write the MPC's lines for planetarium programs: at one date, or else as they are.",
+            help="Write the MPC's lines for planetarium programs: "
+            "at one date, or else as they are.",
         ),
     ] = None,
     dynamics: DynamicsOption = None,
@@ -167,48 +163,38 @@ def propagate(
     processes: Processes = None,
     process_id: ProcessId = None,
 ) -> None:
-    """Write the state of every orbit at every date (TDB). The same command resumes an interrupted run.
+    """Write the state of every orbit at every date (TDB).
+
+    The same command resumes an interrupted run.
 
     \b
-    Example: jorbit propagate orbit.json --start 2026-01-01 --stop 2027-01-01 --step 10 --out states.csv
+    Example:
+      jorbit propagate orbit.json --start 2026-01-01 --stop 2027-01-01 --step 10 --out states.csv
     """
-    from jorbit.catalogs.grids import orbits_at, propagate_catalog
+    from jorbit.catalogs.grids import propagate_catalog
     from jorbit.formats.writers import Failures
 
-    require_output(orbits, out, table=form is None)
-    if form is not None and (
-        moid or plot or len(at or ()) > 1 or (start, stop, step) != (None, None, None)
-    ):
+    several_dates = len(at or ()) > 1 or (start, stop, step) != (None, None, None)
+    if form is not None and (moid or plot or several_dates):
         raise InputError(
-            f"--format {form} holds each orbit once. Give one --at or none, and no --moid or --plot."
+            f"--format {form} holds each orbit once. "
+            "Give one --at or none, and no --moid or --plot."
         )
-    join_if_asked(distributed, coordinator, processes, process_id)
-    if plot is not None:
-        from jorbit.plots import require_picture
-
-        require_picture(plot)
+    cluster = Cluster(distributed, coordinator, processes, process_id)
+    if form is None:
+        prepare([orbits], table=out, plot=plot, cluster=cluster)
+    else:
+        prepare([orbits], other=out, cluster=cluster)
     table = load_orbits(orbits, name, strict=strict, cloud=cloud, column=column, mu=mu)
-    dated = table.dated and abs(table.epoch).max() > 1e6
     if form is not None:
-        table = table[my_share(len(table))]
-        if at:
-            epoch = read_date(at[0], "--at", "tdb")
-            table = orbits_at(
-                table, epoch, dynamics=dynamics, asteroids=not no_asteroids, report=note
-            )
-        if doubtful_fits(table).any():
-            note(
-                f"--format {form} has no place for a fit's status, so the lines look like those of good orbits."
-            )
-        _write_lines(table, form, out)
+        _write_mpc_lines(table, at, form, out, dynamics, asteroids=not no_asteroids)
         return
-    unit = None if table.dated else table.time_unit
-    times = read_times(at, start, stop, step, "tdb" if dated else None, "day" if dated else unit)
+
+    times = _times_on_clock_of(table, at, start, stop, step)
+    on_screen = out is None and sys.stdout.isatty()
+    # The picture is still drawn if the table cannot be written.
     failures = Failures()
-    with (
-        failures.deferred(),
-        progress_bar("Propagating", shown=out is not None or not sys.stdout.isatty()) as progress,
-    ):
+    with failures.deferred(), progress_bar("Propagating", shown=not on_screen) as progress:
         propagate_catalog(
             table,
             times,
@@ -225,12 +211,11 @@ def propagate(
             _plot_population(table, times[-1], dynamics, not no_asteroids, orbits, plot)
 
 
-def _limit(degrees: float | None, asked: bool, usual: float) -> float | None:
-    return (
-        math.radians(usual if degrees is None else degrees)
-        if asked or degrees is not None
-        else None
-    )
+def _altitude_limit(degrees: float | None, flag: bool, *, usual: float) -> float | None:
+    """Return a limit in radians: the one given, or else the usual one if its flag is set."""
+    if degrees is not None:
+        return math.radians(degrees)
+    return math.radians(usual) if flag else None
 
 
 def ephemeris(
@@ -266,16 +251,19 @@ def ephemeris(
     processes: Processes = None,
     process_id: ProcessId = None,
 ) -> None:
-    """Show where every orbit appears from a site at every date (UTC). A pipe or a file gets every column and digit.
+    """Show where every orbit appears from a site at every date (UTC).
+
+    A pipe or a file gets every column and digit.
 
     \b
-    Example: jorbit ephemeris orbit.json --site G96 --start today --stop tomorrow --step 1h --up --dark
+    Example:
+      jorbit ephemeris orbit.json --site G96 --start today --stop tomorrow --step 1h --up --dark
     """
     from jorbit.catalogs.grids import write_ephemeris
 
-    require_output(orbits, out)
-    join_if_asked(distributed, coordinator, processes, process_id)
-    times, place = read_times(at, start, stop, step, "utc"), read_site(site)
+    prepare([orbits], table=out, cluster=Cluster(distributed, coordinator, processes, process_id))
+    times = read_times(at, start, stop, step, "utc")
+    place = as_site(site)
     table = load_orbits(orbits, name, strict=strict, cloud=cloud, column=column, mu=mu)
     on_screen = out is None and sys.stdout.isatty()
     with progress_bar("Computing", shown=not on_screen) as progress:
@@ -286,8 +274,8 @@ def ephemeris(
             ephemeris_printer(site, one_object=len(table) == 1) if on_screen else out,
             dynamics=dynamics,
             asteroids=not no_asteroids,
-            min_altitude=_limit(min_altitude, up, 0),
-            max_sun_altitude=_limit(max_sun_altitude, dark, _DARK),
+            min_altitude=_altitude_limit(min_altitude, up, usual=0),
+            max_sun_altitude=_altitude_limit(max_sun_altitude, dark, usual=_DARK),
             memory_mb=min(memory, ROWS_ON_SCREEN_MB) if on_screen else memory,
             report=note,
             progress=progress,

@@ -1,11 +1,11 @@
-"""`jorbit inspect`."""
+"""`jorbit inspect`: how a file is understood."""
 
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from jorbit.cli.reading import Column, Mu, Site
+from jorbit.cli.options import Column, Mu, Site
 from jorbit.cli.terminal import say
 from jorbit.errors import InputError
 

@@ -1,12 +1,10 @@
-"""Arguments that several commands share."""
+"""The arguments and options that several commands share, as types for their parameters."""
 
 import enum
 from pathlib import Path
 from typing import Annotated
 
 import typer
-
-from jorbit.runtime.cluster import join_cluster
 
 
 class DynamicsName(enum.StrEnum):
@@ -26,7 +24,8 @@ class ErrorModelName(enum.StrEnum):
 Errors = Annotated[
     ErrorModelName | None,
     typer.Option(
-        help="For astrometry: calibrated errors, the default, or the file's sigmas as independent errors."
+        help="For astrometry: calibrated errors, the default, "
+        "or the file's sigmas as independent errors."
     ),
 ]
 NoAsteroids = Annotated[
@@ -60,9 +59,60 @@ ProcessId = Annotated[
 ]
 
 
-def join_if_asked(
-    distributed: bool, coordinator: str | None, processes: int | None, process_id: int | None
-) -> None:
-    """Join the other processes of a job, if any option names one."""
-    if distributed or (coordinator, processes, process_id) != (None, None, None):
-        join_cluster(coordinator, processes, process_id)
+Column = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--column",
+        metavar="HEADING=MEANING",
+        help="Read a column as another, like t=mjd_tai, 3=ra_deg or id=ignore. May repeat.",
+    ),
+]
+Mu = Annotated[
+    str | None,
+    typer.Option(
+        "--mu",
+        metavar="MU",
+        help="A table's centre: a body such as earth, or its GM in the table's units.",
+    ),
+]
+Site = Annotated[
+    str | None,
+    typer.Option(
+        "--site",
+        metavar="SITE",
+        help="For astrometry that names no site: an MPC code, or LAT,LON,HEIGHT.",
+    ),
+]
+
+
+At = Annotated[
+    list[str] | None,
+    typer.Option(metavar="DATE", help="A date: ISO, Julian, now or today. May repeat."),
+]
+Step = Annotated[
+    str | None,
+    typer.Option(metavar="INTERVAL", help="From --start to --stop: in days, or like 1h or 10min."),
+]
+Out = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="A .csv or .parquet file; by default standard output."),
+]
+DynamicsOption = Annotated[
+    DynamicsName | None,
+    typer.Option(
+        help="By default what the orbit file records, or else two-body except near a planet."
+    ),
+]
+Memory = Annotated[
+    float, typer.Option(metavar="MB", help="The cap on memory for the results in flight.")
+]
+Cloud = Annotated[
+    bool,
+    typer.Option(
+        "--cloud", help="Replace each undetermined orbit by its cloud of orbits that fit."
+    ),
+]
+SITE_HELP = (
+    "An MPC code (500 is the Earth's centre), "
+    "or LAT,LON,HEIGHT in degrees north and east, and metres."
+)

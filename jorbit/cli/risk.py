@@ -1,16 +1,47 @@
-"""`jorbit risk`."""
+"""`jorbit risk`: the ways in which an object can hit the Earth or the Moon."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jorbit.cli.approaches import describe_entry, print_json
-from jorbit.cli.options import Errors, Object, Strict
-from jorbit.cli.reading import Column, Site, load_orbits, rows_named
-from jorbit.cli.terminal import note, progress_bar, say
+from jorbit.cli.options import Column, Errors, Object, Site, Strict
+from jorbit.cli.preamble import prepare
+from jorbit.cli.reading import load_orbits, rows_named
+from jorbit.cli.summary import describe_entry
+from jorbit.cli.terminal import note, print_json, progress_bar, say
 from jorbit.cli.times import read_date
 from jorbit.errors import InputError
+
+if TYPE_CHECKING:
+    from jorbit.risk.result import Assessment
+
+
+def _show(assessment: "Assessment", file: Path, as_json: bool) -> None:
+    """Print one object's summary. Beside JSON, give only its notes."""
+    if assessment.refusal:
+        note(f"{file}: {assessment}")
+    elif as_json:
+        for remark in assessment.notes:
+            note(f"{assessment.name}: {remark}")
+    else:
+        for line in str(assessment).split("\n"):
+            say(line)
+        for impact in assessment.risks:
+            if impact.entry:
+                say(f"  {describe_entry(impact.entry._asdict())}")
+
+
+def _draw_likeliest(assessments: Sequence["Assessment"], plot: Path) -> None:
+    """Save the target plane of the object that is likeliest to hit."""
+    from jorbit import plots
+
+    assessed = [one for one in assessments if not one.refusal]
+    likeliest = max(assessed, key=lambda one: one.probability)
+    if len(assessed) > 1:
+        note(f"{plot}: this shows {likeliest.name}. Choose another with --object.")
+    plots.save(plots.target_plane_figure(likeliest), plot)
 
 
 def risk(
@@ -47,7 +78,9 @@ def risk(
     column: Column = None,
     site: Site = None,
 ) -> None:
-    """Find every way to hit the Earth or the Moon before a date, with its probability. It is no official assessment.
+    """Find every way to hit the Earth or the Moon before a date, with its probability.
+
+    It is no official assessment.
 
     \b
     Example:
@@ -58,11 +91,9 @@ def risk(
     from jorbit.risk.assessment import Source, impact_risk
     from jorbit.risk.result import DISCLAIMER
 
-    require_covered(last := read_date(stop, "--stop", "tdb"))
-    if plot is not None:
-        from jorbit import plots
-
-        plots.require_picture(plot)
+    last = read_date(stop, "--stop", "tdb")
+    require_covered(last)
+    prepare([file], plot=plot)
     source: Source
     if formats.identify(file, columns=column) == "observations":
         source = formats.read_observations(
@@ -70,9 +101,8 @@ def risk(
         )
         source = source[rows_named(source.name, name, file)]
     elif errors or site:
-        raise InputError(
-            f"{file}: {'--errors' if errors else '--site'} applies to astrometry, and this file has none."
-        )
+        flag = "--errors" if errors else "--site"
+        raise InputError(f"{file}: {flag} applies to astrometry, and this file has none.")
     else:
         source = load_orbits(file, name, strict=strict, column=column)
     with progress_bar("Searching") as progress:
@@ -83,41 +113,23 @@ def risk(
                 seed=seed,
                 precision=precision,
                 completeness=completeness,
-                error_model=errors and str(errors),
+                error_model=errors.value if errors else None,
                 report=note,
                 progress=progress,
             )
         except InputError as error:
-            raise InputError(
-                str(error) if str(error).startswith(str(file)) else f"{file}: {error}"
-            ) from None
+            if str(error).startswith(str(file)):
+                raise
+            raise InputError(f"{file}: {error}") from None
 
-    for one in found:
-        if one.refusal:
-            note(f"{file}: {one}")
-        elif as_json:
-            for remark in one.notes:
-                note(f"{one.name}: {remark}")
-        else:
-            entries = [
-                f"  {describe_entry(risk.entry._asdict())}" for risk in one.risks if risk.entry
-            ]
-            for line in *str(one).split("\n"), *entries:
-                say(line)
+    for assessment in found:
+        _show(assessment, file, as_json)
     if as_json:
-        risks = [risk.record() for one in found for risk in one.risks]
-        print_json(
-            {
-                "risks": risks,
-                "objects": [one.record() for one in found],
-                "stop": last,
-                "notice": DISCLAIMER,
-            }
-        )
-    (note if as_json else say)(DISCLAIMER)
+        risks = [impact.record() for one in found for impact in one.risks]
+        objects = [one.record() for one in found]
+        print_json({"risks": risks, "objects": objects, "stop": last, "notice": DISCLAIMER})
+        note(DISCLAIMER)
+    else:
+        say(DISCLAIMER)
     if plot is not None:
-        assessed = [one for one in found if not one.refusal]
-        shown = max(assessed, key=lambda one: one.probability)
-        if len(assessed) > 1:
-            note(f"{plot}: this shows {shown.name}. Choose another with --object.")
-        plots.save(plots.target_plane_figure(shown), plot)
+        _draw_likeliest(found, plot)

@@ -1,4 +1,4 @@
-"""`jorbit search`."""
+"""`jorbit search`: the objects of a catalogue that lie in some fields."""
 
 import math
 import sys
@@ -9,28 +9,36 @@ import numpy as np
 import typer
 
 from jorbit.catalogs.chunks import DEFAULT_MEMORY_MB
-from jorbit.cli.grids import SITE_HELP, At, Cloud, Memory, Out, read_site, require_output
 from jorbit.cli.options import (
+    SITE_HELP,
+    At,
+    Cloud,
+    Column,
     Coordinator,
     Distributed,
     DynamicsName,
+    Memory,
+    Mu,
     NoAsteroids,
     Object,
     OrbitsArgument,
+    Out,
     Processes,
     ProcessId,
     Strict,
-    join_if_asked,
 )
-from jorbit.cli.reading import Column, Mu, load_orbits
+from jorbit.cli.preamble import Cluster, prepare
+from jorbit.cli.reading import load_orbits
 from jorbit.cli.sky_tables import Piece, say_matches
 from jorbit.cli.terminal import note, progress_bar
 from jorbit.cli.times import read_date
 from jorbit.errors import InputError
 from jorbit.records.fields import DEFAULT_RADIUS, Fields
+from jorbit.sky.observers import as_site
 
 
 def _from_file(path: Path, site: str | None, columns: list[str] | None, strict: bool) -> Fields:
+    """Read the file of --fields. Its messages name --field-column in place of --column."""
     from jorbit.formats.field_tables import read_fields
 
     def worded(message: object) -> str:
@@ -45,6 +53,7 @@ def _from_file(path: Path, site: str | None, columns: list[str] | None, strict: 
 
 
 def _from_options(site: str, at: list[str], ra: str, dec: str) -> Fields:
+    """Return one field, with the same centre, for each date of --at."""
     from jorbit.formats.field_tables import read_fields
 
     columns = {
@@ -52,7 +61,7 @@ def _from_options(site: str, at: list[str], ra: str, dec: str) -> Fields:
         "ra": [ra] * len(at),
         "dec": [dec] * len(at),
     }
-    read_site(site)  # so that an error below is one of the angles
+    as_site(site)  # refuses a bad site, so that any error below is about the angles
     try:
         return read_fields(columns, strict=True, report=note, site=site)
     except InputError:
@@ -107,25 +116,26 @@ def search(
     processes: Processes = None,
     process_id: ProcessId = None,
 ) -> None:
-    """List the objects of a catalogue that lie in some fields, or near some observations. Dates are UTC.
+    """List the objects of a catalogue that lie in some fields, or near some observations.
+
+    Dates are UTC.
 
     \b
-    Example: jorbit search MPCORB.DAT --site G96 --at 2026-06-01T06:00 --ra 250.1 --dec -20.5 --radius 1
+    Example:
+      jorbit search MPCORB.DAT --site G96 --at 2026-06-01T06:00 --ra 250.1 --dec -20.5 --radius 1
     """
     from jorbit.catalogs.search import usable_fields, write_search
 
-    for source in filter(None, (orbits, fields)):
-        require_output(source, out)
-    join_if_asked(distributed, coordinator, processes, process_id)
+    cluster = Cluster(distributed, coordinator, processes, process_id)
+    prepare([orbits, fields], table=out, cluster=cluster)
     if fields is not None and not (at or ra or dec):
         given = _from_file(fields, site, field_column, strict)
     elif fields is None and site and at and ra and dec:
         given = _from_options(site, at, ra, dec)
     else:
         raise InputError("Give either --fields FILE, or all of --site, --at, --ra and --dec.")
-    usable = usable_fields(
-        given, None, None if radius is None else math.radians(radius), strict, note
-    )
+    radians = None if radius is None else math.radians(radius)
+    usable = usable_fields(given, site=None, radius=radians, strict=strict, report=note)
     table = load_orbits(orbits, name, strict=strict, cloud=cloud, column=column, mu=mu)
 
     pieces: list[Piece] = []

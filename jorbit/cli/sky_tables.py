@@ -9,44 +9,52 @@ import pyarrow as pa
 from jorbit.cli.terminal import say, say_table
 from jorbit.constants import DAY_S
 
-# A cap on memory that makes a chunk a few thousand rows, so that the first of them appear at once.
+# A cap on memory that makes a chunk a few thousand rows, so that the first appear at once.
 ROWS_ON_SCREEN_MB = 5.0
+_MOST_DECIMALS = 8
 
 Piece = Mapping[str, np.ndarray | pa.Array]
 
 
 def sexagesimal(value: float, decimals: int, *, signed: bool) -> str:
-    """Return degrees with their sign, or else hours from 0 to 24, as three fields. Rounding carries upward."""
+    """Return signed degrees, or else hours from 0 to 24, as three fields. Rounding carries."""
     seconds, fraction = divmod(round(abs(value) * 3600 * 10**decimals), 10**decimals)
-    whole = (
-        f"{'-' if value < 0 else '+'}{seconds // 3600:02}"
-        if signed
-        else f"{seconds // 3600 % 24:02}"
-    )
-    return f"{whole} {seconds // 60 % 60:02} {seconds % 60:02}.{fraction:0{decimals}}"
+    minutes, seconds = divmod(seconds, 60)
+    whole, minutes = divmod(minutes, 60)
+    sign = "-" if value < 0 else "+"
+    first = f"{sign}{whole:02}" if signed else f"{whole % 24:02}"
+    return f"{first} {minutes:02} {seconds:02}.{fraction:0{decimals}}"
 
 
 def _dates(jd_utc: np.ndarray) -> list[str]:
+    """Return dates to the minute, second or millisecond: the coarsest that suits them all."""
     from jorbit.dates import format_date
 
-    # A Julian date resolves 40 µs, so whole seconds come out whole. Others are rounded by cutting a later time.
+    def written(jd: float, like: str) -> str:
+        text = format_date(jd, "utc").replace("T", " ")
+        return f"{text}.000"[: len(like)]
+
     times, index = np.unique(jd_utc, return_inverse=True)
-    later = 0.5 / DAY_S if np.diff(times).min(initial=1) > 0.99 / DAY_S else 0
-    texts = [format_date(jd + later, "utc").replace("T", " ") for jd in times]
-    texts = [text[:19] if later else f"{text}.000"[:23] for text in texts]
-    cut = 16 if later and all(text.endswith(":00") for text in texts) else None
-    return [texts[row][:cut] for row in index]
+    # A Julian date resolves 40 µs, so times a second apart can differ by a little less.
+    if np.diff(times).min(initial=1) > 0.99 / DAY_S:
+        # Cutting short a time that is half a second later rounds it.
+        texts = [written(jd + 0.5 / DAY_S, like="2000-01-01 00:00:00") for jd in times]
+        if all(text.endswith(":00") for text in texts):
+            texts = [text.removesuffix(":00") for text in texts]
+    else:
+        texts = [written(jd, like="2000-01-01 00:00:00.000") for jd in times]
+    return [texts[row] for row in index]
 
 
 def _numbers(values: np.ndarray, form: str) -> list[str]:
+    """Return numbers in one format, with a blank for each that is unknown."""
     return [format(value, form) if math.isfinite(value) else "" for value in values.tolist()]
 
 
 def _figures(values: np.ndarray, figures: int) -> list[str]:
     """Return at least so many significant figures, with no exponent."""
-    decimals = np.clip(
-        figures - 1 - np.floor(np.log10(np.where(values > 0, values, 1))), 0, 8
-    ).astype(int)
+    exponents = np.floor(np.log10(np.where(values > 0, values, 1)))
+    decimals = np.clip(figures - 1 - exponents, 0, _MOST_DECIMALS).astype(int)
     return [
         f"{value:.{count}f}" if math.isfinite(value) else ""
         for value, count in zip(values, decimals, strict=True)
@@ -54,7 +62,9 @@ def _figures(values: np.ndarray, figures: int) -> list[str]:
 
 
 def _common(columns: Mapping[str, np.ndarray]) -> dict[str, list[str]]:
-    east, north = columns["ra_rate_arcsec_per_hour"], columns["dec_rate_arcsec_per_hour"]
+    """Return the columns that an ephemeris and a search both show, under their headings."""
+    east = columns["ra_rate_arcsec_per_hour"]
+    north = columns["dec_rate_arcsec_per_hour"]
     return {
         "Date (UTC)": _dates(columns["jd_utc"]),
         "RA (J2000)": [sexagesimal(ra / 15, 2, signed=False) for ra in columns["ra_deg"].tolist()],
@@ -95,7 +105,8 @@ def ephemeris_printer(site: str, *, one_object: bool) -> Callable[[Piece], None]
 
     def show(piece: Piece) -> None:
         columns = _as_arrays(piece)
-        if not (names := columns["name"].tolist()):
+        names = columns["name"].tolist()
+        if not names:
             return
         say(f"{names[0]}, from {site}" if one_object else f"From {site}")
         horizon = {
@@ -105,15 +116,14 @@ def ephemeris_printer(site: str, *, one_object: bool) -> Callable[[Piece], None]
             "Moon": _numbers(columns["moon_separation_deg"], ".0f"),
             'Sigma "': _figures(columns["sigma_major_arcsec"], 2),
         }
-        _say_columns(
-            {"Object": [] if one_object else names} | _common(columns) | horizon | _doubts(columns)
-        )
+        objects = {} if one_object else {"Object": names}
+        _say_columns(objects | _common(columns) | horizon | _doubts(columns))
 
     return show
 
 
 def say_matches(pieces: list[Piece]) -> None:
-    """Print the pieces of a search as one table, by time and field, with the nearest to each centre first."""
+    """Print a search as one table, by time and field, with the nearest to each centre first."""
     parts = [_as_arrays(piece) for piece in pieces]
     columns = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     order = np.lexsort(

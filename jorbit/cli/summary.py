@@ -1,12 +1,11 @@
-"""Records of the orbit file as readable text."""
+"""Fits and close approaches as text for a person, from their records in the orbit file."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from jorbit.cli.approaches import describe_approach
 from jorbit.cli.terminal import say, say_table
-from jorbit.constants import AU_KM
+from jorbit.constants import AU_KM, DAY_S
 from jorbit.records.columns import day_of
 from jorbit.status import Status
 
@@ -25,156 +24,204 @@ _ELEMENTS = {
 }
 _ON_A_LINE = ("a", "mean_anomaly_deg", "tp", "period")  # the elements that a body with no plane has
 _PARAMETERS = {"mu": ("", "gravitational parameter"), "DT": ("days", "delay of the outgassing")}
-_YEAR = 365.25
+_YEAR = 365.25  # days
+# The Julian dates that are also shown on the calendar: roughly the years 200 to 9000.
+_FIRST_CALENDAR_JD = 1.8e6
+_LAST_CALENDAR_JD = 5e6
+_MOST_DIGITS = 15  # that a float holds
+# Values between these are written without an exponent.
+_LEAST_FIXED = 1e-4
+_MOST_FIXED = 1e9
+
+
+class _Row(NamedTuple):
+    """A line of the table of one orbit."""
+
+    symbol: str
+    value: str
+    sigma: str
+    unit: str
+    meaning: str
 
 
 def _with_sigma(value: float, sigma: float | None) -> tuple[str, str]:
     """Return a value and its sigma, the value to the second digit of the sigma."""
     if sigma is None or not math.isfinite(sigma):
-        return f"{value:.{9 if abs(value) > 1e6 else 4}g}", ""
+        digits = 9 if abs(value) > 1e6 else 4  # a Julian date needs more
+        return f"{value:.{digits}g}", ""
     if sigma == 0:  # held, or fixed by a convention
         return f"{value:.12g}", ""
-    if not 1e-4 < abs(value) < 1e9:
-        digits = min(max(math.ceil(math.log10(abs(value) / sigma)) + 1, 2), 15) if value else 10
-        return f"{value:.{digits}g}", f"± {sigma:.2g}"
-    most = 14 - max(math.floor(math.log10(abs(value))), 0)
-    return f"{value:.{min(max(1 - math.floor(math.log10(sigma)), 0), most)}f}", f"± {sigma:.2g}"
+    if value == 0:
+        form = "g"
+    elif _LEAST_FIXED < abs(value) < _MOST_FIXED:
+        whole_digits = max(math.floor(math.log10(abs(value))), 0) + 1
+        decimals = max(1 - math.floor(math.log10(sigma)), 0)
+        form = f".{min(decimals, _MOST_DIGITS - whole_digits)}f"
+    else:
+        digits = max(math.ceil(math.log10(abs(value) / sigma)) + 1, 2)
+        form = f".{min(digits, _MOST_DIGITS)}g"
+    return format(value, form), f"± {sigma:.2g}"
 
 
-def _date(record: Record, jd: float) -> str:
+def _tdb_text(jd: float) -> str:
+    """Return a TDB Julian date on the calendar, to the second."""
     from jorbit.formats import format_date
 
-    return f"{format_date(float(jd))[:19]} TDB" if record["dated"] and 1.8e6 < jd < 5e6 else ""
+    return f"{format_date(float(jd))[:19]} TDB"
+
+
+def _calendar_date(record: Record, jd: float) -> str:
+    """Return a time of this record on the calendar, or "" if it has no place there."""
+    on_calendar = record["dated"] and _FIRST_CALENDAR_JD < jd < _LAST_CALENDAR_JD
+    return _tdb_text(jd) if on_calendar else ""
 
 
 def _rms(record: Record, angles: bool) -> str:
-    rms, unit = record["rms"], record["length_unit"]
+    """Return the rms of the residuals with its unit, or "" if there is no orbit."""
     if record["state"] is None:
         return ""
+    rms = record["rms"]
     if angles:  # three observations are fitted exactly, and what is left is rounding
         return f"{round(rms, 6):.3g}″"
-    if unit == "au":
-        return f"{rms:.3g} au ({rms * AU_KM:{',.0f' if rms * AU_KM > 10 else '.2g'}} km)"
-    return f"{rms:.3g} {unit or ''}".rstrip()
+    if record["length_unit"] == "au":
+        km = rms * AU_KM
+        form = ",.0f" if km > 10 else ".2g"
+        return f"{rms:.3g} au ({km:{form}} km)"
+    return f"{rms:.3g} {record['length_unit'] or ''}".rstrip()
 
 
 def _arc(record: Record) -> str:
+    """Return the first and last times of the observations, and for dates the time between."""
     first, last = record["arc"]
     if not record["dated"]:
         return f"{first:.10g} to {last:.10g} {record['time_unit'] or ''}".rstrip()
     days = last - first
-    size, unit = (
-        (days / _YEAR, "years")
-        if days > 2 * _YEAR
-        else (days, "days")
-        if days > 2
-        else (24 * days, "hours")
-    )
-    return f"{day_of(first)} to {day_of(last)} ({size:.1f} {unit})"
+    if days > 2 * _YEAR:
+        length = f"{days / _YEAR:.1f} years"
+    elif days > 2:
+        length = f"{days:.1f} days"
+    else:
+        length = f"{24 * days:.1f} hours"
+    return f"{day_of(first)} to {day_of(last)} ({length})"
 
 
-def _element_rows(record: Record) -> list[tuple[str, ...]]:
-    values, sigmas, rows = (
-        dict(record["elements"]),
-        dict(record["sigmas"] or {}),
-        list[tuple[str, ...]](),
-    )
-    clock, on_a_line = record["time_unit"] or "", record["kind"].startswith("rectilinear")
-    units = dict.fromkeys("aq", record["length_unit"] or "") | {
-        "tp": "" if record["dated"] else clock,
-        "period": clock,
-    }
-    if on_a_line and values["tp"] < record["epoch"] and math.isfinite(values["period"]):
-        values["tp"] += values["period"] / (86_400 if record["dated"] and clock == "s" else 1)
+def _element_rows(record: Record) -> list[_Row]:
+    """Return a row for each element that this kind of orbit has."""
+    values = dict(record["elements"])
+    sigmas = dict(record["sigmas"] or {})
+    clock = record["time_unit"] or ""
+    length = record["length_unit"] or ""
+    units = {"a": length, "q": length, "tp": "" if record["dated"] else clock, "period": clock}
+    rectilinear = record["kind"].startswith("rectilinear")
+    if rectilinear and values["tp"] < record["epoch"] and math.isfinite(values["period"]):
+        # Show the next fall to the centre, and not the last.
+        in_seconds = record["dated"] and clock == "s"
+        values["tp"] += values["period"] / (DAY_S if in_seconds else 1)
         sigmas.pop("tp", None)
-    if clock == "day":
-        scale, units["period"] = (_YEAR, "years") if values["period"] > 2 * _YEAR else (1, "days")
-        values["period"], sigmas["period"] = (
-            values["period"] / scale,
-            sigmas.get("period", math.nan) / scale,
-        )
+    if clock == "day" and values["period"] > 2 * _YEAR:
+        units["period"] = "years"
+        values["period"] /= _YEAR
+        sigmas["period"] = sigmas.get("period", math.nan) / _YEAR
+    elif clock == "day":
+        units["period"] = "days"
     if record["kind"] == "parabola":
-        values["e"], sigmas["e"] = 1, 0
+        values["e"] = 1
+        sigmas["e"] = 0
+
+    rows = []
     for key, (symbol, meaning) in _ELEMENTS.items():
-        if math.isfinite(values[key]) and (key in _ON_A_LINE or not on_a_line):
-            if key == "tp":
-                parts = (
-                    "when it is at the centre" if on_a_line else meaning,
-                    _date(record, values[key]),
-                )
-                meaning = ", ".join(filter(None, parts))
-            unit = "deg" if key.endswith("deg") else units.get(key, "")
-            rows.append((symbol, *_with_sigma(values[key], sigmas.get(key)), unit, meaning))
+        if not math.isfinite(values[key]) or (rectilinear and key not in _ON_A_LINE):
+            continue
+        if key == "tp":
+            event = "when it is at the centre" if rectilinear else meaning
+            date = _calendar_date(record, values[key])
+            meaning = f"{event}, {date}" if date else event
+        value, sigma = _with_sigma(values[key], sigmas.get(key))
+        unit = "deg" if key.endswith("deg") else units.get(key, "")
+        rows.append(_Row(symbol, value, sigma, unit, meaning))
     return rows
 
 
-def _say_one(record: Record, angles: bool) -> None:
+def _other_rows(record: Record) -> list[_Row]:
+    """Return rows for the fitted parameters of the forces, the MOID and H."""
+    rows = []
+    for key, fitted in record.get("parameters", {}).items():
+        value, sigma = _with_sigma(float(fitted["value"]), fitted["sigma"])
+        unit, meaning = _PARAMETERS.get(key, ("au/day²", "non-gravitational acceleration"))
+        rows.append(_Row(key, value, sigma, unit, meaning))
+    if "earth_moid" in record:
+        moid = f"{record['earth_moid']:.4g}"
+        rows.append(_Row("MOID", moid, "", "au", "least distance from the Earth's orbit"))
+    if "H" in record:
+        rows.append(_Row("H", f"{record['H']:.1f}", "", "mag", "absolute magnitude"))
+    return rows
+
+
+def _say_circumstances(record: Record, angles: bool) -> None:
+    """Print the kind of orbit, its frame and epoch, and how well it fits."""
+    frame = "" if record["frame"] == "input" else f", {record['frame']} J2000"
+    centre = "" if record["origin"] == "input" else f", centre {record['origin']}"
+    say(f"  {record['kind'].replace('_', ' ')}; {record['dynamics']}{frame}{centre}")
+    epoch = f"{record['epoch']:.6f}"
+    date = _calendar_date(record, record["epoch"])
+    if date:
+        epoch += f" ({date})"
+    say(f"  epoch {epoch}; arc {_arc(record)}")
+    counts = f"{record['used']} observations used, {record['rejected']} rejected"
+    say(f"  rms {_rms(record, angles)}; {counts}")
+    radar = record.get("radar")
+    if radar:
+        counts = f"{radar['used']} used, {radar['rejected']} rejected"
+        say(f"  radar: {counts}; rms {radar['rms_sigmas']:.2f} sigmas")
+    labels = {"converged": "converged", "good": "good fit", "determined": "determined"}
+    verdicts = [f"{label}: {'yes' if record[key] else 'no'}" for key, label in labels.items()]
+    say("  " + "; ".join(verdicts))
+
+
+def _say_in_full(record: Record, angles: bool) -> None:
+    """Print one fit's status, and if it has an orbit, its circumstances and elements."""
     status = Status[record["status"].upper()]
     say(f"{record['name']}: {record['status'].replace('_', ' ')}")
     if status != Status.CONVERGED:
         say(f"  {status.message}")
     if record["state"] is None or status == Status.EARTH_SATELLITE:
         return
-    frame = "" if record["frame"] == "input" else f", {record['frame']} J2000"
-    centre = "" if record["origin"] == "input" else f", centre {record['origin']}"
-    date = _date(record, record["epoch"])
-    say(f"  {record['kind'].replace('_', ' ')}; {record['dynamics']}{frame}{centre}")
-    say(f"  epoch {record['epoch']:.6f}{f' ({date})' if date else ''}; arc {_arc(record)}")
-    say(
-        f"  rms {_rms(record, angles)}; {record['used']} observations used, {record['rejected']} rejected"
-    )
-    if radar := record.get("radar"):
-        say(
-            f"  radar: {radar['used']} used, {radar['rejected']} rejected; rms {radar['rms_sigmas']:.2f} sigmas"
-        )
-    verdicts = (("converged", "converged"), ("good", "good fit"), ("determined", "determined"))
-    say("  " + "; ".join(f"{label}: {'yes' if record[key] else 'no'}" for key, label in verdicts))
+    _say_circumstances(record, angles)
     say()
-    rows = _element_rows(record)
-    for key, fitted in record.get("parameters", {}).items():
-        labels = _PARAMETERS.get(key, ("au/day²", "non-gravitational acceleration"))
-        rows.append((key, *_with_sigma(float(fitted["value"]), fitted["sigma"]), *labels))
-    if "earth_moid" in record:
-        rows.append(
-            (
-                "MOID",
-                f"{record['earth_moid']:.4g}",
-                "",
-                "au",
-                "least distance from the Earth's orbit",
-            )
-        )
-    if "H" in record:
-        rows.append(("H", f"{record['H']:.1f}", "", "mag", "absolute magnitude"))
-    say_table(rows, "<><<<")
+    say_table(_element_rows(record) + _other_rows(record), "<><<<")
     if "cloud" in record:
         say(
-            f"  Many orbits fit as well. The orbit file holds a cloud of {len(record['cloud'])}; see --cloud."
+            "  Many orbits fit as well. "
+            f"The orbit file holds a cloud of {len(record['cloud'])}; see --cloud."
         )
+
+
+def _one_line(record: Record, angles: bool) -> list[str]:
+    """Return a fit's cells in the table of many."""
+    cells = [record["name"], record["status"]]
+    for key in ("q", "e", "i_deg"):
+        if record["sigmas"] is None:
+            cells += ["", ""]
+        else:
+            cells += _with_sigma(record["elements"][key], record["sigmas"][key])
+    return [*cells, _rms(record, angles), str(record["used"])]
 
 
 def say_records(records: Sequence[Record], *, angles: bool) -> None:
-    """Print a table of elements for each record, or for many records one line each. `angles` is for astrometry."""
+    """Print a table of elements for each record, or for many records one line each.
+
+    `angles` says that the residuals are in arcseconds, as for astrometry.
+    """
     from jorbit.fitting.output import FEW
 
-    if len(records) <= FEW:
-        for index, record in enumerate(records):
-            if index:
-                say()
-            _say_one(record, angles)
+    if len(records) > FEW:
+        headings = ["name", "status", "q", "", "e", "", "i (deg)", "", "rms", "used"]
+        say_table([headings, *(_one_line(record, angles) for record in records)], "<<><><><>>")
         return
-    rows: list[Sequence[str]] = [("name", "status", "q", "", "e", "", "i (deg)", "", "rms", "used")]
-    for record in records:
-        known = record["sigmas"] is not None
-        pairs = (
-            _with_sigma(record["elements"][key], record["sigmas"][key]) if known else ("", "")
-            for key in ("q", "e", "i_deg")
-        )
-        cells = [cell for pair in pairs for cell in pair]
-        rows.append(
-            (record["name"], record["status"], *cells, _rms(record, angles), str(record["used"]))
-        )
-    say_table(rows, "<<><><><>>")
+    for index, record in enumerate(records):
+        if index:
+            say()
+        _say_in_full(record, angles)
 
 
 def say_counts(counts: Mapping[str, int]) -> None:
@@ -188,6 +235,67 @@ def say_counts(counts: Mapping[str, int]) -> None:
             meaning = "" if status == Status.CONVERGED else status.message
             rows.append((status.name.lower(), f"{count:,}", f"{count / total:.1%}", meaning))
     say_table(rows, "<>><")
+
+
+def _rounded(value: float) -> str:
+    """Return two significant figures, or a whole number where they would need an exponent."""
+    return f"{value:.2g}" if value < 99.5 else f"{value:,.0f}"
+
+
+def _measured(approach: Record, key: str, scale: float, form: str) -> str:
+    """Return a quantity of an approach times `scale`, with its sigma if it has one."""
+    value = format(approach[key] * scale, form)
+    sigma = approach[f"sigma_{key}"] * scale
+    return f"{value} ± {_rounded(sigma)}" if math.isfinite(sigma) else value
+
+
+def describe_entry(entry: Record) -> str:
+    """Return a sentence on the crossing of the atmosphere's edge."""
+    from jorbit.formats import format_date
+
+    north = entry["latitude_deg"]
+    east = entry["longitude_deg"]
+    latitude = f"{abs(north):.3f}° {'S' if north < 0 else 'N'}"
+    longitude = f"{abs(east):.3f}° {'W' if east < 0 else 'E'}"
+    text = (
+        f"At {entry['altitude_km']:.0f} km: {format_date(entry['jd_utc'])[:21]} UTC, "
+        f"{latitude}, {longitude}, {entry['speed_km_s']:.2f} km/s, "
+        f"{entry['angle_deg']:.1f}° down, heading {entry['heading_deg']:.0f}°."
+    )
+    if math.isfinite(entry["sigma_major_km"]):
+        axes = f"{_rounded(entry['sigma_major_km'])} × {_rounded(entry['sigma_minor_km'])} km"
+        text += f" One sigma: {_rounded(entry['sigma_time_s'])} s, "
+        text += f"and {axes} along {entry['major_azimuth_deg']:.0f}°."
+    return text
+
+
+def _describe_target_plane(approach: Record) -> str:
+    """Return a sentence on the speed at infinity, and the place in the target plane."""
+    plane = approach["target_plane"]
+    text = f"At infinity: {approach['v_infinity'] * AU_KM / DAY_S:.3f} km/s, "
+    text += f"ξ = {plane['xi'] * AU_KM:,.0f} km, ζ = {plane['zeta'] * AU_KM:,.0f} km"
+    if not math.isfinite(plane["sigma_major"]):
+        return f"{text}."
+    major = _rounded(plane["sigma_major"] * AU_KM)
+    minor = _rounded(plane["sigma_minor"] * AU_KM)
+    return f"{text} (± {major} × {minor} km)."
+
+
+def describe_approach(name: str, approach: Record) -> str:
+    """Return a line on a close approach or an impact, from its record."""
+    body = approach["body"].title()
+    if body in ("Sun", "Earth", "Moon"):
+        body = f"the {body}"
+    when = _tdb_text(approach["jd_tdb"])
+    if math.isfinite(approach["sigma_time"]):
+        when += f" (± {_rounded(approach['sigma_time'] * DAY_S)} s)"
+    speed = _measured(approach, "speed", AU_KM / DAY_S, ".3f")
+    if approach["impact"]:
+        text = f"IMPACT: {name} hits {body} on {when}, at {speed} km/s."
+        return f"{text} {describe_entry(approach['entry'])}" if approach["entry"] else text
+    distance = _measured(approach, "distance", AU_KM, ",.0f")
+    text = f"{name} passes {distance} km from the centre of {body} on {when}, at {speed} km/s."
+    return f"{text} {_describe_target_plane(approach)}" if approach["target_plane"] else text
 
 
 def tell_impacts(records: Sequence[Record], tell: Callable[[str], None]) -> None:

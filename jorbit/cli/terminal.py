@@ -1,13 +1,17 @@
-"""Notes, progress bars and tables."""
+"""Writing to standard output and standard error: lines, tables, JSON and progress bars."""
 
 import contextlib
 import io
+import json
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jorbit.errors import InputError, visible
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
 
 
 class _Printed(io.FileIO):
@@ -15,31 +19,34 @@ class _Printed(io.FileIO):
 
     error: OSError | None = None
 
-    def write(self, data: Any) -> int:
+    def write(self, data: "ReadableBuffer") -> int:
         if self.error is None:
             try:
                 return os.write(self.fileno(), data)
             except OSError as error:
                 self.error = error
-        return len(data)
+        return memoryview(data).nbytes
 
 
 @contextlib.contextmanager
 def checked_stdout() -> Iterator[None]:
-    """Raise at the end of a block if any of what it printed was lost. It goes on until then, to write its files."""
+    """Raise at the end of a block if any of what it printed was lost.
+
+    The block goes on until then, so that it still writes its files.
+    """
     original = sys.stdout
     if original is not sys.__stdout__:  # the caller's own stream is the caller's to check
         yield
         return
-    if (
-        original is None
-    ):  # it is closed; writing to a file that is open only for reading fails alike
+    if original is None:
+        # Standard output is closed. Writing to a file that is open only for reading fails alike.
         printed = _Printed(os.open(os.devnull, os.O_RDONLY), "w")
         text = io.TextIOWrapper(io.BufferedWriter(printed), "utf-8")
     else:
         original.flush()
         printed = _Printed(original.fileno(), "w", closefd=False)
-        # The buffer finishes a short write, which Python's own stream does not under PYTHONUNBUFFERED.
+        # The buffer finishes a short write, which Python's own stream does not under
+        # PYTHONUNBUFFERED.
         text = io.TextIOWrapper(
             io.BufferedWriter(printed), original.encoding, original.errors, line_buffering=True
         )
@@ -69,22 +76,25 @@ def note(message: str) -> None:
 
 
 def say_table(rows: Iterable[Sequence[str]], align: str) -> None:
-    """Write rows as columns. `align` holds < or > for each. No width is imposed, so no digit is ever cut."""
+    """Write rows as columns. `align` holds < or > for each. No cell is ever cut."""
     cells = [[visible(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
-        say(
-            "  "
-            + "  ".join(
-                f"{cell:{side}{width}}"
-                for cell, side, width in zip(row, align, widths, strict=True)
-            ).rstrip()
-        )
+        padded = [
+            f"{cell:{side}{width}}" for cell, side, width in zip(row, align, widths, strict=True)
+        ]
+        say("  " + "  ".join(padded).rstrip())
+
+
+def print_json(document: object) -> None:
+    """Print strict JSON, in which a number that is not finite is null."""
+    strict = json.loads(json.dumps(document), parse_constant=lambda _: None)
+    print(json.dumps(strict, indent=1))
 
 
 @contextlib.contextmanager
 def progress_bar(label: str, *, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function of the work done and its total, which draws a bar if standard error is a terminal."""
+    """Yield `progress(done, total)`, which draws a bar if standard error is a terminal."""
     if not (shown and sys.stderr.isatty()):
         yield lambda done, total: None
         return

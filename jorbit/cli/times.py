@@ -3,7 +3,8 @@
 import datetime
 import math
 import re
-from typing import Literal
+import string
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from jorbit.errors import InputError
 
 # The list of times is held in memory; this many take 400 MB.
 _MOST_TIMES = 50_000_000
+# Smaller times, which as Julian dates would be before 1975 BC, are on a file's own clock.
+_LEAST_JULIAN_DATE = 1e6
 
 _SECONDS = {
     word: seconds
@@ -28,59 +31,104 @@ _SECONDS = {
 _DAYS_AHEAD = {"today": 0, "tomorrow": 1}
 
 
+class _Step(NamedTuple):
+    """The value of --step."""
+
+    length: float
+    """In the unit of the times."""
+    has_unit: bool
+    """Whether it was given with a unit, like 10min."""
+
+
+def are_julian_dates(times: np.ndarray) -> bool:
+    """Return whether some times are large enough to be Julian dates."""
+    return bool(abs(times).max() >= _LEAST_JULIAN_DATE)
+
+
 def _on_own_clock(text: str, option: str) -> float:
+    """Return a time that must be a plain number."""
     try:
-        if math.isfinite(time := float(text)):
-            return time
+        time = float(text)
     except ValueError:
-        pass
-    raise InputError(
-        f"{option}: the file's times are not Julian dates, so give a number on its clock, not {text!r}."
-    )
+        time = math.nan
+    if not math.isfinite(time):
+        raise InputError(
+            f"{option}: the file's times are not Julian dates, "
+            f"so give a number on its clock, not {text!r}."
+        )
+    return time
+
+
+def _with_today_spelt_out(text: str) -> str:
+    """Return the text with "now", or a leading "today" or "tomorrow", as an ISO date in UTC."""
+    now = datetime.datetime.now(datetime.UTC)
+    if text.strip().lower() == "now":
+        return now.isoformat(timespec="seconds")
+    word = re.match(r"(?i)\s*(today|tomorrow)(?=$|[ T])", text)
+    if word is None:
+        return text
+    day = now.date() + datetime.timedelta(_DAYS_AHEAD[word[1].lower()])
+    return f"{day}{text[word.end() :]}"
 
 
 def read_date(
     text: str, option: str, scale: Literal["tdb", "utc"], *, clock: np.ndarray | None = None
 ) -> float:
-    """Return a Julian date; or a plain number, if the times in `clock` are too small to be Julian dates."""
+    """Return an option's Julian date; or a plain number, if the times in `clock` are not dates."""
     from jorbit.dates import parse_date
 
-    if clock is not None and abs(clock).max() < 1e6:
+    if clock is not None and not are_julian_dates(clock):
         return _on_own_clock(text, option)
-    now = datetime.datetime.now(datetime.UTC)
-    if text.strip().lower() == "now":
-        text = now.isoformat(timespec="seconds")
-    elif day := re.match(r"(?i)\s*(today|tomorrow)(?=$|[ T])", text):
-        text = str(now.date() + datetime.timedelta(_DAYS_AHEAD[day[1].lower()])) + text[day.end() :]
     try:
-        return parse_date(text, scale)
+        return parse_date(_with_today_spelt_out(text), scale)
     except InputError as error:
         raise InputError(f"{option}: {error}") from None
 
 
-def _read_step(text: str, unit: str | None) -> tuple[float, bool]:
-    """Return a step in `unit`, and whether it named a unit of its own."""
-    number, word = re.fullmatch(r"(?s)\s*(.*?)\s*([a-z]*)\s*", text.lower()).groups()  # type: ignore[union-attr]
+def _read_step(text: str, unit: str | None) -> _Step:
+    """Return the step, for times that are in `unit`."""
+    lower = text.lower().strip()
+    number = lower.rstrip(string.ascii_lowercase)
+    word = lower[len(number) :]
     try:
-        step = float(number) * (_SECONDS[word] if word else 1)
+        length = float(number) * (_SECONDS[word] if word else 1)
     except (ValueError, KeyError):
         raise InputError(
             f"--step {text!r} is not understood. Give a number, or one like 30s, 10min, 1h or 2d."
         ) from None
-    if word and unit is None:
+    if not word:
+        return _Step(length, has_unit=False)
+    if unit is None:
         raise InputError(
             f"--step {text}: the file does not name its unit of time, so give a plain number."
         )
-    return (step / _SECONDS[str(unit)], True) if word else (step, False)
+    return _Step(length / _SECONDS[unit], has_unit=True)
 
 
-def _stretched(jd: np.ndarray, power: int) -> np.ndarray:
-    """Convert UTC Julian dates to clock readings (1), or back (−1). They differ on a day with a leap second."""
+def _rescale_leap_days(jd: np.ndarray, factor: float) -> np.ndarray:
+    """Multiply the fraction of each UTC day that ends in a leap second by a factor."""
     from jorbit.timescales import tt_minus_utc
 
     midnight = np.floor(jd - 0.5) + 0.5
     leap = np.round((tt_minus_utc(midnight + 1) - tt_minus_utc(midnight)) * DAY_S) == 1
-    return np.where(leap, midnight + (jd - midnight) * (1 + 1 / DAY_S) ** power, jd)
+    return np.where(leap, midnight + (jd - midnight) * factor, jd)
+
+
+def _evenly_spaced(first: float, last: float, interval: float, step: str) -> np.ndarray:
+    """Return the times from `first` to `last`. `step` is the option's text, for an error."""
+    if not 0 < abs(interval) < math.inf or (last - first) * interval < 0:
+        raise InputError(
+            f"--step {step} does not lead from --start to --stop. Check its sign, and their order."
+        )
+    # The last date counts even if rounding puts it just short of a whole step.
+    rounding = 2 * np.spacing(abs(first) + abs(last)) / abs(interval)
+    steps = (last - first) / interval + min(rounding, 0.5)
+    if steps >= _MOST_TIMES:
+        raise InputError(
+            f"That is {steps:.3g} times, too large a grid: the limit is {_MOST_TIMES:,}. "
+            "Use a longer --step."
+        )
+    return first + interval * np.arange(int(steps) + 1)
 
 
 def read_times(
@@ -91,7 +139,10 @@ def read_times(
     scale: Literal["tdb", "utc"] | None,
     unit: str | None = "day",
 ) -> np.ndarray:
-    """Return the times that --at, or --start, --stop and --step, ask for: with no `scale`, on a clock in `unit`."""
+    """Return the times that --at, or --start, --stop and --step, ask for.
+
+    They are Julian dates in `scale`. With no scale, they are on a file's own clock, in `unit`.
+    """
 
     def read(text: str, option: str) -> float:
         return read_date(text, option, scale) if scale else _on_own_clock(text, option)
@@ -100,22 +151,12 @@ def read_times(
         return np.array([read(text, "--at") for text in at])
     if at or start is None or stop is None or step is None:
         raise InputError("Give either --at DATE, or all of --start, --stop and --step.")
-    ends, (interval, timed) = (
-        np.array([read(start, "--start"), read(stop, "--stop")]),
-        _read_step(step, unit),
-    )
-    first, last = (_stretched(ends, 1) if timed and scale == "utc" else ends).tolist()
-    if not 0 < abs(interval) < math.inf or (last - first) * interval < 0:
-        raise InputError(
-            f"--step {step} does not lead from --start to --stop. Check its sign, and their order."
-        )
-    # The last date counts even if rounding puts it just short of a whole step.
-    steps = (last - first) / interval + min(
-        2 * np.spacing(abs(first) + abs(last)) / abs(interval), 0.5
-    )
-    if steps >= _MOST_TIMES:
-        raise InputError(
-            f"That is {steps:.3g} times, too large a grid: the limit is {_MOST_TIMES:,}. Use a longer --step."
-        )
-    times = first + interval * np.arange(int(steps) + 1)
-    return _stretched(times, -1) if timed and scale == "utc" else times
+    first = read(start, "--start")
+    last = read(stop, "--stop")
+    interval = _read_step(step, unit)
+    if not (interval.has_unit and scale == "utc"):
+        return _evenly_spaced(first, last, interval.length, step)
+    # Steps like 1h are even on the clock, but a Julian date spreads a leap second over its day.
+    leap_day = 1 + 1 / DAY_S
+    first, last = _rescale_leap_days(np.array([first, last]), leap_day).tolist()
+    return _rescale_leap_days(_evenly_spaced(first, last, interval.length, step), 1 / leap_day)
