@@ -15,9 +15,10 @@ from jorbit.constants import AU_KM, GM_SUN
 from jorbit.errors import InputError
 from jorbit.frames import to_ecliptic
 
-FIRST_JD, LAST_JD = 2_287_184.5, 2_688_976.5
-# So few dates' coefficients stay in the processor's cache. With more, OpenBLAS would also share each product
-# among threads, which then spin for far longer than the work takes.
+FIRST_JD = 2_287_184.5
+LAST_JD = 2_688_976.5
+# So few dates' coefficients stay in the processor's cache. With more, OpenBLAS would also share
+# each product among threads, which then spin for far longer than the work takes.
 _DATES_AT_ONCE = 1024
 
 
@@ -29,7 +30,7 @@ class Body(NamedTuple):
     radius_km: float
     """Equatorial."""
     segments: tuple[tuple[int, int], ...]
-    """The (centre, target) pairs of NAIF codes that lead to it from the solar system's barycentre."""
+    """The (centre, target) NAIF codes that lead to it from the solar system's barycentre."""
 
 
 BODIES = {
@@ -45,7 +46,8 @@ BODIES = {
     "neptune": Body(1.5243573478851939e-08, 24_764.0, ((0, 8),)),
     "pluto": Body(2.1750964648933581e-12, 1188.3, ((0, 9),)),
 }
-# The asteroids whose pull JPL includes, by number, with their GM from the same comments (Park et al. 2021).
+# The asteroids whose gravity JPL includes, by number, with their GM from the same comments (Park et
+# al. 2021).
 ASTEROIDS = {
     1: 1.396451812308107e-13,  # Ceres
     2: 3.04711463300432e-14,  # Pallas
@@ -65,9 +67,8 @@ ASTEROIDS = {
     704: 6.311034342087889e-15,  # Interamnia
 }
 _SEGMENTS = {name: body.segments for name, body in BODIES.items()} | {"emb": ((0, 3),), "ssb": ()}
-_SYNONYMS = {f"{name} barycentre": name for name in list(BODIES)[5:]} | {
-    "earth-moon barycentre": "emb"
-}
+_BARYCENTRES = "mars", "jupiter", "saturn", "uranus", "neptune", "pluto"
+_SYNONYMS = {f"{name} barycentre": name for name in _BARYCENTRES} | {"earth-moon barycentre": "emb"}
 
 
 @functools.cache
@@ -135,12 +136,13 @@ def _derivative(terms: int) -> Float[np.ndarray, "terms-1 terms"]:
 def barycentric_state(
     body: str, jd_tdb: ArrayLike, days: ArrayLike = 0.0
 ) -> Float[np.ndarray, "... 6"]:
-    """Return what `body_state` does, but from the solar system's barycentre."""
+    """Return the barycentric ecliptic state of a body at `jd_tdb + days`, in au and au/day."""
     pairs = segments_of(body)
     jd, since = np.broadcast_arrays(np.asarray(jd_tdb, dtype=float), np.asarray(days, dtype=float))
     require_covered(jd + since)
     state = np.zeros((jd.size, 6))
-    dates, days = jd.ravel(), since.ravel()
+    dates = jd.ravel()
+    days = since.ravel()
     for start in range(0, jd.size, _DATES_AT_ONCE):
         rows = slice(start, start + _DATES_AT_ONCE)
         for pair in pairs:
@@ -152,7 +154,7 @@ def barycentric_state(
 def body_state(body: str, jd_tdb: ArrayLike, days: ArrayLike = 0.0) -> Float[np.ndarray, "... 6"]:
     """Return the heliocentric ecliptic state of a body at `jd_tdb + days`, in au and au/day.
 
-    `body` is "sun", a planet, "moon", "pluto", "emb" (the Earth-Moon barycentre) or "ssb" (the solar
-    system's). `days` is kept apart from the date, so it loses no digits.
+    `body` is "sun", a planet, "moon", "pluto", "emb" (the Earth-Moon barycentre) or "ssb" (the
+    solar system's). `days` is kept apart from the date, so it loses no digits.
     """
     return barycentric_state(body, jd_tdb, days) - barycentric_state("sun", jd_tdb, days)

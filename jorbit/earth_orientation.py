@@ -19,8 +19,9 @@ ROTATION_RATE = 2 * math.pi * 1.00273781191135448  # radians a day
 # 0.2 mas, which is 6 mm on the ground. Observations cluster in nights, so they share few nodes.
 POLE_SPACING = 0.25
 
-# ΔT = TT − UT1 follows the parabola −320 s + 32.5 s × (centuries since 1825)² over the millennia (Stephenson, Morrison
-# and Hohenkerk 2016), and strays from it for centuries at a time. As in Skyfield, a forecast takes eight to return.
+# ΔT = TT − UT1 follows the parabola −320 s + 32.5 s × (centuries since 1825)² over the millennia
+# (Stephenson, Morrison and Hohenkerk 2016), and strays from it for centuries at a time. As in
+# Skyfield, a forecast takes eight to return.
 _PARABOLA = np.polynomial.Polynomial([-320, 0, 32.5])
 _PARABOLA_ORIGIN = J2000 - 175 * 365.25
 _RETURN_CENTURIES = 8
@@ -59,7 +60,7 @@ class _Table(NamedTuple):
 
 @functools.cache
 def _iers_tables() -> tuple[_Table, _Table]:
-    """Return the measured values, from 1962 on, and the rapid ones, which end with predictions."""
+    """Return the measured values, from 1962, and the rapid ones, which end with predictions."""
     measured = _Table.read(astropy_iers_data.IERS_B_FILE, ((16, 26), (26, 38), (38, 50), (50, 62)))
     rapid = _Table.read(astropy_iers_data.IERS_A_FILE, ((7, 15), (18, 27), (37, 46), (58, 68)))
     return measured, rapid
@@ -67,9 +68,10 @@ def _iers_tables() -> tuple[_Table, _Table]:
 
 @functools.cache
 def _forecast() -> tuple[float, np.polynomial.Polynomial]:
-    """Return the TT date at which the IERS predictions end, and the seconds that ΔT gains in the centuries after.
+    """Return the TT date at which the IERS predictions end, and the forecast of ΔT after it.
 
-    It is the cubic that has the value and slope of the predictions at one end, and of the parabola at the other.
+    The forecast maps the centuries since that date to the seconds gained. It is the cubic that has
+    the value and slope of the predictions at one end, and of the parabola at the other.
     """
     _, rapid = _iers_tables()
     mjd, _, _, ut1_minus_utc = rapid.columns(np.array([-1 - _TREND_DAYS, -1]))
@@ -92,7 +94,8 @@ def _iers_values(jd_utc: np.ndarray, jd_tt: np.ndarray) -> list[Float[np.ndarray
     day = np.unique(np.floor(np.nan_to_num(jd_utc) - MJD_ZERO))
     days = np.union1d(day, day + 1)
     rows = measured.on(days)
-    recent = days > rows[0]
+    measured_mjd = rows[0]
+    recent = days > measured_mjd
     rows[:, recent] = rapid.on(days[recent])
     mjd, x, y, ut1_minus_utc = rows
     # UT1 − UTC jumps at a leap second; UT1 − TT is smooth enough to interpolate.
@@ -104,6 +107,7 @@ def _iers_values(jd_utc: np.ndarray, jd_tt: np.ndarray) -> list[Float[np.ndarray
 
 
 def _celestial_to_intermediate(jd_tt: np.ndarray) -> Float[np.ndarray, "n 3 3"]:
+    """Return the rotation for precession and nutation, from the ICRF to the intermediate frame."""
     cell, fraction = np.divmod((jd_tt - J2000) / POLE_SPACING, 1)
     nodes = np.union1d(cell, cell + 1)
     # IAU 2000B is within a milliarcsecond of the full nutation series, at a tenth of the cost.
@@ -117,8 +121,8 @@ def to_celestial(
 ) -> Float[np.ndarray, "n 6"]:
     """Return the geocentric ICRF position, and velocity per day, of points fixed to the Earth.
 
-    Past the end of the IERS predictions ΔT is forecast, and the pole stays where it is. Before 1962 the date is
-    UT1 itself, and polar motion is zero.
+    Past the end of the IERS predictions ΔT is forecast, and the pole stays where it is. Before 1962
+    the date is UT1 itself, and polar motion is zero.
     """
     if not len(jd_utc):
         return np.zeros((0, 6))

@@ -1,4 +1,6 @@
-"""The error raised for input that the caller can correct, and how a message quotes that input."""
+"""The error for input that the caller can correct, and how a message quotes that input."""
+
+_MAX_QUOTED = 60  # characters, so that a message fits on a line or two
 
 
 class InputError(ValueError):
@@ -6,9 +8,11 @@ class InputError(ValueError):
 
 
 def shown(text: object) -> str:
-    """Quote a piece of a file for a message: short, and with its control characters made visible."""
+    """Return a piece of a file quoted for a message: short, with control characters spelt out."""
     text = str(text)
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    if len(text) > _MAX_QUOTED:
+        text = text[: _MAX_QUOTED - len("...")] + "..."
+    return repr(text)
 
 
 def visible(text: str) -> str:

@@ -10,14 +10,15 @@ from jorbit.constants import OBLIQUITY
 
 Vectors = TypeVar("Vectors", np.ndarray, Array)
 
-_COS, _SIN = math.cos(OBLIQUITY), math.sin(OBLIQUITY)
+_COS = math.cos(OBLIQUITY)
+_SIN = math.sin(OBLIQUITY)
 ECLIPTIC_TO_EQUATORIAL = np.array([[1, 0, 0], [0, _COS, -_SIN], [0, _SIN, _COS]])
 
 
 def _rotate(vectors: Vectors, matrix: np.ndarray) -> Vectors:
-    blocks = np.kron(np.eye(vectors.shape[-1] // 3), matrix.T).astype(
-        np.result_type(vectors.dtype, "f4")
-    )
+    """Return the vectors with a rotation applied to each three components of their last axis."""
+    dtype = np.result_type(vectors.dtype, np.float32)
+    blocks = np.kron(np.eye(vectors.shape[-1] // 3), matrix.T).astype(dtype)
     if isinstance(vectors, np.ndarray):
         return vectors @ blocks
     # By default a GPU may keep ten bits of a float32 factor.

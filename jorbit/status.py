@@ -4,7 +4,7 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The outcome of one problem. Results hold these as integer arrays, one value per batch member."""
+    """The outcome of one problem. Results hold these as integer arrays, one per batch member."""
 
     CONVERGED = 0
     NOT_CONVERGED = 1
@@ -33,19 +33,31 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "The solution converged.",
-    Status.NOT_CONVERGED: "The optimiser stopped short of a minimum. Look for a wrong row, or fit a shorter arc.",
+    Status.NOT_CONVERGED: (
+        "The optimiser stopped short of a minimum. Look for a wrong row, or fit a shorter arc."
+    ),
     Status.POOR_FIT: (
         "The best orbit found misses the data by more than their errors allow. "
         "Check the sigmas, the units and the dynamics, or fit a shorter arc."
     ),
     Status.UNDETERMINED: "The data do not determine the orbit. Add observations over a longer arc.",
-    Status.INVALID_INPUT: "The input holds a value that is not finite or not allowed, or too few distinct times.",
-    Status.COLLINEAR: "The positions lie on one line through the centre, so no plane is defined. Move one.",
+    Status.INVALID_INPUT: (
+        "The input holds a value that is not finite or not allowed, or too few distinct times."
+    ),
+    Status.COLLINEAR: (
+        "The positions lie on one line through the centre, so no plane is defined. Move one."
+    ),
     Status.NO_SOLUTION: "The flight is too short for that many revolutions. Ask for fewer.",
     Status.IMPACT: "The path hits a body, and ends there.",
-    Status.STEP_LIMIT: "The integrator ran out of steps, as on a tight orbit. Ask for a shorter span.",
-    Status.OUT_OF_RANGE: "The path leaves the dates for which the planets were loaded. Load a wider span.",
-    Status.EARTH_SATELLITE: "The object seems to orbit the Earth, so elements about the Sun do not describe it.",
+    Status.STEP_LIMIT: (
+        "The integrator ran out of steps, as on a tight orbit. Ask for a shorter span."
+    ),
+    Status.OUT_OF_RANGE: (
+        "The path leaves the dates for which the planets were loaded. Load a wider span."
+    ),
+    Status.EARTH_SATELLITE: (
+        "The object seems to orbit the Earth, so elements about the Sun do not describe it."
+    ),
     Status.UNPHYSICAL: (
         "The orbit that fits is far too fast for any real body. "
         "Check the units, the times and the centre, and that all rows are of one object."

@@ -1,9 +1,9 @@
-"""Quantities and dates among the arguments of the two-body functions, which take any consistent units.
+"""Quantities and dates among the arguments of the two-body functions.
 
-It is mu that says which units those are: by its own unit, or by being the Sun's or the Earth's in a usual system.
+Those functions take any consistent units, and mu says which: by its own unit, or by being the Sun's
+or the Earth's in a usual system.
 """
 
-import contextlib
 import dataclasses
 import warnings
 from typing import Any, NamedTuple
@@ -24,30 +24,36 @@ class System(NamedTuple):
     time: str | None
 
 
-# The unit of each argument, by its name. Any other is a pure number.
-_UNITS = {
-    name: unit
-    for unit, names in {
-        "{time}": "dt t tp epoch times",
-        "{length}": "q a p start end positions sigma state state_a state_b guess prior_mean",
-        "{length}2": "cov covariance prior_covariance",
-        "{length}3/{time}2": "mu",
-        "rad": "i node peri mean_anomaly longitude",
-    }.items()
-    for name in names.split()
-}
 _MOMENTS = "t", "tp", "epoch", "times"
 _STATES = "state", "state_a", "state_b", "guess", "prior_mean"
+_TIMES = "dt", *_MOMENTS
+_LENGTHS = "q", "a", "p", "start", "end", "positions", "sigma", *_STATES
+_COVARIANCES = "cov", "covariance", "prior_covariance"
+_ANGLES = "i", "node", "peri", "mean_anomaly", "longitude"
+_DIMENSIONAL = *_TIMES, *_LENGTHS, *_COVARIANCES, "mu"
+# The unit of each argument, by its name. Any other is a pure number.
+_UNITS = {
+    **dict.fromkeys(_TIMES, "{time}"),
+    **dict.fromkeys(_LENGTHS, "{length}"),
+    **dict.fromkeys(_COVARIANCES, "{length}2"),
+    **dict.fromkeys(_ANGLES, "rad"),
+    "mu": "{length}3/{time}2",
+}
 _COMPONENTS = "x", "y", "z", "vx", "vy", "vz"
+
+_UNKNOWN = System(None, None)
 _SOLAR = System("au", "day")
-_GM_EARTH = 398_600.4 * DAY_S**2 / AU_KM**3  # au³/day²
-_IN_KM = AU_KM**3 / DAY_S**2
-_USUAL = [
-    (GM_SUN, _SOLAR),
-    (GM_SUN * 365.25**2, System("au", "yr")),
-    *((gm * _IN_KM, System("km", "s")) for gm in (GM_SUN, _GM_EARTH)),
-    *((gm * _IN_KM * 1e9, System("m", "s")) for gm in (GM_SUN, _GM_EARTH)),
-]
+_GM_SUN_KM = GM_SUN * AU_KM**3 / DAY_S**2  # km³/s²
+_GM_EARTH_KM = 398_600.4  # km³/s²
+# The values of mu that are recognised, and the system of each.
+_USUAL = {
+    GM_SUN: _SOLAR,
+    GM_SUN * DAYS_PER["yr"] ** 2: System("au", "yr"),
+    _GM_SUN_KM: System("km", "s"),
+    _GM_EARTH_KM: System("km", "s"),
+    _GM_SUN_KM * 1e9: System("m", "s"),
+    _GM_EARTH_KM * 1e9: System("m", "s"),
+}
 _NEAR = 0.02  # enough for the planets' or the Moon's mass, added to the central body's
 
 
@@ -59,58 +65,66 @@ def speed_unit(system: System) -> float:
 
 
 def implied_speed_unit(mu: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Return the unit of speed, in km/s, in which `mu` is the Sun's or the Earth's; or else zero."""
-    matches = [abs(mu / gm - 1) < _NEAR for gm, _ in _USUAL]
-    return jnp.select(matches, [speed_unit(system) for _, system in _USUAL])
+    """Return the unit of speed, in km/s, in which `mu` is the Sun's or the Earth's, or else 0."""
+    matches = [abs(mu / gm - 1) < _NEAR for gm in _USUAL]
+    return jnp.select(matches, [speed_unit(system) for system in _USUAL.values()])
 
 
-def _system_of(mu: Any) -> System:
-    if (unit := own_unit(mu)) is not None:
-        from astropy.units import Unit
+def _system_of_unit(mu_unit: str) -> System:
+    """Return the units of length and time that make up a unit of mu."""
+    from astropy.units import Unit
 
-        given = Unit(unit)
-        for form in given, given.decompose():
-            bases = {
-                (str(base.physical_type), power): str(base)
-                for base, power in zip(form.bases, form.powers, strict=True)
-            }
-            if set(bases) == {("length", 3), ("time", -2)}:
-                length, time = bases["length", 3], bases["time", -2]
-                return System({"AU": "au"}.get(length, length), {"d": "day"}.get(time, time))
-        raise InputError(f"mu is in '{unit}', but must be a length cubed over a time squared.")
+    given = Unit(mu_unit)
+    for form in given, given.decompose():
+        bases = {
+            (str(base.physical_type), power): str(base)
+            for base, power in zip(form.bases, form.powers, strict=True)
+        }
+        if set(bases) == {("length", 3), ("time", -2)}:
+            length = bases["length", 3]
+            time = bases["time", -2]
+            return System("au" if length == "AU" else length, "day" if time == "d" else time)
+    raise InputError(f"mu is in '{mu_unit}', but must be a length cubed over a time squared.")
+
+
+def _system_of_mu(mu: Any) -> System:
+    """Return the units that mu carries, or that its value implies."""
+    unit = own_unit(mu)
+    if unit is not None:
+        return _system_of_unit(unit)
     try:
         values = np.asarray(mu, float)
     except (TypeError, ValueError):  # a tracer has no value yet
-        return System(None, None)
-    return next(
-        (system for gm, system in _USUAL if np.all(abs(values / gm - 1) < _NEAR)),
-        System(None, None),
-    )
+        return _UNKNOWN
+    for gm, system in _USUAL.items():
+        if np.all(abs(values / gm - 1) < _NEAR):
+            return system
+    return _UNKNOWN
 
 
-def _own_system(carried: dict[str, Any]) -> System:
+def _system_of_quantities(quantities: dict[str, Any]) -> System:
     """Return the units of the first length and the first time among the arguments."""
 
-    def first(unit: str) -> str | None:
-        return next(
-            (
-                own_unit(value) or "day"
-                for name, value in carried.items()
-                if _UNITS.get(name) == unit
-            ),
-            None,
-        )
+    def first_unit(names: tuple[str, ...]) -> str | None:
+        for name, value in quantities.items():
+            if name in names:
+                return own_unit(value) or "day"  # a date has no unit, and counts days
+        return None
 
-    squares = (
-        own_unit(value) for name, value in carried.items() if _UNITS.get(name) == _UNITS["cov"]
-    )
-    return System(
-        first("{length}") or next((str(unit).removesuffix("2") for unit in squares), None),
-        first("{time}"),
-    )
+    length = first_unit(_LENGTHS)
+    area = first_unit(_COVARIANCES)
+    if length is None and area is not None:
+        length = area.removesuffix("2")
+    return System(length, first_unit(_TIMES))
+
+
+def _is_list_of_components(value: Any) -> bool:
+    """Return whether a value lists the six components of one state, and perhaps mu after them."""
+    return type(value) in (list, tuple) and len(value) in (6, 7) and np.ndim(value[0]) == 0
 
 
 def _converted(name: str, value: Any, system: System) -> Any:
+    """Return one argument as plain numbers in a system of units."""
     if name in _MOMENTS and is_date(value):
         if system.time != "day":
             raise InputError(
@@ -118,26 +132,22 @@ def _converted(name: str, value: Any, system: System) -> Any:
                 "Subtract a date from them, and pass the differences."
             )
         return julian_dates(value, "tdb", name)
-    if (
-        name in _STATES
-        and type(value) in (list, tuple)
-        and len(value) in (6, 7)
-        and np.ndim(value[0]) == 0
-    ):
-        units = (
-            [f"{system.length}"] * 3
-            + [f"{system.length}/{system.time or 's'}"] * 3
-            + [_UNITS["mu"]]
-        )
+    if name in _STATES and _is_list_of_components(value):
+        length = f"{system.length}"
+        speed = f"{system.length}/{system.time or 's'}"
+        units = [length, length, length, speed, speed, speed, _unit_for("mu", system)]
         pairs = zip(value, units, strict=False)
-        return np.array(
-            [in_unit(part, unit.format(**system._asdict()), name) for part, unit in pairs]
-        )
-    return in_unit(value, _UNITS.get(name, "").format(**system._asdict()), name)
+        return np.array([in_unit(component, unit, name) for component, unit in pairs])
+    return in_unit(value, _unit_for(name, system), name)
+
+
+def _unit_for(name: str, system: System) -> str:
+    """Return the unit that an argument has in a system."""
+    return _UNITS.get(name, "").format(length=system.length, time=system.time)
 
 
 def _by_its_headings(value: Any) -> Any:
-    """Return a DataFrame of positions or states with its columns in the order that their names give."""
+    """Return a DataFrame of positions or states with its columns ordered by their names."""
     if not hasattr(type(value), "columns"):
         return value
     columns = {str(column).lower(): column for column in value.columns}
@@ -145,72 +155,106 @@ def _by_its_headings(value: Any) -> Any:
     return value[[columns[axis] for axis in axes]] if columns.keys() == set(axes) else value
 
 
-def _refuse_mistakes(arguments: dict[str, Any]) -> None:
-    """Raise if a record stands where a state belongs, or a name where mu does."""
-    for name in ("state", "state_a", "state_b"):
-        value = arguments.get(name)
-        if not dataclasses.is_dataclass(value):
-            continue
-        if hasattr(value, "to_state"):
-            cure = f"{type(value).__name__} elements. Pass elements.to_state(t, mu)."
-        elif hasattr(value, "in_units"):
-            cure = "a table of orbits. Pass orbits.state and orbits.mu, or call propagate_catalog."
-        else:
-            cure = f"a {type(value).__name__}." + (
-                " Pass its .state." if hasattr(value, "state") else ""
-            )
-        raise InputError(f"{name} must hold positions and velocities, (..., 6), but is {cure}")
-    mu = arguments.get("mu")
-    if isinstance(mu, str):
-        try:
-            float(mu)
-        except ValueError:
-            raise InputError(
-                f"mu is the text {mu!r}, but must be a number in the units of the state, such as "
-                "jorbit.GM_SUN in au and days, or 398600.435 for the Earth in km and s."
-            ) from None
+def _what_to_pass(record: object) -> str:
+    """Return the end of a message that says what a record is, and how to get its state."""
+    kind = type(record).__name__
+    if hasattr(record, "to_state"):
+        return f"{kind} elements. Pass elements.to_state(t, mu)."
+    if hasattr(record, "in_units"):
+        return "a table of orbits. Pass orbits.state and orbits.mu, or call propagate_catalog."
+    if hasattr(record, "state"):
+        return f"a {kind}. Pass its .state."
+    return f"a {kind}."
+
+
+def _refuse_record(name: str, state: object) -> None:
+    """Raise if a record, such as a set of elements, stands where a state belongs."""
+    if dataclasses.is_dataclass(state):
+        raise InputError(
+            f"{name} must hold positions and velocities, (..., 6), but is {_what_to_pass(state)}"
+        )
+
+
+def _refuse_named_mu(mu: object) -> None:
+    """Raise if mu is text other than a number, such as the name of a body."""
+    if not isinstance(mu, str):
+        return
+    try:
+        float(mu)
+    except ValueError:
+        raise InputError(
+            f"mu is the text {mu!r}, but must be a number in the units of the state, such as "
+            "jorbit.GM_SUN in au and days, or 398600.435 for the Earth in km and s."
+        ) from None
+
+
+def _doubt_about_inclination(inclination: object) -> str | None:
+    """Return a warning if a plain inclination is so large that it must be in degrees."""
+    if not isinstance(inclination, int | float | list | np.ndarray):
+        return None
+    try:
+        largest = np.abs(np.asarray(inclination, float)).max()
+    except (TypeError, ValueError):  # a list may hold anything, which is refused later
+        return None
+    if not largest > 2 * np.pi:
+        return None
+    return (
+        f"An inclination of {largest:g} is taken as radians. "
+        "For degrees, use np.radians on each angle."
+    )
+
+
+def _doubt_about_plain(plain: dict[str, Any], system: System) -> str | None:
+    """Return a warning if lengths or times have no unit, and mu's are not au and days."""
+    names = [
+        name
+        for name, value in plain.items()
+        if name in _DIMENSIONAL and value is not None and not _is_zero(value)
+    ]
+    if not names or system == _SOLAR:
+        return None
+    return (
+        f"With no unit, {', '.join(names)} must be in those of mu: "
+        f"'{system.length}' and '{system.time}'."
+    )
+
+
+def _doubt_about_mu(assumed: System) -> str | None:
+    """Return a warning if the units of mu were taken from the other arguments."""
+    if assumed == _UNKNOWN:
+        return None
+    units = " and ".join(f"'{unit}'" for unit in assumed if unit)
+    return (
+        f"mu has no unit, and is taken to be in those of the other arguments: {units}. "
+        "Give mu as a quantity."
+    )
 
 
 def consistent(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Return named arguments with every quantity, duration and date as plain numbers in the units of their mu.
+    """Return named arguments with each quantity, duration and date as numbers in the units of mu.
 
     A warning says what was assumed wherever mu leaves room for doubt.
     """
-    _refuse_mistakes(arguments)
+    for name in ("state", "state_a", "state_b"):
+        _refuse_record(name, arguments.get(name))
+    _refuse_named_mu(arguments.get("mu"))
+
     arguments = {name: _by_its_headings(value) for name, value in arguments.items()}
-    carried = {name: value for name, value in arguments.items() if not is_plain(value)}
-    if "i" not in carried and isinstance(i := arguments.get("i"), int | float | list | np.ndarray):
-        with contextlib.suppress(
-            TypeError, ValueError
-        ):  # a list may hold anything, which is refused later
-            if (largest := np.abs(np.asarray(i, float)).max()) > 2 * np.pi:
-                _warn(
-                    f"An inclination of {largest:g} is taken as radians. For degrees, use np.radians on each angle."
-                )
-    if not carried:
+    quantities = {name: value for name, value in arguments.items() if not is_plain(value)}
+    plain = {name: value for name, value in arguments.items() if name not in quantities}
+    _warn(_doubt_about_inclination(plain.get("i")))
+    if not quantities:
         return arguments
-    system, own = _system_of(arguments.get("mu", np.nan)), _own_system(carried)
-    known = system != (None, None)
-    converted = {
-        name: _converted(name, value, system if known else own) for name, value in carried.items()
-    }
-    dimensional = [
-        name
-        for name, value in arguments.items()
-        if "{" in _UNITS.get(name, "") and value is not None
-    ]
-    bare = ", ".join(
-        name for name in dimensional if name not in carried and not _is_zero(arguments[name])
-    )
-    if not known and own != (None, None):
-        units = " and ".join(f"'{unit}'" for unit in own if unit)
-        _warn(
-            f"mu has no unit, and is taken to be in those of the other arguments: {units}. Give mu as a quantity."
-        )
-    elif "mu" in carried and bare and system != _SOLAR:
-        _warn(
-            f"With no unit, {bare} must be in those of mu: '{system.length}' and '{system.time}'."
-        )
+
+    system = _system_of_mu(arguments.get("mu", np.nan))
+    doubt = None
+    if system == _UNKNOWN:
+        system = _system_of_quantities(quantities)
+        doubt = _doubt_about_mu(system)
+    elif "mu" in quantities:
+        doubt = _doubt_about_plain(plain, system)
+    converted = {name: _converted(name, value, system) for name, value in quantities.items()}
+    _warn(doubt)
     return arguments | converted
 
 
@@ -218,5 +262,7 @@ def _is_zero(value: object) -> bool:
     return isinstance(value, int | float) and value == 0
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, stacklevel=5)
+def _warn(message: str | None) -> None:
+    """Give a warning, if there is one, at the line that called the public function."""
+    if message is not None:
+        warnings.warn(message, stacklevel=5)

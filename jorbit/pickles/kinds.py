@@ -16,7 +16,7 @@ KINDS = {
     "Assessment": "jorbit.risk.result.Assessment",
     "AstrometryFit": "jorbit.fitting.astrometry.result.AstrometryFit",
     "Cometary": "jorbit.conics.elements.Cometary",
-    "Control": "jorbit.dynamics.integrator.step.Control",
+    "Control": "jorbit.dynamics.integrator.system.Control",
     "Echoes": "jorbit.sky.radar.Echoes",
     "Entry": "jorbit.dynamics.entry.Entry",
     "Ephemeris": "jorbit.sky.ephemerides.Ephemeris",

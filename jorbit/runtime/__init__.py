@@ -1,1 +1,1 @@
-"""All that exists for JAX's and XLA's sake: compiling, fusion, stored programs, lanes, devices and processes."""
+"""All that exists for the sake of JAX and XLA: compiling, caching, batching and devices."""

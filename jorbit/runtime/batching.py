@@ -1,4 +1,4 @@
-"""Feeding any number of rows, from the host, to programs that were compiled for a fixed number."""
+"""Feeding any number of rows from the host to programs compiled for a fixed number."""
 
 import operator
 import os
@@ -16,12 +16,14 @@ Rows = TypeVar("Rows")
 
 
 def cores() -> int:
-    """Return how many threads can run such programs at once."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return how many processor cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def devices_in_use() -> list[jax.Device]:
-    """Return the device that the caller chose with `jax.default_device`, or else all of this process's."""
+    """Return the device chosen with `jax.default_device`, or else all of this process's."""
     chosen = jax.config.jax_default_device
     if isinstance(chosen, str):
         return jax.local_devices(backend=chosen)[:1]
@@ -31,7 +33,10 @@ def devices_in_use() -> list[jax.Device]:
 def on_threads(
     function: Callable[[int], Result], pieces: Sequence[int], workers: int | None = None
 ) -> list[Result]:
-    """Return the function of each piece, by default on every core. It must wait for what it computes."""
+    """Return `function(piece)` for each piece, computed on threads: by default one for each core.
+
+    The function must wait for its result, or the work would leave its thread.
+    """
     device = jax.config.jax_default_device
 
     def run(piece: int) -> Result:
@@ -59,7 +64,7 @@ def take(rows: Rows, indices: np.ndarray) -> Rows:
 
 
 def on_device(arrays: Rows) -> Rows:
-    """Return arrays that a program will read many times. A CPU reads the host's at less cost than a copy."""
+    """Copy arrays to the accelerator, for repeated use. A CPU reads the host's own more cheaply."""
     return arrays if jax.default_backend() == "cpu" else jax.device_put(arrays)
 
 
@@ -69,7 +74,11 @@ def filled(indices: np.ndarray, size: int) -> np.ndarray:
 
 
 def map_fixed(function: Callable[[Any, np.ndarray], Any], rows: Any, lanes: int) -> Any:
-    """Call `function(rows, wanted)` on exactly `lanes` rows at a time, so that it compiles only once."""
+    """Call `function(rows, wanted)` on exactly `lanes` rows at a time, and join the results.
+
+    The function then compiles only once. The last call is padded with copies of the last row, and
+    `wanted` is false for those.
+    """
     size = len(tree.leaves(rows)[0])
     parts = []
     for start in range(0, size, lanes):

@@ -16,37 +16,36 @@ _WAIT_AT_START = 300  # seconds, as JAX itself waits
 
 
 def gpu_share(gpus: int, hosts: Sequence[str], process_id: int) -> list[int]:
-    """Return the GPUs of its host that a process may use. `hosts` holds that of every process."""
-    rank, neighbours = hosts[:process_id].count(hosts[process_id]), hosts.count(hosts[process_id])
-    return list(range(rank % gpus, gpus, neighbours)) if gpus else []
+    """Return the GPUs of its host that a process may use. `hosts` names every process's host."""
+    if not gpus:
+        return []
+    host = hosts[process_id]
+    rank_on_host = hosts[:process_id].count(host)
+    return list(range(rank_on_host % gpus, gpus, hosts.count(host)))
 
 
 def _claim_gpus(process_id: int) -> None:
-    """Deal a host's GPUs out among its processes. Each would otherwise reserve most of the memory of all."""
+    """Share a host's GPUs among its processes, which would each reserve most of every GPU."""
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    gpus = len(
-        list(Path("/dev").glob("nvidia[0-9]*"))
-        if visible is None
-        else visible.replace(",", " ").split()
-    )
+    if visible is None:
+        gpus = len(list(Path("/dev").glob("nvidia[0-9]*")))
+    else:
+        gpus = len(visible.replace(",", " ").split())
     hosts = gather_text(f"{platform.node()} {visible}", _WAIT_AT_START)
-    # A scheduler, or JAX_LOCAL_DEVICE_IDS, may have chosen already.
-    if (
-        gpus
-        and len(set(hosts)) < len(hosts)
-        and jax.config.read("jax_cuda_visible_devices") == "all"
-    ):
-        jax.config.update(
-            "jax_cuda_visible_devices", ",".join(map(str, gpu_share(gpus, hosts, process_id)))
-        )
-        if hosts.count(hosts[process_id]) > gpus:
-            os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if not gpus or len(set(hosts)) == len(hosts):
+        return
+    if jax.config.read("jax_cuda_visible_devices") != "all":
+        return  # a scheduler, or JAX_LOCAL_DEVICE_IDS, has chosen already
+    share = gpu_share(gpus, hosts, process_id)
+    jax.config.update("jax_cuda_visible_devices", ",".join(map(str, share)))
+    if hosts.count(hosts[process_id]) > gpus:
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def join_cluster(
     coordinator: str | None = None, processes: int | None = None, process_id: int | None = None
 ) -> None:
-    """Join the other processes through `jax.distributed`. Under SLURM or Open MPI no argument is needed."""
+    """Join the other processes through `jax.distributed`. SLURM and Open MPI need no arguments."""
     given = [value is not None for value in (coordinator, processes, process_id)]
     if any(given) and not all(given):
         raise InputError(
@@ -74,19 +73,19 @@ def join_cluster(
 
 def my_share(count: int) -> slice:
     """Return this process's part of `count` items."""
-    index, processes = jax.process_index(), jax.process_count()
+    index = jax.process_index()
+    processes = jax.process_count()
     return slice(count * index // processes, count * (index + 1) // processes)
 
 
 def my_part(out: str | os.PathLike[str] | None) -> Path | None:
-    """Return the file that this process writes in place of `out`. None stands for standard output."""
-    index, processes = jax.process_index(), jax.process_count()
+    """Return the file that this process writes in place of `out`. None is standard output."""
+    processes = jax.process_count()
     if out is None:
         if processes > 1:
             raise InputError("Several processes cannot share standard output. Name an output file.")
         return None
-    return (
-        Path(out)
-        if processes == 1
-        else Path(out).with_stem(f"{Path(out).stem}.part-{index:05}-of-{processes:05}")
-    )
+    path = Path(out)
+    if processes == 1:
+        return path
+    return path.with_stem(f"{path.stem}.part-{jax.process_index():05}-of-{processes:05}")

@@ -1,6 +1,7 @@
-"""`jax.jit` with the settings that a large batch on a CPU needs.
+"""Control of XLA's compiler on a CPU.
 
-Control over where XLA ends one loop and starts the next.
+`compiled` is `jax.jit` for a public function, with the settings that a large batch needs.
+`isolated` and `materialised` decide where XLA ends one loop and starts the next.
 """
 
 import dataclasses
@@ -24,7 +25,8 @@ from jorbit.units import consistent
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
-# Our loops wait on chains of dependent operations, so AVX-512, where present, makes them half as fast again.
+# Our loops wait on chains of dependent operations, so AVX-512, where present, makes them half as
+# fast again.
 WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 _LARGE = 50_000  # elements; below this, the checks cost more than they save
 _ALIGNMENT = 64  # bytes
@@ -44,8 +46,9 @@ def is_traced(values: object) -> bool:
 def isolated(function: Callable[..., Result], *arrays: Any) -> Result:
     """Return function(*arrays), computed once and stored.
 
-    On the CPU, XLA otherwise copies the end of a long formula into each loop that reads its result, and
-    `optimization_barrier` is gone before that happens. A conditional that it cannot see through stops it.
+    On the CPU, XLA otherwise copies the end of a long formula into each loop that reads its result,
+    and `optimization_barrier` is gone before that happens. A conditional that it cannot see through
+    stops it.
     """
 
     def never(*arrays: Any) -> Result:
@@ -60,15 +63,13 @@ def isolated(function: Callable[..., Result], *arrays: Any) -> Result:
 
 def _as_array(value: Any) -> Any:
     """Convert a list or a pandas column, which `jit` would take for a pytree or refuse."""
-    return (
-        jnp.asarray(value)
-        if type(value) in (list, tuple, range) or hasattr(value, "to_numpy")
-        else value
-    )
+    if type(value) in (list, tuple, range) or hasattr(value, "to_numpy"):
+        return jnp.asarray(value)
+    return value
 
 
 def _aligned(value: Any) -> Any:
-    """Copy a large NumPy array to an address at which JAX can read it in place: twice as fast as JAX's copy."""
+    """Copy a large NumPy array to where JAX can read it in place, twice as fast as JAX copies."""
     if not isinstance(value, np.ndarray) or value.size < _LARGE or value.dtype.kind != "f":
         return value
     memory = np.empty(value.nbytes + _ALIGNMENT, np.uint8)
@@ -78,7 +79,7 @@ def _aligned(value: Any) -> Any:
 
 
 def _without_units(function: Callable, args: tuple, kwargs: dict) -> tuple[tuple, dict]:
-    """Return the arguments as arrays in consistent units. The fields of a dataclass count as arguments."""
+    """Return the arguments, and the fields of any dataclass, as arrays in consistent units."""
     bound = _signature(function).bind(*args, **kwargs)
     if callable(bound.arguments.get("mu")):
         raise InputError(
@@ -87,40 +88,45 @@ def _without_units(function: Callable, args: tuple, kwargs: dict) -> tuple[tuple
     records: dict[str, Any] = {
         name: value for name, value in bound.arguments.items() if dataclasses.is_dataclass(value)
     }
-    fields = {name: value for record in records.values() for name, value in vars(record).items()}
+    fields: dict[str, Any] = {}
+    for record in records.values():
+        fields.update(vars(record))
     plain = {name: _as_array(value) for name, value in consistent(fields | bound.arguments).items()}
     for name in bound.arguments:
-        record = records.get(name)
-        bound.arguments[name] = (
-            plain[name] if record is None else type(record)(*map(plain.get, vars(record)))
-        )
+        if name in records:
+            record = records[name]
+            bound.arguments[name] = type(record)(*(plain[field] for field in vars(record)))
+        else:
+            bound.arguments[name] = plain[name]
     return bound.args, bound.kwargs
 
 
-def _size(values: Iterable) -> int | None:
-    """Return the product of the arguments' sizes, which bounds that of a grid; None unless all are plain arrays."""
+def _grid_size(values: Iterable) -> int | None:
+    """Return the product of the arguments' sizes, or None unless all are plain real numbers."""
     size = 1
     for value in values:
         if type(value) in (float, int):
             continue
-        if not (
-            value.dtype.kind in "fiu"
-            if type(value) is np.ndarray
-            else isinstance(value, jax.Array | np.floating)
-        ):
+        is_real_array = type(value) is np.ndarray and value.dtype.kind in "fiu"
+        if not (is_real_array or isinstance(value, jax.Array | np.floating)):
             return None
         size *= math.prod(value.shape)
     return size
 
 
 def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-    """Compile a function of arrays. It then also takes lists, quantities and dates, and checks that float64 is on."""
-    plain, wide = jax.jit(function), jax.jit(function, compiler_options=WIDE_VECTORS)
+    """Return a function of arrays compiled, and able to take lists, quantities and dates too.
+
+    Each call checks that float64 is on.
+    """
+    plain = jax.jit(function)
+    wide = jax.jit(function, compiler_options=WIDE_VECTORS)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Result:
         require_float64()
-        if (size := _size((*args, *kwargs.values()))) is None:
+        size = _grid_size((*args, *kwargs.values()))
+        if size is None:
             args, kwargs = _without_units(function, args, kwargs)
             size = math.prod(getattr(value, "size", 1) for value in (*args, *kwargs.values()))
         # Compiler options are refused inside another transformation.
@@ -132,7 +138,7 @@ def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
 
 
 def materialised(x: Array) -> Array:
-    """Return x unchanged, but computed once. XLA's CPU back end would repeat it for each element using it."""
-    # jax 0.10 drops the barrier before it fuses loops, but never repeats a division. This divisor is 1
-    # for every number, which the compiler cannot see.
+    """Return x unchanged, but computed once. On a CPU, XLA would repeat it for each use."""
+    # jax 0.10 drops the barrier before it fuses loops, but never repeats a division. This divisor
+    # is 1 for every number, which the compiler cannot see.
     return lax.optimization_barrier(x / jnp.where(jnp.isnan(x), 2.0, 1.0))

@@ -1,8 +1,9 @@
 """Vectors as lists of components, the form in which XLA vectorises arithmetic across a batch.
 
-`split` and `join` are `jnp.unstack` and `jnp.stack` on the last axis. Those, and their transposes in reverse
-mode, compile on the CPU to code that repeats the whole computation for each component. Here a join is a
-selection on the index, which compiles to one loop, and each of the two is the other's transpose.
+`split` and `join` are `jnp.unstack` and `jnp.stack` on the last axis. Those, and their transposes
+in reverse mode, compile on the CPU to code that repeats the whole computation for each component.
+Here a join is a selection on the index, which compiles to one loop, and each of the two is the
+other's transpose.
 """
 
 import functools
@@ -41,7 +42,11 @@ def length(x: Vector) -> Array:
 
 def cross(x: Vector, y: Vector) -> list[Array]:
     """Return the vector product."""
-    return [x[i - 2] * y[i - 1] - x[i - 1] * y[i - 2] for i in range(3)]
+    return [
+        x[1] * y[2] - x[2] * y[1],
+        x[2] * y[0] - x[0] * y[2],
+        x[0] * y[1] - x[1] * y[0],
+    ]
 
 
 def combine(a: Array | float, x: Vector, b: Array | float, y: Vector) -> list[Array]:
@@ -50,10 +55,9 @@ def combine(a: Array | float, x: Vector, b: Array | float, y: Vector) -> list[Ar
 
 
 def product(left: Array, right: Array) -> Array:
-    """Return left·rightᵀ. Written out, a batch of small products is several times faster than by `@`."""
-    return functools.reduce(
-        jnp.add, (left[..., :, None, k] * right[..., None, :, k] for k in range(left.shape[-1]))
-    )
+    """Return left·rightᵀ. For a batch of small matrices this is several times faster than `@`."""
+    terms = (left[..., :, None, k] * right[..., None, :, k] for k in range(left.shape[-1]))
+    return functools.reduce(jnp.add, terms)
 
 
 def _slices(vectors: Array) -> list[Array]:
@@ -61,16 +65,18 @@ def _slices(vectors: Array) -> list[Array]:
 
 
 def _selection(*components: Array) -> list[Array]:
+    """Return the components stacked on a last axis, by selecting on the index along it."""
     joined, *rest = (component[..., None] for component in components)
-    index = lax.broadcasted_iota(
-        jnp.int32, (1,) * (joined.ndim - 1) + (len(components),), joined.ndim - 1
-    )
+    batch_rank = joined.ndim - 1
+    index = lax.broadcasted_iota(jnp.int32, (1,) * batch_rank + (len(components),), batch_rank)
     for i, component in enumerate(rest, 1):
         joined = jnp.where(index == i, component, joined)
     return [joined]
 
 
 def _linear(name: str, function: Callable, transpose: Callable) -> Primitive:
+    """Return a primitive for a linear function, with the given transpose."""
+
     def batch(*arrays: Array) -> list[Array]:
         return primitive.bind(*jnp.broadcast_arrays(*arrays))
 

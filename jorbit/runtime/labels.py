@@ -11,7 +11,7 @@ from jorbit.runtime.compilation import is_traced
 
 
 class Labelled(np.ndarray):
-    """An array of no axes that prints as a member of an enumeration, and has the member's attributes too."""
+    """An array of no axes that prints as a member of an enumeration, and has its attributes."""
 
     member: enum.IntEnum | None = None  # a view or a copy has none, and is a mere number
 
@@ -30,18 +30,19 @@ class Labelled(np.ndarray):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        return getattr(
-            self.member if hasattr(self.member, name) else jnp.asarray(np.asarray(self)), name
-        )
+        if hasattr(self.member, name):
+            return getattr(self.member, name)
+        return getattr(jnp.asarray(np.asarray(self)), name)
 
     def __array_wrap__(self, array: np.ndarray, *_: object) -> np.ndarray:  # type: ignore[override]
         return np.asarray(array)[()]
 
 
 def labelled(codes: Int[Array | np.ndarray, "..."], names: type[enum.IntEnum]) -> Any:
-    """Return one known code as an array that prints its name. A batch, or a tracer, is returned as it is."""
+    """Return a single code as an array that prints its name, and a batch or a tracer unchanged."""
     if is_traced(codes) or np.ndim(codes):
         return codes
     label = np.array(codes).view(Labelled)
-    label.member, label.flags.writeable = names(int(codes)), False
+    label.member = names(int(codes))
+    label.flags.writeable = False
     return label

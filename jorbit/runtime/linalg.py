@@ -1,9 +1,7 @@
-"""Factorisations of batches of small matrices that need no pivoting.
+"""Factorisations of batches of small matrices that need no pivoting, and of groups of rows.
 
-They call no LAPACK. On jax 0.10 a batch of such calls waits, in one of XLA's threads, for the others, so two
-batches at once can fill the pool and wait for ever.
-
-Compiled sums and factorisations over groups of rows, whatever the groups' lengths.
+They call no LAPACK. On jax 0.10 a batch of such calls waits, in one of XLA's threads, for the
+others, so two batches at once can fill the pool and wait for ever.
 """
 
 from collections.abc import Callable
@@ -12,26 +10,33 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+_VECTOR_LENGTH = 8  # doubles in the widest register of a CPU
+
 
 def _reduce(matrix: Array, *, divisor: Callable[[Array], Array], above: bool) -> Array:
-    """Return what row operations make of the identity, as they clear `matrix` below its diagonal, or `above` too."""
+    """Return the product of the row operations that clear a matrix below its diagonal.
+
+    Args:
+        divisor: gives, from the pivot, what to divide the pivot's row by.
+        above: whether to clear above the diagonal too, as in Gauss-Jordan elimination.
+    """
     size = matrix.shape[-1]
     index = jnp.arange(size).reshape((1,) * (matrix.ndim - 2) + (size, 1))
 
     def clear(k: Array, rows: Array) -> Array:
-        row, column = (lax.dynamic_index_in_dim(rows, k, rows.ndim + axis) for axis in (-2, -1))
+        row = lax.dynamic_index_in_dim(rows, k, rows.ndim - 2)
+        column = lax.dynamic_index_in_dim(rows, k, rows.ndim - 1)
         pivot = lax.dynamic_index_in_dim(row, k, rows.ndim - 1)
         cleared = jnp.where((index > k) | above, rows - column / pivot * row, rows)
         return jnp.where(index == k, row / divisor(pivot), cleared)
 
-    rows = jnp.concatenate(
-        [matrix, jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)], -1
-    )
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrix.dtype), matrix.shape)
+    rows = jnp.concatenate([matrix, identity], -1)
     return lax.fori_loop(0, size, clear, rows)[..., size:]
 
 
 def inverse_cholesky(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
-    """Return the lower triangular W with W·matrix·Wᵀ = 1. It is not finite unless the matrix is positive definite."""
+    """Return the lower triangular W with W·matrix·Wᵀ = 1; not finite unless positive definite."""
     return _reduce((matrix + matrix.mT) / 2, divisor=jnp.sqrt, above=False)
 
 
@@ -41,19 +46,18 @@ def inverse(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
 
 
 def triangular_factor(columns: Float[Array, "p n"], count: int) -> Float[Array, "count p"]:
-    """Return the first `count` rows of R, with a positive diagonal, for the matrix QR that has these columns.
+    """Return the first `count` rows of R, with a positive diagonal, where QR has these columns.
 
-    This is modified Gram-Schmidt. Its Q can be far from orthogonal, but its R is as accurate as Householder's.
+    This is modified Gram-Schmidt. Its Q can be far from orthogonal, but its R is as accurate as
+    Householder's.
     """
-    rest, rows = columns, []
+    rest = columns
+    rows = []
     for done in range(count):  # unrolled, so that each pass has only the columns that are left
         products = rest @ rest[0]
         rows.append(jnp.pad(products / jnp.sqrt(products[0]), (done, 0)))
         rest = rest[1:] - (products[1:] / products[0])[:, None] * rest[:1]
     return jnp.stack(rows)
-
-
-_VECTOR_LENGTH = 8  # doubles in the widest register of a CPU
 
 
 def in_whole_vectors(values: Float[Array, "... c"]) -> Float[Array, "... padded"]:
@@ -75,7 +79,7 @@ def group_triangles(
 ) -> Float[Array, "count size size"]:
     """Return the R of the QR factors of each group's rows, for the first `size` columns.
 
-    This is modified Gram-Schmidt, as in `elimination.triangular_factor`. A column that is zero,
+    This is modified Gram-Schmidt. A column that is zero,
     as in a group with no rows, gives a row of zeros.
     """
 
@@ -86,5 +90,5 @@ def group_triangles(
         shares = products / jnp.where(square == 0, 1, square)
         return rest - pivot * shares[group][:, None], shares * jnp.sqrt(square)
 
-    rows = lax.scan(eliminate, columns, jnp.arange(size))[1]
+    _, rows = lax.scan(eliminate, columns, jnp.arange(size))
     return jnp.triu(rows.swapaxes(0, 1)[..., :size])

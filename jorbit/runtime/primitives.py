@@ -1,4 +1,4 @@
-"""Functions that JAX's transformations treat as one operation, and that see a whole batch when they compile."""
+"""Functions that JAX's transformations treat as one operation, compiled for a whole batch."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -12,10 +12,10 @@ from jorbit.runtime.unofficial import Primitive, custom_vmap, new_primitive
 def rowwise_primitive(
     name: str, function: Callable, *, like: Callable, batched: Callable
 ) -> Primitive:
-    """Return a primitive for a function that maps arrays with leading batch axes to a list of such arrays.
+    """Return a primitive for a function from arrays with leading batch axes to a list of such.
 
-    The function is traced only when it is compiled, at its final shapes. `like` is a cheap one with results
-    of the same types. `vmap` calls `batched`, with one more leading axis on every array.
+    The function is traced only when it is compiled, at its final shapes. `like` is a cheap one with
+    results of the same types. `vmap` calls `batched`, with one more leading axis on every array.
     """
 
     def batch(arrays: Sequence[jax.Array], axes: Sequence[int | None]) -> list[jax.Array]:
@@ -31,9 +31,10 @@ def rowwise_primitive(
 def as_one_batch(
     name: str, function: Callable[..., jax.Array], *, like: Callable
 ) -> Callable[..., jax.Array]:
-    """Return a function of arrays of one batch rank, which sees a whole batch however many `vmap`s build it.
+    """Return `function`, made to see its whole batch at once however many `vmap`s build it.
 
-    The last array has batch axes alone. `like` is as in `rowwise_primitive`. The result has no derivative of its own.
+    Its arguments have one batch rank, and the last has batch axes alone. `like` is a cheap function
+    with a result of the same type. The function that is returned has no derivative of its own.
     """
 
     def batched(*arrays: jax.Array) -> list[jax.Array]:
@@ -46,9 +47,15 @@ def as_one_batch(
     single = custom_vmap(function)
 
     @single.def_vmap
-    def _(size: int, mapped: Sequence[bool], *arrays: jax.Array) -> tuple[jax.Array, bool]:
-        return batched(
-            *(x if has_axis else x[None] for x, has_axis in zip(arrays, mapped, strict=True))
-        )[0], True
+    def map_single(size: int, mapped: Sequence[bool], *arrays: jax.Array) -> tuple[jax.Array, bool]:
+        pairs = zip(arrays, mapped, strict=True)
+        [result] = batched(*(x if has_axis else x[None] for x, has_axis in pairs))
+        return result, True
 
-    return lambda *arrays: batched(*arrays)[0] if arrays[-1].ndim else single(*arrays)
+    def call(*arrays: jax.Array) -> jax.Array:
+        if arrays[-1].ndim == 0:
+            return single(*arrays)
+        [result] = batched(*arrays)
+        return result
+
+    return call

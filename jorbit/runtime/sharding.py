@@ -19,17 +19,18 @@ Result = TypeVar("Result")
 def shard(
     function: Callable[..., Result], *, devices: Sequence[jax.Device] | None = None
 ) -> Callable[..., Result]:
-    """Return `function` compiled to split its batch over the devices, by default all of this process's.
+    """Return `function` compiled to split its batch over devices, by default all the local ones.
 
-    Every argument and result must have the batch as its first axis; close over anything else. The devices
-    exchange nothing while they work, so a slow fit on one holds up no other.
+    Every argument and result must have the batch as its first axis; close over anything else. The
+    devices exchange nothing while they work, so a slow fit on one holds up no other.
 
         step = shard(lambda states, dt: propagate(states, dt, mu))
     """
 
     @functools.cache
     def on_devices() -> tuple[Callable[..., Result], NamedSharding]:
-        mesh, rows = Mesh(np.array(devices or jax.local_devices()), "rows"), PartitionSpec("rows")
+        mesh = Mesh(np.array(devices or jax.local_devices()), "rows")
+        rows = PartitionSpec("rows")
         mapped = jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows, check_vma=False)
         return jax.jit(mapped), NamedSharding(mesh, rows)
 
@@ -39,7 +40,8 @@ def shard(
         sizes = {np.shape(leaf)[:1] for leaf in tree.leaves(arguments)}
         if len(sizes) != 1 or sizes == {()}:
             raise InputError(
-                "Every argument of a sharded function needs the same first axis. Close over the others."
+                "Every argument of a sharded function needs the same first axis. "
+                "Close over the others."
             )
         ((size,),) = sizes
         spare = -size % sharding.mesh.size

@@ -1,14 +1,15 @@
 """Every name that we use and that JAX or NumPy does not promise to keep.
 
-tests/runtime/test_unofficial.py fails if the meaning of one changes, or if another module reaches for such a name.
-Those that serve only the cache or a cluster are imported when used, so that losing one cannot break anything else.
+tests/runtime/test_unofficial.py fails if the meaning of one changes, or if another module reaches
+for such a name. Those that serve only the cache or a cluster are imported when used, so that losing
+one cannot break anything else.
 """
 
 import copyreg
 import importlib
+import math
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Protocol
+from contextlib import AbstractContextManager
 
 import jax
 from jax.core import Tracer
@@ -30,8 +31,8 @@ def new_primitive(
 ) -> Primitive:
     """Return a primitive that compiles to `function`, which returns a list of arrays.
 
-    `types` maps the types of the arguments to those of the results. `batch(arrays, axes)` is the rule for `vmap`,
-    and returns results whose first axis is the mapped one.
+    `types` maps the types of the arguments to those of the results. `batch(arrays, axes)` is the
+    rule for `vmap`, and returns results whose first axis is the mapped one.
     """
 
     def rule(
@@ -56,10 +57,11 @@ def declare_linear(primitive: Primitive, transpose: Callable[..., Arrays]) -> No
     def jvp(values: Arrays, tangents: Arrays) -> tuple[Arrays, Arrays]:
         return primitive.bind(*values), primitive.bind(*map(ad.instantiate_zeros, tangents))
 
+    def transpose_rule(cotangents: Arrays, *_: object) -> Arrays:
+        return transpose(*map(ad.instantiate_zeros, cotangents))
+
     ad.primitive_jvps[primitive] = jvp
-    ad.primitive_transposes[primitive] = lambda cotangents, *_: transpose(
-        *map(ad.instantiate_zeros, cotangents)
-    )
+    ad.primitive_transposes[primitive] = transpose_rule
 
 
 def program_to_parts(program: jax.stages.Compiled) -> tuple:
@@ -67,9 +69,10 @@ def program_to_parts(program: jax.stages.Compiled) -> tuple:
     from jax._src import layout
     from jax.experimental import serialize_executable
 
-    # jax 0.12 would pickle a copy of this constant. The types of a loaded program's results would then equal no others.
-    if kind := getattr(layout, "AutoLayoutSingleton", None):
-        copyreg.pickle(kind, lambda _: "AutoLayout")
+    # jax 0.12 would pickle a copy of this constant. The types of a loaded program's results would
+    # then equal no others.
+    if hasattr(layout, "AutoLayoutSingleton"):
+        copyreg.pickle(layout.AutoLayoutSingleton, lambda _: "AutoLayout")
     return serialize_executable.serialize(program)
 
 
@@ -78,47 +81,37 @@ def program_from_parts(parts: tuple) -> jax.stages.Compiled:
     from jax.experimental import serialize_executable
 
     code, inputs, outputs = parts
-    if (
-        b"lapack_" in code
-    ):  # JAX binds LAPACK when it first lowers a call to it, and this program is never lowered
+    # JAX binds LAPACK when it first lowers a call to it, and this program is never lowered.
+    if b"lapack_" in code:
         jax.jit(jax.numpy.linalg.cholesky).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
     return serialize_executable.deserialize_and_load(
         code, inputs, outputs, execution_devices=jax.local_devices()[:1]
     )
 
 
-class Shelf(Protocol):
-    """What JAX asks of a cache."""
+def without_jax_cache() -> AbstractContextManager:
+    """Return a context in which JAX's persistent cache keeps nothing that this thread compiles."""
+    from jax._src import config
 
-    def get(self, key: str) -> bytes | None: ...
-
-    def put(self, key: str, value: bytes) -> None: ...
+    return config.persistent_cache_min_compile_time_secs(math.inf)
 
 
-def replace_jax_cache(shelf: Shelf, folder: Path) -> None:
-    """Have JAX keep what it compiles on this shelf, in place of its own cache, which never repairs an entry."""
-    from jax._src import compilation_cache
+def reset_jax_cache() -> None:
+    """Have JAX read its cache's settings again. Raise if the cache cannot be used as we need."""
+    from jax.experimental.compilation_cache import compilation_cache
 
-    # Whatever can fail comes first, so that JAX's own cache is never left at work in the folder.
-    if not callable(compilation_cache.get_file_cache):
-        raise TypeError("get_file_cache is no function")
-    compilation_cache.reset_cache()
-    # XLA's own caches for GPUs would put unchecked files in the folder.
-    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    vars(shelf)["_path"] = folder  # JAX logs it
-    compilation_cache.get_file_cache = lambda path: (shelf, path)  # type: ignore[assignment, return-value]
+    with without_jax_cache():  # stored programs will need this, so learn now if it is gone
+        compilation_cache.reset_cache()
 
 
 def processor_features() -> list[str]:
-    """Return the instruction sets that the processor itself reports, which an emulator's /proc does not show."""
+    """Return the instruction sets that the processor reports. An emulator's /proc shows others."""
     features = importlib.import_module("numpy._core._multiarray_umath").__cpu_features__
     return sorted(name for name, present in features.items() if present)
 
 
 def gather_text(text: str, seconds: int) -> list[str]:
-    """Return the text that each process of a cluster passes, once in its life, without starting any device."""
+    """Return the text that each process of a cluster passes. Call it once; it starts no device."""
     try:
         from jax._src.distributed import global_state
 

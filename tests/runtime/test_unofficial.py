@@ -1,4 +1,4 @@
-"""What we take each unofficial name to mean. The cache's hook and the cluster's store are tested with their users."""
+"""What we take each unofficial name to mean. Those for the cache and the cluster are tested with their users."""
 
 import os
 import pickle
@@ -12,7 +12,8 @@ import numpy as np
 import jorbit
 from jorbit.runtime import unofficial
 
-NAMES = r"\b(jax\.(_src|core|extend|experimental|interpreters|custom_batching|custom_derivatives|lib)|jaxlib\.|numpy\._)"
+JAX_MODULES = "_src|core|extend|experimental|interpreters|custom_batching|custom_derivatives|lib"
+NAMES = rf"\b(jax\.({JAX_MODULES})|jaxlib\.|numpy\._)"
 
 
 def test_no_other_module_uses_an_unofficial_name():
