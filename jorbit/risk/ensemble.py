@@ -1,7 +1,8 @@
-"""Many versions of one orbit, flown past the Earth and the Moon.
+"""An ensemble of versions of one orbit, integrated past the Earth and the Moon.
 
-A version, or member, is a row of ten numbers: the state at the epoch, then A1, A2, A3 and DT. Every flight here has
-one of two shapes, with derivatives or without, so that an assessment compiles two programs at most.
+A version, or member, is a row of ten numbers: the state at the epoch, then A1, A2, A3 and DT. Every
+integration here has one of two shapes, with derivatives or without, so that an assessment compiles
+two programs at most.
 """
 
 import dataclasses
@@ -9,10 +10,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jorbit.de440 import body_state
+from jorbit.dynamics.integrator.block import Paths
 from jorbit.dynamics.planets import Planets
 from jorbit.dynamics.target_plane import miss, plane_axes
 from jorbit.records.forces import PARAMETERS
@@ -21,32 +24,26 @@ from jorbit.runtime.batching import concatenate
 from jorbit.status import Status
 
 TARGETS = ("earth", "moon")
+EARTH = TARGETS.index("earth")
 MISSED = -1
-# A pass within this many au of the Earth is noted: as far out as a miss is still nearly linear in the orbit.
+MEMBER_SIZE = 6 + len(PARAMETERS)
+# A pass within this many au of the Earth is noted. That is as far out as a miss is still nearly
+# linear in the orbit.
 WINDOW = 0.2
 
-# The dates of one leg, and the most days between them: far less than lies between two minima of the distance.
-_DATES, _SPACING = 128, 4.0
-_AT_ONCE, _FEWEST = (
-    4096,
-    8,
-)  # members: the first bounds the memory, and fewer than the second would fly alone
-_AIMED = 16  # orbits with derivatives in one block: there are few, and each is dear
-_NEAR = 1e-3  # au: an impact that is placed this close to a target is on it
-# The narrowest ways to hit are decimetres wide at the flyby before them. At this tolerance Apophis's place in 2029
-# depends on its neighbours in a block by 0.1 m, which is rounding; at 1e-13 it does by 3 m.
+_DATES_IN_LEG = 128
+_MOST_SPACING = 4.0  # days between those dates: far less than between two minima of the distance
+_MOST_AT_ONCE = 4096  # members, to bound the memory
+_FEWEST_AT_ONCE = 8  # fewer members would be integrated one by one, by another program
+_DERIVATIVE_BLOCK = 16  # orbits with derivatives in one block: there are few, and each is costly
+_ON_TARGET = 1e-3  # au: an impact that is placed this close to a target is on it
+# The narrowest keyholes are decimetres wide. At this tolerance Apophis's place in 2029 depends on
+# its neighbours in a block by 0.1 m, which is rounding; at 1e-13 it does by 3 m.
 _TOLERANCE = 1e-15
 
 Members = Float[np.ndarray, "n 10"]
-
-
-class Flown(NamedTuple):
-    """What `Planets.paths` returns, on the host."""
-
-    states: Float[np.ndarray, "n m 6"]
-    jacobian: Float[np.ndarray, "n m 6 k"]
-    status: Int[np.ndarray, " n"]
-    reached: Float[np.ndarray, "n 2"]
+Progress = Callable[[float], None]
+"""Is called with the share of some work that is done, from 0 to 1."""
 
 
 class Passes(NamedTuple):
@@ -54,30 +51,34 @@ class Passes(NamedTuple):
 
     member: Int[np.ndarray, " p"]
     jd: Float[np.ndarray, " p"]
-    """Of the impact, or roughly of the least distance."""
+    """The date of the impact, or roughly that of the least distance."""
     hit: Int[np.ndarray, " p"]
-    """A place in `TARGETS`, or `MISSED`."""
+    """An index into `TARGETS`, or `MISSED`."""
     state: Float[np.ndarray, "p 6"]
-    """Heliocentric, at a moment near that."""
+    """The heliocentric state at `state_jd`, which is near `jd`."""
     state_jd: Float[np.ndarray, " p"]
 
     def take(self, rows: np.ndarray) -> "Passes":
         """Return the chosen rows."""
         return Passes(*(column[rows] for column in self))
 
-    def relative(self, target: int) -> tuple[Float[np.ndarray, "p 6"], Float[np.ndarray, "p 3"]]:
-        """Return the states from a target, and its own velocity."""
+    def _target_states(self, target: int) -> Float[np.ndarray, "p 6"]:
         dates, index = np.unique(self.state_jd, return_inverse=True)
-        centre = body_state(TARGETS[target], dates)[index]
-        return self.state - centre, centre[:, 3:]
+        return body_state(TARGETS[target], dates)[index]
+
+    def relative(self, target: int) -> Float[np.ndarray, "p 6"]:
+        """Return the states relative to a target."""
+        return self.state - self._target_states(target)
 
     def misses(self, target: int) -> Float[np.ndarray, "p 2"]:
-        """Return the places in a target's plane, in capture radii."""
-        body, (relative, motion) = TARGETS[target], self.relative(target)
-        return miss(body, relative, plane_axes(body, relative, motion))
+        """Return ξ and ζ in a target's plane, in capture radii."""
+        body = TARGETS[target]
+        centre = self._target_states(target)
+        relative = self.state - centre
+        return miss(body, relative, plane_axes(body, relative, centre[:, 3:]))
 
 
-class Survey(NamedTuple):
+class Histories(NamedTuple):
     """What became of some members over the whole span."""
 
     passes: Passes
@@ -91,9 +92,35 @@ def _no_passes() -> Passes:
     return Passes(np.zeros(0, int), np.zeros(0), np.zeros(0, int), np.zeros((0, 6)), np.zeros(0))
 
 
+def _approaches(states: Float[np.ndarray, "n m 6"], dates: np.ndarray, *, is_last: bool) -> Passes:
+    """Return the minima of the distance from the Earth that lie within `WINDOW`.
+
+    On the last leg, an approach that is still under way at the end counts too.
+    """
+    relative = states - body_state("earth", dates)
+    r = relative[..., :3]
+    v = relative[..., 3:]
+    squares = np.einsum("nmc,nmc->nm", r, r)
+    r_dot_v = np.einsum("nmc,nmc->nm", r, v)
+    turns = (r_dot_v[:, :-1] < 0) & (r_dot_v[:, 1:] >= 0)
+    if is_last:
+        turns[:, -1] |= r_dot_v[:, -1] < 0
+    within = np.minimum(squares[:, :-1], squares[:, 1:]) < WINDOW**2
+    member, before = np.nonzero(turns & within)
+    nearer = before + (squares[member, before + 1] < squares[member, before])
+    days_past = r_dot_v[member, nearer] / np.sum(v[member, nearer] ** 2, 1)
+    return Passes(
+        member=member,
+        jd=dates[nearer] - days_past.clip(-_MOST_SPACING, _MOST_SPACING),
+        hit=np.full(len(member), MISSED),
+        state=states[member, nearer],
+        state_jd=dates[nearer],
+    )
+
+
 @dataclasses.dataclass(frozen=True)
-class Flights:
-    """One object's forces, from its epoch to the end of the search."""
+class Ensemble:
+    """What the members of one object share: the forces, and the span of the search."""
 
     planets: Planets
     epoch: float
@@ -104,101 +131,98 @@ class Flights:
 
     @classmethod
     def of(cls, orbit: Orbits, stop: float, size: int = 6) -> Self:
-        """Return the flights of a heliocentric table's one row, whose first `size` numbers are uncertain."""
-        epoch, model = float(orbit.epoch[0]), orbit.force_model()
+        """Return the ensemble of one heliocentric orbit, with `size` uncertain numbers."""
+        epoch = float(orbit.epoch[0])
+        model = orbit.force_model()
         nominal = np.array([*orbit.state[0], *model.nongravitational, model.delay], float)
-        return cls(
-            Planets.of(model, epoch, stop, tolerance=_TOLERANCE),
-            epoch,
-            stop,
-            nominal,
-            PARAMETERS[: size - 6],
-        )
+        planets = Planets.of(model, epoch, stop, tolerance=_TOLERANCE)
+        return cls(planets, epoch, stop, nominal, PARAMETERS[: size - 6])
 
     def paths(
         self, members: Members, epoch: float, dates: np.ndarray, *, derivatives: bool = False
-    ) -> Flown:
-        """Return the paths of members whose states hold at `epoch`, at dates (m,) or (n, m)."""
-        rows = np.resize(np.arange(len(members)), max(len(members), _FEWEST))
-        planets = self.planets.replace(**dict(zip(self.free, members[rows, 6:].T, strict=False)))
-        dates, size = dates[rows] if dates.ndim == 2 else dates, derivatives * (6 + len(self.free))
-        paths = planets.paths(
+    ) -> Paths:
+        """Return the paths, on the host, of members at `epoch`. The dates are (m,) or (n, m)."""
+        count = len(members)
+        rows = np.resize(np.arange(count), max(count, _FEWEST_AT_ONCE))
+        parameters = dict(zip(self.free, members[rows, 6:].T, strict=False))
+        paths = self.planets.replace(**parameters).paths(
             members[rows, :6],
             np.array([epoch]),
-            dates,
-            derivatives=size,
-            block_size=_AIMED if size else None,
+            dates[rows] if dates.ndim == 2 else dates,
+            derivatives=6 + len(self.free) if derivatives else 0,
+            block_size=_DERIVATIVE_BLOCK if derivatives else None,
         )
-        return Flown(*(np.asarray(field)[: len(members)] for field in paths))
+        return jax.tree.map(lambda field: np.asarray(field)[:count], paths)
 
     def _impacts(self, members: Members, first: float, last: float, ends: np.ndarray) -> Passes:
-        """Return what members hit at the dates `ends`. Their states hold at `first`, and `last` is after them all."""
-        dates = np.linspace(first, last, _DATES)
-        states = self.paths(members, first, dates).states
-        k = np.maximum(np.sum(np.isfinite(states[..., 0]) & (dates < ends[:, None]), 1) - 1, 0)
-        state = states[np.arange(len(members)), k]
-        place = state[:, :3] + state[:, 3:] * (ends - dates[k])[:, None]
+        """Return the impacts on a target among members whose paths end at the dates `ends`.
+
+        The members' states hold at `first`, and every path ends before `last`.
+        """
+        dates = np.linspace(first, last, _DATES_IN_LEG)
+        states = np.asarray(self.paths(members, first, dates).states)
+        reached = np.isfinite(states[..., 0]) & (dates < ends[:, None])
+        latest = np.maximum(reached.sum(1) - 1, 0)
+        member = np.arange(len(members))
+        state = states[member, latest]
+        place = state[:, :3] + state[:, 3:] * (ends - dates[latest])[:, None]
         distances = np.array(
             [np.linalg.norm(place - body_state(body, ends)[:, :3], axis=1) for body in TARGETS]
         )
-        passes = Passes(np.arange(len(members)), ends, distances.argmin(0), state, dates[k])
-        return passes.take(distances.min(0) < _NEAR)
+        passes = Passes(member, ends, distances.argmin(0), state, dates[latest])
+        return passes.take(distances.min(0) < _ON_TARGET)
 
     def _leg(
-        self, members: Members, epoch: float, dates: np.ndarray, *, last: bool
-    ) -> tuple[Passes, Flown]:
-        """Return the passes between the first date and the last. On the `last` leg, one under way counts too."""
+        self, members: Members, epoch: float, dates: np.ndarray, *, is_last: bool
+    ) -> tuple[Passes, Paths]:
+        """Return the passes between the first date and the last, and the paths at the dates."""
         paths = self.paths(members, epoch, dates)
-        relative = paths.states - body_state("earth", dates)
-        r, v = relative[..., :3], relative[..., 3:]
-        squares, closing = np.einsum("nmc,nmc->nm", r, r), np.einsum("nmc,nmc->nm", r, v)
-        turns = (closing[:, :-1] < 0) & (closing[:, 1:] >= 0)
-        turns[:, -1] |= last & (closing[:, -1] < 0)
-        member, k = np.nonzero(turns & (np.minimum(squares[:, :-1], squares[:, 1:]) < WINDOW**2))
-        k = k + (squares[member, k + 1] < squares[member, k])
-        jd = dates[k] - (closing[member, k] / np.sum(v[member, k] ** 2, 1)).clip(
-            -_SPACING, _SPACING
-        )
-        found = [Passes(member, jd, np.full(len(k), MISSED), paths.states[member, k], dates[k])]
+        states = np.asarray(paths.states)
+        found = [_approaches(states, dates, is_last=is_last)]
 
-        ends = epoch + paths.reached[:, 0]
-        before = np.sum(np.isfinite(squares), 1) - 1
-        hits = (paths.status == Status.IMPACT) & (before >= 0) & (before < len(dates) - 1)
-        for k in np.unique(before[hits]):
-            rows = np.flatnonzero(hits & (before == k))
-            late = np.hstack([paths.states[rows, k], members[rows, 6:]])
-            impacts = self._impacts(late, dates[k], dates[k + 1], ends[rows])
+        # The interval in which a path ends is integrated again, finely, to see what it hit.
+        ends = epoch + np.asarray(paths.reached)[:, 0]
+        latest = np.sum(np.isfinite(states[..., 0]), 1) - 1
+        hits = (paths.status == Status.IMPACT) & (latest >= 0) & (latest < len(dates) - 1)
+        for k in np.unique(latest[hits]):
+            rows = np.flatnonzero(hits & (latest == k))
+            restarted = np.hstack([states[rows, k], members[rows, 6:]])
+            impacts = self._impacts(restarted, dates[k], dates[k + 1], ends[rows])
             found.append(impacts._replace(member=rows[impacts.member]))
         return concatenate(found), paths
 
-    def visit(self, members: Members, first: float, last: float) -> Passes:
-        """Return each member's impact or else its nearest pass between two dates, if it has either."""
-        dates = np.linspace(max(first, self.epoch), min(last, self.stop), _DATES)
+    def nearest_passes(self, members: Members, first: float, last: float) -> Passes:
+        """Return each member's impact between two dates, or else its nearest pass, if any."""
+        dates = np.linspace(max(first, self.epoch), min(last, self.stop), _DATES_IN_LEG)
         found = [_no_passes()]
-        for start in range(0, len(members), _AT_ONCE):
-            passes = self._leg(members[start : start + _AT_ONCE], self.epoch, dates, last=True)[0]
+        for start in range(0, len(members), _MOST_AT_ONCE):
+            some = members[start : start + _MOST_AT_ONCE]
+            passes, _ = self._leg(some, self.epoch, dates, is_last=True)
             found.append(passes._replace(member=passes.member + start))
         passes = concatenate(found)
-        distance = np.linalg.norm(passes.relative(0)[0][:, :3], axis=1)
+        distance = np.linalg.norm(passes.relative(EARTH)[:, :3], axis=1)
         passes = passes.take(np.lexsort((distance, passes.hit == MISSED)))
-        return passes.take(np.unique(passes.member, return_index=True)[1])
+        _, first_of_each = np.unique(passes.member, return_index=True)
+        return passes.take(first_of_each)
 
-    def survey(
-        self, members: Members, progress: Callable[[float], None] = lambda share: None
-    ) -> Survey:
-        """Fly members over the whole span. `progress` is told the share that is done."""
-        legs = math.ceil((self.stop - self.epoch) / (_SPACING * (_DATES - 1)))
-        grid, members = np.linspace(self.epoch, self.stop, legs * (_DATES - 1) + 1), members.copy()
-        track, lost = np.full((len(members), legs, 3), np.nan), np.zeros(len(members), bool)
+    def histories(self, members: Members, progress: Progress) -> Histories:
+        """Integrate members over the whole span, a leg at a time, and return their passes."""
+        intervals = _DATES_IN_LEG - 1
+        legs = math.ceil((self.stop - self.epoch) / (_MOST_SPACING * intervals))
+        grid = np.linspace(self.epoch, self.stop, legs * intervals + 1)
+        members = members.copy()
+        track = np.full((len(members), legs, 3), np.nan)
+        lost = np.zeros(len(members), bool)
         found = [_no_passes()]
         for leg in range(legs):
-            dates = grid[leg * (_DATES - 1) :][:_DATES]
-            flying = np.flatnonzero(np.isfinite(members[:, 0]))
-            for start in range(0, len(flying), _AT_ONCE):
-                rows = flying[start : start + _AT_ONCE]
-                passes, paths = self._leg(members[rows], dates[0], dates, last=leg == legs - 1)
+            dates = grid[leg * intervals :][:_DATES_IN_LEG]
+            surviving = np.flatnonzero(np.isfinite(members[:, 0]))
+            for start in range(0, len(surviving), _MOST_AT_ONCE):
+                rows = surviving[start : start + _MOST_AT_ONCE]
+                passes, paths = self._leg(members[rows], dates[0], dates, is_last=leg == legs - 1)
                 found.append(passes._replace(member=rows[passes.member]))
-                members[rows, :6], track[rows, leg] = paths.states[:, -1], paths.states[:, -1, :3]
+                members[rows, :6] = paths.states[:, -1]
+                track[rows, leg] = paths.states[:, -1, :3]
                 lost[rows] = ~np.isin(paths.status, (Status.CONVERGED, Status.IMPACT))
             progress((leg + 1) / legs)
-        return Survey(concatenate(found), track, lost)
+        return Histories(concatenate(found), track, lost)

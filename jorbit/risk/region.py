@@ -12,18 +12,19 @@ from jorbit.constants import AU_KM, GM_SUN
 from jorbit.de440 import body_state
 from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits
-from jorbit.risk.ensemble import Flights, Members
+from jorbit.risk.ensemble import MEMBER_SIZE, Ensemble, Members
+from jorbit.runtime.batching import map_fixed
 
 Points = Float[np.ndarray, "n k"]
 
-_MOST_DEVIATES = 10
-_AT_ONCE = (
-    256  # points, padded with the deviates to one shape, so that one program serves every region
-)
-# Elements follow the Sun's bending, but not the planets'. Those move an orbit by about 1e-4 au, and over
-# three sigmas of this share of the distance, a tenth of that is not linear: a quarter of the Earth's radius.
+# Points are padded to this many, and to `MEMBER_SIZE` deviates, so one program serves every region.
+_AT_ONCE = 256
+_SHAPE_DATES = 8  # at which the region's length and width are measured
+# Elements follow the Sun's bending, but not the planets'. Those move an orbit by about 1e-4 au, and
+# over three sigmas of this share of the distance, a tenth of that is not linear: a quarter of the
+# Earth's radius.
 _WIDEST = 0.1
-_CLEAR_SIGMAS = 3.0  # of position, within which a planet pulls each part of the region differently
+_CLEAR_SIGMAS = 3.0  # of position, within which a planet attracts each part of a region differently
 _PLANETS = ("mercury", "venus", "earth", "mars", "jupiter", "saturn", "uranus", "neptune")
 _MOST_BLUR = 1600 / AU_KM  # a quarter of the Earth's radius
 _CURE = "Give its astrometry, or its orbit at an epoch within the observed arc."
@@ -35,35 +36,41 @@ _orbit_normal = jax.jit(orbit_normal)
 def _orbits_and_slopes(normal: OrbitNormal, points: Float[Array, "n k"]) -> tuple[Array, Array]:
     """Return the orbits at points, and their derivatives in the deviates."""
 
-    def twice(point: Array) -> tuple[Array, Array]:
+    def orbit_as_value_and_aux(point: Array) -> tuple[Array, Array]:
         orbit = orbit_at(normal, point)
         return orbit, orbit
 
-    slopes, orbits = jax.vmap(jax.jacfwd(twice, has_aux=True))(points)
+    slopes, orbits = jax.vmap(jax.jacfwd(orbit_as_value_and_aux, has_aux=True))(points)
     return orbits, slopes
 
 
-def _require_held(normal: OrbitNormal, epoch: float, rounding: float) -> None:
+def _require_normal(normal: OrbitNormal, epoch: float, rounding: float) -> None:
     """Raise unless a normal distribution of elements can stand for the orbit's uncertainty.
 
     `rounding` is the error of the correlations, as far as a negative eigenvalue shows it.
     """
     position = np.asarray(normal.mean)[:3]
     sigma = np.linalg.norm(np.asarray(normal.root)[:3], 2)
-    spread = f"(one sigma of its position is {sigma:.2g} au)"
+    extent = f"(one sigma of its position is {sigma:.2g} au)"
     if not normal.held or sigma > _WIDEST * np.linalg.norm(position):
         raise InputError(
-            f"its uncertainty is too wide for a covariance to describe, even in elements {spread}. {_CURE}"
+            "its uncertainty is too wide for a covariance to describe, even in elements "
+            f"{extent}. {_CURE}"
         )
-    for planet in _PLANETS:
-        if np.linalg.norm(position - body_state(planet, epoch)[:3]) < _CLEAR_SIGMAS * sigma:
-            raise InputError(
-                f"at its epoch its uncertainty reaches as far as {planet.title()} {spread}, whose pull no "
-                f"covariance can describe. {_CURE}"
-            )
+    near = [
+        planet
+        for planet in _PLANETS
+        if np.linalg.norm(position - body_state(planet, epoch)[:3]) < _CLEAR_SIGMAS * sigma
+    ]
+    if near:
+        raise InputError(
+            f"at its epoch its uncertainty reaches as far as {near[0].title()} {extent}, whose "
+            f"pull no covariance can describe. {_CURE}"
+        )
     if np.sqrt(rounding) * sigma > _MOST_BLUR:
         raise InputError(
-            f"its covariance has too few digits to hold the width of so long a region {spread}. {_CURE}"
+            "its covariance has too few digits to hold the width of so long a region "
+            f"{extent}. {_CURE}"
         )
 
 
@@ -71,14 +78,14 @@ def _require_held(normal: OrbitNormal, epoch: float, rounding: float) -> None:
 class Region:
     """A distribution of orbits that is normal in the elements and the parameters at the epoch."""
 
-    flights: Flights
+    ensemble: Ensemble
     normal: OrbitNormal
     size: int
     """The number of deviates."""
 
     @classmethod
     def of(cls, orbit: Orbits, covariance: Float[np.ndarray, "k k"], stop: float) -> Self:
-        """Return the region of a heliocentric table's one row, given a sound covariance, which may be singular."""
+        """Return the region of one heliocentric orbit. Its covariance may be singular."""
         sigmas = np.sqrt(np.diag(covariance))
         free = np.flatnonzero(sigmas)
         if not len(free):
@@ -87,26 +94,22 @@ class Region:
             )
         correlation = covariance[np.ix_(free, free)] / np.outer(sigmas[free], sigmas[free])
         values, vectors = np.linalg.eigh(correlation)
-        root = np.zeros((10, _MOST_DEVIATES))
+        root = np.zeros((MEMBER_SIZE, MEMBER_SIZE))
         root[free, : len(free)] = sigmas[free, None] * vectors * np.sqrt(values.clip(0))
-        flights = Flights.of(orbit, stop, len(covariance))
-        normal = _orbit_normal(flights.nominal, root, np.float64(GM_SUN))
-        _require_held(normal, flights.epoch, max(-values[0], 0.0))
-        return cls(flights, normal, max(len(free), 2))
+        ensemble = Ensemble.of(orbit, stop, len(covariance))
+        normal = _orbit_normal(ensemble.nominal, root, np.float64(GM_SUN))
+        _require_normal(normal, ensemble.epoch, max(-values[0], 0.0))
+        return cls(ensemble, normal, max(len(free), 2))
 
     def _linearised(self, points: Points) -> tuple[Members, Float[np.ndarray, "n 10 k"]]:
         """Return the orbits at points, and their derivatives in u."""
-        count = len(points)
-        members = np.empty((count, 10))
-        slopes = np.empty((count, 10, self.size))
-        for start in range(0, count, _AT_ONCE):
-            rows = slice(start, start + _AT_ONCE)
-            some = points[rows]
-            padded = np.pad(some, [(0, _AT_ONCE - len(some)), (0, _MOST_DEVIATES - self.size)])
-            orbits, derivatives = _orbits_and_slopes(self.normal, padded)
-            members[rows] = np.asarray(orbits)[: len(some)]
-            slopes[rows] = np.asarray(derivatives)[: len(some), :, : self.size]
-        return members, slopes
+        if not len(points):
+            return np.empty((0, MEMBER_SIZE)), np.empty((0, MEMBER_SIZE, self.size))
+        padded = np.pad(points, [(0, 0), (0, MEMBER_SIZE - self.size)])
+        members, slopes = map_fixed(
+            lambda some, _: _orbits_and_slopes(self.normal, some), padded, _AT_ONCE
+        )
+        return members, slopes[..., : self.size]
 
     def members(self, points: Points) -> Members:
         """Return the orbits at points of the region."""
@@ -115,15 +118,20 @@ class Region:
     def follow(
         self, points: Points, dates: Float[np.ndarray, "n m"]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the states (n, m, 6) of points at dates of their own, and the derivatives (n, m, 6, k) in u."""
+        """Return the states (n, m, 6) of points at their own dates, and the derivatives in u."""
         members, slopes = self._linearised(points)
-        paths = self.flights.paths(members, self.flights.epoch, dates, derivatives=True)
-        return paths.states, paths.jacobian @ slopes[:, None, : paths.jacobian.shape[-1]]
+        paths = self.ensemble.paths(members, self.ensemble.epoch, dates, derivatives=True)
+        jacobian = np.asarray(paths.jacobian)
+        return np.asarray(paths.states), jacobian @ slopes[:, None, : jacobian.shape[-1]]
 
-    def shape(self) -> tuple[Float[np.ndarray, " k"], float]:
-        """Return the direction in u that has spread the orbits most by the end, and the sigma across that, in au."""
-        dates = np.linspace(self.flights.epoch, self.flights.stop, 8)
-        slopes = self.follow(np.zeros((1, self.size)), dates[None])[1][0, :, :3]
+    def line_of_variations(self) -> tuple[Float[np.ndarray, " k"], float]:
+        """Return the direction in u that parts the orbits most by the end, and the region's width.
+
+        The width is the largest sigma of position across that direction, in au.
+        """
+        dates = np.linspace(self.ensemble.epoch, self.ensemble.stop, _SHAPE_DATES)
+        _, jacobians = self.follow(np.zeros((1, self.size)), dates[None])
+        slopes = jacobians[0, :, :3]
         slopes = slopes[np.isfinite(slopes).all((1, 2))]
         if not len(slopes):
             raise InputError(

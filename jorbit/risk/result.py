@@ -1,4 +1,4 @@
-"""What `impact_risk` returns."""
+"""The results of `impact_risk`: an `Assessment` of each object, which holds its `Risk`s."""
 
 import dataclasses
 import math
@@ -14,6 +14,10 @@ from jorbit.records.orbits import Orbits
 DISCLAIMER = (
     "This is no official assessment. For those, see JPL's Sentry and Scout, and ESA's NEOCC."
 )
+# How a probability prints: as a percentage from this up, and with its odds below that.
+_LEAST_PERCENTAGE = 1e-3
+_ODDS_BELOW = 0.1
+_MOST_DIGITS = 3  # after the first
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,13 +36,13 @@ class Risk:
     v_infinity: float
     """In au/day; NaN for an object in orbit round the body."""
     entry: Entry | None
-    """Of the nominal orbit, if it hits the Earth and more likely does than not."""
+    """The nominal orbit's entry into the atmosphere, if an impact is more likely than not."""
     impactor: Orbits = dataclasses.field(repr=False, compare=False)
     """One of the orbits that hit."""
     places: Float[np.ndarray, "n 2"] = dataclasses.field(repr=False, compare=False)
     """ξ and ζ, in capture radii, of the draws that were aimed at the body."""
     hits: Bool[np.ndarray, " n"] = dataclasses.field(repr=False, compare=False)
-    """Which of those hit it."""
+    """Whether each of the draws in `places` hit the body."""
 
     def record(self) -> dict[str, Any]:
         """Return the figures by name, as `jorbit risk --json` prints them."""
@@ -50,16 +54,17 @@ class Risk:
         return figures | {"entry": self.entry and self.entry._asdict()}
 
     def __str__(self) -> str:
-        digits = min(max(math.ceil(math.log10(self.probability / self.probability_sigma)), 1), 3)
-        if self.probability < 1e-3:
+        known_digits = math.ceil(math.log10(self.probability / self.probability_sigma))
+        digits = min(max(known_digits, 1), _MOST_DIGITS)
+        if self.probability < _LEAST_PERCENTAGE:
             chance = f"{self.probability:.{digits}e} ± {self.probability_sigma:.1e}"
         else:
-            chance = (
-                f"{100 * self.probability:#.{digits + 1}g}% ± {100 * self.probability_sigma:.2g}%"
-            )
-        odds = (
-            f" (1 in {float(f'{1 / self.probability:.2g}'):,.0f})" if self.probability < 0.1 else ""
-        )
+            percent = 100 * self.probability
+            chance = f"{percent:#.{digits + 1}g}% ± {100 * self.probability_sigma:.2g}%"
+        odds = ""
+        if self.probability < _ODDS_BELOW:
+            one_in = float(f"{1 / self.probability:.2g}")
+            odds = f" (1 in {one_in:,.0f})"
         return f"{format_date(self.jd_tdb)[:16]} TDB  {self.body.title():5}  {chance}{odds}"
 
 
@@ -86,35 +91,33 @@ class Assessment:
 
     @property
     def probability(self) -> float:
-        """Of any of the impacts; NaN after a refusal."""
-        return (
-            math.nan
-            if self.refusal
-            else min(math.fsum(risk.probability for risk in self.risks), 1.0)
-        )
+        """The probability of any of the impacts; NaN after a refusal."""
+        if self.refusal:
+            return math.nan
+        return min(math.fsum(risk.probability for risk in self.risks), 1.0)
 
     def record(self) -> dict[str, Any]:
         """Return all but the risks by name, as `jorbit risk --json` prints it."""
         keys = "name", "probability", "completeness", "cut_short", "notes", "refusal"
         return {key: getattr(self, key) for key in keys}
 
+    def _headline(self) -> str:
+        if len(self.risks) > 1:
+            found = f"{len(self.risks)} possible impacts"
+        elif self.risks:
+            found = "1 possible impact"
+        elif self.cut_short:
+            return "the search is incomplete, so an impact is not ruled out."
+        else:
+            found = "no impact"
+        return f"{found} found before {format_date(self.stop)[:10]}."
+
     def __repr__(self) -> str:
         if self.refusal:
             return f"{self.name} gets no probability: {self.refusal}"
-        found = {0: "no impact", 1: "1 possible impact"}.get(
-            len(self.risks), f"{len(self.risks)} possible impacts"
-        )
-        lines = [
-            f"{self.name}: {found} found before {format_date(self.stop)[:10]}.",
-            *map(str, self.risks),
-        ]
-        if self.cut_short and not self.risks:
-            lines = [f"{self.name}: the search is incomplete, so an impact is not ruled out."]
+        lines = [f"{self.name}: {self._headline()}", *map(str, self.risks)]
         if len(self.risks) > 1:
-            lines.append(
-                f"In all: {self.probability:.2e}."
-                if self.probability < 1e-3
-                else f"In all: {self.probability:.2%}."
-            )
+            style = ".2e" if self.probability < _LEAST_PERCENTAGE else ".2%"
+            lines.append(f"In all: {self.probability:{style}}.")
         lines.append(f"An impact less likely than {self.completeness:.1g} may have been missed.")
         return "\n  ".join([*lines, *self.notes])

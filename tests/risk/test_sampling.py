@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from jorbit.risk.impactors import Aims
-from jorbit.risk.sampling import Proposal, Sample, estimate
+from jorbit.risk.impactors import LinearPasses
+from jorbit.risk.sampling import Draws, Proposal, sample_probability
 
 
 class Passes(NamedTuple):
@@ -31,22 +31,23 @@ def run(miss, starts, seed, precision=0.05):
 
     def proposal(point):
         slope = (miss(point + 1e-6 * np.eye(4)) - miss(point - 1e-6 * np.eye(4))).T / 2e-6
-        return Proposal.of(Aims(point, 0, 0.0, miss(point[None])[0], slope, np.zeros(4)))
+        return Proposal.of(LinearPasses(point, 0, 0.0, miss(point[None])[0], slope, np.zeros(4)))
 
     rng = np.random.default_rng(seed)
     region = SimpleNamespace(
-        size=4, members=lambda points: points, flights=SimpleNamespace(visit=visit)
+        size=4, members=lambda points: points, ensemble=SimpleNamespace(nearest_passes=visit)
     )
     points = rng.normal(size=(512, 4))
-    plain = Sample(points, np.zeros(512, int), visit(points)), 512
-    found = estimate(
+    plain = Draws(points, np.zeros(512, int), visit(points))
+    found = sample_probability(
         region,
         0,
         (0, 1),
         [proposal(np.array(start, float)) for start in starts],
-        plain,
-        precision,
-        rng,
+        plain=plain,
+        plain_count=512,
+        precision=precision,
+        rng=rng,
     )
     assert found.settled
     return found.weights.sum(), found.sigma
