@@ -1,1 +1,1 @@
-"""Observers, light time, right ascension and declination."""
+"""What an observer sees and measures: sites, directions, radar, ephemerides and their errors."""

@@ -1,4 +1,4 @@
-"""What a table of observations shows with no orbit: its nights, its apparitions, and each object's motion."""
+"""What observations show with no orbit: their nights, their apparitions, and the motion."""
 
 import numpy as np
 from jaxtyping import Float, Int, Shaped
@@ -7,10 +7,12 @@ from jorbit.records.observations import Observations
 
 # A gap of this many days ends a night, wherever on the Earth the site is.
 NIGHT_GAP = 1 / 3
-# An apparition ends at a gap of the first number of days, or after the second.
-APPARITION_GAP, LONGEST_APPARITION = 120.0, 300.0
-# The motion is read over at least this many days: from one site in one night, or failing that from any.
-_SHORTEST_BASELINES = 1 / 1440, 0.01
+APPARITION_GAP = 120.0  # days without an observation that end an apparition
+LONGEST_APPARITION = 300.0  # days
+# The motion is read over at least this many days: from one site in one night, or else from any.
+_BASELINE_IN_NIGHT = 1 / 1440
+_BASELINE_ANYWHERE = 0.01
+_SLACK = 0.99  # times are rounded, so a baseline may seem this much of its length
 
 Labels = Int[np.ndarray, " n"]
 
@@ -43,11 +45,12 @@ def _in_order(group: Labels, times: Float[np.ndarray, " n"]) -> Labels:
 
 
 def runs(group: Labels, times: Float[np.ndarray, " n"], gap: float, longest: float) -> Labels:
-    """Return a number for each run of a group's times. A run ends at a `gap`, or after the `longest` span."""
+    """Label each run of a group's times. A run ends at a `gap`, or after the `longest` span."""
     order = _in_order(group, times)
     times = times[order]
     new = (np.diff(times, prepend=-np.inf) > gap) | (np.diff(group[order], prepend=-1) != 0)
-    part = np.floor((times - times[new][np.cumsum(new) - 1]) / longest)
+    start = times[new][np.cumsum(new) - 1]
+    part = np.floor((times - start) / longest)
     run = np.empty(len(order), int)
     run[order] = np.cumsum(new | (np.diff(part, prepend=0) != 0)) - 1
     return run
@@ -57,7 +60,8 @@ def sky_axes(
     ra: Float[np.ndarray, " n"], dec: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, "n 3 3"]:
     """Return the ICRF vectors east, north and along each direction."""
-    (cos_ra, cos_dec), (sin_ra, sin_dec) = np.cos([ra, dec]), np.sin([ra, dec])
+    cos_ra, cos_dec = np.cos([ra, dec])
+    sin_ra, sin_dec = np.sin([ra, dec])
     axes = [
         [-sin_ra, cos_ra, 0 * cos_ra],
         [-sin_dec * cos_ra, -sin_dec * sin_ra, cos_dec],
@@ -82,7 +86,7 @@ def _partners(group: Labels, times: Float[np.ndarray, " n"], least: float, rows:
     later[close] = ordered.searchsorted(keys[rows[close]] + 1j * least)
     found = order[np.clip([earlier, later], 0, len(times) - 1)]
     gaps = abs(times[found] - times[rows])
-    gaps[(group[found] != group[rows]) | (gaps < 0.99 * least)] = np.inf
+    gaps[(group[found] != group[rows]) | (gaps < _SLACK * least)] = np.inf
     nearest = np.where(gaps[0] <= gaps[1], found[0], found[1])
     return np.where(np.isfinite(gaps.min(0)), nearest, rows)
 
@@ -90,12 +94,16 @@ def _partners(group: Labels, times: Float[np.ndarray, " n"], least: float, rows:
 def apparent_rates(
     observations: Observations, body: Labels, night: Labels
 ) -> Float[np.ndarray, "n 2"]:
-    """Return the motion east and north at each observation, in radians a day, from a neighbouring one."""
-    times, (short, long) = observations.jd_utc, _SHORTEST_BASELINES
+    """Return the motion east and north at each observation, in radians a day.
+
+    It is read from a neighbouring observation of the same body, and is zero if there is none.
+    """
+    times = observations.jd_utc
     rows = np.arange(len(times))
-    other = _partners(night, times, 0.99 * short, rows)
+    other = _partners(night, times, _SLACK * _BASELINE_IN_NIGHT, rows)
     alone = rows[other == rows]
-    other[alone] = _partners(body, times, long, alone)
-    axes, days = sky_axes(observations.ra, observations.dec), times[other] - times
+    other[alone] = _partners(body, times, _BASELINE_ANYWHERE, alone)
+    axes = sky_axes(observations.ra, observations.dec)
     moved = np.einsum("nac,nc->na", axes[:, :2], axes[other, 2])
+    days = times[other] - times
     return moved / np.where(days == 0, np.inf, days)[:, None]

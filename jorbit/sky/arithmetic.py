@@ -1,12 +1,13 @@
 """Arithmetic on the components of vectors, for NumPy's arrays as for JAX's.
 
-So one formula serves twice: fused into vectorised loops for a large batch, and with no compiling for a small one.
+So one formula serves twice: fused into vectorised loops for a large batch, and with no compiling
+for a small one.
 """
 
 import functools
 import operator
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -14,16 +15,19 @@ from jaxtyping import Array
 
 from jorbit.runtime import compilation, components, elementary
 
-# XLA fuses a formula on lists of components into one loop over the batch, which sums over an axis of three break up.
+# XLA fuses a formula on lists of components into one loop over the batch, which sums over an axis
+# of three break up.
 Components = list[Array]
 Result = TypeVar("Result")
 
 
 def _either(compiled: Callable[..., Result], plain: Callable[..., object]) -> Callable[..., Result]:
+    """Return a function that calls `plain` if its last array is NumPy's, and else `compiled`."""
+
     def call(*arguments: object) -> Result:
-        return (plain if isinstance(jax.tree.leaves(arguments)[-1], np.ndarray) else compiled)(
-            *arguments
-        )  # type: ignore[return-value]
+        if isinstance(jax.tree.leaves(arguments)[-1], np.ndarray):
+            return cast("Result", plain(*arguments))
+        return compiled(*arguments)
 
     return call
 
@@ -36,7 +40,8 @@ def _angle(y: Array, x: Array) -> Array:
 @_angle.defjvp
 def _angle_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # The series has corners on the axes, where the angle itself has none.
-    (y, x), (dy, dx) = primals, tangents
+    y, x = primals
+    dy, dx = tangents
     return _angle(y, x), (x * dy - y * dx) * elementary.reciprocal(x * x + y * y)
 
 

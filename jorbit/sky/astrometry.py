@@ -35,16 +35,23 @@ def _components(vectors: ArrayLike, shape: tuple[int, ...]) -> Components:
 
 
 def sight_components(state: ArrayLike, observer: "Observer") -> Components:
-    """Return the components of `line_of_sight` on the ecliptic."""
+    """Return the ecliptic components of the vector from the observer to where the light left."""
     shape = jnp.broadcast_shapes(jnp.shape(state)[:-1], jnp.shape(observer.position)[:-1])
     return sight_from(
-        *(_components(x, shape) for x in (state, observer.position, observer.sun_velocity))
+        _components(state, shape),
+        _components(observer.position, shape),
+        _components(observer.sun_velocity, shape),
     )
 
 
 def sight_from(state: Components, site: Components, sun_velocity: Components) -> Components:
-    """Return `sight_components`, for vectors that are components already."""
-    r, v = state[:3], state[3:]
+    """Return the vector from a site to where the object was when the light left it.
+
+    The state and the site are heliocentric, at the time of observation. The Sun's velocity is
+    barycentric. All are lists of components on the same axes.
+    """
+    r = state[:3]
+    v = state[3:]
     separation = [r[k] - site[k] for k in range(3)]
     barycentric_velocity = [v[k] + sun_velocity[k] for k in range(3)]
 
@@ -56,11 +63,11 @@ def sight_from(state: Components, site: Components, sun_velocity: Components) ->
 
     # Lagrange's f − 1 and g + delay, to the fourth power of the step back.
     inverse_r = inverse_sqrt(dot(r, r))
-    pull = GM_SUN * inverse_r**3 * delay**2
+    gravity = GM_SUN * inverse_r**3 * delay**2
     radial = dot(r, v) * inverse_r**2 * delay
     kinetic = dot(v, v) * inverse_r**2 * delay**2
-    f = pull * ((3 * kinetic - 2 * pull - 15 * radial**2) / 24 - (1 + radial) / 2)
-    g = pull * delay * (1 / 6 + radial / 4)
+    f = gravity * ((3 * kinetic - 2 * gravity - 15 * radial**2) / 24 - (1 + radial) / 2)
+    g = gravity * delay * (1 / 6 + radial / 4)
     sight = [
         separation[k] - delay * barycentric_velocity[k] + f * r[k] + g * v[k] for k in range(3)
     ]
@@ -71,17 +78,20 @@ def sight_from(state: Components, site: Components, sun_velocity: Components) ->
 
 
 def line_of_sight(state: Float[ArrayLike, "... 6"], observer: "Observer") -> Float[Array, "... 3"]:
-    """Return the ICRF vector, in au, from the observer to where the object was when the light left it.
+    """Return the ICRF vector, in au, from the observer to where the object's light left it.
 
-    `state` is heliocentric and ecliptic, at `observer.jd_tdb`; the two broadcast. The step back over
-    the light time is a series under the Sun's pull, good to 1 mas beyond 0.025 au from the Sun.
+    `state` is heliocentric and ecliptic, at `observer.jd_tdb`; the two broadcast. The step back
+    over the light time is a series under the Sun's gravity, good to 1 mas beyond 0.025 au from the
+    Sun.
     """
     return to_equatorial(jnp.stack(sight_components(state, observer), axis=-1))
 
 
 def on_equator(vector: Components) -> Components:
     """Turn components from the ecliptic to the ICRF equator."""
-    (x, y, z), cos, sin = vector, math.cos(OBLIQUITY), math.sin(OBLIQUITY)
+    x, y, z = vector
+    cos = math.cos(OBLIQUITY)
+    sin = math.sin(OBLIQUITY)
     return [x, cos * y - sin * z, sin * y + cos * z]
 
 
@@ -89,13 +99,14 @@ def direction(sight: Components) -> tuple[Array, Array]:
     """Return the right ascension, from 0 to 2π, and the declination of an ICRF vector."""
     x, y, z = sight
     ra = angle(y, x)
-    return ra + 2 * math.pi * (ra < 0).astype(ra.dtype), angle(z, length([x, y]))
+    turns = (ra < 0).astype(ra.dtype)
+    return ra + 2 * math.pi * turns, angle(z, length([x, y]))
 
 
 def radec(
     state: Float[ArrayLike, "... 6"], observer: "Observer"
 ) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
-    """Return the right ascension and the declination of `line_of_sight`."""
+    """Return the astrometric right ascension and declination of states at the observer's times."""
     return direction(on_equator(sight_components(state, observer)))
 
 
@@ -103,30 +114,37 @@ def as_pytree(dynamics: Callable) -> Callable:
     """Return a dynamics in a form that a compiled function takes as an argument."""
     if not callable(dynamics):
         raise InputError(
-            f"dynamics must be a law of motion, such as jorbit.Planets(start, stop), not {dynamics!r}."
+            "dynamics must be a law of motion, such as jorbit.Planets(start, stop), "
+            f"not {dynamics!r}."
         )
     return Partial(dynamics) if jax.tree_util.all_leaves([dynamics]) else dynamics
 
 
 @compiled
-def _on_conics(state: Array, epoch: Array, jd_tdb: Array, where: "Observer") -> tuple[Array, Array]:
-    epoch = epoch.reshape(epoch.shape + (1,) * jd_tdb.ndim)
-    state = state.reshape(state.shape[:-1] + (1,) * jd_tdb.ndim + (6,))
+def _observe_conics(
+    state: Array, epoch: Array, jd_tdb: Array, where: "Observer"
+) -> tuple[Array, Array]:
+    """Return the right ascension and declination of two-body orbits about the Sun."""
+    time_axes = (1,) * jd_tdb.ndim
+    epoch = epoch.reshape(epoch.shape + time_axes)
+    state = state.reshape(*state.shape[:-1], *time_axes, 6)
     return radec(propagate(state, with_rank(jd_tdb, epoch.ndim) - epoch, GM_SUN), where)
 
 
 @jax.jit
-def _under(
+def _observe_under(
     dynamics: Callable, state: Array, epoch: Array, where: "Observer"
 ) -> tuple[Array, Array]:
+    """Return the right ascension and declination of orbits that move by any dynamics."""
     batch = jnp.broadcast_shapes(state.shape[:-1], epoch.shape)
     state = jnp.broadcast_to(state, (*batch, 6))
     dt = with_rank(jnp.ravel(where.jd_tdb), epoch.ndim + 1) - epoch[..., None]
     if not hasattr(dynamics, "paths"):  # only the planets take a batch of their own accord
         dynamics = jnp.vectorize(dynamics, signature="(k),(),(m)->(m,k)")
-        epoch, dt = jnp.broadcast_to(epoch, batch), jnp.broadcast_to(dt, batch + dt.shape[-1:])
+        epoch = jnp.broadcast_to(epoch, batch)
+        dt = jnp.broadcast_to(dt, batch + dt.shape[-1:])
     states = dynamics(state, epoch, dt).reshape(*batch, *jnp.shape(where.jd_tdb), 6)
-    # A stand-in keeps the NaN of a path that has ended out of the gradient of all that the orbits share.
+    # A stand-in keeps the NaN of a path that has ended out of the gradient of shared parameters.
     reached = ~jnp.isnan(states[..., 0])
     ra, dec = radec(jnp.where(reached[..., None], states, 1.0), where)
     return jnp.where(reached, ra, jnp.nan), jnp.where(reached, dec, jnp.nan)
@@ -136,8 +154,9 @@ def _planets_over(*dates: ArrayLike) -> Planets:
     """Return the planets, loaded for some TDB Julian dates."""
     if is_traced(dates):
         raise InputError(
-            "dynamics='planets' loads the dates that it needs, but the epoch or the observer is traced. Make "
-            "jorbit.Planets(start, stop) outside the transformed function, and pass that."
+            "dynamics='planets' loads the dates that it needs, but the epoch or the observer is "
+            "traced. Make jorbit.Planets(start, stop) outside the transformed function, and pass "
+            "that."
         )
     jd = np.concatenate([np.asarray(part, float).ravel() for part in dates])
     return Planets(np.nanmin(jd), np.nanmax(jd))
@@ -149,14 +168,17 @@ def observe(
     where: "Observer",
     dynamics: str | Callable | None = None,
 ) -> tuple[Float[Array, "*n m"], Float[Array, "*n m"]]:
-    """Return the astrometric right ascension and declination of orbits, in radians, as a plain JAX function.
+    """Return the astrometric right ascension and declination of orbits, in radians.
+
+    This is a plain JAX function, which can be compiled, vectorised and differentiated.
 
     Args:
         state: (..., 6), heliocentric, on the ecliptic of J2000, in au and au/day.
         epoch: its TDB Julian date: one, or one for each state.
         where: `jorbit.observer(site, jd_utc)`, for m observations.
-        dynamics: "planets", or a `Planets` that spans the epoch and the dates. The default is "two-body": motion
-            about the Sun alone, whatever the state was fitted with, and however near a planet it passes.
+        dynamics: "planets", or a `Planets` that spans the epoch and the dates. The default is
+            "two-body": motion about the Sun alone, whatever the state was fitted with, and however
+            near a planet it passes.
 
     Both results have the shape (..., m), and are NaN where a path does not reach.
     """
@@ -166,7 +188,8 @@ def observe(
         )
     if hasattr(state, "to_state") or hasattr(state, "state"):
         raise InputError(
-            "state must be an array (..., 6): give `orbits.state`, `fit.state` or `elements.to_state(...)`."
+            "state must be an array (..., 6): give `orbits.state`, `fit.state` or "
+            "`elements.to_state(...)`."
         )
     (state,) = as_floats(state)
     dates = julian_dates(epoch, "tdb", "epoch")
@@ -174,7 +197,7 @@ def observe(
     check_trailing("state", state, 6)
     batch_shape(state=state.shape[:-1], epoch=epoch.shape)
     if dynamics is None or (isinstance(dynamics, str) and dynamics == "two-body"):
-        return _on_conics(state, epoch, jnp.asarray(where.jd_tdb), where)
+        return _observe_conics(state, epoch, jnp.asarray(where.jd_tdb), where)
     if isinstance(dynamics, str):
         if dynamics != "planets":
             raise InputError(
@@ -183,4 +206,4 @@ def observe(
         dynamics = _planets_over(dates, where.jd_tdb)
     if isinstance(dynamics, Planets):
         require_loaded(dynamics, dates, where.jd_tdb)
-    return _under(as_pytree(dynamics), state, epoch, where)
+    return _observe_under(as_pytree(dynamics), state, epoch, where)

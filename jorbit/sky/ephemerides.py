@@ -21,7 +21,7 @@ from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.programs import stored
-from jorbit.sky.appearance import ELLIPSE, Columns, error_ellipse
+from jorbit.sky.appearance import ELLIPSE, Columns, sky_ellipse
 from jorbit.sky.arithmetic import Components
 from jorbit.sky.astrometry import as_pytree
 from jorbit.sky.horizon import Horizon, separation, unit_vectors
@@ -29,11 +29,13 @@ from jorbit.sky.observers import Observer, Site, as_site
 from jorbit.sky.pair_batching import MANY, Index, look, over_pairs, viewpoints
 from jorbit.status import Status
 
-# Orbits go through the planets in groups whose states and Jacobians hold about this many numbers, which is 64 MB.
+# Orbits go through the planets in groups whose states and Jacobians hold about this many numbers,
+# which is 64 MB.
 _PATH_NUMBERS = 1 << 23
-# On a large grid, each orbit goes with a strip of its times. That is four times as fast as lone pairs, since
-# the times fill the vector registers, but it is another program to compile.
+# On a large grid, each orbit goes with a strip of its times. That is four times as fast as lone
+# pairs, since the times fill the vector registers, but it is another program to compile.
 _STRIP = 8
+_SHOWN = 3  # values of each column, when an ephemeris is printed
 
 Column = Float[np.ndarray, "n m"]
 
@@ -43,7 +45,7 @@ class _Table(NamedTuple):
     """Astrometric, in the ICRF."""
     dec: Column
     ra_rate: Column
-    """Of ra, times cos(dec)."""
+    """The rate of `ra`, times cos(dec)."""
     dec_rate: Column
     distance: Column
     """The length of the light's path."""
@@ -58,14 +60,15 @@ class _Table(NamedTuple):
     """The semi-axes of the 1-sigma error ellipse."""
     sigma_minor: Column
     position_angle: Column
-    """Of the major axis, from north through east."""
+    """The direction of the major axis, from north through east."""
     status: Int[np.ndarray, " n"]
 
 
 class Ephemeris(_Table):
     """Columns for n orbits at m times, in radians, au and days. NaN means unknown, or not reached.
 
-    `altitude`, `azimuth`, `sun_altitude` and `moon_separation` are not fields, and are computed when first read.
+    `altitude`, `azimuth`, `sun_altitude` and `moon_separation` are not fields, and are computed
+    when first read.
     """
 
     _viewpoint: tuple[Site, np.ndarray, Observer]
@@ -85,20 +88,21 @@ class Ephemeris(_Table):
 
     @property
     def altitude(self) -> Column:
-        """Apparent, without refraction. NaN from the Earth's centre or from space."""
-        return self._pointing[0]
+        """The apparent altitude, without refraction. NaN from the Earth's centre or from space."""
+        altitude, _ = self._pointing
+        return altitude
 
     @property
     def azimuth(self) -> Column:
-        """From north through east."""
-        return self._pointing[1]
+        """The azimuth, from north through east."""
+        _, azimuth = self._pointing
+        return azimuth
 
     @property
     def sun_altitude(self) -> Column:
-        """Of the Sun's centre, without refraction."""
-        return np.broadcast_to(
-            self._horizon.altitude_and_azimuth(self._horizon.sun)[0], self.ra.shape
-        )
+        """The altitude of the Sun's centre, without refraction."""
+        altitude, _ = self._horizon.altitude_and_azimuth(self._horizon.sun)
+        return np.broadcast_to(altitude, self.ra.shape)
 
     @property
     def moon_separation(self) -> Column:
@@ -109,24 +113,28 @@ class Ephemeris(_Table):
         if not isinstance(self.ra, np.ndarray) or self.ra.ndim != 2:
             return super().__repr__()
         n, m = self.ra.shape
-        lines = [
-            f"Ephemeris of {n:,} orbit{'s' * (n != 1)} at {m:,} time{'s' * (m != 1)}, in radians, au and days"
-        ]
+        size = f"{_counted(n, 'orbit')} at {_counted(m, 'time')}"
+        lines = [f"Ephemeris of {size}, in radians, au and days"]
         for name, column in self._asdict().items():
-            first = " ".join(f"{value:.9g}" for value in column.flat[:3])
-            lines.append(f"  {name:<15}{first}{' ...' * (column.size > 3)}")
+            first = " ".join(f"{value:.9g}" for value in column.flat[:_SHOWN])
+            more = " ..." if column.size > _SHOWN else ""
+            lines.append(f"  {name:<15}{first}{more}")
         return "\n".join(lines)
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 class HoldsOrbits(Protocol):
-    """A fit."""
+    """Anything that has a table of orbits, such as a fit."""
 
     @property
     def orbits(self) -> Orbits: ...
 
 
 def doubtful_fits(orbits: Orbits) -> Bool[np.ndarray, " n"]:
-    """Return which orbits come from fits that did not converge, or that their data do not determine."""
+    """Return which orbits come from fits that did not converge, or are undetermined."""
     if orbits.status is None:
         return np.zeros(len(orbits), bool)
     return np.array(
@@ -141,31 +149,36 @@ def as_orbits(
 
     `report` is told of a fit that did not converge, as it is when a table is read.
     """
-    table = given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
-    if not isinstance(table := getattr(table, "orbits", table), Orbits):
+    single = given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
+    table = getattr(single, "orbits", single)
+    if not isinstance(table, Orbits):
         raise InputError(
             f"Give a table of orbits or one fit of astrometry, not a {type(given).__name__}. "
             "jorbit.read_orbits reads a table from a file, and jorbit.observe takes bare states."
         )
     if table is not given and doubtful_fits(table).any():
-        row = doubtful_fits(table).argmax()
         assert table.status is not None
-        report(
-            f"The fit of {str(table.name[row])!r} has the status {str(table.status[row])!r}. Use it with care."
-        )
+        row = doubtful_fits(table).argmax()
+        name = str(table.name[row])
+        status = str(table.status[row])
+        report(f"The fit of {name!r} has the status {status!r}. Use it with care.")
     return table
 
 
 def in_the_sky(orbits: Orbits) -> Orbits:
-    """Return orbits on the ecliptic, and about the Sun if they orbit it. Refuse any that have no place in the sky."""
+    """Return orbits on the ecliptic, and about the Sun if they orbit it.
+
+    Orbits with a clock, frame or centre of their own have no place in the sky, and are refused.
+    """
     if not orbits.dated:
         raise InputError(
             "These orbits have a clock of their own, and so no place in the sky. Give them dates."
         )
     if orbits.frame == "input" or not de440.is_body(orbits.origin):
         raise InputError(
-            "These orbits have a frame or a centre of their own, and so no place in the sky. Give their table the "
-            "columns `frame` (ecliptic or equatorial) and `origin` (such as sun or earth)."
+            "These orbits have a frame or a centre of their own, and so no place in the sky. Give "
+            "their table the columns `frame` (ecliptic or equatorial) and `origin` (such as sun or "
+            "earth)."
         )
     doubt_dates(orbits.epoch, "epoch")  # two bodies would move from any epoch at all
     return about_the_sun(on_ecliptic(orbits.in_units("au", "day")))
@@ -175,109 +188,134 @@ def _conic_jacobian(state: Array, dt: Array, mu: Array) -> Array:
     return jax.vmap(jax.jacfwd(propagate))(state, dt, mu)
 
 
-_CONIC = on_conics, stored(_conic_jacobian, serial=True)
+_conic_jacobians = stored(_conic_jacobian, serial=True)
 
 
-@functools.partial(jax.jit, static_argnames="order")
-def _custom(dynamics: Callable, state: Array, epoch: Array, dt: Array, order: int) -> Array:
+@functools.partial(jax.jit, static_argnames="derivatives")
+def _under_own_dynamics(
+    dynamics: Callable, state: Array, epoch: Array, dt: Array, *, derivatives: bool
+) -> Array:
+    """Return the state of each pair under a caller's dynamics, or else its Jacobian."""
+
     def move(state: Array, epoch: Array, dt: Array) -> Array:
         return dynamics(state, epoch, dt[None])[0]
 
-    return jax.vmap(jax.jacfwd(move) if order else move)(state, epoch, dt)
+    return jax.vmap(jax.jacfwd(move) if derivatives else move)(state, epoch, dt)
 
 
-Motion = Callable[[Index, Index, int], np.ndarray]
-"""From rows, times and an order to heliocentric states (order 0), or to their derivatives (1)."""
+class _Motion(NamedTuple):
+    """Functions of pairs, which are given as the orbits' rows and the indices of the times."""
+
+    states: Callable[[Index, Index], np.ndarray | Array]
+    """Returns heliocentric states."""
+    jacobians: Callable[[Index, Index], np.ndarray | Array]
+    """Returns their derivatives in the variables of the orbit's covariance."""
 
 
-def _motion(orbits: Orbits, dynamics: str | Callable, jd_tdb: np.ndarray, strip: int) -> Motion:
-    state, epoch, mu = (
-        np.asarray(column, float) for column in (orbits.state, orbits.epoch, orbits.mu)
-    )
+def _pairwise_motion(
+    orbits: Orbits, dynamics: str | Callable, jd_tdb: np.ndarray, strip: int
+) -> _Motion:
+    """Return the motion on conics, or under a caller's dynamics, which moves each pair alone."""
+    state = np.asarray(orbits.state, float)
+    epoch = np.asarray(orbits.epoch, float)
+    mu = np.asarray(orbits.mu, float)
     centre = None if orbits.origin == "sun" else de440.body_state(orbits.origin, jd_tdb)
 
-    def move(rows: Index, times: Index, order: int) -> np.ndarray:
-        dt, rows = jd_tdb.take(times) - epoch.take(rows), rows[::strip]
-        if isinstance(dynamics, str):
-            moved = _CONIC[order](state.take(rows, axis=0), dt, mu[rows])
-        else:
-            moved = _custom(dynamics, state.take(rows, axis=0), epoch[rows], dt, order)
-        return moved if order or centre is None else np.asarray(moved) + centre[times]
+    def move(rows: Index, times: Index, *, derivatives: bool) -> np.ndarray | Array:
+        dt = jd_tdb.take(times) - epoch.take(rows)
+        rows = rows[::strip]
+        start = state.take(rows, axis=0)
+        if not isinstance(dynamics, str):
+            return _under_own_dynamics(dynamics, start, epoch[rows], dt, derivatives=derivatives)
+        if derivatives:
+            return _conic_jacobians(start, dt, mu[rows])
+        return on_conics(start, dt, mu[rows])
 
-    return move
+    def states(rows: Index, times: Index) -> np.ndarray | Array:
+        moved = move(rows, times, derivatives=False)
+        return moved if centre is None else np.asarray(moved) + centre[times]
+
+    return _Motion(states, functools.partial(move, derivatives=True))
 
 
-def _width(orbits: Orbits) -> int:
+def _covariance_size(orbits: Orbits) -> int:
     """Return how many variables the covariance has, or 0 if no row has one."""
-    return (
-        0
-        if orbits.covariance is None or np.isnan(orbits.covariance[:, 0, 0]).all()
-        else orbits.covariance.shape[-1]
-    )
+    if orbits.covariance is None or np.isnan(orbits.covariance[:, 0, 0]).all():
+        return 0
+    return orbits.covariance.shape[-1]
 
 
-def _columns(orbits: Orbits, move: Motion, observer: Observer, strip: int = 1) -> Columns:
-    n, m, covariance = (
-        len(orbits),
-        len(observer.jd_tdb),
-        orbits.covariance if _width(orbits) else None,
-    )
+def _columns(orbits: Orbits, motion: _Motion, observer: Observer, strip: int = 1) -> Columns:
+    """Return each column but the status, for every orbit at every time.
+
+    The pairs are numbered orbit by orbit, with each orbit's times padded to a whole `strip`.
+    """
+    n = len(orbits)
+    m = len(observer.jd_tdb)
     padded = m + -m % strip
+    covariance = orbits.covariance if _covariance_size(orbits) else None
 
-    @functools.lru_cache(
-        1
-    )  # as a rule every call starts at the first time, and so has the same ones
-    def layout(first: int, lanes: int) -> tuple[Index, Index, Components]:
-        rows, times = np.divmod(np.arange(first, first + lanes), padded)
+    # As a rule every call starts at the first time, and so has the same layout.
+    @functools.lru_cache(1)
+    def layout(first_time: int, size: int) -> tuple[Index, Index, Components]:
+        rows, times = np.divmod(np.arange(first_time, first_time + size), padded)
         times = np.minimum(times, m - 1)
         return rows, times, viewpoints(observer, times)
 
     def seen(pairs: Index) -> Columns:
-        row, first = divmod(int(pairs[0]), padded)
-        rows, times, seen_from = layout(first, len(pairs))
-        rows = np.minimum(row + rows, n - 1)
-        states = move(rows, times, 0)
+        first_row, first_time = divmod(int(pairs[0]), padded)
+        rows, times, seen_from = layout(first_time, len(pairs))
+        rows = np.minimum(first_row + rows, n - 1)
+        states = motion.states(rows, times)
         found = look(orbits, rows, states, seen_from)
         if covariance is None:
             return found | dict.fromkeys(ELLIPSE, np.broadcast_to(np.nan, pairs.shape))
         velocity = np.asarray(states)[:, 3:] + observer.sun_velocity[times]
-        return found | error_ellipse(
-            found, velocity, np.asarray(move(rows, times, 1)), covariance[rows]
-        )
+        jacobians = np.asarray(motion.jacobians(rows, times))
+        return found | sky_ellipse(found, velocity, jacobians, covariance[rows])
 
     table = over_pairs(seen, n * padded, padded)
     return {name: column.reshape(n, padded)[:, :m] for name, column in table.items()}
 
 
-def _among_planets(orbits: Orbits, planets: Planets | None, observer: Observer) -> Columns:
-    *paths, status = planet_paths(
-        orbits, np.asarray(observer.jd_tdb), derivatives=_width(orbits), planets=planets
+def _integrated_group(orbits: Orbits, planets: Planets | None, observer: Observer) -> Columns:
+    """Return the columns of as many orbits as can go through the planets at once."""
+    states, jacobians, status = planet_paths(
+        orbits, np.asarray(observer.jd_tdb), derivatives=_covariance_size(orbits), planets=planets
     )
-    return _columns(orbits, lambda rows, times, order: paths[order][rows, times], observer) | {
-        "status": status
-    }
+    motion = _Motion(
+        states=lambda rows, times: states[rows, times],
+        jacobians=lambda rows, times: jacobians[rows, times],
+    )
+    return _columns(orbits, motion, observer) | {"status": status}
+
+
+def _among_planets(orbits: Orbits, planets: Planets | None, observer: Observer) -> Columns:
+    """Return the columns of orbits that move among the planets, a group at a time."""
+    numbers_per_orbit = 6 * len(observer.jd_tdb) * (1 + _covariance_size(orbits))
+    group = max(_PATH_NUMBERS // numbers_per_orbit, 1)
+    parts = [
+        _integrated_group(orbits[first : first + group], planets, observer)
+        for first in range(0, len(orbits), group)
+    ]
+    # Each column is taken out of its parts as it is joined, which frees their memory.
+    return {name: np.concatenate([part.pop(name) for part in parts]) for name in _Table._fields}
 
 
 def _table(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> Columns:
-    n, m = len(orbits), len(observer.jd_tdb)
+    """Return all the columns of an ephemeris, for orbits that share one dynamics."""
+    n = len(orbits)
+    m = len(observer.jd_tdb)
     if not n * m:
         return {name: np.zeros((n, m)) for name in _Table._fields} | {"status": np.zeros(n, int)}
-    if isinstance(dynamics, Planets) or dynamics == "planets":
-        group = max(_PATH_NUMBERS // (6 * m * (1 + _width(orbits))), 1)
-        planets = dynamics if isinstance(dynamics, Planets) else None
-        parts = [
-            _among_planets(orbits[first : first + group], planets, observer)
-            for first in range(0, n, group)
-        ]
-        return {name: np.concatenate([part.pop(name) for part in parts]) for name in _Table._fields}
-    strip = (
-        _STRIP
-        if dynamics == "two-body" and not _width(orbits) and n * m >= MANY and m >= _STRIP
-        else 1
-    )
-    columns = _columns(
-        orbits, _motion(orbits, dynamics, np.asarray(observer.jd_tdb), strip), observer, strip
-    )
+    if isinstance(dynamics, Planets):
+        return _among_planets(orbits, dynamics, observer)
+    if dynamics == "planets":
+        return _among_planets(orbits, None, observer)
+    is_large = n * m >= MANY and m >= _STRIP
+    strip = _STRIP if is_large and dynamics == "two-body" and not _covariance_size(orbits) else 1
+    motion = _pairwise_motion(orbits, dynamics, np.asarray(observer.jd_tdb), strip)
+    columns = _columns(orbits, motion, observer, strip)
     reached = np.isfinite(columns["distance"]).all(axis=1)
     return columns | {"status": np.where(reached, Status.CONVERGED, Status.INVALID_INPUT)}
 
@@ -289,7 +327,10 @@ def seen_from_site(
     dynamics: str | Callable,
     integrated: Bool[np.ndarray, " n"],
 ) -> Ephemeris:
-    """Return the ephemeris of orbits that are `in_the_sky`. The `integrated` rows move among the planets."""
+    """Return the ephemeris of orbits that `in_the_sky` has prepared.
+
+    The rows marked `integrated` move among the planets, and the others by `dynamics`.
+    """
     observer = site.at(jd_utc)
     if observer.jd_tdb.ndim != 1:
         raise InputError(
@@ -313,20 +354,30 @@ def ephemeris(
     offset: ArrayLike | None = None,
     geodetic: ArrayLike | None = None,
 ) -> Ephemeris:
-    """Return how each orbit of a table, or a fit's, appears from a site at each of the (m,) UTC Julian dates.
+    """Return how each orbit appears from a site at each date.
 
-    `dynamics` is "two-body", with each row's `mu`; "planets", with each row's own forces; or a dynamics such as a
-    `Planets` with options of its own. By default it is what the orbits record, or else two bodies for all
-    but those that pass near a planet on the way. The site, `offset` and `geodetic` are as in `observer`.
+    Args:
+        orbits: a table of orbits, or one fit of astrometry.
+        site: an MPC observatory code, or any other form of site that `jorbit.observer` takes.
+        jd_utc: (m,) UTC Julian dates.
+        dynamics: "two-body", with each row's `mu`; "planets", with each row's own forces; or a
+            dynamics such as a `Planets` with options of its own. By default it is what the orbits
+            record, or else two bodies for all but those that pass near a planet on the way.
+        offset: a spacecraft's geocentric ICRF position in au. Where finite, it replaces the site.
+        geodetic: east longitude and latitude in radians, and height in metres, on WGS84. Where
+            finite, it replaces the site.
     """
     require_float64()
-    table, place = in_the_sky(as_orbits(orbits)), as_site(site, offset, geodetic)
+    table = in_the_sky(as_orbits(orbits))
+    place = as_site(site, offset, geodetic)
     dates = np.atleast_1d(np.asarray(julian_dates(jd_utc, "utc", "jd_utc"), float))
-    named = dynamics is None or isinstance(dynamics, str)
-    law = choose_dynamics(dynamics, table) if named else as_pytree(dynamics)  # type: ignore[arg-type]
-    integrated = (
-        rows_to_integrate(table, dates, warnings.warn)
-        if dynamics is None
-        else np.zeros(len(table), bool)
-    )
+    law: str | Callable
+    if dynamics is None or isinstance(dynamics, str):
+        law = choose_dynamics(dynamics, table)
+    else:
+        law = as_pytree(dynamics)
+    if dynamics is None:
+        integrated = rows_to_integrate(table, dates, warnings.warn)
+    else:
+        integrated = np.zeros(len(table), bool)
     return seen_from_site(table, place, dates, law, integrated)

@@ -1,8 +1,8 @@
 """How far each observation is trusted, and which errors it shares with others.
 
-experiments/error_constants.py fits to real residuals the sigmas of the sites (site_sigmas.json) and of the eras since
-1990, `night`, `season`, `stated_sharing`, `catalog_arcsec`, `time_s` and `clock_s`. Those data cannot
-tell the other constants, which are round values.
+experiments/error_constants.py fits to real residuals the sigmas of the sites (site_sigmas.json) and
+of the eras since 1990, `night`, `season`, `stated_sharing`, `catalog_arcsec`, `time_s` and
+`clock_s`. Those data cannot tell the other constants, which are round values.
 """
 
 import dataclasses
@@ -10,10 +10,10 @@ import functools
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 from numpy.polynomial import chebyshev
 
 from jorbit.constants import ARCSEC, DAY_S, J2000
@@ -21,7 +21,7 @@ from jorbit.designations import is_comet
 from jorbit.errors import InputError
 from jorbit.records.observations import Observations
 from jorbit.sky import apparitions
-from jorbit.sky.debiasing import GAIA, catalog_bias, is_corrected, usual_catalog
+from jorbit.sky.debiasing import GAIA, calendar_year, catalog_bias, is_corrected, usual_catalog
 from jorbit.sky.light_bending import GAIA_SITE
 from jorbit.sky.whitening import Errors, Shared
 
@@ -30,9 +30,9 @@ ByYear = Mapping[int, float]
 
 SITE_FILE = Path(__file__).with_name("site_sigmas.json")
 
-# Round values, for sites of which the fitted residuals hold too few: large telescopes since 2000, and the
-# coronagraphs and heliospheric imagers of SOHO, STEREO, Parker, Solar Orbiter, GOES, SOLAR-1 and PUNCH, whose pixels
-# are 10″ to 100″ wide.
+# Round values, for sites of which the fitted residuals hold too few: large telescopes since 2000,
+# and the coronagraphs and heliospheric imagers of SOHO, STEREO, Parker, Solar Orbiter, GOES,
+# SOLAR-1 and PUNCH, whose pixels are 10″ to 100″ wide.
 _LARGE_TELESCOPES = (
     "250",
     "274",
@@ -56,17 +56,22 @@ _ROUND_SIGMAS: dict[str, float | ByYear] = {
 _TECHNIQUES = {"PHO": 1.5, "MIC": 2.0, "MER": 0.5, "ENC": 0.75, "PMT": 0.2, "OCC": 0.05}
 _FAINT = 20.5, 21.5  # the magnitudes between which an object becomes faint
 _MODERN = 1950  # before this year the era alone sets a sigma
+# The constants of a model that may not be zero.
+_POSITIVE = ("eras_arcsec", "sites_arcsec", "techniques_arcsec", "fading_days", "slip_arcsec")
 
-# A file's errors are taken as they stand for occultations, for Gaia, and where they form an ellipse as thin as only
-# such methods give.
+# A file's errors are taken as they stand for occultations, for Gaia, and where they form an ellipse
+# as thin as only such methods give.
 _THIN = 0.99
 _MAX_CORRELATION = 1 - 1e-12
-# Over more observations than this in a night, the field and its stars change, and each spell has errors of its own.
-_LONG_RUN, _SPELL = 8, 20 / 1440
-# A catalogue's error changes along the object's path. It is a sum of this many cosines over an apparition.
+# Over more observations than this in a night, the field and its stars change, and each spell has
+# errors of its own.
+_LONG_RUN = 8
+_SPELL = 20 / 1440  # days
+# A catalogue's error changes along the object's path. It is a sum of this many cosines over an
+# apparition.
 _WAVES = 5
-# Sites whose positions stay ahead of or behind the object for months, as if their times were wrong by
-# this many seconds. For ZTF it is half an exposure.
+# Sites whose positions stay ahead of or behind the object for months, as if their times were wrong
+# by this many seconds. For ZTF it is half an exposure.
 _LASTING_CLOCKS_S = {"I41": 15.0}
 
 
@@ -77,16 +82,35 @@ def _fitted_sites() -> dict[str, float | ByYear]:
 
 
 def _in_year(values: float | ByYear, year: np.ndarray) -> np.ndarray:
+    """Return the value that holds in each year. The first value holds before its year too."""
     if not isinstance(values, Mapping):
         return np.full(len(year), float(values))
     starts = sorted(values)
-    return np.array([values[start] for start in starts])[
-        np.searchsorted(starts[1:], year, side="right")
-    ]
+    period = np.searchsorted(starts[1:], year, side="right")
+    return np.array([values[start] for start in starts])[period]
+
+
+def _check_constant(name: str, value: object) -> None:
+    """Raise unless a model's constant, or each value in a mapping of them, is in its range."""
+    if isinstance(value, Mapping):
+        for part in value.values():
+            _check_constant(name, part)
+        return
+    in_range = isinstance(value, int | float | np.number) and 0 <= value < np.inf
+    if name in _POSITIVE and not (in_range and value):
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    if not in_range:
+        raise InputError(f"{name} must be a non-negative number, not {value!r}.")
 
 
 def _column(values: np.ndarray | None, count: int, blank: float | str | bool) -> np.ndarray:
+    """Return an optional column, filled with `blank` if the table lacks it."""
     return np.full(count, blank) if values is None else np.asarray(values)
+
+
+def _rounding_variance(last_digit: np.ndarray) -> np.ndarray:
+    """Return the variance of an error that is uniform over one unit of the last digit."""
+    return last_digit**2 / 12
 
 
 def _diagonal(values: Float[np.ndarray, "... #2 n"]) -> Float[np.ndarray, "... 2 2 n"]:
@@ -99,12 +123,97 @@ def _by_row(values: Float[np.ndarray, "k 2 n"]) -> Float[np.ndarray, "n k 2"]:
     return np.ascontiguousarray(np.moveaxis(values, -1, 0))
 
 
+class _Rows(NamedTuple):
+    """What kind of measurement each observation is.
+
+    Here and below the rows are the last axis, since NumPy is slow along an axis of two.
+    """
+
+    body: Int[np.ndarray, " n"]
+    """A label for each object."""
+    stated: Bool[np.ndarray, "2 n"]
+    """Whether the file gives the sigma, east and north."""
+    special: Bool[np.ndarray, " n"]
+    """Whether it is an occultation or Gaia's, which no ordinary star catalogue biases."""
+    ordinary: Bool[np.ndarray, " n"]
+    """Whether the model adds to its errors. Those of the other rows are taken as they stand."""
+    comet: Bool[np.ndarray, " n"]
+    """Whether it is an ordinary observation of a comet."""
+    catalog: Shaped[np.ndarray, " n"]
+    """The MPC's code for the star catalogue, if the file names one."""
+    gaia: Bool[np.ndarray, " n"]
+    """Whether that catalogue is tied to Gaia."""
+    debiased: Bool[np.ndarray, " n"]
+    """Whether the file has had the catalogue's bias taken out."""
+
+
+class _Groups(NamedTuple):
+    """Labels for the groups that share errors. Each group lies inside one of the kind before."""
+
+    apparition: Int[np.ndarray, " n"]
+    """One object, in one apparition."""
+    catalog: Int[np.ndarray, " n"]
+    """And measured against one star catalogue."""
+    season: Int[np.ndarray, " n"]
+    """And from one site."""
+    night: Int[np.ndarray, " n"]
+    """And in one night."""
+    spell: Int[np.ndarray, " n"]
+    """And within `_SPELL`."""
+
+
+class _Timing(NamedTuple):
+    """How far east and north one sigma of each error of the time moves a position."""
+
+    random: Float[np.ndarray, "2 n"]
+    nightly: Float[np.ndarray, "2 n"]
+    """By the error of a site's clock in one night."""
+    lasting: Float[np.ndarray, "2 n"]
+    """By the error that a site's clock keeps for a whole apparition."""
+
+
+def _classify(observations: Observations) -> _Rows:
+    count = len(observations)
+    stated = np.ascontiguousarray(observations.sigma.T) > 0
+    occultation = _column(observations.technique, count, "") == "OCC"
+    special = occultation | (observations.site == GAIA_SITE)
+    thin = abs(np.nan_to_num(observations.correlation)) > _THIN
+    ordinary = ~(stated.all(0) & (special | thin))
+    names, body = apparitions.distinct(observations.name)
+    comets = np.array([is_comet(str(name)) for name in names.tolist()], bool)
+    catalog = _column(observations.catalog, count, "")
+    codes, which = apparitions.distinct(catalog)
+    return _Rows(
+        body=body,
+        stated=stated,
+        special=special,
+        ordinary=ordinary,
+        comet=comets[body] & ordinary,
+        catalog=catalog,
+        gaia=np.isin(codes, GAIA)[which],
+        debiased=_column(observations.debiased, count, False),
+    )
+
+
+def _group(observations: Observations, rows: _Rows) -> _Groups:
+    times = observations.jd_utc
+    apparition = apparitions.runs(
+        rows.body, times, apparitions.APPARITION_GAP, apparitions.LONGEST_APPARITION
+    )
+    # Gaia's releases agree so well that they count as one catalogue.
+    catalog = apparitions.labels(apparition, np.where(rows.gaia, GAIA[0], rows.catalog))
+    season = apparitions.labels(catalog, observations.site)
+    night = apparitions.runs(season, times, apparitions.NIGHT_GAP, longest=1.0)
+    spell = apparitions.runs(night, times, _SPELL, longest=_SPELL)
+    return _Groups(apparition, catalog, season, night, spell)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ErrorModel:
-    """How far optical astrometry is trusted: a sigma for each observation, and the errors that several share.
+    """How far optical astrometry is trusted: each observation's sigma, and the shared errors.
 
-    Call it on a table of observations to see what it makes of them. Give other constants to change it. A fit also
-    takes any function that returns such `Errors`.
+    Call it on a table of observations to see what it makes of them. Give other constants to change
+    it. A fit also takes any function that returns such `Errors`.
     """
 
     eras_arcsec: float | ByYear = dataclasses.field(
@@ -121,11 +230,14 @@ class ErrorModel:
     sites_arcsec: Mapping[str, float | ByYear] = dataclasses.field(default_factory=dict)
     """Sigmas by observatory code, which replace those that were fitted."""
     fitted_sites: bool = True
-    """Whether the other sites have the sigmas that were fitted to their residuals, or those of their era."""
+    """Whether other sites have the sigmas fitted to their residuals, and not their era's."""
     techniques_arcsec: Mapping[str, float] = dataclasses.field(default_factory=_TECHNIQUES.copy)
     """Sigmas for techniques other than electronic imaging, since 1950."""
     faint_arcsec: float = 0.1
-    """Added in quadrature to those for a faint object, as the Dark Energy Survey's and Pan-STARRS's residuals ask."""
+    """Added in quadrature to a faint object's default sigma.
+
+    The residuals of the Dark Energy Survey and of Pan-STARRS ask for it.
+    """
     floor_arcsec: float = 0.05
     """Added in quadrature to a file's own sigmas."""
     comet_arcsec: float = 0.3
@@ -133,21 +245,24 @@ class ErrorModel:
     night: float = 0.42
     """The error that one site shares within a night, as a fraction of the sigma."""
     wander: float = 1.0
-    """The error that each 20 minutes of a long run share, as a fraction of that of its night and its clock."""
+    """The error that each 20 minutes of a long run share, as a fraction of the nightly errors."""
     season: float = 0.42
-    """The error that one site shares within an apparition, likewise."""
+    """The error that one site shares within an apparition, as a fraction of the sigma."""
     stated_sharing: float = 0.28
-    """The factor on those two fractions where the file gives the sigma."""
+    """The factor on `night` and `season` where the file gives the sigma."""
     catalog_arcsec: float | ByYear = dataclasses.field(
         default_factory=lambda: {1990: 0.28, 2010: 0.085, 2015: 0.076, 2019: 0.028}
     )
-    """The error that all sites share through a star catalogue that is unknown, or has no correction."""
+    """The error that all sites share through a star catalogue that is unknown or uncorrected."""
     debiased_arcsec: float = 0.05
-    """The most that is left of it after debiasing."""
+    """The error that a star catalogue leaves after debiasing."""
     gaia_arcsec: float = 0.01
-    """The same for a catalogue tied to Gaia."""
+    """The error of a star catalogue that is tied to Gaia."""
     coma_arcsec: float = 1.5
-    """How far a comet's light is from its nucleus, as all sites see it. Two very bright comets give nearly 3."""
+    """How far a comet's light is from its nucleus, as all sites see it.
+
+    Two very bright comets give nearly 3″.
+    """
     fading_days: float = 30.0
     """The time over which the errors of a catalogue and of a coma change."""
     time_s: float = 0.42
@@ -155,70 +270,83 @@ class ErrorModel:
     clock_s: float = 0.51
     """The error of a site's clock in one night, where the file gives no `uncTime`."""
     slip_arcsec: float = 0.6
-    """The most that those two move a position. Beyond it, a wrong clock makes an outlier."""
+    """The most that `time_s` and `clock_s` move a position. More than that makes an outlier."""
     time_rounding: bool = True
     """Whether the last written digit of a time adds to its error."""
     debias: bool = True
-    """Whether to subtract the bias of the star catalogue: the one named, or else a survey's usual one."""
+    """Whether to subtract the bias of the star catalogue: the one named, or a survey's usual."""
 
     def __post_init__(self) -> None:
-        def check(name: str, value: object, positive: bool) -> None:
-            if isinstance(value, Mapping):
-                for part in value.values():
-                    check(name, part, positive)
-            elif (
-                not isinstance(value, int | float | np.number)
-                or not 0 <= value < np.inf
-                or (positive and not value)
-            ):
-                raise InputError(
-                    f"{name} must be a {'positive ' * positive or 'non-negative '}number, not {value!r}."
-                )
-
         for name, value in vars(self).items():
-            check(name, value, name.startswith(("eras", "sites", "techniques", "fading", "slip")))
+            _check_constant(name, value)
 
     @classmethod
     def independent(cls) -> Self:
-        """Return the model that takes a file's sigmas as they are, and adds no error of its own to them."""
-        added = "floor_arcsec comet_arcsec night wander season debiased_arcsec gaia_arcsec coma_arcsec time_s clock_s"
-        zeros = dict.fromkeys([*added.split(), "catalog_arcsec"], 0.0)
-        return cls(time_rounding=False, **zeros)  # type: ignore[arg-type]
+        """Return the model that takes a file's sigmas as they are, and adds no error to them."""
+        return cls(
+            floor_arcsec=0.0,
+            comet_arcsec=0.0,
+            night=0.0,
+            season=0.0,
+            wander=0.0,
+            catalog_arcsec=0.0,
+            debiased_arcsec=0.0,
+            gaia_arcsec=0.0,
+            coma_arcsec=0.0,
+            time_s=0.0,
+            clock_s=0.0,
+            time_rounding=False,
+        )
 
     def default_sigma(self, observations: Observations) -> Float[np.ndarray, " n"]:
-        """Return the sigma, in radians, for each observation's site, era, technique and magnitude."""
-        year, technique = 2000 + (observations.jd_utc - J2000) / 365.25, observations.technique
+        """Return each observation's sigma in radians, by its site, era, technique and magnitude."""
+        year = calendar_year(observations.jd_utc)
         sigma = _in_year(self.eras_arcsec, year)
         sites, which = apparitions.distinct(observations.site)
 
-        def by_site(known: Mapping[str, float | ByYear]) -> None:
+        def replace_by_site(known: Mapping[str, float | ByYear]) -> None:
             for index in np.flatnonzero([site in known for site in sites]):
                 values = known[sites[index]]
-                rows = np.flatnonzero(
-                    (which == index) & (year >= (min(values) if isinstance(values, Mapping) else 0))
-                )
+                first_year = min(values) if isinstance(values, Mapping) else 0
+                rows = np.flatnonzero((which == index) & (year >= first_year))
                 sigma[rows] = _in_year(values, year[rows])
 
-        by_site(_ROUND_SIGMAS | (_fitted_sites() if self.fitted_sites else {}))
-        for name, value in self.techniques_arcsec.items() if technique is not None else ():
-            sigma[(technique == name) & (year >= _MODERN)] = value
-        sigma[:] = np.hypot(
-            sigma,
-            self.faint_arcsec * np.nan_to_num(np.interp(observations.magnitude, _FAINT, (0, 1))),
-        )
-        by_site(self.sites_arcsec)
+        replace_by_site(_ROUND_SIGMAS | (_fitted_sites() if self.fitted_sites else {}))
+        if observations.technique is not None:
+            for name, value in self.techniques_arcsec.items():
+                sigma[(observations.technique == name) & (year >= _MODERN)] = value
+        faintness = np.nan_to_num(np.interp(observations.magnitude, _FAINT, (0, 1)))
+        sigma[:] = np.hypot(sigma, self.faint_arcsec * faintness)
+        replace_by_site(self.sites_arcsec)
         return sigma * ARCSEC
 
-    def _catalog_sigma(
-        self, times: np.ndarray, corrected: Bool[np.ndarray, " n"], gaia: Bool[np.ndarray, " n"]
-    ) -> Float[np.ndarray, " n"]:
+    def _measuring_errors(
+        self, observations: Observations, rows: _Rows
+    ) -> tuple[Float[np.ndarray, "2 n"], Float[np.ndarray, "2 2 n"]]:
+        """Return each row's own variances, and its covariance with the rounding of its digits."""
+        given = np.ascontiguousarray(observations.sigma.T)
+        sigma = np.where(rows.stated, given, self.default_sigma(observations))
+        variance = sigma**2 + (rows.stated * rows.ordinary * self.floor_arcsec * ARCSEC) ** 2
+        variance += (rows.comet * self.comet_arcsec * ARCSEC) ** 2
+        last_digit = np.nan_to_num(np.ascontiguousarray(observations.rounding.T))
+        covariance = _diagonal(variance + ~rows.stated * _rounding_variance(last_digit))
+        correlation = np.nan_to_num(observations.correlation)
+        correlation = correlation.clip(-_MAX_CORRELATION, _MAX_CORRELATION)
+        covariance[0, 1] = covariance[1, 0] = correlation * sigma.prod(0)
+        return variance, covariance
+
+    def _catalog_sigma(self, times: np.ndarray, rows: _Rows) -> Float[np.ndarray, " n"]:
         """Return the error that the star catalogue leaves in each position, in radians."""
-        sigma = _in_year(self.catalog_arcsec, 2000 + (times - J2000) / 365.25)
+        corrected = rows.debiased | (is_corrected(rows.catalog) & self.debias)
+        sigma = _in_year(self.catalog_arcsec, calendar_year(times))
         sigma = np.where(corrected, self.debiased_arcsec, sigma)
-        return np.where(gaia, self.gaia_arcsec, sigma) * ARCSEC
+        return np.where(rows.gaia, self.gaia_arcsec, sigma) * ARCSEC
 
     def _waves(self, times: np.ndarray, apparition: np.ndarray) -> Float[np.ndarray, "waves n"]:
-        """Return functions of time whose random sum has unit variance, and fades as exp(−Δt/fading_days)."""
+        """Return functions of time whose random sum has unit variance.
+
+        Its correlation over a time Δt is about exp(−Δt/fading_days).
+        """
         middle = (np.bincount(apparition, times - J2000) / np.bincount(apparition))[apparition]
         frequency = np.pi * np.arange(_WAVES)[:, None] / apparitions.LONGEST_APPARITION
         phase = frequency[1] * (times - J2000 - middle + apparitions.LONGEST_APPARITION / 2)
@@ -239,83 +367,76 @@ class ErrorModel:
             drift[:, rows] = shift / np.maximum(excess, 1)
         return drift
 
-    def __call__(self, observations: Observations) -> Errors:
-        """Return the errors of these observations: their `sigmas`, their `bias`, and what they share."""
-        # The rows are the last axis here, since NumPy is slow along an axis of two.
+    def _timing(self, observations: Observations, rows: _Rows, groups: _Groups) -> _Timing:
+        """Return the errors of the times, as the shifts that they make along the motion."""
         count = len(observations)
-        times = observations.jd_utc
-        given = np.ascontiguousarray(observations.sigma.T)
-        stated = given > 0
-        correlation = np.nan_to_num(observations.correlation)
-        occultation = _column(observations.technique, count, "") == "OCC"
-        special = occultation | (observations.site == GAIA_SITE)
-        usual = ~(stated.all(0) & (special | (abs(correlation) > _THIN)))
-        names, body = apparitions.distinct(observations.name)
-        comet = np.array([is_comet(str(name)) for name in names.tolist()], bool)[body] & usual
-
-        base = np.where(stated, given, self.default_sigma(observations))
-        variance = base**2 + (stated * usual * self.floor_arcsec * ARCSEC) ** 2
-        variance += (comet * self.comet_arcsec * ARCSEC) ** 2
-        last_digit = np.nan_to_num(np.ascontiguousarray(observations.rounding.T))
-        independent = _diagonal(variance + ~stated * last_digit**2 / 12)
-        correlation = correlation.clip(-_MAX_CORRELATION, _MAX_CORRELATION)
-        independent[0, 1] = independent[1, 0] = correlation * base.prod(0)
-
-        catalog = _column(observations.catalog, count, "")
-        codes, code = apparitions.distinct(catalog)
-        gaia = np.isin(codes, GAIA)
-        apparition = apparitions.runs(
-            body, times, apparitions.APPARITION_GAP, apparitions.LONGEST_APPARITION
-        )
-        # Gaia's releases agree so well that they count as one catalogue.
-        field = apparitions.labels(
-            apparition, apparitions.labels(np.where(gaia, GAIA[0], codes))[code]
-        )
-        season = apparitions.labels(field, observations.site)
-        night = apparitions.runs(season, times, apparitions.NIGHT_GAP, 1.0)
-
-        # An error of the time is one along the motion.
-        rates = np.ascontiguousarray(apparitions.apparent_rates(observations, body, night).T)
-        jitter, clock, rounding = (
-            _column(column, count, np.nan)
-            for column in (
-                observations.time_sigma,
-                observations.clock_sigma,
-                observations.time_rounding,
-            )
-        )
+        rates = apparitions.apparent_rates(observations, rows.body, groups.night)
+        rates = np.ascontiguousarray(rates.T)
+        # An assumed second counts for less in a fast object, whose shift `slip_arcsec` limits.
         assumed = np.linalg.norm(rates, axis=0) * np.hypot(self.time_s, self.clock_s) / DAY_S
-        second = usual / DAY_S / np.maximum(assumed / (self.slip_arcsec * ARCSEC), 1)
-        jitter = np.where(jitter >= 0, jitter, self.time_s * second)
-        rounding = usual * self.time_rounding * np.nan_to_num(rounding)
-        slip = rates * np.sqrt(jitter**2 + rounding**2 / 12)
-        independent += slip[:, None] * slip
-        drift = rates * np.where(clock >= 0, clock, self.clock_s * second)
+        second = rows.ordinary / DAY_S / np.maximum(assumed / (self.slip_arcsec * ARCSEC), 1)
 
-        done = _column(observations.debiased, count, False)
-        corrected = done | (is_corrected(codes)[code] & self.debias)
-        from_catalog = self._catalog_sigma(times, corrected, gaia[code])
-        common = usual * np.hypot(from_catalog, comet * self.coma_arcsec * ARCSEC)
-        waves = _diagonal((common * self._waves(times, apparition))[:, None])
-        own = _diagonal(usual * np.where(stated, self.stated_sharing, 1) * np.sqrt(variance))
-        nightly = np.concatenate([self.night * own, drift[None]])
-        assumed_clock = usual & ~(clock >= 0) & (self.clock_s > 0)
-        lasting = assumed_clock * self._lasting_drift(observations.site, rates)
-        seasonal = np.concatenate([self.season * own, lasting[None]])
-        crowded = (np.bincount(night)[night] > _LONG_RUN) * self.wander
-        shared = (
-            Shared(_by_row(crowded * nightly), apparitions.runs(night, times, _SPELL, _SPELL)),
-            Shared(_by_row(nightly), night),
-            Shared(_by_row(seasonal), season),
-            Shared(_by_row(waves.reshape(2 * _WAVES, 2, count)), field),
+        jitter = _column(observations.time_sigma, count, np.nan)
+        jitter = np.where(jitter >= 0, jitter, self.time_s * second)
+        last_digit = np.nan_to_num(_column(observations.time_rounding, count, np.nan))
+        last_digit = rows.ordinary * self.time_rounding * last_digit
+        clock = _column(observations.clock_sigma, count, np.nan)
+        clock_is_stated = clock >= 0
+        clock_is_assumed = rows.ordinary & ~clock_is_stated & (self.clock_s > 0)
+        return _Timing(
+            random=rates * np.sqrt(jitter**2 + _rounding_variance(last_digit)),
+            nightly=rates * np.where(clock_is_stated, clock, self.clock_s * second),
+            lasting=clock_is_assumed * self._lasting_drift(observations.site, rates),
         )
-        # The usual catalogue may be the wrong one, so its rows keep the error of an unknown one. Old
-        # positions with sigmas were mostly measured again later, against other stars.
-        presumed = (catalog == "") & ~stated.any(0) & (from_catalog > 0)
-        catalog = np.where(presumed, usual_catalog(observations.site, times), catalog)
-        biased = np.where(self.debias & ~done & ~special, catalog, "")
-        bias = catalog_bias(biased, observations.ra, observations.dec, times)
-        return Errors(_by_row(independent), shared, bias)
+
+    def _site_errors(
+        self, rows: _Rows, groups: _Groups, variance: Float[np.ndarray, "2 n"], timing: _Timing
+    ) -> tuple[Shared, Shared, Shared]:
+        """Return the errors that one site shares within a spell, a night and a season."""
+        sharing = rows.ordinary * np.where(rows.stated, self.stated_sharing, 1)
+        east_and_north = _diagonal(sharing * np.sqrt(variance))
+        nightly = np.concatenate([self.night * east_and_north, timing.nightly[None]])
+        seasonal = np.concatenate([self.season * east_and_north, timing.lasting[None]])
+        in_long_run = np.bincount(groups.night)[groups.night] > _LONG_RUN
+        return (
+            Shared(_by_row(in_long_run * self.wander * nightly), groups.spell),
+            Shared(_by_row(nightly), groups.night),
+            Shared(_by_row(seasonal), groups.season),
+        )
+
+    def _common_errors(
+        self, times: np.ndarray, rows: _Rows, groups: _Groups, catalog_sigma: np.ndarray
+    ) -> Shared:
+        """Return the errors that all sites share, through a star catalogue and a comet's coma."""
+        sigma = rows.ordinary * np.hypot(catalog_sigma, rows.comet * self.coma_arcsec * ARCSEC)
+        waves = _diagonal((sigma * self._waves(times, groups.apparition))[:, None])
+        return Shared(_by_row(waves.reshape(2 * _WAVES, 2, len(times))), groups.catalog)
+
+    def _bias(
+        self, observations: Observations, rows: _Rows, catalog_sigma: np.ndarray
+    ) -> Float[np.ndarray, "n 2"]:
+        """Return the bias of each row's star catalogue: the one named, or its site's usual one."""
+        times = observations.jd_utc
+        # The usual catalogue may be the wrong one, so its rows keep the error of an unknown one.
+        # Old positions with sigmas were mostly measured again later, against other stars.
+        presumed = (rows.catalog == "") & ~rows.stated.any(0) & (catalog_sigma > 0)
+        catalog = np.where(presumed, usual_catalog(observations.site, times), rows.catalog)
+        to_correct = np.where(self.debias & ~rows.debiased & ~rows.special, catalog, "")
+        return catalog_bias(to_correct, observations.ra, observations.dec, times)
+
+    def __call__(self, observations: Observations) -> Errors:
+        """Return these observations' errors: their `sigmas`, their `bias`, and what they share."""
+        rows = _classify(observations)
+        groups = _group(observations, rows)
+        variance, independent = self._measuring_errors(observations, rows)
+        timing = self._timing(observations, rows, groups)
+        independent += timing.random[:, None] * timing.random
+        catalog_sigma = self._catalog_sigma(observations.jd_utc, rows)
+        shared = (
+            *self._site_errors(rows, groups, variance, timing),
+            self._common_errors(observations.jd_utc, rows, groups, catalog_sigma),
+        )
+        return Errors(_by_row(independent), shared, self._bias(observations, rows, catalog_sigma))
 
 
 def shared_nights(errors: Errors) -> Int[np.ndarray, " n"]:
@@ -335,8 +456,10 @@ AnyErrorModel = str | Callable[[Observations], Errors]
 
 def choose_error_model(model: AnyErrorModel) -> Callable[[Observations], Errors]:
     """Return the error model that an argument stands for."""
-    if isinstance(model, str) and model in ("calibrated", "independent"):
-        return ErrorModel() if model == "calibrated" else ErrorModel.independent()
+    if isinstance(model, str) and model == "calibrated":
+        return ErrorModel()
+    if isinstance(model, str) and model == "independent":
+        return ErrorModel.independent()
     if isinstance(model, type) or not callable(model):
         raise InputError(
             f"error_model must be 'calibrated', 'independent' or an ErrorModel(), not {model!r}."

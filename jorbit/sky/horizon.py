@@ -31,14 +31,11 @@ def separation(
 
 
 def _towards(body: str, observer: Observer) -> Float[np.ndarray, "m 3"]:
-    """Return the astrometric direction of a body so near that its motion over the light time is uniform."""
+    """Return the astrometric direction of the Sun or Moon, as if they moved uniformly."""
     state = de440.body_state(body, observer.jd_tdb)
     sight = state[:, :3] - observer.position
-    sight -= (
-        np.linalg.norm(sight, axis=1, keepdims=True)
-        / SPEED_OF_LIGHT
-        * (state[:, 3:] + observer.sun_velocity)
-    )
+    light_time = np.linalg.norm(sight, axis=1, keepdims=True) / SPEED_OF_LIGHT
+    sight -= light_time * (state[:, 3:] + observer.sun_velocity)
     return to_equatorial(sight / np.linalg.norm(sight, axis=1, keepdims=True))
 
 
@@ -50,32 +47,27 @@ class Horizon(NamedTuple):
     velocity: Float[np.ndarray, "m 3"]
     """Barycentric, in units of the speed of light."""
     sun: Float[np.ndarray, "m 3"]
+    """The astrometric direction of the Sun."""
     moon: Float[np.ndarray, "m 3"]
+    """The astrometric direction of the Moon."""
 
     @classmethod
     def of(cls, site: Site, jd_utc: Float[np.ndarray, " m"], observer: Observer) -> Self:
         """Return the horizon of `observer`, which is `site.at(jd_utc)`."""
         place = site.on_earth(len(jd_utc))
         longitude, latitude, _ = erfa.gc2gd(erfa.WGS84, place * (1000 * AU_KM))
-        east, up = (
-            unit_vectors(longitude + np.pi / 2, 0 * latitude),
-            unit_vectors(longitude, latitude),
-        )
-        east, up = (to_celestial(axis, jd_utc)[:, :3] for axis in (east, up))
-        axes = np.where(
-            place.any(axis=1)[:, None, None],
-            np.stack([east, np.cross(up, east), up], axis=1),
-            np.nan,
-        )
-        velocity = (
-            to_equatorial(np.asarray(observer.velocity + observer.sun_velocity)) / SPEED_OF_LIGHT
-        )
+        east = to_celestial(unit_vectors(longitude + np.pi / 2, 0 * latitude), jd_utc)[:, :3]
+        up = to_celestial(unit_vectors(longitude, latitude), jd_utc)[:, :3]
+        axes = np.stack([east, np.cross(up, east), up], axis=1)
+        axes[~place.any(axis=1)] = np.nan
+        barycentric = np.asarray(observer.velocity + observer.sun_velocity)
+        velocity = to_equatorial(barycentric) / SPEED_OF_LIGHT
         return cls(axes, velocity, _towards("sun", observer), _towards("moon", observer))
 
     def altitude_and_azimuth(
         self, directions: Float[np.ndarray, "... m 3"]
     ) -> tuple[Angles, Angles]:
-        """Return them for astrometric unit vectors. The azimuth runs from north through east."""
+        """Return the altitude, and the azimuth east of north, of astrometric unit vectors."""
         # Aberration to first order, which is good to a milliarcsecond.
         east, north, up = np.einsum("mac,...mc->a...m", self.axes, directions + self.velocity)
         return np.arctan2(up, np.hypot(east, north)), np.arctan2(east, north) % (2 * np.pi)

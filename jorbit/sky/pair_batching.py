@@ -1,4 +1,9 @@
-"""Any list of (orbit, time) pairs, run through the same few programs on every core."""
+"""Any list of (orbit, time) pairs, run through the same few programs on every core.
+
+`runtime.batching.map_fixed` slices arrays that exist, and joins the results at the end. A grid of
+pairs is too large for that: here each call gets only the pairs' numbers, and its thread writes
+straight into the table.
+"""
 
 import threading
 from collections.abc import Callable
@@ -14,32 +19,39 @@ from jorbit.sky.appearance import Columns, appearance, comet_magnitude
 from jorbit.sky.arithmetic import Components
 from jorbit.sky.observers import Observer
 
-# Each pair is one lane of a call. A narrow call takes a millisecond or so. A wide one hides the cost of making it,
-# and from `MANY` pairs up repays its compilation. Below that, only two-body motion is compiled at all.
-_NARROW, _WIDE, MANY = 4096, 65_536, 200_000
+# The pairs in one call. A narrow call takes a millisecond or so. A wide one hides the cost of
+# making it, and from `MANY` pairs up repays its compilation. Below that, only two-body motion is
+# compiled.
+_NARROW = 4096
+_WIDE = 65_536
+MANY = 200_000
+_MOST_IDLE = 1 / 8  # the share of a call that may be wasted, so that all calls start alike
 
-Index = Int[np.ndarray, " lanes"]
+Index = Int[np.ndarray, " pairs"]
 
-_appearance = stored(appearance, serial=True)
+_compiled_appearance = stored(appearance, serial=True)
 
 
 def over_pairs(function: Callable[[Index], Columns], count: int, period: int = 1) -> Columns:
-    """Return the columns that `function` gives for the numbers below `count`. It gets one of two lengths.
+    """Return the columns that `function` gives for the numbers below `count`.
 
-    Each run of numbers starts at a multiple of `period`, unless that would leave many lanes idle.
+    It is called on runs of consecutive numbers, all of one length; the last number is repeated to
+    fill the last run. Each run starts at a multiple of `period`, unless that would waste much.
     """
-    lanes, lock = _WIDE if count >= MANY else _NARROW, threading.Lock()
-    stride = lanes - lanes % period if 8 * (lanes % period) <= lanes else lanes
+    size = _WIDE if count >= MANY else _NARROW
+    idle = size % period
+    stride = size - idle if idle <= _MOST_IDLE * size else size
     table: Columns = {}
+    lock = threading.Lock()
 
     def run(start: int) -> None:
-        for name, column in function(
-            np.minimum(np.arange(start, start + lanes), count - 1)
-        ).items():
+        pairs = np.minimum(np.arange(start, start + size), count - 1)
+        kept = min(count - start, stride)
+        for name, column in function(pairs).items():
             with lock:
                 if name not in table:
                     table[name] = np.empty((count, *column.shape[1:]))
-            table[name][start : start + stride] = np.asarray(column)[: min(count - start, stride)]
+            table[name][start : start + kept] = np.asarray(column)[:kept]
 
     on_threads(run, range(0, count, stride))
     return table
@@ -47,27 +59,31 @@ def over_pairs(function: Callable[[Index], Columns], count: int, period: int = 1
 
 def viewpoints(observer: Observer, times: Index) -> Components:
     """Return the nine components of an observer's vectors at these of its times, for `look`."""
-    components = [component[times] for vectors in observer[1:] for component in vectors.T]
+    vectors = observer.position, observer.velocity, observer.sun_velocity
+    components = [component[times] for vector in vectors for component in vector.T]
     return jax.device_put(components) if len(times) == _WIDE else components
 
 
+def _take_or_nan(column: np.ndarray | None, rows: Index) -> np.ndarray:
+    if column is None:
+        return np.full(len(rows), np.nan)
+    return column.take(rows).astype(float, copy=False)
+
+
 def look(
-    orbits: Orbits, rows: Index, states: Float[np.ndarray | Array, "lanes 6"], seen_from: Components
+    orbits: Orbits, rows: Index, states: Float[np.ndarray | Array, "pairs 6"], seen_from: Components
 ) -> Columns:
     """Return how these rows of a table appear, in these states, from these `viewpoints`."""
-    h, g = (
-        np.full(len(rows), np.nan) if x is None else x.take(rows).astype(float, copy=False)
-        for x in (orbits.absolute_magnitude, orbits.slope)
-    )
-    function, states = (
-        (_appearance, states) if len(rows) == _WIDE else (appearance, np.asarray(states))
-    )
+    h = _take_or_nan(orbits.absolute_magnitude, rows)
+    g = _take_or_nan(orbits.slope, rows)
     with np.errstate(all="ignore"):
-        found = function(states, seen_from, h, g)  # type: ignore[arg-type]
+        if len(rows) == _WIDE:
+            found = _compiled_appearance(states, seen_from, h, g)
+        else:
+            found = appearance(np.asarray(states), seen_from, h, g)  # type: ignore[arg-type]
     seen = {name: np.asarray(column) for name, column in found.items()}
     if orbits.comet_magnitude is not None:
-        total = comet_magnitude(
-            orbits.comet_magnitude[rows], seen["sun_distance"], seen["distance"]
-        )
+        law = orbits.comet_magnitude[rows]
+        total = comet_magnitude(law, seen["sun_distance"], seen["distance"])
         seen["magnitude"] = np.fmin(seen["magnitude"], total)
     return seen

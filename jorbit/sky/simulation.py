@@ -20,10 +20,8 @@ def _directions(
     state: jax.Array, epoch: jax.Array, observer: Observer
 ) -> tuple[jax.Array, jax.Array]:
     sight = sight_components(propagate(state, observer.jd_tdb - epoch, GM_SUN), observer)
-    x, y, z = jnp.unstack(
-        to_equatorial(jnp.stack(bent_direction(sight, split(jnp.asarray(observer.position))), -1)),
-        axis=-1,
-    )
+    bent = bent_direction(sight, split(jnp.asarray(observer.position)))
+    x, y, z = jnp.unstack(to_equatorial(jnp.stack(bent, -1)), axis=-1)
     return jnp.arctan2(y, x), jnp.arctan2(z, jnp.hypot(x, y))
 
 
@@ -36,13 +34,15 @@ def simulate(
     sigma: float,
     rng: np.random.Generator,
 ) -> Observations:
-    """Return an observation at each of the (n,) dates, with light bent and Gaussian errors of `sigma` radians.
+    """Return a simulated observation at each of the (n,) dates.
 
-    The name, the heliocentric ecliptic state, its epoch and the site are one for all, or one for each.
+    The light is bent by the Sun, and the errors are Gaussian, of `sigma` radians. The name, the
+    heliocentric ecliptic state, its epoch and the site are one for all, or one for each.
     """
     dates = np.asarray(jd_utc, float)
     ra, dec = np.asarray(_directions(np.asarray(state), np.asarray(epoch), locate(site, dates)))
-    east, north = rng.normal(0, sigma, (2, count := len(dates)))
+    count = len(dates)
+    east, north = rng.normal(0, sigma, (2, count))
     return Observations(
         name=np.resize(name, count),
         jd_utc=dates,

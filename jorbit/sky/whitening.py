@@ -1,8 +1,9 @@
 """Errors that observations share, and how to make them independent in linear time.
 
-With W the whitening of each row's own error, one shared error adds vvᵀ to the identity, where v is its whitened
-shift. 1 − vvᵀ/s(1 + s), with s² = 1 + vᵀv, undoes that. While smaller groups lie inside larger ones, each such step
-stays inside its group, so the steps follow one another with no matrix ever formed.
+With W the whitening of each row's own error, one shared error adds vvᵀ to the identity, where v is
+its whitened shift. 1 − vvᵀ/s(1 + s), with s² = 1 + vᵀv, undoes that. While smaller groups lie
+inside larger ones, each such step stays inside its group, so the steps follow one another with no
+matrix ever formed.
 """
 
 from typing import NamedTuple
@@ -21,6 +22,7 @@ class Shared(NamedTuple):
     shifts: Float[np.ndarray, "*n k 2"]
     """How far east and north one sigma of each moves each row, in radians."""
     group: Int[np.ndarray, "*n"]
+    """A label that the rows of one group have in common."""
 
 
 class Errors(NamedTuple):
@@ -35,15 +37,14 @@ class Errors(NamedTuple):
 
     @property
     def covariance(self) -> Float[np.ndarray, "*n 2 2"]:
-        """Of each observation's whole error."""
-        shifts = np.concatenate(
-            [self.independent[..., :0, :], *(x.shifts for x in self.shared)], -2
-        )
+        """The covariance of each observation's whole error, with its shared parts."""
+        no_shifts = self.independent[..., :0, :]
+        shifts = np.concatenate([no_shifts, *(level.shifts for level in self.shared)], -2)
         return self.independent + shifts.mT @ shifts
 
     @property
     def sigmas(self) -> Float[np.ndarray, "*n 2"]:
-        """Of each observation's whole error."""
+        """The sigmas east and north of each observation's whole error."""
         return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
 
     def matrix(self) -> Float[np.ndarray, "2*n 2*n"]:
@@ -51,10 +52,8 @@ class Errors(NamedTuple):
         count = len(self.independent)
         full = np.einsum("ij,iab->iajb", np.eye(count), self.independent)
         for shifts, group in self.shared:
-            full += (
-                np.einsum("ika,jkb->iajb", shifts, shifts)
-                * (group[:, None] == group)[:, None, :, None]
-            )
+            together = group[:, None] == group
+            full += np.einsum("ika,jkb->iajb", shifts, shifts) * together[:, None, :, None]
         return full.reshape(2 * count, 2 * count)
 
 
@@ -96,7 +95,8 @@ class Whitening(NamedTuple):
         own = weigh_rows(self.weight, values)
         if not len(self.vectors):
             return own
-        return lax.scan(remove, own, (self.vectors, self.groups))[0]
+        whitened, _ = lax.scan(remove, own, (self.vectors, self.groups))
+        return whitened
 
 
 def _without(
@@ -114,14 +114,14 @@ def whitening(
 
     Args:
         weight: `row_weights` of the independent errors, and zero in a row to leave out.
-        shared: as in `Errors`, with each group labelled by a number below m.
+        shared: the shared errors, from the smallest groups to the largest. Each group is labelled
+            by a number below m.
     """
     count = len(weight)
     groups = [level.group for level in shared for _ in range(level.shifts.shape[1])]
     if not groups:
-        return Whitening(weight, jnp.zeros((0, count, 2)), jnp.zeros((0, count), int)), jnp.zeros(
-            ()
-        )
+        unshared = Whitening(weight, jnp.zeros((0, count, 2)), jnp.zeros((0, count), int))
+        return unshared, jnp.zeros(())
 
     def next_error(shifts: Array, error: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         index, group = error
@@ -133,8 +133,7 @@ def whitening(
     shifts = jnp.concatenate([level.shifts for level in shared], 1).mT
     labels = jnp.stack(groups)
     start = weigh_rows(weight, in_whole_vectors(shifts))
-    found = lax.scan(next_error, start, (jnp.arange(len(groups)), labels))[1]
-    vectors, variances = found
+    _, (vectors, variances) = lax.scan(next_error, start, (jnp.arange(len(groups)), labels))
     return Whitening(weight, vectors, labels), jnp.sum(jnp.log(variances))
 
 
@@ -143,6 +142,6 @@ def relabelled(shared: tuple[Shared, ...], owner: Int[np.ndarray, " m"]) -> tupl
     parted = []
     for level in shared:
         label = level.group - level.group.min()
-        group = np.unique(owner * (label.max() + 1) + label, return_inverse=True)[1]
+        _, group = np.unique(owner * (label.max() + 1) + label, return_inverse=True)
         parted.append(Shared(level.shifts, group.astype(np.int32)))
     return tuple(parted)
