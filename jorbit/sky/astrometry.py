@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jorbit.conics.propagation import propagate
 from jorbit.constants import GM_SUN, OBLIQUITY, SPEED_OF_LIGHT
 from jorbit.conversions import julian_dates
-from jorbit.dynamics.planets import Planets, require_loaded
+from jorbit.dynamics.two_body import IntegratedDynamics
 from jorbit.errors import InputError
 from jorbit.frames import to_equatorial
 from jorbit.runtime.arguments import as_floats, batch_shape, check_trailing, with_rank
@@ -139,7 +139,7 @@ def _observe_under(
     batch = jnp.broadcast_shapes(state.shape[:-1], epoch.shape)
     state = jnp.broadcast_to(state, (*batch, 6))
     dt = with_rank(jnp.ravel(where.jd_tdb), epoch.ndim + 1) - epoch[..., None]
-    if not hasattr(dynamics, "paths"):  # only the planets take a batch of their own accord
+    if not isinstance(dynamics, IntegratedDynamics):  # which would take a batch of its own accord
         dynamics = jnp.vectorize(dynamics, signature="(k),(),(m)->(m,k)")
         epoch = jnp.broadcast_to(epoch, batch)
         dt = jnp.broadcast_to(dt, batch + dt.shape[-1:])
@@ -150,16 +150,28 @@ def _observe_under(
     return jnp.where(reached, ra, jnp.nan), jnp.where(reached, dec, jnp.nan)
 
 
-def _planets_over(*dates: ArrayLike) -> Planets:
-    """Return the planets, loaded for some TDB Julian dates."""
-    if is_traced(dates):
-        raise InputError(
-            "dynamics='planets' loads the dates that it needs, but the epoch or the observer is "
-            "traced. Make jorbit.Planets(start, stop) outside the transformed function, and pass "
-            "that."
-        )
-    jd = np.concatenate([np.asarray(part, float).ravel() for part in dates])
-    return Planets(np.nanmin(jd), np.nanmax(jd))
+def _law_of_motion(dynamics: str | Callable, epoch: ArrayLike, jd_tdb: ArrayLike) -> Callable:
+    """Return the dynamics that an argument stands for, ready for these TDB Julian dates."""
+    # The planets import jplephem and erfa, which two-body motion has no need to wait for.
+    from jorbit.dynamics.planets import Planets, require_loaded
+
+    if isinstance(dynamics, str):
+        if dynamics != "planets":
+            raise InputError(
+                "dynamics must be 'two-body', 'planets' or a law of motion such as "
+                f"jorbit.Planets(start, stop), but is {dynamics!r}."
+            )
+        if is_traced((epoch, jd_tdb)):
+            raise InputError(
+                "dynamics='planets' loads the dates that it needs, but the epoch or the observer "
+                "is traced. Make jorbit.Planets(start, stop) outside the transformed function, and "
+                "pass that."
+            )
+        dates = np.append(np.asarray(epoch, float), np.asarray(jd_tdb, float))
+        dynamics = Planets(np.nanmin(dates), np.nanmax(dates))
+    if isinstance(dynamics, Planets):
+        require_loaded(dynamics, epoch, jd_tdb)
+    return as_pytree(dynamics)
 
 
 def observe(
@@ -198,12 +210,4 @@ def observe(
     batch_shape(state=state.shape[:-1], epoch=epoch.shape)
     if dynamics is None or (isinstance(dynamics, str) and dynamics == "two-body"):
         return _observe_conics(state, epoch, jnp.asarray(where.jd_tdb), where)
-    if isinstance(dynamics, str):
-        if dynamics != "planets":
-            raise InputError(
-                f"dynamics must be 'two-body', 'planets' or a law of motion, but is {dynamics!r}."
-            )
-        dynamics = _planets_over(dates, where.jd_tdb)
-    if isinstance(dynamics, Planets):
-        require_loaded(dynamics, dates, where.jd_tdb)
-    return _observe_under(as_pytree(dynamics), state, epoch, where)
+    return _observe_under(_law_of_motion(dynamics, dates, where.jd_tdb), state, epoch, where)
