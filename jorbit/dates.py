@@ -190,8 +190,13 @@ def utc_of_day(
     start: Float[np.ndarray, " n"], fraction: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, " n"]:
     """Return the UTC Julian dates that lie fractions of 86,400 s after the starts of days."""
-    step = np.round((tt_minus_utc(start + 1) - tt_minus_utc(start)) * DAY_S)
-    return start + fraction * (DAY_S / (DAY_S + np.where(start >= UTC_START, step, 0)))
+    return start + fraction * (DAY_S / utc_day_seconds(start))
+
+
+def utc_day_seconds(start: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """Return the seconds in the UTC days that start at some Julian dates: 86,401 if one leaps."""
+    leap = np.round((tt_minus_utc(start + 1) - tt_minus_utc(start)) * DAY_S)
+    return DAY_S + np.where(start >= UTC_START, leap, 0)
 
 
 def _check_scale(scale: str) -> None:

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from jorbit.cli.terminal import say, say_table
 from jorbit.constants import DAY_S
+from jorbit.sexagesimal import sexagesimal_text
 
 # A cap on memory that makes a chunk a few thousand rows, so that the first appear at once.
 ROWS_ON_SCREEN_MB = 5.0
@@ -18,12 +19,9 @@ Piece = Mapping[str, np.ndarray | pa.Array]
 
 def sexagesimal(value: float, decimals: int, *, signed: bool) -> str:
     """Return signed degrees, or else hours from 0 to 24, as three fields. Rounding carries."""
-    seconds, fraction = divmod(round(abs(value) * 3600 * 10**decimals), 10**decimals)
-    minutes, seconds = divmod(seconds, 60)
-    whole, minutes = divmod(minutes, 60)
-    sign = "-" if value < 0 else "+"
-    first = f"{sign}{whole:02}" if signed else f"{whole % 24:02}"
-    return f"{first} {minutes:02} {seconds:02}.{fraction:0{decimals}}"
+    if not signed:
+        return sexagesimal_text(value, decimals, hours=True)
+    return ("-" if value < 0 else "+") + sexagesimal_text(value, decimals)
 
 
 def _dates(jd_utc: np.ndarray) -> list[str]:

@@ -88,8 +88,9 @@ def say_table(rows: Iterable[Sequence[str]], align: str) -> None:
 
 def print_json(document: object) -> None:
     """Print strict JSON, in which a number that is not finite is null."""
-    strict = json.loads(json.dumps(document), parse_constant=lambda _: None)
-    print(json.dumps(strict, indent=1))
+    from jorbit.formats.strict_json import json_ready
+
+    print(json.dumps(json_ready(document), indent=1))
 
 
 @contextlib.contextmanager

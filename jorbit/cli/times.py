@@ -105,13 +105,14 @@ def _read_step(text: str, unit: str | None) -> _Step:
     return _Step(length / _SECONDS[unit], has_unit=True)
 
 
-def _rescale_leap_days(jd: np.ndarray, factor: float) -> np.ndarray:
-    """Multiply the fraction of each UTC day that ends in a leap second by a factor."""
-    from jorbit.timescales import tt_minus_utc
+def _rescale_leap_days(jd: np.ndarray, *, to_clock: bool) -> np.ndarray:
+    """Convert UTC Julian dates to readings of the clock, or back. Only leap-second days change."""
+    from jorbit.dates import utc_day_seconds
 
     midnight = np.floor(jd - 0.5) + 0.5
-    leap = np.round((tt_minus_utc(midnight + 1) - tt_minus_utc(midnight)) * DAY_S) == 1
-    return np.where(leap, midnight + (jd - midnight) * factor, jd)
+    stretch = utc_day_seconds(midnight) / DAY_S
+    factor = stretch if to_clock else 1 / stretch
+    return np.where(stretch == 1, jd, midnight + (jd - midnight) * factor)
 
 
 def _evenly_spaced(first: float, last: float, interval: float, step: str) -> np.ndarray:
@@ -157,6 +158,5 @@ def read_times(
     if not (interval.has_unit and scale == "utc"):
         return _evenly_spaced(first, last, interval.length, step)
     # Steps like 1h are even on the clock, but a Julian date spreads a leap second over its day.
-    leap_day = 1 + 1 / DAY_S
-    first, last = _rescale_leap_days(np.array([first, last]), leap_day).tolist()
-    return _rescale_leap_days(_evenly_spaced(first, last, interval.length, step), 1 / leap_day)
+    first, last = _rescale_leap_days(np.array([first, last]), to_clock=True).tolist()
+    return _rescale_leap_days(_evenly_spaced(first, last, interval.length, step), to_clock=False)

@@ -1,10 +1,8 @@
 """The orbit file that `jorbit fit` writes, and `propagate` and `ephemeris` read."""
 
 import dataclasses
-import enum
 import itertools
 import json
-import math
 from collections.abc import Iterable, Sequence
 from typing import Any, BinaryIO
 
@@ -15,6 +13,7 @@ from jorbit.errors import InputError
 from jorbit.formats.orbits.elements import orbits_from_rows
 from jorbit.formats.orbits.parameters import PUSHES
 from jorbit.formats.orbits.solutions import stack_covariances
+from jorbit.formats.strict_json import json_ready
 from jorbit.formats.table.cells import Rows
 from jorbit.formats.table.quantities import FRAMES, GM
 from jorbit.formats.table.reporting import MAX_LISTED, Log, shown
@@ -28,21 +27,6 @@ _SHARED = ("frame", "origin", "dynamics", "length_unit", "time_unit", "dated")
 _OPENING = f'{{"format": "{FORMAT}", "version": {VERSION}, "orbits": [\n'
 _BETWEEN = ",\n"
 _CLOSING = "\n]}\n"
-
-
-def _plain(value: Any) -> Any:
-    """Return `value` in the types of strict JSON."""
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    if isinstance(value, enum.Enum):
-        return value.name.lower()
-    if hasattr(value, "tolist"):
-        return _plain(value.tolist())
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value
 
 
 def _with_delay_apart(record: dict[str, Any]) -> dict[str, Any]:
@@ -130,7 +114,7 @@ def orbit_records(orbits: Orbits) -> list[dict[str, Any]]:
 def orbit_entry(record: dict[str, Any]) -> str:
     """Return one record as it stands in the orbit file: strict JSON, in which what is not finite is null."""
     # One key to a line keeps a state readable, where plain indenting would give every number its own.
-    pairs = _with_delay_apart(_plain(record)).items()
+    pairs = _with_delay_apart(json_ready(record)).items()
     lines = ",\n".join(f"    {json.dumps(key)}: {json.dumps(value)}" for key, value in pairs)
     return f"  {{\n{lines}\n  }}"
 
