@@ -138,7 +138,8 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solu
 
     def outputs(x: Array, model: Model, data: Data) -> tuple[Array, Array, Array]:
         residuals, slopes = model.linearise(x, data)
-        # Whitened by the root already found, the normal matrix is the identity, and is safe to form.
+        # Whitened by the root already found, the normal matrix is the identity, and is safe to
+        # form.
         whitened = root.T @ jax.vmap(fitted_rows, (0, None))(slopes, data.used)
         change = inverse_cholesky(whitened @ whitened.T + optimiser.RIDGE * jnp.eye(len(x)))
         return (

@@ -1,24 +1,66 @@
-"""What a fit says of its conic, in the orbit file's keys: elements, period, mean anomaly and kind, with sigmas."""
+"""What a fit says of its conic, in the orbit file's keys: its elements, sigmas and kind."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
+from jorbit.conics.elements import Cometary
 from jorbit.conics.geometry import Kind
-from jorbit.fitting.result import Fit, elements_and_slopes
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.batching import map_fixed
+from jorbit.runtime.programs import stored
 
 _KEYS = ("q", "e", "i_deg", "node_deg", "peri_deg", "tp", "a", "period", "mean_anomaly_deg")
 _SCALES = np.array([180 / np.pi if key.endswith("deg") else 1 for key in _KEYS])
 _LANES = 36
-# In units of the distance and the circular speed: an energy that is zero to rounding, an angular momentum that
-# leaves no plane to speak of, and one that counts as none if it is also within three sigmas of that.
-_NO_ENERGY, _NO_MOMENTUM, _LITTLE_MOMENTUM = 1e-11, 1e-6, 1e-3
+# These are in units of the distance and the circular speed.
+_NO_ENERGY = 1e-11  # zero to rounding
+_NO_MOMENTUM = 1e-6  # leaves no plane to speak of
+_LITTLE_MOMENTUM = 1e-3  # counts as none, if it is also within three sigmas of that
 _HELD_ENERGY = 1e-6  # what a parabolic fit of astrometry may keep
+
+
+class FittedConic(Protocol):
+    """The part of a single `Fit` that describes its conic."""
+
+    @property
+    def state(self) -> Array: ...
+    @property
+    def mu(self) -> Array: ...
+    @property
+    def epoch(self) -> Array: ...
+    @property
+    def covariance(self) -> Array: ...
+    @property
+    def full_covariance(self) -> Array: ...
+    @property
+    def parameters(self) -> Mapping[str, Array]: ...
+    @property
+    def determined(self) -> Array: ...
+
+
+@functools.partial(stored, quick_compile=True)
+def elements_and_slopes(
+    points: Float[Array, "n 8"],
+) -> tuple[Float[Array, "n 6"], Float[Array, "n 6 7"]]:
+    """Return the cometary elements of rows of a state, mu and an epoch.
+
+    Their Jacobian in the state and mu is returned too.
+    """
+
+    def elements(rows: Array) -> list[Array]:
+        return list(Cometary.from_state(rows[:, :6], rows[:, 7], rows[:, 6]))
+
+    # As one flat batch, with a direction for each row, this compiles soonest.
+    rows = jnp.repeat(points, 7, 0)
+    directions = jnp.tile(jnp.eye(7, 8, dtype=points.dtype), (len(points), 1))
+    values, slopes = jnp.array(jax.jvp(elements, (rows,), (directions,))).reshape(2, 6, -1, 7)
+    return values[..., 0].T, slopes.swapaxes(0, 1)
 
 
 class _Conics(NamedTuple):
@@ -32,7 +74,7 @@ class _Conics(NamedTuple):
     parabolic: Bool[np.ndarray, " n"]
 
 
-def _conics(fits: Sequence[Fit]) -> _Conics:
+def _conics(fits: Sequence[FittedConic]) -> _Conics:
     covariance = np.zeros((len(fits), 7, 7))
     covariance[:, :6, :6] = [fit.covariance for fit in fits]
     with_mu = [row for row, fit in enumerate(fits) if "mu" in fit.parameters]
@@ -50,7 +92,7 @@ def _conics(fits: Sequence[Fit]) -> _Conics:
 def _elements(
     conics: _Conics | Orbits,
 ) -> tuple[Float[np.ndarray, "n 6"], Float[np.ndarray, "n 6 7"]]:
-    """Return the cometary elements and their Jacobians, from one program for any number of orbits."""
+    """Return the cometary elements and their Jacobians, from one program for any batch."""
     points = np.column_stack([conics.state, conics.mu, conics.epoch]).astype(float)
     return map_fixed(lambda rows, _: elements_and_slopes(rows), points, _LANES)
 
@@ -89,7 +131,8 @@ def _figures(
     mu = conics.mu[:, None]
     r = np.linalg.norm(position, axis=1, keepdims=True)
     speed2 = np.sum(velocity**2, axis=1, keepdims=True)
-    # From the energy, a keeps its digits on a line through the centre, where q and 1 − e both vanish.
+    # From the energy, a keeps its digits on a line through the centre, where q and 1 − e both
+    # vanish.
     binding = 2 / r - speed2 / mu
     parabola = abs(binding * r) < np.where(conics.parabolic[:, None], _HELD_ENERGY, _NO_ENERGY)
     kinds = np.select([parabola, binding > 0], [Kind.PARABOLA, Kind.ELLIPSE], Kind.HYPERBOLA)[:, 0]
@@ -112,7 +155,7 @@ def _figures(
     return values * _SCALES, sigmas * _SCALES, kinds
 
 
-def conic_figures(fits: Sequence[Fit], period_scale: float = 1) -> list[dict[str, Any]]:
+def conic_figures(fits: Sequence[FittedConic], period_scale: float = 1) -> list[dict[str, Any]]:
     """Return the keys `elements`, `sigmas` and `kind` for each single fit; None if it has no state.
 
     They are in the fit's own units, but that the period is multiplied by `period_scale`.

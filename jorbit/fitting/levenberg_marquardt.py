@@ -32,9 +32,9 @@ class LevenbergMarquardtState(NamedTuple):
 def levenberg_marquardt(*, max_step: float = 1.0) -> "optax.GradientTransformationExtraArgs":
     """Return the damped Gauss-Newton method, for a vector of parameters.
 
-    Its `update` takes `value`, `curvature` (JᵀJ) and optionally `metric`, the matrix that measures the
-    length of a step. No step is longer than `max_step`. A step that made things worse is taken back by the
-    next update, so each update needs one evaluation.
+    Its `update` takes `value`, `curvature` (JᵀJ) and optionally `metric`, the matrix that measures
+    the length of a step. No step is longer than `max_step`. A step that made things worse is taken
+    back by the next update, so each update needs one evaluation.
     """
     import optax
 
@@ -62,8 +62,9 @@ def levenberg_marquardt(*, max_step: float = 1.0) -> "optax.GradientTransformati
         gain = (best.value - value) / -(jnp.sum(best.grad * taken) + bending / 2)
         better = (value < best.value) & jnp.isfinite(curvature.sum())
 
-        # The curvature along the last step is the damping that would have halved it. Adding multiples of that,
-        # instead of scaling a tiny first value, lets the method start undamped and still back off at once.
+        # The curvature along the last step is the damping that would have halved it. Adding
+        # multiples of that, instead of scaling a tiny first value, lets the method start undamped
+        # and still back off at once.
         halving = damping + bending / jnp.where(length > 0, length, jnp.inf)
         accepted = jnp.where(
             gain < 0.25, damping + halving / 2, jnp.where(gain > 0.6, damping / 4, damping)
@@ -88,7 +89,7 @@ def levenberg_marquardt(*, max_step: float = 1.0) -> "optax.GradientTransformati
 
 @functools.cache
 def default_optimizer() -> "optax.GradientTransformation":
-    """Return the optimiser of a fit that names none. It is one object, so that fits share programs."""
+    """Return the optimiser of a fit that names none: one object, so that fits share programs."""
     return levenberg_marquardt()
 
 
@@ -107,7 +108,7 @@ def check_optimizer(optimizer: object) -> None:
 
 @functools.lru_cache(32)
 def is_damped(optimizer: "optax.GradientTransformation") -> bool:
-    """Return whether an optimiser is, or chains, `levenberg_marquardt`. Others may refuse its extra arguments."""
+    """Return whether an optimiser is or chains `levenberg_marquardt`, and takes its arguments."""
     state = jax.eval_shape(optimizer.init, jax.ShapeDtypeStruct((1,), jnp.float64))
     parts = tree.leaves(state, is_leaf=lambda part: isinstance(part, LevenbergMarquardtState))
     return any(isinstance(part, LevenbergMarquardtState) for part in parts)

@@ -5,7 +5,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jorbit.constants import ARCSEC, DAY_S
 from jorbit.dynamics.planet_moid import planet_moid
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry import imminent_impacts
+from jorbit.fitting.astrometry.motion import covariance_size, places_in_covariance
 from jorbit.fitting.astrometry.result import AstrometryFit
 from jorbit.fitting.element_summary import conic_figures, shape_columns
 from jorbit.fitting.result import Fit
@@ -46,21 +47,27 @@ _FIRST_KEYS = (
 )
 _CLOUD_SIZE = 100
 _SMALL_CLOUD_SIZE = 24
-_LABELS = ("frame", "origin", "length_unit", "time_unit", "dated")
-_OF_ASTROMETRY = ("ecliptic", "sun", "au", "day", True)
-_UNSTATED = ("input", "input", None, None, False)
+_VERDICTS = ("converged", "good", "determined")
+_LIKELY = 0.5  # the share of a cloud that must hit for an impact to be reported
 _TWO_BODY = ForceModel("two-body")
 
 
-def _labels(fit: Fit) -> tuple:
-    """Return a fit's values of `_LABELS`."""
+class _Labels(NamedTuple):
+    """The fields of `Orbits` that say what its numbers mean."""
+
+    frame: str = "input"
+    origin: str = "input"
+    length_unit: str | None = None
+    time_unit: str | None = None
+    dated: bool = False
+
+
+def _labels(fit: Fit) -> _Labels:
     if isinstance(fit, AstrometryFit):
-        return _OF_ASTROMETRY
-    return (
-        tuple(getattr(fit.positions, key) for key in _LABELS)
-        if hasattr(fit, "positions")
-        else _UNSTATED
-    )
+        return _Labels("ecliptic", "sun", "au", "day", dated=True)
+    if hasattr(fit, "positions"):
+        return _Labels._make(getattr(fit.positions, key) for key in _Labels._fields)
+    return _Labels()
 
 
 def _force_models(fits: Sequence[Fit]) -> list[ForceModel]:
@@ -72,25 +79,25 @@ def _force_models(fits: Sequence[Fit]) -> list[ForceModel]:
 
 
 def _covariances(fits: Sequence[Fit]) -> np.ndarray:
-    """Return the column `Orbits.covariance`. Its size depends on what was fitted, and not on how the fits ended."""
-    alike = collections.defaultdict(list)
+    """Return the column `Orbits.covariance`. Its size does not depend on how the fits ended."""
+    rows_by_terms = collections.defaultdict(list)
     for row, fit in enumerate(fits):
-        alike[tuple(name for name in fit.parameters if name in PARAMETERS)].append(row)
-    fitted = {name for names in alike for name in names}
-    size = 6 if not fitted else 9 + ("DT" in fitted)
+        rows_by_terms[tuple(name for name in fit.parameters if name in PARAMETERS)].append(row)
+    size = max(map(covariance_size, rows_by_terms), default=6)
     covariances = np.zeros((len(fits), size, size))
-    for names, rows in alike.items():
-        places = [*range(6), *(6 + PARAMETERS.index(name) for name in names)]
-        full = np.array(
-            [fits[row].full_covariance if names else fits[row].covariance for row in rows]
-        )
-        covariances[np.ix_(rows, places, places)] = full
+    for terms, rows in rows_by_terms.items():
+        places = places_in_covariance(terms)
+        own = [fits[row].full_covariance if terms else fits[row].covariance for row in rows]
+        covariances[np.ix_(rows, places, places)] = own
     covariances[~np.array([fit.determined for fit in fits], bool)] = np.nan
     return covariances
 
 
 def orbits_of(fits: Sequence[Fit]) -> Orbits:
-    """Return single fits as one table, with NaN for what a fit did not find. Kilometres go with seconds."""
+    """Return single fits as one table, with NaN for what a fit did not find.
+
+    A dated orbit in kilometres or metres has its speeds put in seconds.
+    """
     labels = set(map(_labels, fits))
     models = _force_models(fits)
     if len(labels) > 1 or len({model.dynamics for model in models}) > 1:
@@ -100,47 +107,41 @@ def orbits_of(fits: Sequence[Fit]) -> Orbits:
     magnitudes = None
     if any(isinstance(fit, AstrometryFit) for fit in fits):
         magnitudes = np.array([getattr(fit, "absolute_magnitude", np.nan) for fit in fits], float)
+    names = [getattr(fit, "name", f"orbit {number}") for number, fit in enumerate(fits, 1)]
     orbits = Orbits(
-        name=np.array(
-            [getattr(fit, "name", f"orbit {number}") for number, fit in enumerate(fits, 1)]
-        ),
+        name=np.array(names),
         epoch=np.array([fit.epoch for fit in fits], float),
         state=np.array([fit.state for fit in fits], float),
         mu=np.array([fit.mu for fit in fits], float),
         covariance=_covariances(fits),
         absolute_magnitude=magnitudes,
         status=STATUS_WORDS[[int(fit.status) for fit in fits]],
-        **dict(zip(_LABELS, labels.pop(), strict=True)),
+        **labels.pop()._asdict(),
     ).with_force_models(models)
-    return (
-        orbits.in_units(orbits.length_unit, "s")
-        if orbits.dated and orbits.length_unit in ("km", "m")
-        else orbits
-    )
+    if orbits.dated and orbits.length_unit in ("km", "m"):
+        return orbits.in_units(orbits.length_unit, "s")
+    return orbits
 
 
 def _statistics(fits: Sequence[Fit]) -> Columns:
     """Return how well each fit meets its data. The rms of astrometry is in arcseconds."""
+    # The observations of all fits lie end to end, and then so do their coordinates.
     owner = np.repeat(np.arange(len(fits)), [len(fit.used) for fit in fits])
     used = np.concatenate([fit.used for fit in fits])
-    counts = np.bincount(owner[used], minlength=len(fits))
-    widths = np.array([fit.residuals.shape[-1] for fit in fits])
+    rejected = np.concatenate([fit.outliers for fit in fits])
+    used_counts = np.bincount(owner[used], minlength=len(fits))
+
+    coordinates = np.array([fit.residuals.shape[-1] for fit in fits])
     residuals = np.concatenate([fit.residuals for fit in fits], axis=None)
     units = np.where([isinstance(fit, AstrometryFit) for fit in fits], ARCSEC, 1)
     with np.errstate(all="ignore"):  # a failed fit has no rms
-        squares = np.where(used.repeat(widths[owner]), residuals, 0) ** 2
-        rms = (
-            np.sqrt(
-                np.bincount(owner.repeat(widths[owner]), squares, len(fits)) / (counts * widths)
-            )
-            / units
-        )
+        squares = np.where(used.repeat(coordinates[owner]), residuals, 0) ** 2
+        sums = np.bincount(owner.repeat(coordinates[owner]), squares, len(fits))
+        rms = np.sqrt(sums / (used_counts * coordinates)) / units
     return {
         "rms": rms,
-        "used": counts,
-        "rejected": np.bincount(
-            owner[np.concatenate([fit.outliers for fit in fits])], minlength=len(fits)
-        ),
+        "used": used_counts,
+        "rejected": np.bincount(owner[rejected], minlength=len(fits)),
         "chi_square": np.array([fit.chi_square for fit in fits], float),
         "dof": np.array([fit.dof for fit in fits], int),
     }
@@ -173,24 +174,13 @@ def _radar_record(fit: AstrometryFit) -> Record:
     }
 
 
-def _parameter_records(fits: Sequence[Fit], scale: float) -> dict[int, Record]:
-    """Return the key `parameters` of each fit that has any, by its place."""
-    alike = collections.defaultdict(list)
-    for row, fit in enumerate(fits):
-        if fit.parameters:
-            alike[tuple(fit.parameters)].append(row)
-    records = {}
-    for names, rows in alike.items():
-        values = np.array([list(fits[row].parameters.values()) for row in rows], float) / scale
-        variances = np.array([fits[row].full_covariance for row in rows]).diagonal(0, 1, 2)[:, 6:]
-        for row, own_values, own_sigmas in zip(
-            rows, values, np.sqrt(variances) / scale, strict=True
-        ):
-            triples = zip(names, own_values, own_sigmas, strict=True)
-            records[row] = {
-                name: {"value": value, "sigma": sigma} for name, value, sigma in triples
-            }
-    return records
+def _parameter_record(fit: Fit, scale: float) -> Record:
+    """Return the value and the sigma of each fitted constant, divided by `scale`."""
+    sigmas = np.sqrt(np.diag(fit.full_covariance)[6:])
+    return {
+        name: {"value": np.float64(value) / scale, "sigma": sigma / scale}
+        for (name, value), sigma in zip(fit.parameters.items(), sigmas, strict=True)
+    }
 
 
 @dataclasses.dataclass(frozen=True)
@@ -209,34 +199,30 @@ class Results:
     def records(self) -> list[Record]:
         """Return the records of the orbit file."""
         fits = self.fits
-        seconds = DAY_S if self.orbits.dated and self.orbits.time_unit == "s" else 1
+        # A fit of dated positions counts days, even where its record is to count seconds.
+        time_scale = DAY_S if self.orbits.dated and self.orbits.time_unit == "s" else 1
         columns = _statistics(fits)
-        columns |= {
-            key: np.array([getattr(fit, key) for fit in fits])
-            for key in ("converged", "good", "determined")
-        }
-        verdicts = zip(*(column.tolist() for column in columns.values()), strict=True)
-        parts = zip(orbit_records(self.orbits), conic_figures(fits, seconds), verdicts, strict=True)
-        records = [
-            dict.fromkeys(_FIRST_KEYS) | known | figures | dict(zip(columns, verdict, strict=True))
-            for known, figures, verdict in parts
-        ]
-        with_radar = {
-            row: fit for row, fit in enumerate(fits) if isinstance(fit, AstrometryFit) and fit.radar
-        }
+        columns |= {key: np.array([getattr(fit, key) for fit in fits]) for key in _VERDICTS}
+        values = {key: column.tolist() for key, column in columns.items()}
+        figures = conic_figures(fits, time_scale)
+        arcs = _arcs(fits)
         moids = planet_moid(self.orbits)
-        optional: dict[str, dict[int, Any]] = {
-            "arc": _arcs(fits),
-            "radar": {
-                row: _radar_record(fit) for row, fit in with_radar.items() if fit.radar_used.any()
-            },
-            "parameters": _parameter_records(fits, seconds**2),
-            "earth_moid": {int(row): moids[row] for row in np.flatnonzero(np.isfinite(moids))},
-            "approaches": self.impacts,
-        }
-        for key, values in optional.items():
-            for row, value in values.items():
-                records[row][key] = value
+
+        records = []
+        for row, (fit, orbit) in enumerate(zip(fits, orbit_records(self.orbits), strict=True)):
+            record = dict.fromkeys(_FIRST_KEYS) | orbit | figures[row]
+            record |= {key: column[row] for key, column in values.items()}
+            if row in arcs:
+                record["arc"] = arcs[row]
+            if isinstance(fit, AstrometryFit) and fit.radar and fit.radar_used.any():
+                record["radar"] = _radar_record(fit)
+            if fit.parameters:
+                record["parameters"] = _parameter_record(fit, time_scale**2)
+            if np.isfinite(moids[row]):
+                record["earth_moid"] = moids[row]
+            if row in self.impacts:
+                record["approaches"] = self.impacts[row]
+            records.append(record)
         return records
 
 
@@ -248,7 +234,7 @@ def _drawn(
     if drawn.cloud is None or drawn.cloud_weights is None:
         return None, None
     share = imminent_impacts.share_that_hits(fit, drawn.cloud[0], drawn.cloud_weights[0])
-    if share > 0.5:
+    if share > _LIKELY:
         report(
             f"IMPACT likely: {share:.0%} of the orbits that fit {fit.name} hit a body within "
             f"{imminent_impacts.WATCH_DAYS:.0f} days. `jorbit risk` says where and when."
@@ -266,10 +252,12 @@ def results_of(
 ) -> Results:
     """Gather single fits, and look for any impact that is about to be.
 
-    Trouble with one object's cloud or impact is reported, and leaves its orbit and the others whole.
+    Trouble with one object's cloud or impact is reported, and leaves its orbit and the others
+    whole.
 
     Args:
-        clouds: whether every undetermined fit gets a cloud. Otherwise only one that may be about to hit does.
+        clouds: whether every undetermined fit gets a cloud. Otherwise only one that may be about to
+            hit does.
         objects: how many there are in all, if these fits are a part of them.
     """
     orbits = orbits_of(fits)
@@ -277,9 +265,9 @@ def results_of(
     sky = {row: fit for row, fit in enumerate(fits) if isinstance(fit, AstrometryFit)}
     undetermined = orbits.status == STATUS_WORDS[Status.UNDETERMINED]
     followed = np.zeros(len(fits), bool)
-    followed[list(sky)] = imminent_impacts.could_hit(list(sky.values())) | (
-        clouds & undetermined[list(sky)]
-    )
+    followed[list(sky)] = imminent_impacts.could_hit(list(sky.values()))
+    if clouds:
+        followed[list(sky)] |= undetermined[list(sky)]
     cloud_size = _CLOUD_SIZE if (objects or len(fits)) <= FEW else _SMALL_CLOUD_SIZE
     states = np.full(len(fits), None)
     weights = np.full(len(fits), None)
@@ -305,15 +293,20 @@ def residual_table(fits: Sequence["AstrometryFit | TableFit"]) -> Columns:
 
 
 def form_of(path: PathLike, report: Report) -> Format | Literal["orbits"]:
-    """Return what a file of results is to be: a table if its name ends in .csv or .parquet, or else an orbit file."""
+    """Return the format for a file of results: a table for .csv or .parquet, else an orbit file."""
     suffix = Path(path).suffix.lower()
     if suffix in (".csv", ".parquet"):
         return table_format(path)
     if suffix != ".json" and not is_stream(Path(path)):
         report(
-            f"{path}: an orbit file (JSON) was written. For a table, end the name in .csv or .parquet."
+            f"{path}: an orbit file (JSON) was written. "
+            "For a table, end the name in .csv or .parquet."
         )
     return "orbits"
+
+
+def _plain_table(orbits: Orbits) -> Columns:
+    return table_columns(orbits, shape_columns(orbits))
 
 
 def write_orbits(
@@ -321,18 +314,15 @@ def write_orbits(
 ) -> None:
     """Write fits or a table of orbits to an orbit file, as `jorbit fit --out` does.
 
-    A name that ends in .csv or .parquet gives a table. `report` is told of an impact that is likely.
+    A name that ends in .csv or .parquet gives a table. `report` is told of an impact that is
+    likely.
     """
     if isinstance(path, Orbits | Fit | list):
         raise InputError("The file's name comes first: write_orbits(path, orbits).")
     notes: list[str] = []
     form = form_of(path, notes.append)
     if isinstance(orbits, Orbits):
-        content = (
-            orbit_records(orbits)
-            if form == "orbits"
-            else table_columns(orbits, shape_columns(orbits))
-        )
+        content = orbit_records(orbits) if form == "orbits" else _plain_table(orbits)
     else:
         fits = [orbits] if isinstance(orbits, Fit) else list(orbits)
         if not fits or not all(isinstance(fit, Fit) and np.ndim(fit.state) == 1 for fit in fits):

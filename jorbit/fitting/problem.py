@@ -2,24 +2,31 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jorbit.dynamics.two_body import Dynamics
 from jorbit.runtime.components import dot, split
 
-Measure = Callable[[Float[Array, "6"], Float[Array, ""], Any], Float[Array, " d"]]
+Measure = Callable[[Float[Array, "6"], Float[Array, ""], PyTree], Float[Array, " d"]]
 """What is observed of a state at a time, given that observation's row of the context."""
 
-Chart = Callable[[Float[Array, "6"], Any, Array], tuple[Float[Array, "6"], Float[Array, " k"]]]
-"""The state for six coordinates of order 1, given the chart's constants and mu; and any extra residuals."""
+Chart = Callable[[Float[Array, "6"], Array, Array], tuple[Float[Array, "6"], Float[Array, " k"]]]
+"""The coordinates in which a state is fitted.
+
+It is a function of six numbers of order 1, the size of each component of the state, and mu. It
+returns the state, and the residuals of any constraint on it.
+"""
+
+# A parabola's chart holds the length of its velocity coordinates at 1, to one part in this many.
+_PARABOLIC_PIN = 100.0
 
 
 class Prior(NamedTuple):
-    """A Gaussian belief about the state at an epoch, and perhaps about the freed constants."""
+    """A normal prior on the state at an epoch, and perhaps on the freed constants."""
 
     epoch: Float[Array, ""]
     mean: Float[Array, " k"]
@@ -31,8 +38,8 @@ class Data(NamedTuple):
 
     anchor: Float[Array, ""]
     """The time at which the fitted state holds."""
-    constants: Any
-    """Those of the chart."""
+    scale: Float[Array, "6"]
+    """The size of each component of the state, which the chart multiplies its coordinates by."""
     times: Float[Array, " m"]
     values: Float[Array, "m d"]
     weight: Float[Array, "m d"] | Float[Array, "m d d"]
@@ -43,7 +50,8 @@ class Data(NamedTuple):
     """The observations to fit: the active ones, less the outliers."""
     parameters: dict[str, Float[Array, ""]]
     """This problem's constants of the dynamics; for a freed one, the unit in which it is fitted."""
-    context: Any = None
+    context: PyTree = None
+    """Arrays with a row for each observation, which the measurement is given."""
     prior: Prior | None = None
 
 
@@ -52,46 +60,49 @@ class Evaluation(NamedTuple):
 
     observations: Float[Array, "m d"]
     extra: Float[Array, " k"]
+    """Of the chart's constraint, and then of the prior."""
 
 
 def position(state: Array, time: Array, context: None) -> Array:
-    """The measurement of `fit_positions`."""
+    """Return the position, which is the measurement of `fit_positions`."""
     return state[:3]
 
 
 def state_scale(state: Float[Array, "6"], mu: Array) -> Float[Array, "6"]:
-    """Return the sizes against which a change of state is large: the distance, and the orbital speed."""
+    """Return the sizes against which a change of state is large: the distance, and the speed."""
     distance = jnp.linalg.norm(state[:3])
-    return jnp.repeat(
-        jnp.stack([distance, jnp.maximum(jnp.linalg.norm(state[3:]), jnp.sqrt(mu / distance))]), 3
-    )
+    speed = jnp.maximum(jnp.linalg.norm(state[3:]), jnp.sqrt(mu / distance))
+    return jnp.repeat(jnp.stack([distance, speed]), 3)
 
 
 def cartesian(x: Array, scale: Array, mu: Array) -> tuple[Array, Array]:
-    """The chart that fits every conic: the state itself."""
+    """Return the state in the chart that holds every conic, which is the scaled state itself."""
     return x * scale, jnp.zeros(0)
 
 
 def parabolic(x: Array, scale: Array, mu: Array) -> tuple[Array, Array]:
-    """The chart of parabolas: only the velocity's direction counts, and an extra residual pins its length."""
-    r, length = x[:3] * scale[:3], jnp.linalg.norm(x[3:])
-    speed = jnp.sqrt(2 * mu / jnp.linalg.norm(r))
-    return jnp.concatenate([r, speed * x[3:] / length]), 100 * (length[None] - 1)
+    """Return the state in the chart of parabolas, and the residual of its constraint.
+
+    The last three coordinates give only the direction of the velocity, so their length is held.
+    """
+    position = x[:3] * scale[:3]
+    length = jnp.linalg.norm(x[3:])
+    escape_speed = jnp.sqrt(2 * mu / jnp.linalg.norm(position))
+    state = jnp.concatenate([position, escape_speed * x[3:] / length])
+    return state, _PARABOLIC_PIN * (length[None] - 1)
 
 
 def weigh(weight: Array, errors: Float[Array, "... d"]) -> Float[Array, "... d"]:
     """Return errors in units of their sigmas, for either form of `Data.weight`."""
-    return (
-        weight * errors
-        if weight.ndim == errors.ndim
-        else dot(split(weight), split(errors[..., None, :]))
-    )
+    if weight.ndim == errors.ndim:
+        return weight * errors
+    return dot(split(weight), split(errors[..., None, :]))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """What the problems of a batch share. The unknowns x are six of the chart, then one for each freed constant."""
+    """What the problems of a batch share. Unknowns are the chart's six, then the constants."""
 
     dynamics: Dynamics
     measure: Measure = dataclasses.field(default=position, metadata={"static": True})
@@ -102,7 +113,7 @@ class Model:
         """Return the state at the anchor, the dynamics, and the chart's extra residuals."""
         freed = {name: x[6 + i] * data.parameters[name] for i, name in enumerate(self.free)}
         dynamics = self.dynamics.replace(**(data.parameters | freed))
-        state, extra = self.chart(x[:6], data.constants, jnp.asarray(dynamics.mu))
+        state, extra = self.chart(x[:6], data.scale, jnp.asarray(dynamics.mu))
         return state, dynamics, extra
 
     def unknowns(self, state: Array, dynamics: Dynamics) -> Array:
@@ -119,21 +130,19 @@ class Model:
             steps = jnp.append(steps, data.prior.epoch - data.anchor)
         states = dynamics(state, data.anchor, steps)
         if data.prior is not None:
-            states, believed = (
-                states[:-1],
-                self.unknowns(states[-1], dynamics)[: len(data.prior.mean)],
-            )
-            extra = jnp.concatenate([extra, weigh(data.prior.weight, believed - data.prior.mean)])
+            at_prior = self.unknowns(states[-1], dynamics)[: len(data.prior.mean)]
+            extra = jnp.concatenate([extra, weigh(data.prior.weight, at_prior - data.prior.mean)])
+            states = states[:-1]
         errors = jax.vmap(self.measure)(states, data.times, data.context) - data.values
         return Evaluation(jnp.where(data.active[:, None], weigh(data.weight, errors), 0), extra)
 
     def linearise(self, x: Array, data: Data) -> tuple[Evaluation, Evaluation]:
-        """Return the residuals and their derivatives, which have the unknowns along a first axis."""
-        along = jax.vmap(
-            lambda unit: jax.jvp(lambda x: self.evaluate(x, data), (x,), (unit,)),
-            out_axes=(None, 0),
-        )
-        return along(jnp.eye(len(x)))
+        """Return the residuals, and their derivatives with the unknowns along a first axis."""
+
+        def along(direction: Array) -> tuple[Evaluation, Evaluation]:
+            return jax.jvp(lambda x: self.evaluate(x, data), (x,), (direction,))
+
+        return jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(x)))
 
     def objective(self, x: Array, data: Data) -> Array:
         """Return half the chi-square."""

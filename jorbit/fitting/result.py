@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -12,12 +11,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jorbit.conics.elements import Cometary
 from jorbit.constants import AU_KM, DAY_S, SPEED_OF_LIGHT
+from jorbit.fitting.element_summary import conic_figures, elements_and_slopes
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.compilation import is_traced
-from jorbit.runtime.programs import stored
 from jorbit.status import Status
 
-# An orbit is determined if its position and velocity are known to this fraction of the distance and the speed.
+# An orbit is determined if its position and velocity are known to this fraction of the distance and
+# the speed.
 DETERMINED_FRACTION = 0.1
 # A fit is poor if its chi-square is rarer than a normal deviate this large: one in fifty million.
 POOR_FIT_SIGMAS = 5.5
@@ -38,7 +38,7 @@ class Fit:
     parameters: dict[str, Float[Array, "..."]]
     """The constants of the dynamics that were fitted, by name."""
     full_covariance: Float[Array, "... p p"]
-    """Of the state and then `parameters`. NaN if the orbit is not determined."""
+    """The covariance of the state and then `parameters`. NaN if the orbit is not determined."""
     residuals: Float[Array, "... m d"]
     """Observed less computed, in the units of the data; NaN where there is no observation."""
     used: Bool[Array, "... m"]
@@ -54,7 +54,7 @@ class Fit:
 
     @property
     def covariance(self) -> Float[Array, "... 6 6"]:
-        """Of the state."""
+        """The covariance of the state."""
         return self.full_covariance[..., :6, :6]
 
     @property
@@ -64,17 +64,14 @@ class Fit:
 
     @property
     def element_covariance(self) -> Float[Array, "... 6 6"]:
-        """Of the elements, with the share of a fitted mu."""
-        points = jnp.concatenate(
-            [self.state, *(jnp.asarray(x)[..., None] for x in (self.mu, self.epoch))], -1
-        )
+        """The covariance of `elements`, with the share of a fitted mu."""
+        mu = jnp.asarray(self.mu)[..., None]
+        epoch = jnp.asarray(self.epoch)[..., None]
+        points = jnp.concatenate([self.state, mu, epoch], -1)
+        _, slopes = elements_and_slopes(points.reshape(-1, 8))
         covariance = self.full_covariance if "mu" in self.parameters else self.covariance
-        slopes = elements_and_slopes(points.reshape(-1, 8))[1].reshape(*points.shape[:-1], 6, 7)
-        return (
-            slopes[..., : covariance.shape[-1]]
-            @ covariance
-            @ slopes[..., : covariance.shape[-1]].mT
-        )
+        slopes = slopes.reshape(*points.shape[:-1], 6, 7)[..., : covariance.shape[-1]]
+        return slopes @ covariance @ slopes.mT
 
     @property
     def rms(self) -> Float[Array, "..."]:
@@ -84,7 +81,7 @@ class Fit:
         return xp.sqrt(squares.mean(-1).sum(-1) / self.used.sum(-1))
 
     def as_row(self, name: str) -> Orbits:
-        """Return a single fit as a table of one orbit, with no word on its frame, centre, units or forces."""
+        """Return a single fit as a table of one orbit, with no stated frame, centre or units."""
         return Orbits(
             name=np.array([name]),
             epoch=np.array([self.epoch], float),
@@ -113,17 +110,14 @@ class Fit:
             f"{kind}{named}: {Status(int(self.status)).name}, at the epoch {float(self.epoch):.12g}"
         ]
         if np.isfinite(self.state).all():
-            lines.append(
-                f"  rms {float(self.rms):.3g}; {np.sum(self.used)} used, {np.sum(self.outliers)} rejected"
-            )
+            counts = f"{np.sum(self.used)} used, {np.sum(self.outliers)} rejected"
+            lines.append(f"  rms {float(self.rms):.3g}; {counts}")
             lines += self._conic_lines()
             lines += [f"  {key:4} {float(x):.6g}" for key, x in self.parameters.items()]
         return "\n".join(lines)
 
     def _conic_lines(self) -> list[str]:
         """Return the kind of conic, and a line for each element that such a conic has."""
-        from jorbit.fitting.element_summary import conic_figures
-
         [figures] = conic_figures([self])
         lines = [f"  {figures['kind'].replace('_', ' ')}"]
         on_a_line = figures["kind"].startswith("rectilinear")
@@ -140,27 +134,10 @@ class Fit:
         return lines
 
 
-@functools.partial(stored, quick_compile=True)
-def elements_and_slopes(
-    points: Float[Array, "n 8"],
-) -> tuple[Float[Array, "n 6"], Float[Array, "n 6 7"]]:
-    """Return the cometary elements of each state, mu and epoch, and their Jacobian in the first two."""
-    # As one flat batch, with a direction for each row, this compiles soonest.
-    rows, directions = (
-        jnp.repeat(points, 7, 0),
-        jnp.tile(jnp.eye(7, 8, dtype=points.dtype), (len(points), 1)),
-    )
-    both = jax.jvp(
-        lambda x: list(Cometary.from_state(x[:, :6], x[:, 7], x[:, 6])), (rows,), (directions,)
-    )
-    values, slopes = jnp.array(both).reshape(2, 6, -1, 7)
-    return values[..., 0].T, slopes.swapaxes(0, 1)
-
-
 def is_unphysical(
     state: Float[Array, "... 6"], mu: Array, km_per_s: Array | float
 ) -> Bool[Array, "..."]:
-    """Return whether an orbit is too fast to be real. `km_per_s` is its unit of speed; zero if unknown."""
+    """Return whether an orbit is too fast to be real. `km_per_s` is its unit of speed, or 0."""
     speed_squared = (state[..., 3:] ** 2).sum(-1)
     escape_squared = 2 * mu / (state[..., :3] ** 2).sum(-1) ** 0.5
     too_fast = speed_squared * km_per_s**2 > _UNPHYSICAL_SPEED**2

@@ -21,7 +21,8 @@ _FORMS = {
     "magnitude": Form("mag"),
     **dict.fromkeys(("time_sigma", "clock_sigma", "time_rounding"), Form("day")),
 }
-# Two files give one observation if they agree to their rounding, and to a catalogue's bias that one may have removed.
+# Two files give one observation if they agree to their rounding, and to a catalogue's bias that one
+# may have removed.
 _SAME_PLACE, _SAME_TIME = 3 * ARCSEC, 1e-6
 _WIDEST_SIGMA = 0.02  # radians: the naked eye does better
 _MOST_NEIGHBOURS = 32
@@ -59,8 +60,9 @@ class Radar(Columns):
 class Observations(Columns):
     """Astrometric ICRF directions as columns, one row each. Angles are in radians; NaN means not given.
 
-    The first five are enough to make one. Each may be a list, or one value for all rows; dates may be ISO text or
-    times, and angles quantities. `read_observations` makes one of a file or a DataFrame.
+    The first five are enough to make one. Each may be a list, or one value for all rows; dates may
+    be ISO text or times, and angles quantities. `read_observations` makes one of a file or a
+    DataFrame.
     """
 
     name: Shaped[np.ndarray, " n"]

@@ -13,7 +13,8 @@ from jorbit.records.columns import Columns, Form, blank, span_of, with_unit
 from jorbit.records.forces import LAWS, ForceModel, Law
 
 _ELEMENTS = ("elements", "a", "q", "e", "i", "node", "peri", "tp", "period", "mean_anomaly")
-# How far rounding to four printed digits can move a correlation, or an eigenvalue of the correlations.
+# How far rounding to four printed digits can move a correlation, or an eigenvalue of the
+# correlations.
 _PRINTED_ROUNDING = 1e-3
 _MOST_NAMED = 3
 
@@ -22,9 +23,9 @@ _MOST_NAMED = 3
 class Orbits(Columns):
     """Orbits as columns, one row each. Solar-system orbits are in au, days and TDB Julian dates.
 
-    An optional column is None when no row has a value, and holds NaN in the rows that have none. The first three
-    are enough to make one: lists, or one value for all rows. `read_orbits` makes one of a file, or of a DataFrame or a
-    dict of elements.
+    An optional column is None when no row has a value, and holds NaN in the rows that have none.
+    The first three are enough to make one: lists, or one value for all rows. `read_orbits` makes
+    one of a file, or of a DataFrame or a dict of elements.
     """
 
     name: Shaped[np.ndarray, " n"]

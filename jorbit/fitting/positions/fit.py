@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax import tree
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jorbit.conics.elements import Elements
 from jorbit.conversions import in_unit, is_plain, own_unit
@@ -23,16 +23,14 @@ from jorbit.fitting.compiled_loop import Settings
 from jorbit.fitting.levenberg_marquardt import check_optimizer, default_optimizer, is_damped
 from jorbit.fitting.optimiser import FIRST_ORDER_STEPS
 from jorbit.fitting.positions.inputs import (
-    MOST_ROWS,
     Arguments,
-    Padding,
-    choose_padding,
     flatten,
     is_ragged,
     job_of,
     pad,
     raise_first_fault,
 )
+from jorbit.fitting.positions.padding import MOST_ROWS, Padding, choose_padding
 from jorbit.fitting.positions.search import STAGES, STEP_SIZE, Job, fit_jobs
 from jorbit.fitting.problem import Model
 from jorbit.fitting.result import Fit
@@ -48,18 +46,18 @@ _DEFAULT_STEPS = 100  # Levenberg-Marquardt rarely needs ten
 
 @dataclasses.dataclass(frozen=True)
 class _UserMeasure:
-    """A caller's measurement in the form that `Model` takes. Equal functions share compiled code."""
+    """A caller's measurement in the form that `Model` takes. Equal functions share a program."""
 
     function: Callable[..., ArrayLike]
 
-    def __call__(self, state: Array, time: Array, context: Any) -> Array:
+    def __call__(self, state: Array, time: Array, context: PyTree) -> Array:
         return jnp.atleast_1d(
             self.function(state, time) if context is None else self.function(state, time, context)
         )
 
 
-def _without_units(arguments: dict[str, Any], positions: bool) -> dict[str, Any]:
-    """Return the arguments as plain numbers. A measurement of the caller's own keeps the unit of its values."""
+def _without_units(arguments: dict[str, PyTree], positions: bool) -> dict[str, PyTree]:
+    """Return the arguments as plain numbers. A caller's own measurement keeps its unit."""
     measured = {key: arguments.pop(key, None) for key in ("values", "sigma", "covariance")}
     if positions:
         plain = consistent(arguments | {"positions": measured.pop("values")} | measured)
@@ -77,49 +75,45 @@ def _without_units(arguments: dict[str, Any], positions: bool) -> dict[str, Any]
     return consistent(arguments) | measured
 
 
+def _stacked(arguments: dict[str, PyTree], mask: ArrayLike | None) -> tuple[dict, np.ndarray]:
+    """Return lists of arrays of unequal lengths as padded arrays, and the mask of the real rows."""
+    lengths = np.array([len(row) for row in arguments["times"]])
+    if mask is not None or [len(row) for row in arguments["values"]] != list(lengths):
+        raise InputError(
+            "Lists of unequal arrays need as many values as times in each, and take no mask."
+        )
+    padded = {key: pad(value, lengths.max()) for key, value in arguments.items()}
+    return padded, np.arange(lengths.max()) < lengths[:, None]
+
+
 def _gather(
-    measure: problem.Measure, context: Any, mask: Any, **arguments: Any
+    measure: problem.Measure, context: PyTree, mask: ArrayLike | None, **arguments: PyTree
 ) -> tuple[Arguments, np.dtype]:
     """Return the arguments as float64 arrays, and the float type that results should have.
 
     Small ones whose values are known are NumPy's, on which a new shape compiles nothing.
     """
     arguments = _without_units(arguments, measure is problem.position)
-    times, values = arguments.pop("times"), arguments.pop("values")
-    if is_ragged(times):
-        lengths = np.array([len(row) for row in times])
-        if mask is not None or [len(row) for row in values] != list(lengths):
-            raise InputError(
-                "Lists of unequal arrays need as many values as times in each, and take no mask."
-            )
-        mask = np.arange(lengths.max()) < lengths[:, None]
-        times, values, arguments = (
-            pad(times, lengths.max()),
-            pad(values, lengths.max()),
-            {key: pad(x, lengths.max()) for key, x in arguments.items()},
-        )
-    given = {
-        key: x
-        for key, x in (arguments | {"times": times, "values": values}).items()
-        if x is not None
-    }
-    xp = (
-        jnp
-        if is_traced((given, context, mask)) or np.size(values) > 3 * MOST_ROWS or is_tracing()
-        else np
-    )
-    arrays: dict[str, Any] = {
-        key: x if isinstance(x, int | float | jax.Array) else xp.asarray(x)
-        for key, x in given.items()
+    if is_ragged(arguments["times"]):
+        arguments, mask = _stacked(arguments, mask)
+    given = {key: value for key, value in arguments.items() if value is not None}
+    traced = is_traced((given, context, mask)) or is_tracing()
+    xp = jnp if traced or np.size(given["values"]) > 3 * MOST_ROWS else np
+
+    # A plain number is left as it is at first, so that it has no say in the float type.
+    arrays: dict[str, PyTree] = {
+        key: value if isinstance(value, int | float | jax.Array) else xp.asarray(value)
+        for key, value in given.items()
     }
     dtype = float_type(arrays.values())
-    context, mask = tree.map(xp.asarray, context), None if mask is None else xp.asarray(mask)
     arrays = {key: xp.asarray(x).astype(dtype).astype(np.float64) for key, x in arrays.items()}
-    return _as_vectors(Arguments(**arrays, mask=mask, context=context), measure), dtype
+    arrays["context"] = tree.map(xp.asarray, context)
+    arrays["mask"] = None if mask is None else xp.asarray(mask)
+    return _as_vectors(Arguments(**arrays), measure), dtype
 
 
 def _as_vectors(inputs: Arguments, measure: problem.Measure) -> Arguments:
-    """Give the values of a scalar measurement a last axis, and check them against what it returns."""
+    """Give a scalar measurement's values a last axis, and check them against what it returns."""
     if measure is problem.position:
         check_trailing("positions", inputs.values, 3)
         return inputs
@@ -164,101 +158,137 @@ _POSE_LARGE = jax.jit(_pose, static_argnames=("name", "fewest"))
 _POSE_SMALL = stored(_pose, static=("name", "fewest"), quick_compile=True)
 _FIT_LARGE = stored(_fit_large, static=("settings", "shape", "dtype"))
 _FIT_SMALL = {
-    brief: stored(*STAGES, static=("settings",), quick_compile=brief) for brief in (False, True)
+    quick: stored(*STAGES, static=("settings",), quick_compile=quick) for quick in (False, True)
 }
 
 
-def _checked_jobs(
-    inputs: Arguments, name: str, fewest: int, two_body: bool
-) -> tuple[Job, tuple, Padding | None]:
-    """Return the flat batch of problems, the batch's shape and any padding, or raise the first fault."""
+class _Posed(NamedTuple):
+    """A flat batch of problems, the shape that the caller gave it, and any padding that it got."""
+
+    jobs: Job
+    shape: tuple[int, ...]
+    padding: Padding | None
+
+
+def _checked_jobs(inputs: Arguments, name: str, fewest: int, two_body: bool) -> _Posed:
+    """Return the flat batch of problems, its shape and any padding; or raise the first fault."""
     if isinstance(inputs.times, np.ndarray):
         flat, shape = flatten(inputs, name)
         # An integrator would spend time on each problem of the padding.
-        if padding := choose_padding(*flat.times.shape, add_problems=two_body):
+        padding = choose_padding(*flat.times.shape, add_problems=two_body)
+        if padding:
             jobs, faults, _ = _POSE_SMALL(padding.widen(flat), name=name, fewest=fewest)
             raise_first_fault(tree.map(padding.drop_problems, faults), shape)
-            return jobs, shape, padding
+            return _Posed(jobs, shape, padding)
     jobs, faults, batch = _POSE_LARGE(inputs, name=name, fewest=fewest)
     raise_first_fault(faults, batch.shape)
-    return jobs, batch.shape, None
+    return _Posed(jobs, batch.shape, None)
+
+
+class _Options(NamedTuple):
+    """The arguments of a fit that are not arrays."""
+
+    optimizer: optax.GradientTransformation | None
+    max_steps: int | None
+    robust: bool
+    fit_mu: bool
+    parabolic: bool
+    dynamics: Dynamics | None
+
+    @property
+    def two_body(self) -> bool:
+        return self.dynamics is None or isinstance(self.dynamics, TwoBody)
+
+
+def _fewest_times(inputs: Arguments, options: _Options) -> int:
+    """Return how many distinct times the fit needs. Raise an error if its prior cannot serve."""
+    count, size = inputs.values.shape[-2:]
+    fewest = (6 + options.fit_mu - options.parabolic) // size + 1
+    if inputs.prior_mean is not None:
+        has_errors = inputs.sigma is not None or inputs.covariance is not None
+        if not has_errors or inputs.prior_mean.shape[-1:] not in [(6,), (6 + options.fit_mu,)]:
+            raise InputError(
+                "A prior needs sigma or covariance, and a mean of six values "
+                "(or seven, with fit_mu)."
+            )
+        fewest = 1
+    if count < fewest:
+        raise InputError(
+            "Cannot fit: there are too few distinct times: "
+            f"the fit needs {fewest}, and has {count}."
+        )
+    return fewest
+
+
+def _states_of(elements: Elements, epochs: Array, given_mu: ArrayLike, mu: Array) -> Array:
+    """Return a guess of elements as a flat batch of states. `given_mu` still has its unit."""
+    fields = consistent(vars(elements) | {"mu": given_mu})
+    plain = type(elements)(*map(fields.get, vars(elements)))
+    return plain.to_state(epochs, mu).reshape(-1, 6).astype(jnp.float64)
+
+
+def _solve(
+    measure: problem.Measure, posed: _Posed, options: _Options, known_sigma: bool, dtype: np.dtype
+) -> Fit:
+    """Run the compiled fit of a checked batch."""
+    jobs, shape, padding = posed
+    optimizer = default_optimizer() if options.optimizer is None else options.optimizer
+    max_steps = options.max_steps
+    if max_steps is None:
+        max_steps = _DEFAULT_STEPS if is_damped(optimizer) else FIRST_ORDER_STEPS
+    width = max(min(STEP_SIZE // jobs.data.times.shape[-1], len(jobs.valid)), 1)
+    if not options.two_body:
+        if options.fit_mu:
+            raise InputError("mu can be fitted only with two-body dynamics.")
+        jobs = jobs._replace(data=jobs.data._replace(parameters={}))
+        width = 1
+    model = Model(
+        dynamics=TwoBody(1.0) if options.dynamics is None else options.dynamics,
+        measure=measure,
+        chart=problem.parabolic if options.parabolic else problem.cartesian,
+        free=("mu",) if options.fit_mu else (),
+    )
+    settings = Settings(optimizer, known_sigma, leverage=options.robust, width=width)
+    if padding is None:
+        return _FIT_LARGE(model, jobs, max_steps, settings=settings, shape=shape, dtype=dtype)
+    program = _FIT_SMALL[options.two_body and padding.is_quick]
+    fit = program(model, jobs, max_steps, settings=settings)
+    return jax.device_put(_shaped(padding.trim(fit), shape, dtype))
 
 
 def _fit(
     measure: problem.Measure,
-    *,
-    guess: Any,
-    prior: Any,
-    optimizer: optax.GradientTransformation | None,
-    max_steps: int | None,
-    robust: bool,
-    fit_mu: bool,
-    parabolic: bool,
-    dynamics: Dynamics | None,
-    **arrays: Any,
+    options: _Options,
+    guess: ArrayLike | Elements | None,
+    prior: tuple[ArrayLike, ArrayLike] | None,
+    **arrays: PyTree,
 ) -> Fit:
+    check_optimizer(options.optimizer)
     if prior is not None and arrays["epoch"] is None:
         raise InputError("A prior needs `epoch`, the time at which it holds.")
-    elements, guess = (guess, None) if isinstance(guess, Elements) else (None, guess)
-    mean, spread = (None, None) if prior is None else prior
+    prior_mean, prior_covariance = (None, None) if prior is None else prior
     inputs, dtype = _gather(
         measure,
-        **({"context": None} | arrays),
-        guess=guess,
-        prior_mean=mean,
-        prior_covariance=spread,
+        guess=None if isinstance(guess, Elements) else guess,
+        prior_mean=prior_mean,
+        prior_covariance=prior_covariance,
+        **arrays,
     )
     name = "positions" if measure is problem.position else "values"
-    known_sigma = inputs.sigma is not None or inputs.covariance is not None
-    (count, size), unknowns = inputs.values.shape[-2:], 6 + fit_mu - parabolic
-    if inputs.prior_mean is not None and not (
-        known_sigma and inputs.prior_mean.shape[-1:] in [(6,), (6 + fit_mu,)]
-    ):
-        raise InputError(
-            "A prior needs sigma or covariance, and a mean of six values (or seven, with fit_mu)."
-        )
-    fewest = 1 if prior is not None else unknowns // size + 1
-    if count < fewest:
-        raise InputError(
-            f"Cannot fit: there are too few distinct times: the fit needs {fewest}, and has {count}."
-        )
+    posed = _checked_jobs(inputs, name, _fewest_times(inputs, options), options.two_body)
 
-    two_body = dynamics is None or isinstance(dynamics, TwoBody)
-    jobs, shape, padding = _checked_jobs(inputs, name, fewest, two_body)
-    if elements is not None:
-        fields = consistent(vars(elements) | {"mu": arrays["mu"]})
+    jobs, shape, padding = posed
+    if isinstance(guess, Elements):
         epochs = padding.drop_problems(jobs.epoch) if padding else jobs.epoch
-        guess = type(elements)(*map(fields.get, vars(elements))).to_state(
-            epochs.reshape(shape), inputs.mu
-        )
-        guess = guess.reshape(-1, 6).astype(jnp.float64)
+        states = _states_of(guess, epochs.reshape(shape), arrays["mu"], inputs.mu)  # type: ignore[arg-type]
         jobs = jobs._replace(
-            guess=jax.device_put(padding.add_problems(guess)) if padding else guess
+            guess=jax.device_put(padding.add_problems(states)) if padding else states
         )
     elif guess is None and jobs.data.prior is not None:
         jobs = jobs._replace(guess=jobs.data.prior.mean[:, :6])
 
-    check_optimizer(optimizer)
-    optimizer = default_optimizer() if optimizer is None else optimizer
-    if max_steps is None:
-        max_steps = _DEFAULT_STEPS if is_damped(optimizer) else FIRST_ORDER_STEPS
-    width = max(min(STEP_SIZE // jobs.data.times.shape[-1], len(jobs.valid)), 1)
-    if not two_body:
-        if fit_mu:
-            raise InputError("mu can be fitted only with two-body dynamics.")
-        jobs, width = jobs._replace(data=jobs.data._replace(parameters={})), 1
-    model = Model(
-        TwoBody(1.0) if dynamics is None else dynamics,
-        measure,
-        problem.parabolic if parabolic else problem.cartesian,
-        ("mu",) * fit_mu,
-    )
-    settings = Settings(optimizer, known_sigma, leverage=robust, width=width)
-    if padding is None:
-        fit = _FIT_LARGE(model, jobs, max_steps, settings=settings, shape=shape, dtype=dtype)
-    else:
-        fit = _FIT_SMALL[two_body and padding.is_brief](model, jobs, max_steps, settings=settings)
-        fit = jax.device_put(_shaped(padding.trim(fit), shape, dtype))
+    known_sigma = inputs.sigma is not None or inputs.covariance is not None
+    fit = _solve(measure, posed._replace(jobs=jobs), options, known_sigma, dtype)
     return dataclasses.replace(fit, status=labelled(fit.status, Status))
 
 
@@ -282,29 +312,46 @@ def fit_positions(
 ) -> Fit:
     """Fit a two-body orbit, of any conic, to positions. No guess is needed.
 
-    Leading axes hold independent problems, fitted in one compiled call. The result is differentiable with
-    respect to the data. Bad input is an error, or inside compiled code the status INVALID_INPUT.
+    Leading axes hold independent problems, fitted in one compiled call. The result is
+    differentiable with respect to the data. Bad input is an error, or inside compiled code the
+    status INVALID_INPUT.
 
     Args:
-        times: (..., m), in any order. With `positions`, it may be a list of arrays of unequal lengths.
+        times: (..., m), in any order. With `positions`, it may be a list of arrays of unequal
+            lengths.
         positions: (..., m, 3).
         mu: gravitational parameter, (...).
-        sigma: standard errors, broadcast against `positions`. Without them or `covariance`, all positions weigh
-            the same and the scatter of the residuals scales the orbit's covariance.
+        sigma: standard errors, broadcast against `positions`. Without them or `covariance`, all
+            positions weigh the same and the scatter of the residuals scales the orbit's covariance.
         covariance: of each position, (..., m, 3, 3), instead of `sigma`.
         mask: (..., m), false where a row is only padding.
-        epoch: the time of the result; by default that of the observation nearest the middle of the arc.
+        epoch: the time of the result; by default that of the observation nearest the middle of the
+            arc.
         guess: a state at `epoch`, or elements, to start from instead of searching.
         prior: the mean and covariance of a Gaussian belief about the state at `epoch`.
-        optimizer: any optax optimiser, run in whitened parameters; by default `levenberg_marquardt()`.
+        optimizer: any optax optimiser, run in whitened parameters; by default
+            `levenberg_marquardt()`.
         max_steps: the most steps of one run of the optimiser.
         robust: flag outliers and leave them out.
         fit_mu: fit mu too, starting from the given value.
         parabolic: hold e = 1.
-        dynamics: a law of motion such as `Planets`, instead of two bodies. `mu` must be its central one.
+        dynamics: a law of motion such as `Planets`, instead of two bodies. `mu` must be its central
+            one.
     """
-    arguments = dict(locals())
-    return _fit(problem.position, values=arguments.pop("positions"), **arguments)
+    return _fit(
+        problem.position,
+        _Options(optimizer, max_steps, robust, fit_mu, parabolic, dynamics),
+        guess,
+        prior,
+        times=times,
+        values=positions,
+        mu=mu,
+        sigma=sigma,
+        covariance=covariance,
+        mask=mask,
+        epoch=epoch,
+        context=None,
+    )
 
 
 def fit_measurements(
@@ -314,7 +361,7 @@ def fit_measurements(
     measure: Callable[..., ArrayLike],
     *,
     guess: ArrayLike | Elements,
-    context: Any = None,
+    context: PyTree = None,
     sigma: ArrayLike | None = None,
     covariance: ArrayLike | None = None,
     mask: ArrayLike | None = None,
@@ -332,15 +379,27 @@ def fit_measurements(
     Args:
         values: (..., m, d), or (..., m) for a scalar measurement.
         measure: a JAX function `measure(state, time)` that returns one observation's value.
-        context: a pytree of arrays that start with the shape of `times`, such as each observer's position.
-            If given, `measure` receives the observation's row of it as a third argument.
+        context: a pytree of arrays that start with the shape of `times`, such as each observer's
+            position. If given, `measure` receives the observation's row of it as a third argument.
 
     The other arguments are those of `fit_positions`.
     """
-    arguments = dict(locals())
     if guess is None:
         raise InputError("fit_measurements needs a guess: a state at `epoch`, or elements.")
-    return _fit(_UserMeasure(arguments.pop("measure")), **arguments)
+    return _fit(
+        _UserMeasure(measure),
+        _Options(optimizer, max_steps, robust, fit_mu, parabolic, dynamics),
+        guess,
+        prior,
+        times=times,
+        values=values,
+        mu=mu,
+        sigma=sigma,
+        covariance=covariance,
+        mask=mask,
+        epoch=epoch,
+        context=context,
+    )
 
 
 def log_likelihood(
@@ -354,11 +413,12 @@ def log_likelihood(
     covariance: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     measure: Callable[..., ArrayLike] | None = None,
-    context: Any = None,
+    context: PyTree = None,
 ) -> Float[Array, "..."]:
-    """Return the normalised Gaussian log-likelihood of the data, for a body with this state at `epoch`.
+    """Return the normalised Gaussian log-likelihood of the data, for this state at `epoch`.
 
-    The values are positions unless `measure` is given. The arguments are those of `fit_measurements`.
+    The values are positions unless `measure` is given. The arguments are those of
+    `fit_measurements`.
     """
     if sigma is None and covariance is None:
         raise InputError("A likelihood needs sigma or covariance.")
@@ -375,7 +435,8 @@ def log_likelihood(
         epoch=epoch,
         guess=state,
     )
-    # A caller's function may read values that change between calls, so compiling it is left to the caller.
+    # A caller's function may read values that change between calls, so compiling it is left to the
+    # caller.
     result, faults = (_POSITION_LIKELIHOODS if measure is None else _likelihoods)(inputs, model)
     raise_first_fault(faults, result.shape)
     return result.astype(dtype)

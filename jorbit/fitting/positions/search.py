@@ -1,4 +1,8 @@
-"""From trial orbits to a finished fit, in compiled code: grow the arc, drop outliers, try another start."""
+"""From trial orbits to a finished fit of positions, in compiled code.
+
+A fit grows its arc from the observations that a start is near, drops outliers, and if it is poor
+tries another start.
+"""
 
 import functools
 from typing import NamedTuple
@@ -6,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jorbit.conics.propagation import propagate
 from jorbit.dynamics.two_body import TwoBody
@@ -19,7 +23,7 @@ from jorbit.fitting.compiled_loop import (
     minimise,
     unsolved,
 )
-from jorbit.fitting.positions.first_orbit import Starts, first_orbits
+from jorbit.fitting.positions.first_orbit import Starts, starts_from_positions
 from jorbit.fitting.problem import Data, Model, cartesian, position, state_scale, weigh
 from jorbit.fitting.result import (
     DETERMINED_FRACTION,
@@ -35,10 +39,9 @@ from jorbit.units import implied_speed_unit
 
 _ATTEMPTS = 4  # starts to try before accepting a poor fit
 _ROUNDS = 16  # of growing the arc or dropping outliers, for each start
-_PAIRS, _ROBUST_PAIRS = (
-    3,
-    10,
-)  # with a third of the data bad, all of ten pairs fail three times in a thousand
+_PAIRS = 3
+# With a third of the data bad, all of ten pairs fail three times in a thousand.
+_ROBUST_PAIRS = 10
 # A miss below this fraction of the distance is nearly linear in the orbit, and safe to fit.
 _REACH = 0.2
 # An outlier is as rare as a normal deviate this large: one good observation in 4,000 is lost.
@@ -46,7 +49,12 @@ _OUTLIER_SIGMAS = 3.5
 # With no sigmas, a fit is poor if it misses by this fraction of the size of the data.
 _POOR_FRACTION = 0.05
 # Observations in flight: those stepped together stay in the cache, and a group bounds the memory.
-STEP_SIZE, _GROUP_SIZE = 6_000, 80_000
+STEP_SIZE = 6_000
+_GROUP_SIZE = 80_000
+# Where outliers or encounters are expected, a start leaves out misses of this many median ones.
+_SAFE_MULTIPLE = 4
+_ROUNDING = 1e-24  # a squared miss, against the squared size of the data, that is only rounding
+_SINGULAR = 1e20  # a ratio of variances beyond which some direction is not constrained at all
 
 
 class Job(NamedTuple):
@@ -60,28 +68,37 @@ class Job(NamedTuple):
 
 
 class _Attempt(NamedTuple):
+    """Where one start led."""
+
     solution: Solution
-    anchor: Array
-    scale: Array
-    used: Array
-    loss: Array
+    anchor: Float[Array, ""]
+    scale: Float[Array, "6"]
+    used: Bool[Array, " m"]
+    loss: Float[Array, ""]
+    """The chi-square per degree of freedom, raised for each observation that was left out."""
 
 
 class _Search(NamedTuple):
+    """The state of the loop over starts, and over the rounds of each."""
+
     best: _Attempt
-    x: Array
-    used: Array
-    attempt: Array
-    rounds: Array
-    steps: Array
-    done: Array
+    x: Float[Array, " p"]
+    """The unknowns from which the next minimisation starts."""
+    used: Bool[Array, " m"]
+    attempt: Int[Array, ""]
+    """Which of the trials is being followed."""
+    rounds: Int[Array, ""]
+    steps: Int[Array, ""]
+    done: Bool[Array, ""]
 
 
 class _Trials(NamedTuple):
-    anchor: Array
-    scale: Array
-    x: Array
-    used: Array
+    """The k starts of one problem, best first."""
+
+    anchor: Float[Array, " k"]
+    scale: Float[Array, "k 6"]
+    x: Float[Array, "k p"]
+    used: Bool[Array, "k m"]
 
 
 def _reach(data: Data) -> Array:
@@ -91,11 +108,12 @@ def _reach(data: Data) -> Array:
 
 
 def _trials(model: Model, settings: Settings, job: Job) -> _Trials:
-    """Return the starts to try, best first, each with the observations that it can safely begin on."""
-    data, mu = job.data, job.mu
+    """Return the starts to try, best first, each with the observations that it can begin on."""
+    data = job.data
+    mu = job.mu
     if job.guess is None:
         pairs = _ROBUST_PAIRS if settings.leverage else _PAIRS
-        starts = first_orbits(
+        starts = starts_from_positions(
             data.times, data.values, data.active, mu, pairs=pairs, free_mu=bool(model.free)
         )
     else:
@@ -120,14 +138,14 @@ def _trials(model: Model, settings: Settings, job: Job) -> _Trials:
         near = miss <= _reach(data)
         # An outlier, or the far side of an encounter with a planet, must wait for a better orbit.
         if settings.leverage or not isinstance(model.dynamics, TwoBody):
-            near &= miss <= 4 * outliers.masked_median(miss, data.active)
+            near &= miss <= _SAFE_MULTIPLE * outliers.masked_median(miss, data.active)
         return data.active & (near | ((near & data.active).sum() < 3))
 
     return _Trials(starts.time[order], scale[order], x[order], jax.vmap(safe)(miss[order]))
 
 
 def _posed(data: Data, anchor: Array, scale: Array, used: Array) -> Data:
-    return data._replace(anchor=anchor, constants=scale, used=used)
+    return data._replace(anchor=anchor, scale=scale, used=used)
 
 
 def _dof(model: Model, data: Data) -> Array:
@@ -149,8 +167,9 @@ def _next_used(
     if solution.leverage is not None:
         score = outliers.leave_one_out_scores(solution.residuals, solution.leverage, data.used)
         limit = outliers.chi_square_limit(jnp.array(data.values.shape[-1]), _OUTLIER_SIGMAS)
-        # With no sigmas the median sets the limit, and exact data must not lose points to their rounding.
-        limit = limit if settings.known_sigma else 1e-24 * jnp.max(data.values**2)
+        # With no sigmas the median sets the limit, and exact data must not lose points to their
+        # rounding.
+        limit = limit if settings.known_sigma else _ROUNDING * jnp.max(data.values**2)
         limit = jnp.maximum(
             limit, outliers.MEDIAN_MULTIPLE * outliers.masked_median(score, data.active)
         )
@@ -172,32 +191,25 @@ def _review(
 ) -> _Search:
     """After a minimisation: go on with other observations, start again elsewhere, or stop."""
     used = _next_used(model, settings, solution, data, search.rounds)
-    ended = (
-        (used == data.used).all()
-        | (search.rounds == _ROUNDS - 1)
-        | ~jnp.isfinite(solution.chi_square)
-    )
+    failed = ~jnp.isfinite(solution.chi_square)
+    ended = (used == data.used).all() | (search.rounds == _ROUNDS - 1) | failed
     left_out = (data.active & ~data.used).sum()
     loss = solution.chi_square / jnp.maximum(_dof(model, data), 1) * (1 + left_out) ** 0.5
     good = _is_good(model, settings, solution, data) & solution.converged
     improved = ended & (good | (loss < search.best.loss))
-    best = select(
-        improved, _Attempt(solution, data.anchor, data.constants, data.used, loss), search.best
-    )
+    latest = _Attempt(solution, data.anchor, data.scale, data.used, loss)
 
     attempt = search.attempt + ended
-    x, used = select(ended, (trials.x[attempt], trials.used[attempt]), (solution.x, used))
-    done = ended & (good | (attempt == len(trials.x)))
-    new = _Search(
-        best,
-        x,
-        used,
-        attempt,
-        jnp.where(ended, 0, search.rounds + 1),
-        search.steps + solution.steps,
-        done,
+    following = _Search(
+        best=select(improved, latest, search.best),
+        x=select(ended, trials.x[attempt], solution.x),
+        used=select(ended, trials.used[attempt], used),
+        attempt=attempt,
+        rounds=jnp.where(ended, 0, search.rounds + 1),
+        steps=search.steps + solution.steps,
+        done=ended & (good | (attempt == len(trials.x))),
     )
-    return select(search.done, search, new)
+    return select(search.done, search, following)
 
 
 def _all_trials(model: Model, jobs: Job, max_steps: Array, *, settings: Settings) -> _Trials:
@@ -239,7 +251,8 @@ def _search(
 
 def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fit:
     data = _posed(job.data, attempt.anchor, attempt.scale, attempt.used)
-    solution, dof = differentiable(model, attempt.solution, data), _dof(model, data)
+    solution = differentiable(model, attempt.solution, data)
+    dof = _dof(model, data)
     root = (
         solution.root
         if settings.known_sigma
@@ -252,12 +265,13 @@ def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fi
             dynamics(state, data.anchor, (job.epoch - data.anchor)[None])[0], dynamics
         )
 
-    unknowns, spread = jax.vmap(
-        lambda column: jax.jvp(at_epoch, (solution.x,), (column,)), 1, (None, 1)
-    )(root)
-    # The unknowns are of order 1, so their variances are relative ones. Exact data with no sigmas have no
-    # variance even where nothing constrains them, which only the rank reveals.
-    full_rank = jnp.sum(solution.root**2) < 1e20 * jnp.min(jnp.diag(solution.root) ** 2)
+    def along(column: Array) -> tuple[Array, Array]:
+        return jax.jvp(at_epoch, (solution.x,), (column,))
+
+    unknowns, root_at_epoch = jax.vmap(along, 1, (None, 1))(root)
+    # The unknowns are of order 1, so their variances are relative ones. Exact data with no sigmas
+    # have no variance even where nothing constrains them, which only the rank reveals.
+    full_rank = jnp.sum(solution.root**2) < _SINGULAR * jnp.min(jnp.diag(solution.root) ** 2)
     determined = (jnp.sum(root**2, 1).max() < DETERMINED_FRACTION**2) & full_rank
     good = _is_good(model, settings, solution, data)
     errors = weigh(
@@ -273,7 +287,7 @@ def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fi
         epoch=job.epoch,
         mu=parameters.get("mu", job.mu),
         parameters=parameters,
-        full_covariance=jnp.where(determined, spread @ spread.T, jnp.nan),
+        full_covariance=jnp.where(determined, root_at_epoch @ root_at_epoch.T, jnp.nan),
         residuals=jnp.where(data.active[:, None], -errors, jnp.nan),
         used=data.used,
         outliers=data.active & ~data.used,

@@ -1,12 +1,12 @@
-"""`fit_table`: from a table of positions, with its own centre and units, to an orbit for each object."""
+"""`fit_table`: from a table of positions, in its own centre and units, to each object's orbit."""
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array
 
 from jorbit import de440
 from jorbit.constants import GM_SUN
@@ -26,8 +26,11 @@ from jorbit.status import Status
 from jorbit.units import System, speed_unit
 
 _FEWEST_ROWS = 256  # a single object is padded to this many, so that most files share compiled code
-# In noise, the correlation of neighbouring residuals is four sigmas short of _TREND even with this few rows.
-_FEWEST_FOR_TREND, _TREND = 12, 0.7
+_FEWEST_ROWS_OF_MANY = 8
+# In noise, the correlation of neighbouring residuals is four sigmas short of _TREND even with this
+# few rows.
+_FEWEST_FOR_TREND = 12
+_TREND = 0.7
 _ROUNDING = 1e-10  # a smaller relative rms is that of exact data
 
 
@@ -87,7 +90,8 @@ def choose_centre(table: Positions, report: Callable[[str], None]) -> Positions:
         and orbits_the_sun(table.origin, table.mu, table.times, table.positions)
     ):
         report(
-            f"{table.source}: the positions are moved from the centre '{table.origin}' to the Sun, with DE440."
+            f"{table.source}: the positions are moved from the centre '{table.origin}' "
+            "to the Sun, with DE440."
         )
         positions = table.positions + de440.body_state(table.origin, table.times)[:, :3]
         return dataclasses.replace(table, positions=positions, origin="sun", mu=GM_SUN)
@@ -99,7 +103,8 @@ def choose_centre(table: Positions, report: Callable[[str], None]) -> Positions:
         or table.time_unit not in (None, "day")
     ):
         raise InputError(
-            f"{table.source}: the centre's gravitational parameter is unknown. Give --mu a body or a number."
+            f"{table.source}: the centre's gravitational parameter is unknown. "
+            "Give --mu a body or a number."
         )
     report(
         f"{table.source}: taking au, days and the Sun as the centre. For anything else give --mu."
@@ -137,6 +142,57 @@ def _judged_in_units(batch: Fit, units: System) -> Fit:
     return dataclasses.replace(batch, good=batch.good & ~unphysical, status=status)  # type: ignore[arg-type]
 
 
+def _require_enough(table: Positions, groups: Sequence[np.ndarray]) -> None:
+    distinct = max(len(np.unique(table.times[rows])) for rows in groups)
+    if distinct >= 3:
+        return
+    message = f"too few positions: a fit needs 3 or more distinct times, not {distinct}."
+    if table.velocities is not None:
+        message += " A state needs no fit: `jorbit propagate` reads this file."
+    raise InputError(f"{table.source}: {message}")
+
+
+def _planets_for(table: Positions, forces: ForceModel, epoch: float | None) -> Planets:
+    about_the_sun = (table.frame, table.origin) == ("ecliptic", "sun")
+    if not about_the_sun or not np.isclose(table.mu or GM_SUN, GM_SUN, rtol=1e-9, atol=0):
+        raise InputError(
+            f"{table.source}: the planets need a body that orbits the Sun, in au and Julian dates."
+        )
+    dates = np.append(table.times, [] if epoch is None else epoch)
+    return Planets.of(forces, dates.min(), dates.max())
+
+
+def _padded_rows(groups: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each object's rows of the table, padded to a power of two, and which are real."""
+    lengths = np.array([len(rows) for rows in groups])
+    fewest = _FEWEST_ROWS if len(groups) == 1 else _FEWEST_ROWS_OF_MANY
+    size = max(1 << int(lengths.max() - 1).bit_length(), fewest)
+    index = np.array([np.resize(rows, size) for rows in groups])
+    return index, np.arange(size) < lengths[:, None]
+
+
+def _member(batch: Fit, index: int, rows: Positions, forces: ForceModel) -> TableFit:
+    """Return one fit of a batch, without its padding."""
+    fields = vars(jax.tree.map(lambda column: column[index], batch))
+    fields |= {key: fields[key][: len(rows)] for key in ("residuals", "used", "outliers")}
+    fields["status"] = labelled(fields["status"], Status)
+    return TableFit(**fields, name=str(rows.name[0]), positions=rows, force_model=forces)
+
+
+def _report_trends(table: Positions, fits: list[TableFit], report: Callable[[str], None]) -> None:
+    smooth = [fit for fit in fits if _is_systematic(fit, table.sigma is not None)]
+    if not smooth:
+        return
+    others = f" and {len(smooth) - 1} more" if len(smooth) > 1 else ""
+    message = (
+        f"{table.source}: the residuals of {smooth[0].name}{others} are a smooth curve and not "
+        "noise, so the sigmas are too small. The usual cause is the pull of other bodies."
+    )
+    if table.origin == "sun" and smooth[0].force_model.dynamics != "planets":
+        message += " For a small body, --dynamics planets adds it."
+    report(message)
+
+
 def fit_table(
     table: Positions,
     *,
@@ -148,78 +204,40 @@ def fit_table(
     fit_mu: bool = False,
     report: Callable[[str], None] = warnings.warn,
 ) -> list[TableFit]:
-    """Fit an orbit to each object in a table from `read_positions`, choosing the centre as `jorbit fit` does.
+    """Fit an orbit to each object in a table from `read_positions`, as `jorbit fit` does.
 
-    `dynamics` is "two-body" or "planets". `report` is told what was assumed. The rest is as for `fit_positions`.
+    `dynamics` is "two-body" or "planets". `report` is told what was assumed. The rest is as for
+    `fit_positions`.
     """
     forces = ForceModel(dynamics, TERMS if asteroids else ("relativity",))
     table = choose_centre(table, report)
     _check(table)
     epoch = None if epoch is None else float(julian_dates(epoch, "tdb", "epoch"))
-    groups, mu = table.objects(table.times), table.mu or GM_SUN
-    distinct = max(len(np.unique(table.times[rows])) for rows in groups)
-    if distinct < 3:
-        cure = (
-            " A state needs no fit: `jorbit propagate` reads this file."
-            if table.velocities is not None
-            else ""
-        )
-        raise InputError(
-            f"{table.source}: too few positions: a fit needs 3 or more distinct times, not {distinct}.{cure}"
-        )
+    groups = table.objects(table.times)
+    _require_enough(table, groups)
+    mu = table.mu or GM_SUN
+    planets = _planets_for(table, forces, epoch) if dynamics == "planets" else None
 
-    planets = None
-    if dynamics == "planets":
-        if (table.frame, table.origin) != ("ecliptic", "sun") or not np.isclose(
-            mu, GM_SUN, 1e-9, 0
-        ):
-            raise InputError(
-                f"{table.source}: the planets need a body that orbits the Sun, in au and Julian dates."
-            )
-        dates = np.append(table.times, [] if epoch is None else epoch)
-        planets = Planets.of(forces, dates.min(), dates.max())
-
-    size = max(
-        1 << (max(map(len, groups)) - 1).bit_length(), _FEWEST_ROWS if len(groups) == 1 else 8
-    )
-    index = np.array([np.resize(rows, size) for rows in groups])
-    mask = np.arange(size) < np.array([len(rows) for rows in groups])[:, None]
-    options = {
-        "epoch": epoch,
-        "dynamics": planets,
-        "robust": robust,
-        "parabolic": parabolic,
-        "fit_mu": fit_mu,
-    }
-
-    def fit_rows(
-        times: Float[np.ndarray, "n m"], positions: np.ndarray, sigma: np.ndarray, mask: np.ndarray
-    ) -> Fit:
-        return fit_positions(times, positions, mu, sigma=sigma, mask=mask, **options)  # type: ignore[arg-type]
-
-    def one(batch: Fit, k: int, rows: np.ndarray) -> TableFit:
-        fields = vars(jax.tree.map(lambda x: x[k], batch))
-        fields |= {key: fields[key][: len(rows)] for key in ("residuals", "used", "outliers")}
-        fields["status"] = labelled(fields["status"], Status)
-        return TableFit(
-            **fields, name=str(table.name[rows[0]]), positions=table[rows], force_model=forces
+    def fit_rows(times: Array, positions: Array, sigma: Array | None, mask: Array) -> Fit:
+        return fit_positions(
+            times,
+            positions,
+            mu,
+            sigma=sigma,
+            mask=mask,
+            epoch=epoch,
+            dynamics=planets,
+            robust=robust,
+            parabolic=parabolic,
+            fit_mu=fit_mu,
         )
 
-    # Compiled as a whole, the call gives an object that cannot be fitted a status, and goes on with the others.
-    run = fit_rows if len(groups) == 1 else shard(fit_rows)
+    # Compiled as a whole, the call gives an object that cannot be fitted a status, and goes on.
+    run: Callable[..., Fit] = fit_rows if len(groups) == 1 else shard(fit_rows)
+    index, mask = _padded_rows(groups)
     sigma = None if table.sigma is None else table.sigma[index]
-    batch = jax.device_get(run(table.times[index], table.positions[index], sigma, mask))  # type: ignore[arg-type]
+    batch = jax.device_get(run(table.times[index], table.positions[index], sigma, mask))
     batch = _judged_in_units(batch, System(table.length_unit, table.time_unit))
-    fits = [one(batch, k, rows) for k, rows in enumerate(groups)]
-    if smooth := [fit.name for fit in fits if _is_systematic(fit, table.sigma is not None)]:
-        others = f" and {len(smooth) - 1} more" if len(smooth) > 1 else ""
-        cure = (
-            " For a small body, --dynamics planets adds it."
-            if table.origin == "sun" and not planets
-            else ""
-        )
-        report(
-            f"{table.source}: the residuals of {smooth[0]}{others} are a smooth curve and not noise, so the sigmas are "
-            f"too small. The usual cause is the pull of other bodies.{cure}"
-        )
+    fits = [_member(batch, k, table[rows], forces) for k, rows in enumerate(groups)]
+    _report_trends(table, fits, report)
     return fits

@@ -10,7 +10,7 @@ import pytest
 import jorbit
 from jorbit import InputError, Status
 from jorbit.constants import ARCSEC
-from jorbit.fitting.astrometry import procedure, solver
+from jorbit.fitting.astrometry import procedure, solver, tile_programs
 from jorbit.formats import write_mpc80
 from jorbit.sky.debiasing import catalog_bias
 from tests.support.workloads import mahalanobis
