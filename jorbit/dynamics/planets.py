@@ -54,7 +54,7 @@ def _checked_law(law: AnyLaw) -> Callable[[Array], Array]:
             return Partial(inverse_square)
         law = LAWS[law]
     if isinstance(law, Law):
-        return Law._make(map(as_number, law))
+        return Law._make(map(as_number, law))  # type: ignore[return-value]
     function = arguments.function_as_pytree(law)
     opened = arguments.with_closure_opened(function, np.float64(1))
     return function if opened is None else Partial(_at_each_distance, opened)

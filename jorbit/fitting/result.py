@@ -110,8 +110,8 @@ class Fit:
             f"{kind}{named}: {Status(int(self.status)).name}, at the epoch {float(self.epoch):.12g}"
         ]
         if np.isfinite(self.state).all():
-            counts = f"{np.sum(self.used)} used, {np.sum(self.outliers)} rejected"
-            lines.append(f"  rms {float(self.rms):.3g}; {counts}")
+            usage = f"{np.sum(self.used)} used, {np.sum(self.outliers)} rejected"
+            lines.append(f"  rms {float(self.rms):.3g}; {usage}")
             lines += self._conic_lines()
             lines += [f"  {key:4} {float(x):.6g}" for key, x in self.parameters.items()]
         return "\n".join(lines)

@@ -92,7 +92,8 @@ def integrate_from_host(
         rows = order[piece * size : (piece + 1) * size]
         part = batch.take(np.resize(rows, size))
         if padding:
-            part = part._replace(dt=np.pad(part.dt, [(0, 0), (0, padding)], mode="edge"))
+            dt = np.pad(part.dt, [(0, 0), (0, padding)], mode="edge")
+            part = part._replace(dt=dt)  # type: ignore[arg-type]
         found = program(settings[piece % len(settings)], part, columns=columns, width=width)
         paths.states[rows] = np.asarray(found.states)[: len(rows), :times]
         paths.jacobian[rows] = np.asarray(found.jacobian)[: len(rows), :times]

@@ -78,7 +78,7 @@ def _posterior_near(rung: Ranged, limits: Float[Array, "2"], pointing: Pointing)
     log_distances, distance_step = _midpoints(mean, sigma, limits[0], limits[1])
 
     def over_radial_velocities(log_distance: Array) -> tuple[Array, Array]:
-        across = state_at(rung.x.at[4].set(log_distance).at[5].set(0), pointing)
+        across = state_at(jnp.asarray(rung.x).at[4].set(log_distance).at[5].set(0), pointing)
         escape = escape_speed(across)
         across_squared = jnp.sum(across[3:] ** 2)
         room = UNBOUND_FACTOR - across_squared / escape**2

@@ -68,7 +68,7 @@ def may_lack_a_force(fit: AstrometryFit) -> bool:
         return False
     if not len(fit.observations) or np.ptp(fit.observations.jd_utc) < _SHORTEST_ARC:
         return False
-    return is_troubled(fit) or (fit.status == Status.CONVERGED and is_comet(fit.name))
+    return is_troubled(fit) or (int(fit.status) == Status.CONVERGED and is_comet(fit.name))
 
 
 def _refits(fit: AstrometryFit, free: tuple[str, ...], options: dict) -> list[AstrometryFit]:
@@ -76,7 +76,12 @@ def _refits(fit: AstrometryFit, free: tuple[str, ...], options: dict) -> list[As
     laws = ("water-ice", "inverse-square") if is_comet(fit.name) else ("inverse-square",)
     refits = []
     for law in laws:
-        changes = {"nongravitational": free, "law": law, "guess": fit, "report": lambda _: None}
+        changes: dict = {
+            "nongravitational": free,
+            "law": law,
+            "guess": fit,
+            "report": lambda _: None,
+        }
         with contextlib.suppress(InputError):
             refits += fit_astrometry(fit.observations, **options | changes)
     return [

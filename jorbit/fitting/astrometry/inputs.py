@@ -134,7 +134,7 @@ def guesses(
 
     A lone orbit suits a lone object, whatever their names.
     """
-    rows = {}
+    rows: dict[str, tuple[Orbits, int]] = {}
     for table in _heliocentric_tables(guess):
         rows |= {name: (table, row) for row, name in enumerate(table.name.tolist())}
     if len(rows) == len(names) == 1:

@@ -59,7 +59,7 @@ def _explains_both(joint: AstrometryFit, other: AstrometryFit) -> bool:
     if joint.status != Status.CONVERGED:
         return False
     is_other = np.isin(joint.observations.jd_utc, other.observations.jd_utc)
-    return min(joint.used[is_other].mean(), joint.used[~is_other].mean()) >= _LEAST_USED
+    return all(joint.used[rows].mean() >= _LEAST_USED for rows in (is_other, ~is_other))
 
 
 def linked(
