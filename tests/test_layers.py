@@ -1,4 +1,5 @@
 import ast
+import graphlib
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "jorbit"
@@ -19,6 +20,7 @@ LAYERS = [
 # Parts that a lower part of the same layer, or the layer beside them, must not import.
 APART = [
     ("dynamics", "formats"),
+    ("dynamics.integrator", "dynamics.solar_system"),
     ("formats.table", "formats.astrometry"),
     ("formats.table", "formats.orbits"),
     ("fitting.optimiser", "fitting.positions"),
@@ -56,6 +58,14 @@ def height(name):
 def test_imports_point_down():
     assert len(IMPORTS) > 100
     assert [pair for pair in IMPORTS if height(pair[1]) > height(pair[0])] == []
+
+
+def test_no_imports_form_a_circle():
+    graph = {module: set() for module in MODULES}
+    for module, target in IMPORTS:
+        owner = target if target in MODULES else target.rpartition(".")[0]
+        graph[module].add(owner)
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(MODULES)
 
 
 def test_neighbours_stay_apart():
