@@ -51,7 +51,9 @@ def _objects(source: object) -> Orbits | Sequence[AstrometryFit]:
     """Return a table of orbits or a list of fits, and refuse anything else."""
     if isinstance(source, Orbits):
         return source
-    fits = source if isinstance(source, Sequence) and not isinstance(source, str) else [source]
+    fits: Sequence = [source]
+    if isinstance(source, Sequence) and not isinstance(source, str):
+        fits = source
     if not all(isinstance(fit, AstrometryFit) for fit in fits):
         raise InputError(
             f"Give orbits, observations or fits of astrometry, not a {type(source).__name__}. "

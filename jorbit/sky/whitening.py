@@ -133,7 +133,8 @@ def whitening(
     shifts = jnp.concatenate([level.shifts for level in shared], 1).mT
     labels = jnp.stack(groups)
     start = weigh_rows(weight, in_whole_vectors(shifts))
-    _, (vectors, variances) = lax.scan(next_error, start, (jnp.arange(len(groups)), labels))
+    _, removed = lax.scan(next_error, start, (jnp.arange(len(groups)), labels))
+    vectors, variances = removed
     return Whitening(weight, vectors, labels), jnp.sum(jnp.log(variances))
 
 

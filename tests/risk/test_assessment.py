@@ -73,7 +73,7 @@ def test_refusals():
 @pytest.mark.slow
 @pytest.mark.parametrize("body", ["earth", "moon"])
 def test_a_rare_impact_has_the_probability_of_its_chord(body):
-    """The region is a line, on which the impacts are found by flying single orbits."""
+    """The region is a line, on which the impacts are found by integrating single orbits."""
     state = flyby(body, 20_000)
     along = (flyby(body, 20_000) - flyby(body, 0)) / 20_000
     # With the nominal orbit at 0, the chord's ends are near these kilometres.
