@@ -1,4 +1,4 @@
-"""Files to and from observations, positions and orbits. The format is always found from the content."""
+"""Reading and writing observations, positions and orbits. Formats are found from the content."""
 
 from jorbit.dates import format_date, parse_date
 from jorbit.formats.astrometry.mpc80 import write_mpc80

@@ -1,17 +1,20 @@
-"""Finding a file's format from its content."""
+"""Finding a file's format from its content.
+
+`_FORMATS`, at the end of this file, lists the formats in the order in which they are tried. To add
+one, write its reader and give it an entry there.
+"""
 
 import functools
 import json
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from jorbit.errors import InputError
-from jorbit.formats import horizons as horizons
+from jorbit.formats import horizons
 from jorbit.formats.astrometry import ades, mpc80, radar, rwo
 from jorbit.formats.astrometry.observation_tables import table_sightings
 from jorbit.formats.astrometry.sightings import Sightings
-from jorbit.formats.horizons import horizons_sightings, is_observer_table
 from jorbit.formats.orbits import catalog_readers, circulars, oef, xephem
 from jorbit.formats.orbits.mpc_orb import is_mpc_orb, read_mpc_orb
 from jorbit.formats.orbits.orbit_file import FORMAT, read_orbit_file
@@ -22,7 +25,7 @@ from jorbit.formats.table.columnar_sources import Frame, Parquet, memory_table, 
 from jorbit.formats.table.decoding import PARQUET_MARK, PathLike, Text, decode, read_bytes
 from jorbit.formats.table.headings import Content, contents_of, dialect_of, read_headings
 from jorbit.formats.table.html import Page, is_page, read_page
-from jorbit.formats.table.layouts import find_layout
+from jorbit.formats.table.layouts import Layout, find_layout
 from jorbit.formats.table.reporting import Log, listed, shown
 from jorbit.formats.table.table import Table, text_table
 from jorbit.formats.unread import refuse_unread
@@ -30,9 +33,39 @@ from jorbit.records.orbits import Orbits
 from jorbit.records.positions import Positions
 
 Source = PathLike | Frame | Mapping[str, Any]
-"""A file; or a DataFrame, a table of astropy or Arrow, or a dict of columns, with the headings that a file has."""
+"""A file; or a DataFrame, a table of astropy or Arrow, or a dict of columns, with its headings."""
 
-_Readers = dict[Content, Callable[[], list[Sightings] | Positions | Orbits]]
+Parsed = list[Sightings] | Positions | Orbits
+"""What the reader of one file returns."""
+
+ADES_XML = "ADES XML"
+MOST_HEADINGS_LISTED = 30
+
+_Readers = dict[Content, Callable[[], Parsed]]
+_JsonObject = dict[str, Any]
+# "prose" is a web page or a circular, in which records may stand anywhere among other lines.
+_Syntax = Literal["json", "xml", "text", "prose"]
+
+# How much of a file the tests look at. The limits keep patterns quick on a file of the wrong kind.
+_LINE_CHARACTERS = 300
+_TITLE_LINES = 20
+_XML_BYTES = 4096
+_PARQUET_BYTES = 64  # enough to tell the binary format from text that starts with its mark
+
+_JSON_START = re.compile(rb'\s*(\{\s*["}\'/\w]|\[\s*[{\]])')
+_ADES_ELEMENT = re.compile(rb"(?i)<(\w+:)?(ades|optical|obsBlock)\b|<!DOCTYPE ades")
+_CIRCULAR_TITLE = re.compile(r"\s*M\.P\.E\.C\. \d{4}")
+_JPL_CATALOG_HEADER = re.compile(r"\s*(Num\s+Name|Designation)\s+Epoch\s")
+_HORIZONS_TITLE = re.compile(r"JPL/HORIZONS|Horizons API")
+_LETTER_OUTSIDE_NUMBER = re.compile(r"[A-DF-Za-df-z]|[Ee][^\d+-]")
+
+_MPC_KEYS = {"mpc_orb", "ADES_DF", "XML", "OBS80", "OBS_DF"}
+_SEPARATORS = {"|": "bars", "\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces"}
+_WHAT_IS_READ = (
+    "jorbit reads MPC, ADES and .rwo astrometry, tables with columns like time,ra,dec or t,x,y,z "
+    "or name,epoch,q,e,i,node,peri,tp, Horizons' tables, the orbits of the MPC, JPL and NEOCC, "
+    "and its own files."
+)
 
 
 class Found(NamedTuple):
@@ -40,116 +73,158 @@ class Found(NamedTuple):
 
     format: str
     readers: _Readers
-    """What it can be read as, the most natural first."""
+    """A reader for each kind of content that the file can give, the most natural first."""
     table: Callable[[], Table] | None = None
-    """Its columns, if it is one table."""
+    """Reads its columns, if the file is one table."""
 
 
-_CATALOGS = (
-    ("MPCORB", catalog_readers.MPCORB, catalog_readers.read_mpcorb),
-    ("CometEls", catalog_readers.COMET_ELS, catalog_readers.read_comet_els),
-    ("JPL's comet elements", catalog_readers.JPL_COMETS, catalog_readers.read_jpl_comets),
-    ("JPL's asteroid elements", catalog_readers.JPL_ASTEROIDS, catalog_readers.read_jpl_asteroids),
-)
-_SEPARATORS = {"|": "bars", "\t": "tabs", ";": "semicolons", ",": "commas", " ": "spaces"}
-_FORMATS = (
-    "jorbit reads MPC, ADES and .rwo astrometry, tables with columns like time,ra,dec or t,x,y,z or "
-    "name,epoch,q,e,i,node,peri,tp, Horizons' tables, the orbits of the MPC, JPL and NEOCC, and its own files."
-)
+class _File:
+    """A text file, and the views of it that the formats' tests share. Each is computed once."""
+
+    def __init__(self, text: Text, syntax: _Syntax) -> None:
+        self.text = text
+        self.log = text.log
+        self.syntax = syntax
+
+    @functools.cached_property
+    def lines(self) -> list[str]:
+        """The starts of the first lines, or in prose of all lines."""
+        lines = str(self.text).split("\n") if self.syntax == "prose" else self.text.head
+        return [line[:_LINE_CHARACTERS] for line in lines]
+
+    def has_line(self, pattern: re.Pattern[str], *, within: int | None = None) -> bool:
+        """Return whether one of `lines`, or of the first `within` of them, starts with a match."""
+        return any(map(pattern.match, self.lines[:within]))
+
+    @functools.cached_property
+    def headed_layout(self) -> Layout | None:
+        """The file's layout as a table, if it has a header."""
+        return find_layout(self.text.head, self.log, unnamed=False)
+
+    @functools.cached_property
+    def document(self) -> list[Any] | _JsonObject:
+        """The parsed JSON."""
+        return _parse_json(self.text)
+
+    def member(self, key: str) -> Any:
+        """Return the value of a key at the top of the JSON, or None."""
+        return self.document.get(key) if isinstance(self.document, dict) else None
+
+    @functools.cached_property
+    def objects(self) -> list[_JsonObject]:
+        """The objects at the top of the JSON. There are none if it lists other things too."""
+        items = self.document if isinstance(self.document, list) else [self.document]
+        # The MPC's services answer with a list, which may end in the HTTP status.
+        items = [item for item in items if not isinstance(item, int)]
+        return items if all(isinstance(item, dict) for item in items) else []
+
+    def gathered(self, key: str) -> list[Any]:
+        """Return the values that all `objects` have for a key, with lists joined."""
+        found = []
+        for one in self.objects:
+            value = one.get(key)
+            if value:
+                found += value if isinstance(value, list) else [value]
+        return found
+
+
+class _Format(NamedTuple):
+    """How one format is recognised and read."""
+
+    syntaxes: Sequence[_Syntax]
+    """The kinds of file in which it is looked for."""
+    matches: Callable[[_File], object]
+    """Returns a true value for a file that looks like the format."""
+    open: Callable[[_File], Found | None]
+    """Returns the format's name and readers, or None to let later formats be tried."""
 
 
 def detect(source: Source, log: Log, *, hold: bool = False) -> Found:
     """Return a source's format and its readers. With `hold`, a pipe can be read once more."""
     if isinstance(source, Frame | Mapping):
         table = memory_table(source, log)
-        return _table("columns in memory", table.header, lambda: table, log)
+        return _open_table("columns in memory", table.header, lambda: table, log)
     data = read_bytes(source, log, hold=hold)
-    if data.startswith(PARQUET_MARK) and not data[:64].decode("latin-1").isprintable():
-        file = Parquet(data, log)
-        return _table("a Parquet table", file.header, file.table, log)
+    if data.startswith(PARQUET_MARK) and not data[:_PARQUET_BYTES].decode("latin-1").isprintable():
+        parquet = Parquet(data, log)
+        return _open_table("a Parquet table", parquet.header, parquet.table, log)
     text = decode(data, log)
     refuse_unread(text)
-    if re.match(rb'\s*(\{\s*["}\'/\w]|\[\s*[{\]])', text.data):
-        return _json(text)
-    start = text.data[:4096]
-    if re.match(rb"\s*<", start) and re.search(
-        rb"(?i)<(\w+:)?(ades|optical|obsBlock)\b|<!DOCTYPE ades", start
-    ):
-        return _xml(text)
+    syntax = _syntax(text)
+    if syntax == "prose":
+        return _open_page(read_page(text))
+    file = _File(text, syntax)
+    found = _first_match(file)
+    if found is None:
+        first = next((line.strip() for line in file.lines if line.strip()), "")
+        log.fail(f"the format is not known; the file starts {shown(first)}. {_WHAT_IS_READ}")
+    return found
+
+
+def _syntax(text: Text) -> _Syntax:
+    if _JSON_START.match(text.data):
+        return "json"
+    start = text.data[:_XML_BYTES]
+    if re.match(rb"\s*<", start) and _ADES_ELEMENT.search(start):
+        return "xml"
     if is_page(text):
-        return _page(read_page(text))
-    return _xml(text) if re.match(rb"(?i)\s*<\?xml", start) else _text(text)
+        return "prose"
+    return "xml" if re.match(rb"(?i)\s*<\?xml", start) else "text"
 
 
-def _xml(text: Text) -> Found:
-    return Found("ADES XML", {"observations": lambda: [table_sightings(ades.xml_table(text))]})
+def _first_match(file: _File) -> Found | None:
+    """Return the file opened as the first of `_FORMATS` that takes it."""
+    for entry in _FORMATS:
+        if file.syntax in entry.syntaxes and entry.matches(file):
+            found = entry.open(file)
+            if found is not None:
+                return found
+    return None
 
 
-def _records(text: Text, *, prose: bool = False) -> Found | None:
-    """Return the formats that are known by the look of their lines. With `prose`, they may be anywhere."""
-    head = [line[:300] for line in (str(text).split("\n") if prose else text.head)]
-    if any("$$SOE" in line for line in head) or horizons.is_object_data(text):
-        return _horizons(text)
-    if any(map(oef.MARK.match, head)):
-        return Found("OrbFit's OEF", {"orbits": lambda: oef.read_oef(text)})
-    if any(map(rwo.RECORD.match, head)):
-        return Found("OrbFit's .rwo", {"observations": lambda: rwo.read_rwo(text)})
-    if not prose and _is_xephem(head):
-        return Found("XEphem's database", {"orbits": lambda: xephem.read_xephem(text)})
-    if not prose and any(re.match(r"\s*M\.P\.E\.C\. \d{4}", line) for line in head[:20]):
-        return _records(text, prose=True)
-    readers: _Readers = {}
-    elements = any(circulars.MARK.match(line.strip()) for line in head)
-    if any(map(mpc80.RECORD.match, head)):
-        readers["observations"] = lambda: mpc80.read_mpc80(text, prose=prose or elements)
-    if elements:
-        readers["orbits"] = lambda: circulars.read_circular(text)
-    return Found("an MPC circular" if elements else "MPC 80-column", readers) if readers else None
+def _reads(name: str, content: Content, read: Callable[[Text], Parsed]) -> Callable[[_File], Found]:
+    """Return the `open` of a format that has one reader, which takes the file's text."""
+    return lambda file: Found(name, {content: functools.partial(read, file.text)})
 
 
-def _is_xephem(head: list[str]) -> bool:
-    """Return whether there are XEphem's lines, and no header that makes them the rows of a table."""
-    first = next((index for index, line in enumerate(head) if xephem.RECORD.match(line)), None)
-    if first is None:
-        return False
-    headers = (line.split(",") for line in head[:first] if not line.startswith("#"))
-    return not any(contents_of(read_headings(header)) for header in headers)
+def _reads_json(
+    name: str, content: Content, read: Callable[[_File], Parsed]
+) -> Callable[[_File], Found]:
+    """Return the `open` of a format that has one reader, which needs the parsed JSON."""
+    return lambda file: Found(name, {content: functools.partial(read, file)})
 
 
-def _text(text: Text) -> Found:
-    log = text.log
-    if found := _records(text):
-        return found
-    head = [line[:300] for line in text.head]
-    if any(map(radar.JPL_ROW.match, head[:20])):
-        lines = {
-            number: line
-            for number, line in enumerate(str(text).split("\n"), 1)
-            if re.match(r"[^#]*\d", line)
-        }
-        return Found(
-            "JPL's radar astrometry", {"observations": lambda: _radar(radar.jpl_line, lines, log)}
+# Tables
+
+
+def _open_table(name: str, header: Sequence[str], table: Callable[[], Table], log: Log) -> Found:
+    """Return the readers that a table's headings allow."""
+    contents = contents_of(read_headings(header, log.choices.columns))
+    if not contents:
+        log.fail(
+            f"the columns {listed(header, MOST_HEADINGS_LISTED)} are not known. {_WHAT_IS_READ} "
+            "Say what one holds with --column."
         )
-    layout = find_layout(text.head, log, unnamed=False)
-    # JPL's fixed-width tables have headers too, but their names hold spaces without quotes.
-    if layout is None or re.match(
-        r"\s*(Num\s+Name|Designation)\s+Epoch\s", layout.header_line or ""
-    ):
-        for name, record, read in _CATALOGS:
-            if any(record.match(line) for line in head) and (
-                layout or not _only_numbers(head, record)
-            ):
-                return Found(name, {"orbits": functools.partial(read, text)})
-    layout = layout or find_layout(text.head, log)
+    readers: _Readers = {
+        "observations": lambda: [table_sightings(table())],
+        "positions": lambda: table_positions(table()),
+        "orbits": lambda: table_orbits(table()),
+    }
+    dialect = dialect_of(header)
+    if dialect:
+        name = f"{dialect.name}, as {name}"
+    return Found(name, {content: readers[content] for content in contents}, table)
+
+
+def _open_text_table(file: _File) -> Found | None:
+    text = file.text
+    layout = file.headed_layout or find_layout(text.head, file.log)
     if layout is None:
-        if any(re.search(r"JPL/HORIZONS|Horizons API", line) for line in head):
-            return _horizons(text)
-        first = next((line.strip() for line in head if line.strip()), "")
-        log.fail(f"the format is not known; the file starts {shown(first)}. {_FORMATS}")
-    name = f"a table with {_SEPARATORS[layout.separator]}" + " and no header" * (
-        layout.header_line is None
-    )
-    found = _table(name, layout.header, lambda: text_table(text, layout), log)
+        return None
+    name = f"a table with {_SEPARATORS[layout.separator]}"
+    if layout.header_line is None:
+        name += " and no header"
+    found = _open_table(name, layout.header, lambda: text_table(text, layout), file.log)
     if "observations" in found.readers:
         found.readers["observations"] = lambda: [
             table_sightings(block) for block in ades.text_blocks(text, layout)
@@ -157,190 +232,283 @@ def _text(text: Text) -> Found:
     return found
 
 
-def _only_numbers(head: list[str], record: re.Pattern[str]) -> bool:
-    """Return whether the lines that look like a catalogue's lack any designation."""
-    return not any(
-        re.search(r"[A-DF-Za-df-z]|[Ee][^\d+-]", line) for line in head if record.match(line)
-    )
-
-
-def _radar(
-    restate: Callable[[Any], radar.Record], rows: Mapping[int, Any], log: Log
-) -> list[Sightings]:
-    records = {}
-    for number, row in rows.items():
-        try:
-            records[number] = restate(row)
-        except InputError as error:
-            log.bad(number, str(error))
-    return [table_sightings(record_table([*records.values()], log, [*records]))] if records else []
-
-
-def _horizons(text: Text) -> Found:
-    if horizons.is_object_data(text):
-        return Found("Horizons' object data", {"orbits": lambda: horizons.read_object_data(text)})
-    if is_observer_table(text):
-        return Found(
-            "a Horizons observer table", {"observations": lambda: horizons_sightings(text)}
-        )
-    orbits: _Readers = {"orbits": lambda: horizons.horizons_orbits(text)}
-    if horizons.holds_elements(text):
-        return Found("Horizons elements", orbits)
-    return Found(
-        "Horizons vectors", {"positions": lambda: horizons.horizons_positions(text), **orbits}
-    )
-
-
-def _table(name: str, header: Sequence[str], table: Callable[[], Table], log: Log) -> Found:
-    readers: _Readers = {
-        "observations": lambda: [table_sightings(table())],
-        "positions": lambda: table_positions(table()),
-        "orbits": lambda: table_orbits(table()),
-    }
-    if not (contents := contents_of(read_headings(header, log.choices.columns))):
-        log.fail(
-            f"the columns {listed(header, 30)} are not known. {_FORMATS} Say what one holds with --column."
-        )
-    dialect = dialect_of(header)
-    return Found(
-        f"{dialect.name}, as {name}" if dialect else name,
-        {key: readers[key] for key in contents},
-        table,
-    )
-
-
-def _page(page: Page) -> Found:
-    """Read what is preformatted, or else the tables of the MPC's page for an object."""
+def _open_page(page: Page) -> Found:
+    """Open a web page's preformatted records, or else the tables of the MPC's object page."""
     log = page.text.log
-    if found := _records(page.text, prose=True):
+    found = _first_match(_File(page.text, "prose"))
+    if found:
         return found._replace(format=f"{found.format}, in a web page")
-    name = {"name": page.title.partition(" = ")[0]} if page.title else {}
+    title = {"name": page.title.partition(" = ")[0]} if page.title else {}
     readers: _Readers = {}
-    for records in page.records():
-        labels = list(records[0][1])
+    for numbered in page.records():
+        lines = [line for line, _ in numbered]
+        records = [record for _, record in numbered]
+        labels = list(records[0])
         headings = read_headings(labels, log.choices.columns)
-        if contents_of(headings):
-            named = [({} if "name" in headings else name) | record for _, record in records]
-            table = functools.partial(record_table, named, log, [line for line, _ in records])
-            readers = _table("", labels, table, log).readers | readers
+        if not contents_of(headings):
+            continue
+        if "name" not in headings:
+            records = [title | record for record in records]
+        table = functools.partial(record_table, records, log, lines)
+        # Of two tables with the same kind of content, the first is read.
+        readers = _open_table("", labels, table, log).readers | readers
     if not readers:
         log.fail(
-            "this is a web page with no astrometry or orbit, perhaps an error page. Download the data as text."
+            "this is a web page with no astrometry or orbit, perhaps an error page. "
+            "Download the data as text."
         )
     return Found("a web page", dict(sorted(readers.items())))
 
 
-def _unique_keys(pairs: list[tuple[str, Any]], log: Log) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    for key, value in pairs:
-        if found.setdefault(key, value) is not value and found[key] != value:
-            log.fail(
-                f"the JSON key {shown(key)} is given twice, with different values. Remove one."
-            )
-    return found
+# Formats that are known by the look of their lines
 
 
-def _inner(text: object, log: Log) -> Text:
-    return decode(str(text).encode(errors="replace"), log)
+def _is_horizons(file: _File) -> bool:
+    return any("$$SOE" in line for line in file.lines) or horizons.is_object_data(file.text)
 
 
-def _json(text: Text) -> Found:
+def _open_horizons(text: Text) -> Found:
+    if horizons.is_object_data(text):
+        return Found("Horizons' object data", {"orbits": lambda: horizons.read_object_data(text)})
+    if horizons.is_observer_table(text):
+        sightings = functools.partial(horizons.read_sightings, text)
+        return Found("a Horizons observer table", {"observations": sightings})
+    orbits = functools.partial(horizons.read_table_orbits, text)
+    if horizons.is_element_table(text):
+        return Found("Horizons elements", {"orbits": orbits})
+    positions = functools.partial(horizons.read_vectors, text)
+    return Found("Horizons vectors", {"positions": positions, "orbits": orbits})
+
+
+def _is_xephem(file: _File) -> bool:
+    """Return whether there are XEphem's lines, and no header that makes them a table's rows."""
+    for index, line in enumerate(file.lines):
+        if xephem.RECORD.match(line):
+            headers = (above.split(",") for above in file.lines[:index] if above[:1] != "#")
+            return not any(contents_of(read_headings(header)) for header in headers)
+    return False
+
+
+def _has_circular_elements(file: _File) -> bool:
+    return any(circulars.MARK.match(line.strip()) for line in file.lines)
+
+
+def _open_circular(file: _File) -> Found:
+    text = file.text
+    readers: _Readers = {}
+    if file.has_line(mpc80.RECORD):
+        readers["observations"] = lambda: mpc80.read_mpc80(text, prose=True)
+    readers["orbits"] = lambda: circulars.read_circular(text)
+    return Found("an MPC circular", readers)
+
+
+def _open_mpc80(file: _File) -> Found:
+    read = functools.partial(mpc80.read_mpc80, file.text, prose=file.syntax == "prose")
+    return Found("MPC 80-column", {"observations": read})
+
+
+def _is_catalog(record: re.Pattern[str], file: _File) -> bool:
+    """Return whether the file is a fixed-width catalogue whose lines match `record`."""
+    layout = file.headed_layout
+    if layout is not None:
+        # JPL's fixed-width tables have headers too, but their names hold spaces without quotes.
+        return bool(_JPL_CATALOG_HEADER.match(layout.header_line or "")) and file.has_line(record)
+    # Lines with no designation are a plain table of numbers.
+    return any(record.match(line) and _LETTER_OUTSIDE_NUMBER.search(line) for line in file.lines)
+
+
+def _catalog(name: str, record: re.Pattern[str], read: Callable[[Text], Orbits]) -> _Format:
+    """Return the entry of a fixed-width catalogue of orbits."""
+    return _Format(["text"], functools.partial(_is_catalog, record), _reads(name, "orbits", read))
+
+
+# JSON
+
+
+def _parse_json(text: Text) -> list[Any] | _JsonObject:
     log = text.log
+
+    def without_conflicts(pairs: list[tuple[str, Any]]) -> _JsonObject:
+        found: _JsonObject = {}
+        for key, value in pairs:
+            first = found.setdefault(key, value)
+            if first is not value and first != value:
+                log.fail(
+                    f"the JSON key {shown(key)} is given twice, with different values. Remove one."
+                )
+        return found
+
     try:
-        document = json.loads(text.data, object_pairs_hook=lambda pairs: _unique_keys(pairs, log))
+        return json.loads(text.data, object_pairs_hook=without_conflicts)
     except json.JSONDecodeError as error:
         cause = f"the JSON is broken or cut short ({error.msg}, column {error.colno})"
         log.fail(f"{cause}. Repair it, or get the file again.", error.lineno)
     except RecursionError:
         log.fail("the JSON is nested too deeply to be orbits or observations. Check the file.")
-    except InputError:
+    except InputError:  # a kind of ValueError, which already has its message
         raise
     except ValueError:
         log.fail("the JSON holds a number with thousands of digits. Check the file.")
-    # The MPC's services answer with a list, which may end in the HTTP status.
-    answers = [
-        one
-        for one in (document if isinstance(document, list) else [document])
-        if not isinstance(one, int)
-    ]
-    if (
-        answers
-        and all(isinstance(one, dict) for one in answers)
-        and (found := _mpc_json(answers, log))
-    ):
-        return found
-    if isinstance(document, dict):
-        if document.get("format") == FORMAT:
-            return Found("an orbit file", {"orbits": lambda: read_orbit_file(document, log)})
-        if isinstance(document.get("orbit"), dict):
-            return Found(
-                "SBDB's answer for one object", {"orbits": lambda: read_sbdb_object(document, log)}
-            )
-        if complaint := document.get("error") or document.get("message"):
-            log.fail(
-                f"this is a server's message, and holds no data: {shown(complaint)}. Repeat the query."
-            )
-        if isinstance(document.get("result"), str):
-            return _horizons(_inner(document["result"], log))
-        answers = _rows_of(document, log)
-    if not answers or not all(isinstance(record, dict) for record in answers):
-        log.fail("the JSON holds no list of records. Repeat the query or the export.")
-    if all(record.keys() >= {*radar.JPL_FIELDS} for record in answers):
-        log.place, rows = "row", dict(enumerate(answers, 1))
-        return Found(
-            "JPL's radar astrometry, as JSON",
-            {"observations": lambda: _radar(radar.jpl_record, rows, log)},
-        )
-    table = record_table(answers, log)
-    return _table("JSON records", table.header, lambda: table, log)
 
 
-def _rows_of(document: dict[str, Any], log: Log) -> list[dict[str, Any]]:
-    """Return the records of an object that lists its fields and then its data, or that is one record."""
-    fields, rows = document.get("fields"), document.get("data", [])
-    if not (isinstance(fields, list) and isinstance(rows, list)):
-        if contents_of(read_headings(list(document))) and not any(
-            isinstance(one, list | dict) for one in document.values()
-        ):
-            return [document]
-        log.fail(
-            f'the JSON is not from the MPC, SBDB or Horizons, and lacks an orbit file\'s "format": "{FORMAT}". '
-            "Give one of those, or a list of records."
-        )
-    if not all(isinstance(row, list) and len(row) == len(fields) for row in rows):
-        log.fail("the rows of 'data' do not match 'fields'. Repeat the query.")
-    return [dict(zip(map(str, fields), row, strict=True)) for row in rows]
+def _embedded(value: object, log: Log) -> Text:
+    """Return a JSON string that holds a whole file as that file's text."""
+    return decode(str(value).encode(errors="replace"), log)
 
 
-def _mpc_json(answers: list[dict[str, Any]], log: Log) -> Found | None:
-    def gathered(key: str) -> list[Any]:
-        values = [answer[key] for answer in answers if answer.get(key)]
-        return [one for value in values for one in (value if isinstance(value, list) else [value])]
+def _mpc_orbits(file: _File) -> list[_JsonObject]:
+    return file.gathered("mpc_orb") or [one for one in file.objects if is_mpc_orb(one)]
 
-    if orbits := gathered("mpc_orb") or [one for one in answers if is_mpc_orb(one)]:
-        return Found("the MPC's mpc_orb", {"orbits": lambda: read_mpc_orb(orbits, log)})
-    name = "the MPC's observations API"
-    if records := [one for one in gathered("ADES_DF") if isinstance(one, dict)]:
-        return Found(name, {"observations": lambda: [table_sightings(record_table(records, log))]})
-    if documents := gathered("XML"):
-        return Found(
-            name,
-            {
-                "observations": lambda: [
-                    table_sightings(ades.xml_table(_inner(one, log))) for one in documents
-                ]
-            },
-        )
-    listed_lines = [one.get("obs80") for one in gathered("OBS_DF") if isinstance(one, dict)]
-    if (
-        lines := gathered("OBS80")
-        or listed_lines
-        or ([] if "ra" in answers[0] else gathered("obs80"))
-    ):
-        return Found(
-            name,
-            {"observations": lambda: mpc80.read_mpc80(_inner("\n".join(map(str, lines)), log))},
-        )
-    if answers[0].keys() & {"mpc_orb", "ADES_DF", "XML", "OBS80", "OBS_DF"}:
+
+def _mpc_lines(file: _File) -> list[object]:
+    """Return the 80-column records in an answer of the MPC's observations API."""
+    in_rows = [row.get("obs80") for row in file.gathered("OBS_DF") if isinstance(row, dict)]
+    lines = file.gathered("OBS80") or in_rows
+    if not lines and "ra" not in file.objects[0]:
+        return file.gathered("obs80")
+    return lines
+
+
+def _open_mpc_observations(file: _File) -> Found | None:
+    """Open the fullest form of the astrometry in an answer of the MPC's observations API."""
+    log = file.log
+
+    def found(read: Callable[[], Parsed]) -> Found:
+        return Found("the MPC's observations API", {"observations": read})
+
+    records = [row for row in file.gathered("ADES_DF") if isinstance(row, dict)]
+    if records:
+        return found(lambda: [table_sightings(record_table(records, log))])
+    documents = file.gathered("XML")
+    if documents:
+        return found(lambda: [_xml_sightings(_embedded(one, log)) for one in documents])
+    lines = _mpc_lines(file)
+    if lines:
+        return found(lambda: mpc80.read_mpc80(_embedded("\n".join(map(str, lines)), log)))
+    if file.objects[0].keys() & _MPC_KEYS:
         log.fail("this answer from the MPC is empty. Check the designation, and repeat the query.")
     return None
+
+
+def _xml_sightings(text: Text) -> Sightings:
+    return table_sightings(ades.xml_table(text))
+
+
+def _server_message(file: _File) -> object:
+    return file.member("error") or file.member("message")
+
+
+def _refuse_server_message(file: _File) -> None:
+    message = shown(_server_message(file))
+    file.log.fail(f"this is a server's message, and holds no data: {message}. Repeat the query.")
+
+
+def _object_records(document: _JsonObject, log: Log) -> list[_JsonObject]:
+    """Return the records of an object that has "fields" and "data", or is itself one record."""
+    fields = document.get("fields")
+    rows = document.get("data", [])
+    if isinstance(fields, list) and isinstance(rows, list):
+        if not all(isinstance(row, list) and len(row) == len(fields) for row in rows):
+            log.fail("the rows of 'data' do not match 'fields'. Repeat the query.")
+        return [dict(zip(map(str, fields), row, strict=True)) for row in rows]
+    nested = any(isinstance(value, list | dict) for value in document.values())
+    if not contents_of(read_headings(list(document))) or nested:
+        log.fail(
+            "the JSON is not from the MPC, SBDB or Horizons, and lacks an orbit file's "
+            f'"format": "{FORMAT}". Give one of those, or a list of records.'
+        )
+    return [document]
+
+
+def _open_json_records(file: _File) -> Found:
+    log = file.log
+    records = file.objects
+    if isinstance(file.document, dict):
+        records = _object_records(file.document, log)
+    if not records:
+        log.fail("the JSON holds no list of records. Repeat the query or the export.")
+    if all(record.keys() >= set(radar.JPL_FIELDS) for record in records):
+        log.place = "row"
+        read = functools.partial(radar.read_jpl_records, records, log)
+        return Found("JPL's radar astrometry, as JSON", {"observations": read})
+    table = record_table(records, log)
+    return _open_table("JSON records", table.header, lambda: table, log)
+
+
+# The first entry that takes a file wins, so the general formats of each syntax come last.
+_FORMATS: tuple[_Format, ...] = (
+    _Format(
+        ["json"],
+        _mpc_orbits,
+        _reads_json(
+            "the MPC's mpc_orb", "orbits", lambda file: read_mpc_orb(_mpc_orbits(file), file.log)
+        ),
+    ),
+    _Format(["json"], lambda file: file.objects, _open_mpc_observations),
+    _Format(
+        ["json"],
+        lambda file: file.member("format") == FORMAT,
+        _reads_json(
+            "an orbit file", "orbits", lambda file: read_orbit_file(file.objects[0], file.log)
+        ),
+    ),
+    _Format(
+        ["json"],
+        lambda file: isinstance(file.member("orbit"), dict),
+        _reads_json(
+            "SBDB's answer for one object",
+            "orbits",
+            lambda file: read_sbdb_object(file.objects[0], file.log),
+        ),
+    ),
+    _Format(["json"], _server_message, _refuse_server_message),
+    _Format(
+        ["json"],
+        lambda file: isinstance(file.member("result"), str),
+        lambda file: _open_horizons(_embedded(file.member("result"), file.log)),
+    ),
+    _Format(["json"], lambda file: True, _open_json_records),
+    _Format(
+        ["xml"],
+        lambda file: True,
+        _reads(ADES_XML, "observations", lambda text: [_xml_sightings(text)]),
+    ),
+    _Format(["text", "prose"], _is_horizons, lambda file: _open_horizons(file.text)),
+    _Format(
+        ["text", "prose"],
+        lambda file: file.has_line(oef.MARK),
+        _reads("OrbFit's OEF", "orbits", oef.read_oef),
+    ),
+    _Format(
+        ["text", "prose"],
+        lambda file: file.has_line(rwo.RECORD),
+        _reads("OrbFit's .rwo", "observations", rwo.read_rwo),
+    ),
+    _Format(["text"], _is_xephem, _reads("XEphem's database", "orbits", xephem.read_xephem)),
+    # A whole circular may have its records far below its title, so it is searched again as prose.
+    _Format(
+        ["text"],
+        lambda file: file.has_line(_CIRCULAR_TITLE, within=_TITLE_LINES),
+        lambda file: _first_match(_File(file.text, "prose")),
+    ),
+    _Format(["text", "prose"], _has_circular_elements, _open_circular),
+    _Format(["text", "prose"], lambda file: file.has_line(mpc80.RECORD), _open_mpc80),
+    _Format(
+        ["text"],
+        lambda file: file.has_line(radar.JPL_ROW, within=_TITLE_LINES),
+        _reads("JPL's radar astrometry", "observations", radar.read_jpl_text),
+    ),
+    _catalog("MPCORB", catalog_readers.MPCORB, catalog_readers.read_mpcorb),
+    _catalog("CometEls", catalog_readers.COMET_ELS, catalog_readers.read_comet_els),
+    _catalog("JPL's comet elements", catalog_readers.JPL_COMETS, catalog_readers.read_jpl_comets),
+    _catalog(
+        "JPL's asteroid elements", catalog_readers.JPL_ASTEROIDS, catalog_readers.read_jpl_asteroids
+    ),
+    _Format(["text"], lambda file: True, _open_text_table),
+    # An answer of Horizons that has no table. Its reader reports what the answer says instead.
+    _Format(
+        ["text"],
+        lambda file: any(map(_HORIZONS_TITLE.search, file.lines)),
+        lambda file: _open_horizons(file.text),
+    ),
+)

@@ -2,65 +2,70 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Bool
 
-from jorbit.dates import parse_date
+from jorbit.dates import Scale, parse_date
 from jorbit.errors import InputError
 from jorbit.records.observations import Observations, Radar
 from jorbit.records.positions import Positions
 
-Table = TypeVar("Table", Observations, Positions)
-_AnyTable = Observations | Radar | Positions
+_Fitted = TypeVar("_Fitted", Observations, Positions)
+_Measurements = Observations | Radar | Positions
 
-_LINES = re.compile(r"(\d+)(?:(?:-|\.\.)(\d+))?")
+_PREFIX = re.compile(r"(?i)(line|site|date)s?\s*[:=]")
+_LINES = re.compile(r"(?P<first>\d+)(?:(?:-|\.\.)(?P<last>\d+))?")
 _DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _FORMS = "Give line:12-20, site:G96, or date:2023-03-01..2023-03-05; with several files, FILE:12."
 
 
-def _on_lines(table: _AnyTable, text: str, file: str | None) -> Bool[np.ndarray, " n"]:
-    if not (match := _LINES.fullmatch(text)):
-        raise InputError(f"{text!r} is no line or range of lines. {_FORMS}")
-    rows = (table.line >= int(match[1])) & (table.line <= int(match[2] or match[1]))
-    files = getattr(table, "file", None)
-    files = np.full(len(table), table.source) if files is None else files
-    if file is None and len(set(files[rows])) > 1:
-        raise InputError(
-            f"Several files have the line {text}. Name one, as in {files[rows][0]}:{text}."
-        )
-    return rows & np.isin(
-        files, [name for name in set(files) if file in (None, name, Path(name).name)]
-    )
+def exclude(table: _Fitted, terms: Sequence[str]) -> _Fitted:
+    """Return a table without the rows that some terms name.
+
+    A term is like "line:12-20", "site:G96" or "date:2023-03-01". The word before the colon may be
+    left out where there is no doubt. A term that names no row is an `InputError`.
+    """
+    radar = table.radar if isinstance(table, Observations) else None
+    dropped = np.zeros(len(table), bool)
+    dropped_radar = np.zeros(0 if radar is None else len(radar), bool)
+    for prefix, term in _split_terms(terms):
+        rows = _named_rows(table, prefix + term)
+        radar_rows = np.zeros(0, bool) if radar is None else _named_rows(radar, prefix + term)
+        if not (rows.any() or radar_rows.any()):
+            raise InputError(f"{table.source}: nothing is excluded by {term!r}. {_FORMS}")
+        dropped |= rows
+        dropped_radar |= radar_rows
+    kept = table[~dropped]
+    if isinstance(kept, Observations) and radar is not None:
+        return dataclasses.replace(kept, radar=radar[~dropped_radar] or None)
+    return kept
 
 
-def _at_site(table: _AnyTable, code: str) -> Bool[np.ndarray, " n"]:
-    sites = [
-        getattr(table, key) for key in ("site", "receiver", "transmitter") if hasattr(table, key)
-    ]
-    return np.any([np.zeros(len(table), bool), *(site == code.upper() for site in sites)], 0)
+def _split_terms(terms: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Yield each term of some lists with commas, after the prefix like "site:" that governs it."""
+    lists = [terms] if isinstance(terms, str) else terms
+    for text in lists:
+        prefix = ""  # it holds for the rest of its list
+        for term in filter(None, map(str.strip, text.split(","))):
+            match = _PREFIX.match(term)
+            if match:
+                prefix = match[0]
+                term = term[match.end() :].strip()
+            yield prefix, term
 
 
-def _on_dates(table: _AnyTable, text: str) -> Bool[np.ndarray, " n"]:
-    """A day with no time is the whole of it. Either end of a range may be left open."""
-    first, dots, last = (part.strip() for part in text.partition(".."))
-    last, positions = last if dots else first, isinstance(table, Positions)
-    start, stop = (
-        parse_date(end, "tdb" if positions else "utc") if end else np.nan for end in (first, last)
-    )
-    times = table.times if isinstance(table, Positions) else table.jd_utc
-    return ~(times < start) & ~(times >= stop + 1 if _DAY.fullmatch(last) else times > stop)
-
-
-def _rows(table: _AnyTable, term: str) -> Bool[np.ndarray, " n"]:
-    if match := re.fullmatch(r"(?i)(line|site|date)s?\s*[:=]\s*(.+)", term):
-        kind, text = match[1].lower(), match[2]
-        if kind == "line":
-            return _on_lines(table, text, None)
-        return _at_site(table, text) if kind == "site" else _on_dates(table, text)
+def _named_rows(table: _Measurements, term: str) -> Bool[np.ndarray, " n"]:
+    """Return which rows a term names."""
+    prefixed = re.fullmatch(_PREFIX.pattern + r"\s*(.+)", term)
+    if prefixed:
+        kind, text = prefixed.groups()
+        if kind.lower() == "line":
+            return _on_lines(table, text)
+        return _at_site(table, text) if kind.lower() == "site" else _on_dates(table, text)
     if _DAY.match(term.removeprefix("..")):
         return _on_dates(table, term)
     if ":" in term:
@@ -68,30 +73,58 @@ def _rows(table: _AnyTable, term: str) -> Bool[np.ndarray, " n"]:
         return _on_lines(table, text, file)
     if not _LINES.fullmatch(term):
         return _at_site(table, term)
-    lines, sites = _on_lines(table, term, None), _at_site(table, term)
-    if lines.any() and sites.any():
+    on_lines = _on_lines(table, term)
+    at_site = _at_site(table, term)
+    if on_lines.any() and at_site.any():
         raise InputError(f"{term} is both a line and a site. Give line:{term} or site:{term}.")
-    return lines | sites
+    return on_lines | at_site
 
 
-def exclude(table: Table, terms: Sequence[str]) -> Table:
-    """Return a table without the rows that some terms name, like "line:12-20", "site:G96" or "date:2023-03-01".
+def _on_lines(table: _Measurements, text: str, file: str | None = None) -> Bool[np.ndarray, " n"]:
+    """Return which rows are on a line or a range of lines. With several files, one is named."""
+    match = _LINES.fullmatch(text)
+    if not match:
+        raise InputError(f"{text!r} is no line or range of lines. {_FORMS}")
+    first = int(match["first"])
+    last = int(match["last"] or first)
+    rows = (table.line >= first) & (table.line <= last)
+    if isinstance(table, Positions) or table.file is None:
+        files = np.full(len(table), table.source)
+    else:
+        files = table.file
+    if file is not None:
+        named = [name for name in set(files) if file in (name, Path(name).name)]
+        return rows & np.isin(files, named)
+    if len(set(files[rows])) > 1:
+        raise InputError(
+            f"Several files have the line {text}. Name one, as in {files[rows][0]}:{text}."
+        )
+    return rows
 
-    The word before the colon may be left out where there is no doubt. A term that names no row is an error.
+
+def _at_site(table: _Measurements, code: str) -> Bool[np.ndarray, " n"]:
+    """Return which rows a site took part in."""
+    code = code.upper()
+    if isinstance(table, Observations):
+        return table.site == code
+    if isinstance(table, Radar):
+        return (table.receiver == code) | (table.transmitter == code)
+    return np.zeros(len(table), bool)
+
+
+def _on_dates(table: _Measurements, text: str) -> Bool[np.ndarray, " n"]:
+    """Return which rows are on a date, or in a range "first..last" whose ends may be left open.
+
+    A day with no time stands for the whole of it.
     """
-    radar = getattr(table, "radar", None)
-    tables: list[_AnyTable] = [table] if radar is None else [table, radar]
-    dropped = [np.zeros(len(one), bool) for one in tables]
-    for listed in [terms] if isinstance(terms, str) else terms:
-        prefix = ""
-        for term in filter(None, map(str.strip, listed.split(","))):
-            if match := re.match(
-                r"(?i)(line|site|date)s?\s*[:=]", term
-            ):  # it holds for the rest of its list
-                prefix, term = match[0], term[match.end() :].strip()
-            rows = [_rows(one, prefix + term) for one in tables]
-            if not any(map(np.any, rows)):
-                raise InputError(f"{table.source}: nothing is excluded by {term!r}. {_FORMS}")
-            dropped = [old | new for old, new in zip(dropped, rows, strict=True)]
-    kept = table[~dropped[0]]
-    return kept if radar is None else dataclasses.replace(kept, radar=radar[~dropped[1]] or None)  # type: ignore[call-arg]
+    first, dots, last = (part.strip() for part in text.partition(".."))
+    if not dots:
+        last = first
+    scale: Scale = "tdb" if isinstance(table, Positions) else "utc"
+    times = table.times if isinstance(table, Positions) else table.jd_utc
+    # No time is before or after NaN, which leaves that end open.
+    start = parse_date(first, scale) if first else np.nan
+    stop = parse_date(last, scale) if last else np.nan
+    before = times < start
+    after = times >= stop + 1 if _DAY.fullmatch(last) else times > stop
+    return ~before & ~after

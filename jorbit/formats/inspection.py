@@ -1,4 +1,4 @@
-"""An account of how a file is read."""
+"""An account of how a file is read, for `jorbit inspect`."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -7,17 +7,20 @@ import numpy as np
 
 from jorbit.dates import Scale, format_date
 from jorbit.errors import InputError
-from jorbit.formats.detection import Source, detect
+from jorbit.formats.detection import ADES_XML, Found, Source, detect
 from jorbit.formats.readers import log_for, read_as
 from jorbit.formats.table.choices import Choices, Place, Renames, as_renames
 from jorbit.formats.table.headings import Content
-from jorbit.formats.table.reporting import visible
+from jorbit.formats.table.reporting import Log, visible
 from jorbit.formats.table.table import IGNORED
 from jorbit.records.observations import Observations
 from jorbit.records.orbits import Orbits
 from jorbit.records.positions import Positions
 
 _MOST_LISTED = 10
+_FEWEST_TO_FIT = 3  # states of one object; fewer are taken for orbits
+
+_Fact = tuple[str, str]  # a label and its text
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -37,78 +40,18 @@ class Inspection:
 
     def __repr__(self) -> str:
         lines = [f"{self.source}: {self.content}, from {self.format}"]
-        width = max(map(len, self.columns), default=0)
-        lines += ["columns"] * bool(self.columns) + [
-            f"  {text:{width}}  {how}" for text, how in self.columns.items()
-        ]
-        facts = [("ignored", ", ".join(self.ignored))] * bool(self.ignored)
-        facts += [
-            *(() if self.table is None else _facts(self.table)),
-            *(("note", note) for note in self.notes),
-        ]
-        return "\n".join(map(visible, lines + [f"{label:8} {text}" for label, text in facts]))
-
-
-def _tally(values: np.ndarray) -> str:
-    """Return the number of distinct values, and the commonest with their counts."""
-    distinct, first, counts = np.unique(values, return_index=True, return_counts=True)
-    order = np.lexsort([first, -counts])[:_MOST_LISTED]
-    some = ", ".join(f"{distinct[k]}" + f" ({counts[k]:,})" * bool(counts.max() > 1) for k in order)
-    return f"{len(distinct):,}: {some}" + ", ..." * (len(distinct) > _MOST_LISTED)
-
-
-def _span(times: np.ndarray, scale: Scale | None) -> str:
-    ends = (
-        format_date(time, scale) if scale else f"{time:.10g}" for time in (times.min(), times.max())
-    )
-    return " to ".join(dict.fromkeys(ends)) + (
-        f" {scale.upper()}" if scale else ", on the table's own clock"
-    )
-
-
-def _facts(table: Observations | Positions | Orbits) -> Iterator[tuple[str, str]]:
-    yield "rows", f"{len(table):,}"
-    if isinstance(table, Observations):
-        if len(table):
-            yield from [
-                ("objects", _tally(table.name)),
-                ("dates", _span(table.jd_utc, "utc")),
-                ("sites", _tally(table.site)),
-            ]
-        if radar := table.radar:
-            yield (
-                "radar",
-                f"{np.sum(~radar.doppler)} delays and {np.sum(radar.doppler)} Doppler shifts",
-            )
-            yield from [
-                ("objects", _tally(radar.name)),
-                ("dates", _span(radar.jd_utc, "utc")),
-                ("sites", _tally(radar.receiver)),
-            ]
-        return
-    yield "objects", _tally(table.name)
-    times = table.epoch if isinstance(table, Orbits) else table.times
-    yield "dates", _span(times, "tdb" if table.dated else None)
-    for label, value in ("frame", table.frame), ("centre", table.origin):
-        yield label, "not stated" if value == "input" else value
-    mu = "not stated" if table.mu is None else f"{np.ravel(table.mu)[0]:.10g}"
-    yield (
-        "units",
-        f"length {table.length_unit or 'not stated'}, time {table.time_unit or 'not stated'}, mu {mu}",
-    )
-    if isinstance(table, Orbits):
-        held = {
-            "covariance": table.covariance,
-            "A1, A2, A3": table.nongravitational,
-            "DT": table.delay,
-        }
-        held |= {
-            "H": table.absolute_magnitude,
-            "M1, K1": table.comet_magnitude,
-            "cloud": table.cloud,
-        }
-        if given := [label for label, column in held.items() if column is not None]:
-            yield "with", "; ".join(given)
+        if self.columns:
+            width = max(map(len, self.columns))
+            lines.append("columns")
+            lines += [f"  {heading:{width}}  {how}" for heading, how in self.columns.items()]
+        facts = []
+        if self.ignored:
+            facts.append(("ignored", ", ".join(self.ignored)))
+        if self.table is not None:
+            facts += _facts(self.table)
+        facts += [("note", note) for note in self.notes]
+        lines += [f"{label:8} {text}" for label, text in facts]
+        return "\n".join(map(visible, lines))
 
 
 def inspect(
@@ -118,50 +61,131 @@ def inspect(
     mu: str | float | None = None,
     site: Place | None = None,
 ) -> Inspection:
-    """Return what a file is taken to be, how each column is read, and the objects, dates and sites.
+    """Return what a file is taken to be, how each column is read, and its objects, dates and sites.
 
-    A file of no known format is an `InputError`. Any later fault is the result's `error`. Keywords are the readers'.
+    A file of no known format is an `InputError`. Any later fault is the result's `error`.
+
+    Args:
+        columns: what some columns hold, like {"t": "mjd_tai", "id": "ignore"}.
+        mu: the centre of positions or orbits: a body's name, or its GM.
+        site: for astrometry that names none: an MPC code, or "latitude,longitude,height".
     """
-    found = _inspect(path, Choices(as_renames(columns), mu, site), None)
-    table = found.table
-    if isinstance(table, Positions) and table.velocities is not None:
-        _, counts = np.unique(table.name, return_counts=True)
-        if counts.max() >= 3:
-            return found
-    elif table is not None or found.content != "positions":
-        return found
-    # States that are too few for a fit are meant as orbits.
-    orbits = _inspect(path, Choices(as_renames(columns), mu, site), "orbits")
-    return found if orbits.error else orbits
+    natural = _inspect(path, Choices(as_renames(columns), mu, site), None)
+    if not _may_be_orbits(natural):
+        return natural
+    as_orbits = _inspect(path, Choices(as_renames(columns), mu, site), "orbits")
+    return natural if as_orbits.error else as_orbits
+
+
+def _may_be_orbits(inspection: Inspection) -> bool:
+    """Return whether a file failed as positions, or holds too few states for a fit."""
+    table = inspection.table
+    if table is None:
+        return inspection.content == "positions"
+    if not isinstance(table, Positions) or table.velocities is None:
+        return False
+    _, counts = np.unique(table.name, return_counts=True)
+    return bool(counts.max() < _FEWEST_TO_FIT)
 
 
 def _inspect(path: Source, choices: Choices, wanted: Content | None) -> Inspection:
-    notes: list[str] = []
-    log = log_for(path, choices, report=notes.append)
+    """Read a file as `wanted`, or else as its most natural content, and say how it went."""
+    messages: list[str] = []
+    log = log_for(path, choices, report=messages.append)
     found = detect(path, log, hold=wanted is None)
     content = wanted or next(iter(found.readers))
-    others = [one for one in found.readers if one not in (content, "positions")]
-    table, error = None, None
+    log.strict = content == "positions"
+    table = None
+    error = None
     try:
-        log.strict = content == "positions"
         table = read_as(content, [found], [log])
     except InputError as fault:
         error = str(fault)
-    notes = [note.removeprefix(log.source).lstrip(":, ") for note in notes]
-    if (
-        others
-        and table is not None
-        and not (others == ["orbits"] and getattr(table, "velocities", 0) is None)
-    ):
+    notes = [message.removeprefix(log.source).lstrip(":, ") for message in messages]
+    others = [one for one in found.readers if one not in (content, "positions")]
+    if others == ["orbits"] and isinstance(table, Positions) and table.velocities is None:
+        others = []  # positions alone make no orbit
+    if others and table is not None:
         notes.append(f"it can be read as {' or '.join(others)} too.")
-    read = {
-        text: how
-        for text, how in log.columns.items()
-        if how != IGNORED and (found.table or found.format == "ADES XML")
-    }
-    ignored = [
-        text
-        for text, how in log.columns.items()
-        if how == IGNORED and text and (found.table or read)
-    ]
+    read, ignored = _columns_used(found, log)
     return Inspection(log.source, found.format, content, read, ignored, notes, table, error)
+
+
+def _columns_used(found: Found, log: Log) -> tuple[dict[str, str], list[str]]:
+    """Return how each column was read, and the headings of those that were ignored."""
+    read = {heading: how for heading, how in log.columns.items() if how != IGNORED}
+    # Other formats are restated as tables, whose headings the user has never seen.
+    if not (found.table or (found.format == ADES_XML and read)):
+        return {}, []
+    return read, [heading for heading, how in log.columns.items() if how == IGNORED and heading]
+
+
+def _tally(values: np.ndarray) -> str:
+    """Return the number of distinct values, and the commonest with their counts."""
+    distinct, first, counts = np.unique(values, return_index=True, return_counts=True)
+    commonest = np.lexsort([first, -counts])[:_MOST_LISTED]
+    if counts.max() > 1:
+        items = [f"{distinct[k]} ({counts[k]:,})" for k in commonest]
+    else:
+        items = [str(distinct[k]) for k in commonest]
+    if len(distinct) > _MOST_LISTED:
+        items.append("...")
+    return f"{len(distinct):,}: {', '.join(items)}"
+
+
+def _span(times: np.ndarray, scale: Scale | None) -> str:
+    """Return the first and the last time, as dates if they have a scale."""
+    ends = times.min(), times.max()
+    first, last = (format_date(time, scale) if scale else f"{time:.10g}" for time in ends)
+    span = first if first == last else f"{first} to {last}"
+    return f"{span} {scale.upper()}" if scale else f"{span}, on the table's own clock"
+
+
+def _facts(table: Observations | Positions | Orbits) -> Iterator[_Fact]:
+    yield "rows", f"{len(table):,}"
+    if isinstance(table, Observations):
+        yield from _astrometry_facts(table)
+    else:
+        yield from _state_facts(table)
+    if isinstance(table, Orbits):
+        yield from _orbit_facts(table)
+
+
+def _astrometry_facts(table: Observations) -> Iterator[_Fact]:
+    if len(table):
+        yield "objects", _tally(table.name)
+        yield "dates", _span(table.jd_utc, "utc")
+        yield "sites", _tally(table.site)
+    radar = table.radar
+    if radar:
+        yield "radar", f"{np.sum(~radar.doppler)} delays and {np.sum(radar.doppler)} Doppler shifts"
+        yield "objects", _tally(radar.name)
+        yield "dates", _span(radar.jd_utc, "utc")
+        yield "sites", _tally(radar.receiver)
+
+
+def _state_facts(table: Positions | Orbits) -> Iterator[_Fact]:
+    unstated = "not stated"
+    times = table.epoch if isinstance(table, Orbits) else table.times
+    yield "objects", _tally(table.name)
+    yield "dates", _span(times, "tdb" if table.dated else None)
+    yield "frame", unstated if table.frame == "input" else table.frame
+    yield "centre", unstated if table.origin == "input" else table.origin
+    length = table.length_unit or unstated
+    time = table.time_unit or unstated
+    mu = unstated if table.mu is None else f"{np.ravel(table.mu)[0]:.10g}"
+    yield "units", f"length {length}, time {time}, mu {mu}"
+
+
+def _orbit_facts(orbits: Orbits) -> Iterator[_Fact]:
+    optional = {
+        "covariance": orbits.covariance,
+        "A1, A2, A3": orbits.nongravitational,
+        "DT": orbits.delay,
+        "H": orbits.absolute_magnitude,
+        "M1, K1": orbits.comet_magnitude,
+        "cloud": orbits.cloud,
+    }
+    given = [label for label, column in optional.items() if column is not None]
+    if given:
+        yield "with", "; ".join(given)

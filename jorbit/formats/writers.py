@@ -26,8 +26,10 @@ from jorbit.runtime.interrupts import unfinished
 Format = Literal["csv", "parquet"]
 
 _TEXT_ROWS = 16_384  # that one thread turns into text at a time
+_NAME_KEPT = 50  # characters in a temporary file's name, which must stay within 255 bytes
 _STANDARD_STREAMS = {"/dev/stdout": 1, "/dev/stderr": 2}
-# What a write can meet once its file is open. A broken pipe is left as it is, since it needs no message.
+# What a write can meet once its file is open. A broken pipe is left as it is, since it needs no
+# message.
 _WRITE_ERRORS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EBADF, errno.EAGAIN
 
 
@@ -36,7 +38,10 @@ class OutputError(InputError):
 
 
 class Failures:
-    """Holds back the errors of outputs until the others are written. As a context, it raises them at the end."""
+    """Holds back the errors of some outputs until the others are written.
+
+    As a context manager, it raises them at the end of its block.
+    """
 
     def __init__(self) -> None:
         self.errors: list[Exception] = []
@@ -65,6 +70,7 @@ class Failures:
 
 
 def _unwritable(path: PathLike, error: OSError) -> OutputError:
+    """Return the error that tells a user why a path cannot be written, and what to do."""
     if error.errno in (errno.ENOENT, errno.ENOTDIR):
         return OutputError(
             f"{path}: the folder {Path(path).parent} does not exist. Create it, or choose another."
@@ -88,7 +94,7 @@ def _naming(path: PathLike) -> Iterator[None]:
 
 
 def _descriptor(path: Path) -> int | None:
-    """Return the open file of this process that a path such as /dev/stdout or /dev/fd/3 stands for."""
+    """Return the file descriptor that a path like /dev/stdout or /dev/fd/3 stands for, or None."""
     if str(path.parent) in ("/dev/fd", "/proc/self/fd") and path.name.isdecimal():
         return int(path.name)
     return _STANDARD_STREAMS.get(str(path))
@@ -96,20 +102,23 @@ def _descriptor(path: Path) -> int | None:
 
 def is_stream(path: Path) -> bool:
     """Return whether the path is a pipe or a device, which can be written but not replaced."""
-    # /dev/stdout may lead to a regular file, but replacing that would cut it off from the shell's handle.
+    # /dev/stdout may lead to a regular file, but replacing that would cut it off from the shell's
+    # handle.
     return _descriptor(path) is not None or (path.exists() and not path.is_file())
 
 
 def _open_descriptor(descriptor: int) -> BinaryIO:
-    """Return a file that goes on from where the descriptor is, and moves it. Closing it leaves the descriptor open."""
+    """Return a file that shares a descriptor's position, and can be closed without closing it."""
     if sys.stdout is not None:
         sys.stdout.flush()
-    # A buffered file finishes a short write or raises. `sys.stdout.buffer` does neither under PYTHONUNBUFFERED.
+    # A buffered file finishes a short write or raises. `sys.stdout.buffer` does neither under
+    # PYTHONUNBUFFERED.
     return os.fdopen(os.dup(descriptor), "wb")
 
 
 def _open(path: PathLike) -> BinaryIO:
-    # Opened by its name, /dev/stdout would empty the shell's file, and have a position of its own in it.
+    # Opened by its name, /dev/stdout would empty the shell's file, and have a position of its own
+    # in it.
     descriptor = _descriptor(Path(path))
     try:
         return Path(path).open("wb") if descriptor is None else _open_descriptor(descriptor)
@@ -117,22 +126,28 @@ def _open(path: PathLike) -> BinaryIO:
         raise _unwritable(path, error) from None
 
 
+def _create_temporary(target: Path) -> Path:
+    """Create an empty file beside a target, if the target may be replaced."""
+    if target.exists() and not os.access(target, os.W_OK):
+        raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+    # Hidden, and with another suffix, so that what a killed run leaves is not taken for a result.
+    temporary = target.with_name(f".{target.name[:_NAME_KEPT]}.{secrets.token_hex(4)}.partial")
+    temporary.touch(0o666, exist_ok=False)
+    return temporary
+
+
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path beside `path`, which replaces it only if the block ends without an error.
+    """Yield a temporary path, whose file replaces `path` only if the block ends without an error.
 
-    A symbolic link is followed, and stays. A device or pipe cannot be replaced, and is yielded itself.
+    A symbolic link is followed, and stays. A device or pipe cannot be replaced, and is yielded
+    itself.
     """
     try:
         if Path(path).is_dir() or os.fspath(path).endswith(os.sep):
             raise OSError(errno.EISDIR, os.strerror(errno.EISDIR))
-        target, temporary = Path(os.path.realpath(path)), None
-        if not is_stream(Path(path)):
-            if target.exists() and not os.access(target, os.W_OK):
-                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
-            # Hidden, and with another suffix, so that what a killed run leaves is not taken for a result.
-            temporary = target.with_name(f".{target.name[:50]}.{secrets.token_hex(4)}.partial")
-            temporary.touch(0o666, exist_ok=False)
+        target = Path(os.path.realpath(path))
+        temporary = None if is_stream(Path(path)) else _create_temporary(target)
     except OSError as error:
         raise _unwritable(path, error) from None
     if temporary is None:
@@ -149,7 +164,10 @@ def atomic_write(path: PathLike) -> Iterator[Path]:
 
 @contextlib.contextmanager
 def open_output(path: PathLike | None) -> Iterator[BinaryIO]:
-    """Yield a file that is written atomically, a stream, or for None standard output. No byte is lost in silence."""
+    """Yield a binary file to write: `path`, or for None standard output.
+
+    A regular file is written atomically. A write that fails, even in part, raises an error.
+    """
     if path is not None:
         with _naming(path), atomic_write(path) as temporary, _open(temporary) as file:
             yield file
@@ -167,14 +185,17 @@ def open_output(path: PathLike | None) -> Iterator[BinaryIO]:
                 yield file
 
 
+def _same_file(one: Path, other: Path) -> bool:
+    return one.is_file() and other.is_file() and one.samefile(other)
+
+
 def require_writable(path: PathLike, *, sparing: PathLike | None = None) -> None:
-    """Raise now the error that `atomic_write` would raise after the work, or if the file is the input `sparing`."""
-    if (
-        sparing is not None
-        and Path(path).is_file()
-        and Path(sparing).is_file()
-        and Path(path).samefile(sparing)
-    ):
+    """Raise now, before any work, the error that writing to a path would raise later.
+
+    Args:
+        sparing: an input file. It is an error if `path` is the same file.
+    """
+    if sparing is not None and _same_file(Path(path), Path(sparing)):
         raise InputError(f"{path}: this is the input, and would be lost. Choose another name.")
     with contextlib.suppress(InterruptedError), atomic_write(path):
         raise InterruptedError  # leaves the target as it is
@@ -190,17 +211,25 @@ def table_format(out: PathLike | None) -> Format:
     return "csv"
 
 
-def _as_text(batch: pa.RecordBatch) -> pa.Buffer:
+def _as_csv(batch: pa.RecordBatch) -> pa.Buffer:
     text = pa.BufferOutputStream()
     pyarrow.csv.write_csv(batch, text, pyarrow.csv.WriteOptions(include_header=False))
     return text.getvalue()
 
 
+def _as_array(column: object) -> pa.Array:
+    """Return the values of a list, or of a NumPy, JAX or Arrow array, as one Arrow array."""
+    if not isinstance(column, pa.Array | pa.ChunkedArray):
+        column = pa.array(column.__array__() if hasattr(column, "__array__") else column)
+    # Arrow also cuts long NumPy text into chunks.
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
 class TableWriter:
     """Writes a table in pieces, so that it never has to fit in memory. Floats keep every bit.
 
-    `metadata` goes into a Parquet file's schema; CSV has no place for it. `header=False` omits the CSV
-    header, for a piece that continues another. A stream is flushed but left open.
+    `metadata` goes into a Parquet file's schema; CSV has no place for it. `header=False` omits the
+    CSV header, for a piece that continues another. A stream is flushed but left open.
     """
 
     def __init__(
@@ -222,7 +251,7 @@ class TableWriter:
         self._names: list[str] | None = None
         self._parquet: pq.ParquetWriter | None = None
         self._closed = False
-        self._owned = isinstance(sink, str | os.PathLike)
+        self._owns_stream = isinstance(sink, str | os.PathLike)
         self._stream = _open(sink) if isinstance(sink, str | os.PathLike) else sink
 
     def write(self, columns: Mapping[str, Any]) -> None:
@@ -231,24 +260,21 @@ class TableWriter:
             raise InputError(f"the columns {list(columns)} differ from the table's, {self._names}.")
         batch = pa.record_batch({name: self._prepare(column) for name, column in columns.items()})
         if self._format == "parquet":
-            self._parquet = self._parquet or self._open_parquet(batch.schema)
+            if self._parquet is None:
+                self._parquet = self._open_parquet(batch.schema)
             self._parquet.write_batch(batch)
         else:
             if self._header and self._names is None:
                 self._stream.write((",".join(columns) + "\n").encode())
             parts = (batch.slice(start, _TEXT_ROWS) for start in range(0, len(batch), _TEXT_ROWS))
-            # Spelling out floats takes many times longer than computing them, and releases the interpreter.
+            # Spelling out floats takes many times longer than computing them, and releases the GIL.
             with ThreadPoolExecutor(pa.cpu_count()) as pool:
-                self._stream.writelines(pool.map(_as_text, parts))
+                self._stream.writelines(pool.map(_as_csv, parts))
         self._names = list(columns)
 
-    def _prepare(self, column: Any) -> pa.Array:
-        if isinstance(column, pa.ChunkedArray):
-            column = column.combine_chunks()
-        elif not isinstance(column, pa.Array):
-            column = pa.array(column.__array__() if hasattr(column, "__array__") else column)
-            if isinstance(column, pa.ChunkedArray):  # Arrow cuts long NumPy text into chunks
-                column = column.combine_chunks()
+    def _prepare(self, values: object) -> pa.Array:
+        """Return a column as one plain Arrow array, with its text escaped if it is for CSV."""
+        column = _as_array(values)
         if pa.types.is_dictionary(column.type):
             # Each name is escaped once, unless the piece uses only a few of a long list.
             if len(column.dictionary) <= len(column):
@@ -276,16 +302,21 @@ class TableWriter:
         self._closed = True
         try:
             if self._format == "parquet":
-                (self._parquet or self._open_parquet(pa.schema([]))).close()
+                if self._parquet is None:  # no rows were written
+                    self._parquet = self._open_parquet(pa.schema([]))
+                self._parquet.close()
             self._stream.flush()
         finally:
-            if self._owned:
+            if self._owns_stream:
                 self._stream.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        # A failure to close must not hide the error that ended the block.
-        with contextlib.suppress(OSError) if kind else contextlib.nullcontext():
+        try:
             self.close()
+        except OSError:
+            # A failure to close must not hide the error that ended the block.
+            if kind is None:
+                raise

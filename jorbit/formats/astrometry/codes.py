@@ -2,32 +2,82 @@
 
 from jorbit.formats.table.headings import squeezed
 
-_CATALOG_NAMES = (
-    "a:USNOA1 b:USNOSA1 c:USNOA2 d:USNOSA2 e:UCAC1 f:Tyc1 g:Tyc2 h:GSC1.0 i:GSC1.1 j:GSC1.2 k:GSC2.2 l:ACT m:GSCACT "
-    "n:SDSS8 o:USNOB1 p:PPM q:UCAC4 r:UCAC2 s:USNOB2 t:PPMXL u:UCAC3 v:NOMAD w:CMC14 x:Hip2 y:Hip1 z:GSC A:AC "
-    "B:SAO1984 C:SAO D:AGK3 E:FK4 F:ACRS G:LickGas H:Ida93 I:Perth70 J:COSMOS K:Yale L:2MASS M:GSC2.3 N:SDSS7 "
-    "O:SSTRC1 P:MPOSC3 Q:CMC15 R:SSTRC4 S:URAT1 T:URAT2 U:Gaia1 V:Gaia2 W:Gaia3 X:Gaia3E Y:UCAC5 Z:ATLAS2 0:IHW "
-    "1:PS1_DR1 2:PS1_DR2 3:Gaia_Int 4:GZ 5:UBSC 6:Gaia_2016 "
-    # As people write them.
-    "a:USNO-A1.0 b:USNO-SA1.0 c:USNO-A2.0 d:USNO-SA2.0 f:Tycho1 g:Tycho2 o:USNO-B1.0 U:GaiaDR1 V:GaiaDR2 W:GaiaDR3 "
-    "X:GaiaEDR3"
-)
-_CATALOGS = {squeezed(entry[2:]): entry[0] for entry in _CATALOG_NAMES.split()}
+# By the code in column 72: the name in ADES, and then any that people write instead.
+_CATALOG_NAMES = {
+    "a": ["USNOA1", "USNO-A1.0"],
+    "b": ["USNOSA1", "USNO-SA1.0"],
+    "c": ["USNOA2", "USNO-A2.0"],
+    "d": ["USNOSA2", "USNO-SA2.0"],
+    "e": ["UCAC1"],
+    "f": ["Tyc1", "Tycho1"],
+    "g": ["Tyc2", "Tycho2"],
+    "h": ["GSC1.0"],
+    "i": ["GSC1.1"],
+    "j": ["GSC1.2"],
+    "k": ["GSC2.2"],
+    "l": ["ACT"],
+    "m": ["GSCACT"],
+    "n": ["SDSS8"],
+    "o": ["USNOB1", "USNO-B1.0"],
+    "p": ["PPM"],
+    "q": ["UCAC4"],
+    "r": ["UCAC2"],
+    "s": ["USNOB2"],
+    "t": ["PPMXL"],
+    "u": ["UCAC3"],
+    "v": ["NOMAD"],
+    "w": ["CMC14"],
+    "x": ["Hip2"],
+    "y": ["Hip1"],
+    "z": ["GSC"],
+    "A": ["AC"],
+    "B": ["SAO1984"],
+    "C": ["SAO"],
+    "D": ["AGK3"],
+    "E": ["FK4"],
+    "F": ["ACRS"],
+    "G": ["LickGas"],
+    "H": ["Ida93"],
+    "I": ["Perth70"],
+    "J": ["COSMOS"],
+    "K": ["Yale"],
+    "L": ["2MASS"],
+    "M": ["GSC2.3"],
+    "N": ["SDSS7"],
+    "O": ["SSTRC1"],
+    "P": ["MPOSC3"],
+    "Q": ["CMC15"],
+    "R": ["SSTRC4"],
+    "S": ["URAT1"],
+    "T": ["URAT2"],
+    "U": ["Gaia1", "GaiaDR1"],
+    "V": ["Gaia2", "GaiaDR2"],
+    "W": ["Gaia3", "GaiaDR3"],
+    "X": ["Gaia3E", "GaiaEDR3"],
+    "Y": ["UCAC5"],
+    "Z": ["ATLAS2"],
+    "0": ["IHW"],
+    "1": ["PS1_DR1"],
+    "2": ["PS1_DR2"],
+    "3": ["Gaia_Int"],
+    "4": ["GZ"],
+    "5": ["UBSC"],
+    "6": ["Gaia_2016"],
+}
+_CATALOGS = {squeezed(name): code for code, names in _CATALOG_NAMES.items() for name in names}
 
-# By column 15. The first letter for a technique is the one that is written.
+# By the code in column 15. The first code for a technique is the one that is written.
 TECHNIQUES = {
     **dict.fromkeys("CcDSVW", "CCD"),
     **dict.fromkeys("P AZ", "PHO"),
-    **{
-        "B": "CMO",
-        "T": "MER",
-        "M": "MIC",
-        "e": "ENC",
-        "E": "OCC",
-        "H": "PMT",
-        "N": "NOR",
-        "n": "VID",
-    },
+    "B": "CMO",
+    "T": "MER",
+    "M": "MIC",
+    "e": "ENC",
+    "E": "OCC",
+    "H": "PMT",
+    "N": "NOR",
+    "n": "VID",
 }
 
 

@@ -1,10 +1,15 @@
-"""Astrometry whose objects are not yet named, and how that of several blocks or files becomes one set."""
+"""Astrometry whose objects are not yet named, and how that of several files becomes one set.
+
+An object may be reported under its number in one row and a provisional designation in another, so
+its name can be chosen only when all rows of all files have been read.
+"""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Int, Shaped
 
 from jorbit.designations import Designations, designations_in, object_names
 from jorbit.formats.table.reporting import Log, counted, default_name, shown
@@ -12,9 +17,11 @@ from jorbit.records.observations import Observations, Radar, repeats
 
 NAMELESS = ("", "", "")
 
+_Measurements = TypeVar("_Measurements", Observations, Radar)
+
 
 class Sightings(NamedTuple):
-    """Rows of one file, with the designations under which each was reported."""
+    """The rows of one file or block, with the designations under which each was reported."""
 
     optical: Observations | None
     designations: list[Designations]
@@ -26,6 +33,41 @@ class Sightings(NamedTuple):
         return len(self.designations) + len(self.radar_designations)
 
 
+def as_one_set(files: Sequence[Sequence[Sightings]], logs: Sequence[Log]) -> Observations:
+    """Return the rows of all files, under one name for each object.
+
+    An observation that an earlier file gives too is left out, with a note.
+    """
+    names = np.array(_names(files, logs), str)
+    sources = [log.source for log in logs]
+    optical_count = sum(len(part.designations) for file in files for part in file)
+    optical_parts = [[part.optical for part in file if part.optical] for file in files]
+    radar_parts = [[part.radar for part in file if part.radar] for file in files]
+    optical, optical_repeats = _joined(optical_parts, names[:optical_count], sources)
+    radar, radar_repeats = _joined(radar_parts, names[optical_count:], sources)
+    for log, count in zip(logs, (optical_repeats + radar_repeats).tolist(), strict=True):
+        if count:
+            log.note(
+                f"{counted(count, 'observation')} that an earlier file gives too counted once."
+            )
+    if not optical:
+        optical = Observations(
+            name=names[:0],
+            jd_utc=np.zeros(0),
+            ra=np.zeros(0),
+            dec=np.zeros(0),
+            site=names[:0],
+            source=", ".join(sources),
+        )
+    return dataclasses.replace(optical, radar=radar)
+
+
+def _parsed(designations: Designations) -> Designations:
+    """Return the designations within a free name, if that is all that a row has."""
+    permanent, provisional, own = designations
+    return designations_in(own) if own and not (permanent or provisional) else designations
+
+
 def _names(files: Sequence[Sequence[Sightings]], logs: Sequence[Log]) -> list[str]:
     """Return the names of all optical rows, and then of all radar rows."""
     parts = [part for file in files for part in file]
@@ -33,12 +75,11 @@ def _names(files: Sequence[Sequence[Sightings]], logs: Sequence[Log]) -> list[st
     rows += [row for part in parts for row in part.radar_designations]
     if len(files) > 1:
         # One file's "(433) Eros" is another's 433.
-        parsed = {
-            row: designations_in(row[2]) if row[2] and not any(row[:2]) else row
-            for row in set(rows)
-        }
+        parsed = {row: _parsed(row) for row in set(rows)}
         rows = [parsed[row] for row in rows]
     names = object_names(rows)
+
+    # Rows with no name are of the one object that others name, or else are named for their file.
     nameless = [
         log
         for log, file in zip(logs, files, strict=True)
@@ -46,46 +87,26 @@ def _names(files: Sequence[Sequence[Sightings]], logs: Sequence[Log]) -> list[st
     ]
     others = set(names) - {""}
     default = min(others) if len(others) == 1 else default_name((nameless or logs)[0].source)
-    for log in nameless if len(files) > 1 else ():
-        log.note(f"the file names no object, so its rows were taken to be of {shown(default)}.")
+    if len(files) > 1:
+        for log in nameless:
+            log.note(f"the file names no object, so its rows were taken to be of {shown(default)}.")
     return [name or default for name in names]
 
 
-def as_one_set(files: Sequence[Sequence[Sightings]], logs: Sequence[Log]) -> Observations:
-    """Return the rows of all files under one name for each object. What an earlier file gave is left out."""
-    names = np.array(_names(files, logs), str)
-    source = ", ".join(log.source for log in logs)
-
-    def joined(field: str, names: np.ndarray) -> tuple:
-        pairs = [
-            (k, one)
-            for k, file in enumerate(files)
-            for part in file
-            if (one := getattr(part, field))
-        ]
-        if not pairs:
-            return None, np.zeros(0, int)
-        which = np.repeat([k for k, _ in pairs], [len(one) for _, one in pairs])
-        first, *others = (one for _, one in pairs)
-        table = type(first).join([first, *others]) if others else first
-        file = np.array([log.source for log in logs])[which] if len(files) > 1 else None
-        table = dataclasses.replace(table, name=names, source=source, file=file)
-        if len(files) == 1:
-            return table, np.zeros(0, int)
-        again = repeats(table, which)
-        return table[~again], which[again]
-
-    count = sum(len(part.designations) for file in files for part in file)
-    (optical, seen), (radar, heard) = (
-        joined("optical", names[:count]),
-        joined("radar", names[count:]),
-    )
-    for k, total in enumerate(np.bincount(np.concatenate([seen, heard])).tolist()):
-        if total:
-            logs[k].note(
-                f"{counted(total, 'observation')} that an earlier file gives too counted once."
-            )
-    optical = optical or Observations(
-        names[:0], np.zeros(0), np.zeros(0), np.zeros(0), names[:0], source=source
-    )
-    return dataclasses.replace(optical, radar=radar)
+def _joined(
+    files: list[list[_Measurements]], names: Shaped[np.ndarray, " n"], sources: list[str]
+) -> tuple[_Measurements | None, Int[np.ndarray, " files"]]:
+    """Return the files' parts as one named table, and how many rows each file lost as repeats."""
+    no_repeats = np.zeros(len(files), int)
+    parts = [part for file in files for part in file]
+    if not parts:
+        return None, no_repeats
+    table = type(parts[0]).join(parts) if len(parts) > 1 else parts[0]
+    source = ", ".join(sources)
+    if len(files) == 1:
+        return dataclasses.replace(table, name=names, source=source, file=None), no_repeats
+    file_of_row = np.repeat(np.arange(len(files)), [sum(map(len, file)) for file in files])
+    file = np.array(sources)[file_of_row]
+    table = dataclasses.replace(table, name=names, source=source, file=file)
+    repeated = repeats(table, file_of_row)
+    return table[~repeated], np.bincount(file_of_row[repeated], minlength=len(files))
