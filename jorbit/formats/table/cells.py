@@ -1,4 +1,4 @@
-"""Columns of text to arrays of numbers and names, with each bad row traced to its line."""
+"""Turn columns of text into arrays of numbers and names, and trace each bad row to its line."""
 
 import re
 from collections.abc import Callable
@@ -12,11 +12,13 @@ from jorbit.formats.table.reporting import MAX_LISTED, Log, shown
 
 MAX_NAME_LENGTH = 120  # NumPy gives every name the room of the longest
 
-_NAME_BLOCK = 1 << 14
+_NAME_BLOCK = 1 << 14  # names that are converted at once
+# Days. A fraction that differs by more is not a finer reading of the same number.
+_FRACTION_TOLERANCE = 1e-6
 _NUMBER = r"^-?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _PLAIN_DECIMAL = r"^\d+\.\d+$"
 _MISSING = r"(?i)^(|nan|nat|<na>|n/?a|n\.a\.|#n/a|null|none|-+|\\N)$"
-_GROUPED = r"^[+-]?[1-9]\d{0,2}"
+_GROUPED = r"^[+-]?[1-9]\d{0,2}"  # the digits before a number's first thousands separator
 _DECIMAL_COMMA = re.compile(
     r"(?![+-]?[1-9]\d{0,2},\d{3}$)[+-]?(\d*|\d{1,3}(\.\d{3})+),\d+([eE][+-]?\d+)?"
 )
@@ -24,46 +26,47 @@ _DECIMAL_COMMA = re.compile(
 # Spreadsheets run a cell that starts like a formula, unless an apostrophe comes first. Counting the
 # apostrophes already there makes the escape reversible, and leaves 'Oumuamua alone.
 _FORMULA = r"'*[=+\-@\s]"
-# Control characters in a name are written as their Unicode pictures, or else by their codes, so that a row is always
-# one line and cannot steer a terminal.
-_PICTURES = {code: chr(0x2400 + code) for code in range(32)} | {
-    code: f"\\u{code:04x}"
-    for code in (
-        *range(0x7F, 0xA0),
-        0x61C,
-        0x200E,
-        0x200F,
-        *range(0x2028, 0x202F),
-        *range(0x2066, 0x206A),
-    )
-}
+# Control characters in a name are written as their Unicode pictures, or else by their codes, so
+# that a row is always one line and cannot steer a terminal.
+_FIRST_PICTURE = 0x2400
+_CODES_WITHOUT_PICTURES = (
+    *range(0x7F, 0xA0),  # delete, and the C1 controls
+    # Separators of lines and paragraphs, and marks that change the direction of writing.
+    0x61C,
+    0x200E,
+    0x200F,
+    *range(0x2028, 0x202F),
+    *range(0x2066, 0x206A),
+)
+_PICTURES = {code: chr(_FIRST_PICTURE + code) for code in range(ord(" "))}
+_PICTURES |= {code: f"\\u{code:04x}" for code in _CODES_WITHOUT_PICTURES}
 _CONTROL = "[" + "".join(f"\\x{{{code:x}}}" for code in _PICTURES) + "]"
 _CHARACTERS = {picture: chr(code) for code, picture in _PICTURES.items()}
 _PICTURE = r"[␀-␟]|\\u[0-9a-f]{4}"
 
 
 def _rewrite(cells: pa.Array, pattern: str, change: Callable[[str], str]) -> pa.Array:
+    """Return the cells with `change` applied to those in which a pattern is found."""
     chosen = pc.fill_null(pc.match_substring_regex(cells, pattern), False)
     if not pc.any(chosen).as_py():
         return cells
-    return pc.replace_with_mask(
-        cells, chosen, pa.array(map(change, cells.filter(chosen).to_pylist()), cells.type)
-    )
+    changed = [change(cell) for cell in cells.filter(chosen).to_pylist()]
+    return pc.replace_with_mask(cells, chosen, pa.array(changed, cells.type))
 
 
 def escape_text(cells: pa.Array) -> pa.Array:
-    """Make text safe for a CSV file."""
+    """Return text that is one line, and that no spreadsheet will run as a formula."""
     cells = pc.replace_substring_regex(cells, f"^({_FORMULA})", r"'\1")
     return _rewrite(cells, _CONTROL, lambda cell: cell.translate(_PICTURES))
 
 
 def unescape_text(cells: pa.Array) -> pa.Array:
-    """Undo `escape_text`."""
-    cells = _rewrite(
-        cells,
-        _PICTURE,
-        lambda cell: re.sub(_PICTURE, lambda one: _CHARACTERS.get(one[0], one[0]), cell),
-    )
+    """Return the text that `escape_text` was given."""
+
+    def restore(cell: str) -> str:
+        return re.sub(_PICTURE, lambda match: _CHARACTERS.get(match[0], match[0]), cell)
+
+    cells = _rewrite(cells, _PICTURE, restore)
     return pc.replace_substring_regex(cells, f"^'({_FORMULA})", r"\1")
 
 
@@ -88,7 +91,7 @@ def filled(cells: pa.Array) -> Bool[np.ndarray, " n"]:
 
 
 def missing(cells: pa.Array) -> Bool[np.ndarray, " n"]:
-    """Return where a cell is empty, or holds one of the words that programs write for no value."""
+    """Return where a cell is empty, or holds a word that programs write for no value."""
     return matches(cells, _MISSING)
 
 
@@ -97,8 +100,8 @@ def shows_decimal_comma(cell: str) -> bool:
     return bool(_DECIMAL_COMMA.fullmatch(cell))
 
 
-def _either_way(cells: pa.Array, decimal_comma: bool) -> Bool[np.ndarray, " n"]:
-    """Return where the mark in 1,234 or 1.234 is not the file's decimal mark, and may group thousands."""
+def _has_ambiguous_mark(cells: pa.Array, decimal_comma: bool) -> Bool[np.ndarray, " n"]:
+    """Return where a cell is like 1,234 or 1.234, and its mark is not the file's decimal mark."""
     return matches(cells, _GROUPED + (r"\.\d{3}$" if decimal_comma else r",\d{3}$"))
 
 
@@ -107,27 +110,35 @@ def to_numbers(cells: pa.Array, decimal_comma: bool = False) -> Float[np.ndarray
     if pa.types.is_floating(cells.type):
         values = cells.to_numpy(zero_copy_only=False)
     else:
-        try:
-            values = _cast(cells, filled(cells))
-        except pa.ArrowInvalid:
-            values = _cast(cells, matches(cells, _NUMBER))
-            odd = np.flatnonzero(np.isnan(values) & filled(cells))
-            respelled = _respell(cells.take(odd))
-            values[odd] = _cast(respelled, matches(respelled, _NUMBER))
-            values[odd[_either_way(cells.take(odd), decimal_comma)]] = np.nan
-        if decimal_comma:
-            values[_either_way(cells, decimal_comma)] = np.nan
+        values = _text_to_numbers(cells, decimal_comma)
     return np.where(np.isfinite(values), values, np.nan)
 
 
+def _text_to_numbers(cells: pa.Array, decimal_comma: bool) -> Float[np.ndarray, " n"]:
+    try:
+        values = _cast(cells, filled(cells))
+    except pa.ArrowInvalid:
+        # Respelling is slow, so it is kept for the cells that need it.
+        values = _cast(cells, matches(cells, _NUMBER))
+        unread = np.flatnonzero(np.isnan(values) & filled(cells))
+        unusual = cells.take(unread)
+        respelled = _respell(unusual)
+        values[unread] = _cast(respelled, matches(respelled, _NUMBER))
+        values[unread[_has_ambiguous_mark(unusual, decimal_comma)]] = np.nan
+    if decimal_comma:
+        values[_has_ambiguous_mark(cells, decimal_comma)] = np.nan
+    return values
+
+
 def _cast(cells: pa.Array, where: Bool[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """Return the chosen cells as floats, and NaN for the others."""
     values = np.full(len(cells), np.nan)
     values[where] = pc.cast(cells if where.all() else cells.filter(where), pa.float64()).to_numpy()
     return values
 
 
 def _respell(cells: pa.Array) -> pa.Array:
-    """Rewrite numbers as spreadsheets, other countries and Fortran spell them."""
+    """Return numbers in plain form, from the spellings of spreadsheets, locales and Fortran."""
     cells = pc.replace_substring_regex(pc.utf8_normalize(cells, "NFKC"), r"\s+#.*$", "")
     spaced = matches(cells, _GROUPED + r"([ ']\d{3})+([.,]\d*)?$")
     cells = pc.if_else(spaced, pc.replace_substring_regex(cells, "[ ']", ""), cells)
@@ -136,9 +147,8 @@ def _respell(cells: pa.Array) -> pa.Array:
         grouped = matches(cells, rf"{_GROUPED}({mark}\d{{3}})+({other}\d*|{mark}\d{{3}})$")
         cells = pc.if_else(grouped, pc.replace_substring_regex(cells, mark, ""), cells)
     cells = pc.replace_substring_regex(cells, r"^\+([\d.,])", r"\1")
-    return pc.replace_substring(
-        pc.replace_substring_regex(cells, r"[dD]([+-]?\d+)$", r"e\1"), ",", "."
-    )
+    cells = pc.replace_substring_regex(cells, r"[dD]([+-]?\d+)$", r"e\1")
+    return pc.replace_substring(cells, ",", ".")
 
 
 def split_days(cells: pa.Array, values: Float[np.ndarray, " n"]) -> Float[np.ndarray, "2 n"]:
@@ -153,7 +163,7 @@ def split_days(cells: pa.Array, values: Float[np.ndarray, " n"]) -> Float[np.nda
         if odd.any():
             cells = pc.replace_with_mask(cells, odd, _respell(cells.filter(odd)))
         written = _cast(pc.utf8_ltrim(cells, "0123456789"), matches(cells, _PLAIN_DECIMAL))
-        fraction = np.where(np.abs(written - fraction) < 1e-6, written, fraction)
+        fraction = np.where(np.abs(written - fraction) < _FRACTION_TOLERANCE, written, fraction)
     return np.stack([whole, fraction])
 
 
@@ -189,7 +199,10 @@ class Rows:
     def parse(
         self, cells: pa.Array, label: str, *, required: bool = True
     ) -> Float[np.ndarray, " n"]:
-        """Return a column of numbers, rejecting the rows that hold anything else."""
+        """Return a column of numbers, rejecting the rows that hold anything else.
+
+        `label` names the column in messages. Without `required`, a blank gives NaN and is kept.
+        """
         values = to_numbers(cells, self.decimal_comma)
         unread = np.isnan(values)
         if not unread.any():
@@ -200,12 +213,15 @@ class Rows:
             cell = cells[row].as_py()
             if not cell:
                 return f"{label} is blank. Fill it in, or remove the row."
-            if _either_way(cells[row : row + 1], self.decimal_comma)[0]:
+            if _has_ambiguous_mark(cells[row : row + 1], self.decimal_comma)[0]:
                 return (
-                    f"{label} is {shown(cell)}, whose mark could be a decimal mark or a thousands separator. "
-                    "Write all numbers with a decimal point and no grouping."
+                    f"{label} is {shown(cell)}, whose mark could be a decimal mark or a thousands "
+                    "separator. Write all numbers with a decimal point and no grouping."
                 )
-            return f"{label} is {shown(cell)}, which is not a finite number. Correct it, or remove the row."
+            return (
+                f"{label} is {shown(cell)}, which is not a finite number. Correct it, or remove "
+                "the row."
+            )
 
         self.reject(unread if required else unread & ~missing(cells), cause)
         return values
@@ -219,9 +235,9 @@ class Rows:
         )
         width = min(lengths.max(initial=1), MAX_NAME_LENGTH)
         names = np.empty(len(cells), f"U{width}")
-        # The way to NumPy leads through Python strings, which take much memory if all exist at once.
+        # The way to NumPy leads through Python strings, which take much memory if all exist at
+        # once.
         for start in range(0, len(cells), _NAME_BLOCK):
-            names[start : start + _NAME_BLOCK] = cells[start : start + _NAME_BLOCK].to_numpy(
-                zero_copy_only=False
-            )
+            block = slice(start, start + _NAME_BLOCK)
+            names[block] = cells[block].to_numpy(zero_copy_only=False)
         return names

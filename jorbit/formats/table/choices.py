@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from jorbit.errors import InputError
 
 Renames = Mapping[str, str] | Sequence[str]
-"""From a column's heading or number to what it holds; or the same as texts "HEADING=MEANING"."""
+"""What columns hold: a mapping from heading or number to meaning, or texts "HEADING=MEANING"."""
 
 Place = str | Sequence[float]
-"""An MPC code; the text "LATITUDE,LONGITUDE,HEIGHT" in degrees and metres; or those numbers in radians and metres."""
+"""A site: an MPC code, or the text "LATITUDE,LONGITUDE,HEIGHT" in degrees and metres, or those
+three numbers in radians and metres."""
 
 IGNORE = "ignore"
 
@@ -29,12 +30,15 @@ def as_renames(columns: Renames | None) -> dict[str, str]:
     """Return the keyword `columns` as a mapping."""
     if isinstance(columns, Mapping):
         return {str(heading).strip(): str(meaning).strip() for heading, meaning in columns.items()}
+    if isinstance(columns, str):
+        columns = [columns]
     renames = {}
-    for text in [columns] if isinstance(columns, str) else columns or ():
+    for text in columns or ():
         heading, equals, meaning = str(text).rpartition("=")
         if not (equals and heading.strip()):
             raise InputError(
-                f"--column {text!r} is not HEADING=MEANING. Write it like t=mjd_tai, 3=ra or id=ignore."
+                f"--column {text!r} is not HEADING=MEANING. Write it like t=mjd_tai, 3=ra or "
+                "id=ignore."
             )
         renames[heading.strip()] = meaning.strip() or IGNORE
     return renames

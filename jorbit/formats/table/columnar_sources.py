@@ -1,8 +1,8 @@
-"""Tables that need no splitting: Parquet, the records of JSON and XML, and columns in memory."""
+"""Make a `Table` of what needs no splitting: Parquet, records of JSON or XML, and DataFrames."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Protocol, runtime_checkable
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +14,10 @@ from jorbit.formats.table.cells import as_text
 from jorbit.formats.table.decoding import check_size
 from jorbit.formats.table.headings import read_headings
 from jorbit.formats.table.reporting import Log, shown
-from jorbit.formats.table.table import BLOCK_LINES, SAMPLE_ROWS, Table, known_columns, spread
+from jorbit.formats.table.table import BLOCK_LINES, SAMPLE_ROWS, Table, known_columns, sample_rows
 
 _NOTHING = pa.array([], pa.large_string())
+_BYTES_PER_CELL = 8  # the least that a value takes in memory
 
 
 @runtime_checkable
@@ -31,16 +32,19 @@ class Frame(Protocol):
 
 
 def _stored(cells: pa.Array) -> pa.Array:
-    """Return a column as floats or text. A timestamp is UTC."""
+    """Return a column as floats or text. A timestamp is UTC, and a duration is in seconds."""
     if pa.types.is_timestamp(cells.type):
         cells = pc.cast(pc.cast(cells, pa.timestamp(cells.type.unit)), pa.large_string())
         return as_text(pc.replace_substring_regex(cells, r"(\d)$", r"\1Z"))
     if pa.types.is_duration(cells.type):
         return pa.array(cells.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s"))
-    return pc.cast(cells, pa.float64()) if pa.types.is_floating(cells.type) else as_text(cells)
+    if pa.types.is_floating(cells.type):
+        return pc.cast(cells, pa.float64())
+    return as_text(cells)
 
 
-def _headed(name: str, kind: pa.DataType) -> str:
+def _heading_text(name: str, kind: pa.DataType) -> str:
+    """Return a column's name, with the unit that `_stored` gives it if it holds durations."""
     return f"{name} [s]" if pa.types.is_duration(kind) else name
 
 
@@ -54,55 +58,68 @@ def _parquet_faults(log: Log) -> Iterator[None]:
         )
 
 
+def _check_unique(names: Sequence[object], used: Iterable[object], log: Log) -> None:
+    """Give up if one of the names that are `used` occurs twice among `names`."""
+    repeated = [name for name in used if names.count(name) > 1]
+    if repeated:
+        log.fail(f"two columns are named {shown(repeated[0])}. Rename or remove one.")
+
+
 class Parquet:
     """A Parquet file, whose header is known before its rows are read."""
 
     def __init__(self, data: bytes, log: Log) -> None:
-        log.place, self.log = "row", log
+        log.place = "row"
+        self.log = log
         with _parquet_faults(log):
             self.file = pq.ParquetFile(pa.BufferReader(data))
-            self.header = [_headed(field.name, field.type) for field in self.file.schema_arrow]
+            schema = self.file.schema_arrow
+            self.header = [_heading_text(field.name, field.type) for field in schema]
 
     def table(self) -> Table:
-        """Read the rows."""
-        file, log = self.file, self.log
-        names, count, known = (
-            file.schema_arrow.names,
-            file.metadata.num_rows,
-            known_columns(self.header, log),
-        )
+        """Read every row of the known columns, and the first rows of the others."""
+        names = self.file.schema_arrow.names
+        metadata = self.file.metadata
+        known = known_columns(self.header, self.log)
+        groups = range(self.file.num_row_groups)
+        stored = sum(metadata.row_group(group).total_byte_size for group in groups)
         # Runs of equal values take almost no room in the file, so the rows are counted too.
-        stored = sum(
-            file.metadata.row_group(group).total_byte_size for group in range(file.num_row_groups)
-        )
-        check_size(max(stored, 8 * count * len(known)), log, " once decompressed")
-        if twice := [names[index] for index in known if names.count(names[index]) > 1]:
-            log.fail(f"two columns are named {shown(twice[0])}. Rename or remove one.")
-        parts: dict[int, list[pa.Array]] = {index: [] for index in known}
-        columns, size = dict.fromkeys(range(len(names)), _NOTHING), 0
-        with _parquet_faults(log):
-            for batch in file.iter_batches(BLOCK_LINES, columns=[names[index] for index in known]):
-                for index, column in parts.items():
-                    column.append(_stored(batch[names[index]]))
-                    column[-1].validate(full=True)
-                    size += column[-1].nbytes
-                check_size(size, log, " once decompressed")
-            for index in known:
-                columns[index] = pa.concat_arrays(parts.pop(index) or [_NOTHING])
-            if len(known) < len(names) and count:
-                for index, cells in enumerate(next(file.iter_batches(SAMPLE_ROWS)).columns):
-                    if index not in known:
-                        with contextlib.suppress(
-                            pa.ArrowException
-                        ):  # a list or a picture says nothing here
-                            (sample := _stored(cells)).validate(full=True)
-                            columns[index] = sample
-        return Table(
-            log,
-            np.arange(1, max((len(columns[index]) for index in known), default=0) + 1),
-            self.header,
-            columns,
-        )
+        expanded = _BYTES_PER_CELL * metadata.num_rows * len(known)
+        check_size(max(stored, expanded), self.log, " once decompressed")
+        _check_unique(names, [names[index] for index in known], self.log)
+        columns = dict.fromkeys(range(len(names)), _NOTHING)
+        with _parquet_faults(self.log):
+            columns |= self._whole_columns(known)
+            if len(known) < len(names) and metadata.num_rows:
+                columns |= self._samples_of_others(known)
+        count = max((len(columns[index]) for index in known), default=0)
+        return Table(self.log, np.arange(1, count + 1), self.header, columns)
+
+    def _whole_columns(self, known: set[int]) -> dict[int, pa.Array]:
+        names = self.file.schema_arrow.names
+        pieces: dict[int, list[pa.Array]] = {index: [] for index in known}
+        size = 0
+        for batch in self.file.iter_batches(BLOCK_LINES, columns=[names[index] for index in known]):
+            for index, column in pieces.items():
+                cells = _stored(batch[names[index]])
+                cells.validate(full=True)
+                column.append(cells)
+                size += cells.nbytes
+            check_size(size, self.log, " once decompressed")
+        return {index: pa.concat_arrays(pieces.pop(index) or [_NOTHING]) for index in known}
+
+    def _samples_of_others(self, known: set[int]) -> dict[int, pa.Array]:
+        samples = {}
+        first_rows = next(self.file.iter_batches(SAMPLE_ROWS))
+        for index, cells in enumerate(first_rows.columns):
+            if index in known:
+                continue
+            # A column of lists or pictures cannot be made text, and could settle no assumption.
+            with contextlib.suppress(pa.ArrowException):
+                sample = _stored(cells)
+                sample.validate(full=True)
+                samples[index] = sample
+        return samples
 
 
 def _texts(values: Sequence[object]) -> pa.Array:
@@ -114,83 +131,111 @@ def _texts(values: Sequence[object]) -> pa.Array:
 
 
 def record_table(
-    records: Sequence[Mapping[str, Any]], log: Log, line: Sequence[int] | None = None
+    records: Sequence[Mapping[str, object]], log: Log, line: Sequence[int] | None = None
 ) -> Table:
-    """Make a table of records. Without `line`, messages count rows instead."""
+    """Make a table of records. `line` gives each one's line; without it, messages count rows."""
     if line is None:
-        log.place, line = "row", range(1, len(records) + 1)
+        log.place = "row"
+        line = range(1, len(records) + 1)
     keys = list(dict.fromkeys(key for record in records for key in record))
     header = _texts(keys).to_pylist()
-    known, some = known_columns(header, log), [records[row] for row in spread(len(records))]
-    columns = {
-        index: _texts([record.get(key) for record in (records if index in known else some)])
-        for index, key in enumerate(keys)
-    }
+    known = known_columns(header, log)
+    sample = [records[row] for row in sample_rows(len(records))]
+    columns = {}
+    for index, key in enumerate(keys):
+        chosen = records if index in known else sample
+        columns[index] = _texts([record.get(key) for record in chosen])
     return Table(log, np.array(line, int), header, columns)
 
 
-def _column(name: str, values: Any) -> tuple[str, pa.Array]:
-    """Return a column in memory as a heading that states its unit, and cells."""
+class _Column(NamedTuple):
+    heading: str
+    """Its name, with any unit or time scale that its values carried."""
+    cells: pa.Array
+
+
+# A column in memory is `Any`. It may come from astropy, pandas, NumPy or JAX, and is recognised by
+# its attributes, so that nothing need be imported.
+
+
+def _is_timedelta(values: object) -> bool:
+    return getattr(getattr(values, "dtype", None), "kind", "") == "m"
+
+
+def _astropy_time_column(name: str, values: Any) -> _Column:
+    scale: Literal["utc", "tdb"] = "utc" if values.scale == "utc" else "tdb"
+    jd = np.atleast_1d(conversions.julian_dates(values, scale, name))
+    key = next(iter(read_headings([name])), None)
+    heading = f"{key} [jd {scale}]" if key in ("time", "tp") else name
+    return _Column(heading, pa.array(jd))
+
+
+def _memory_column(name: str, values: Any) -> _Column:
+    """Return a column in memory as floats or text, under a heading that states its unit."""
     if isinstance(values, pa.ChunkedArray):
-        return _headed(name, values.type), _stored(values.combine_chunks())
-    if hasattr(type(values), "jd1") and conversions.is_date(values):  # astropy's Time
-        scale = "utc" if values.scale == "utc" else "tdb"
-        jd = np.atleast_1d(conversions.julian_dates(values, scale, name))  # type: ignore[arg-type]
-        key = next(iter(read_headings([name])), None)
-        return f"{key} [jd {scale}]" if key in ("time", "tp") else name, pa.array(jd)
-    if getattr(getattr(values, "dtype", None), "kind", "") != "m" and (
-        unit := conversions.own_unit(values)
-    ):
-        name, values = (
-            f"{name} [{unit.replace('hourangle', 'h')}]",
-            conversions.in_unit(values, unit, name),
-        )
+        return _Column(_heading_text(name, values.type), _stored(values.combine_chunks()))
+    if hasattr(type(values), "jd1") and conversions.is_date(values):
+        return _astropy_time_column(name, values)
+    unit = None if _is_timedelta(values) else conversions.own_unit(values)
+    if unit:
+        values = conversions.in_unit(values, unit, name)
+        name = f"{name} [{unit.replace('hourangle', 'h')}]"
     if hasattr(values, "filled") and hasattr(values, "mask"):
-        values = values.tolist()
+        values = values.tolist()  # which has None where the array is masked
     if np.ndim(values) > 1:
-        return name, _texts([None] * len(values))
-    values = np.atleast_1d(values) if np.ndim(values) == 0 or hasattr(values, "devices") else values
-    if getattr(getattr(values, "dtype", None), "kind", "") == "m":
-        return f"{name} [s]", pa.array(np.asarray(conversions.in_unit(values, "s", name)))
+        return _Column(name, _texts([None] * len(values)))
+    is_jax_array = hasattr(values, "devices")
+    if np.ndim(values) == 0 or is_jax_array:
+        values = np.atleast_1d(values)
+    if _is_timedelta(values):
+        seconds = np.asarray(conversions.in_unit(values, "s", name))
+        return _Column(f"{name} [s]", pa.array(seconds))
     try:
         cells = pa.array(values, from_pandas=True)
-        cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
-        return _headed(name, cells.type), _stored(cells)
+        if isinstance(cells, pa.ChunkedArray):
+            cells = cells.combine_chunks()
+        return _Column(_heading_text(name, cells.type), _stored(cells))
     except (pa.ArrowException, OverflowError, TypeError, UnicodeError):
-        return name, _texts(list(values))
+        return _Column(name, _texts(list(values)))
 
 
-def _unpacked(name: str, values: Any, log: Log) -> list[tuple[str, Any]]:
-    """Return a column by its name; or an astropy `SkyCoord` as its two angles."""
+def _memory_columns(name: str, values: Any, log: Log) -> list[_Column]:
+    """Return the one column that `values` make, or the two angles of an astropy `SkyCoord`."""
     if type(values).__name__ != "SkyCoord":
-        return [(name, values)]
+        return [_memory_column(name, values)]
     if values.frame.name != "icrs":
         log.fail(
-            f"the column {shown(name)} is in the frame {values.frame.name}. Give astrometric places in the ICRS."
+            f"the column {shown(name)} is in the frame {values.frame.name}. Give astrometric "
+            "places in the ICRS."
         )
-    return [("ra", values.ra), ("dec", values.dec)]
+    return [_memory_column("ra", values.ra), _memory_column("dec", values.dec)]
+
+
+def _with_index_as_columns(frame: Any) -> Frame | Mapping[str, Any]:
+    """Return a DataFrame with its named index among its columns, and anything else unchanged."""
+    index_names = getattr(getattr(frame, "index", None), "names", ())
+    if not any(index_names):
+        return frame
+    return frame.reset_index(drop=set(index_names) <= set(frame.columns))
 
 
 def memory_table(frame: Frame | Mapping[str, Any], log: Log) -> Table:
-    """Make a table of a DataFrame, or of a mapping from headings to columns, in which one value fills a column."""
+    """Make a table of a DataFrame, or of columns by their headings. One value fills a column."""
     log.place = "row"
-    if any(getattr(getattr(frame, "index", None), "names", ())):
-        frame = frame.reset_index(drop=set(frame.index.names) <= set(frame.columns))  # type: ignore[union-attr]
-    names = list(
-        frame if isinstance(frame, Mapping) else getattr(frame, "column_names", frame.columns)
-    )
-    if twice := [name for name in names if names.count(name) > 1]:
-        log.fail(f"two columns are named {shown(twice[0])}. Rename or remove one.")
-    pairs = [_column(*part) for name in names for part in _unpacked(str(name), frame[name], log)]
-    lengths = {len(cells) for _, cells in pairs}
-    if len(lengths - {1}) > 1:
-        log.fail(
-            f"the columns differ in length: {', '.join(f'{name} has {len(cells)}' for name, cells in pairs)}."
-        )
-    count = max(lengths - {1}, default=1)
-    columns = [
-        cells if len(cells) == count else cells.take(np.zeros(count, int)) for _, cells in pairs
-    ]
-    return Table(
-        log, np.arange(1, count + 1), [name for name, _ in pairs], dict(enumerate(columns))
-    )
+    frame = _with_index_as_columns(frame)
+    if isinstance(frame, Mapping):
+        names = list(frame)
+    else:
+        names = list(getattr(frame, "column_names", frame.columns))
+    _check_unique(names, names, log)
+    given = [column for name in names for column in _memory_columns(str(name), frame[name], log)]
+    lengths = {len(column.cells) for column in given} - {1}
+    if len(lengths) > 1:
+        sizes = ", ".join(f"{column.heading} has {len(column.cells)}" for column in given)
+        log.fail(f"the columns differ in length: {sizes}.")
+    count = max(lengths, default=1)
+    columns = {
+        index: cells if len(cells) == count else cells.take(np.zeros(count, int))
+        for index, (_, cells) in enumerate(given)
+    }
+    return Table(log, np.arange(1, count + 1), [column.heading for column in given], columns)

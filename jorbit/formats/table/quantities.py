@@ -1,8 +1,8 @@
-"""Angles, lengths, names, frames and centres from a table, as its headings and cells give them."""
+"""Read a table's angles, lengths, names, frame and centre, as its headings and cells give them."""
 
 import math
 import re
-import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +13,9 @@ from jorbit.constants import AU_KM, AU_PER, DAY_S, DAYS_PER, GM_SOLAR_SYSTEM, GM
 from jorbit.formats.table.cells import as_text, filled, matches, missing, to_numbers, unescape_text
 from jorbit.formats.table.headings import Heading, words_of
 from jorbit.formats.table.reporting import listed, shown
+from jorbit.formats.table.sexagesimal import read_sexagesimal
 from jorbit.formats.table.table import Table
-from jorbit.formats.table.vocabulary import LABELS, WEAK_NAMES
+from jorbit.formats.table.vocabulary import LABELS, NAME_KEYS, WEAK_NAMES
 
 # GM in km³/s² by NAIF code, from NAIF's gm_de440.tpc.
 _BODIES = {
@@ -39,9 +40,11 @@ _BODIES = {
     999: ("pluto", 869.963),
 }
 ORIGINS = {0: "ssb", 10: "sun"} | {code: name for code, (name, _) in _BODIES.items()}
+"""The name of each centre, by its NAIF code."""
 GM = {"ssb": GM_SOLAR_SYSTEM, "sun": GM_SUN} | {
     name: gm * DAY_S**2 / AU_KM**3 for name, gm in _BODIES.values()
 }
+"""The gravitational parameter of each centre in au³/day², by its name."""
 
 FRAMES = ("ecliptic", "equatorial", "input")
 RADIANS_PER = {"deg": math.pi / 180, "rad": 1.0, "h": math.pi / 12, "arcmin": math.pi / 10_800}
@@ -50,108 +53,102 @@ RADIANS_PER |= {"arcsec": RADIANS_PER["arcmin"] / 60, "mas": RADIANS_PER["arcmin
 _SYNONYMS = {"frame": {"j2000": "equatorial"}, "origin": {"solar system barycentre": "ssb"}}
 # Sorcha's and layup's kinds of orbit. B is for the barycentre.
 _FORMAT = r"(?i)^B?(CART|KEP|COM)(_EQ)?$"
-_SEXAGESIMAL = re.compile(
-    r"'?([+-]?) ?(\d{1,3}(?:\.\d*(?= ?[hd°]))?) ?([:hd°]|(?= )|(?<= )) *"
-    r"(?:(\d\d?(?:\.\d*)?) ?(?:[:m'′’]|(?= |$)|(?<= )) *"
-    r"(?:(\d\d?(?:\.\d*)?) ?[s\"'′’”]{0,2})?)?"
-)
-
-
-def _sexagesimal(cell: str) -> tuple[float, float, str]:
-    """Return a value, that of its last digit, and the mark after its first part. NaN if it is no such angle."""
-    plain = (
-        unicodedata.normalize("NFKC", cell[:40].replace("º", "°"))
-        .lower()
-        .replace(",", ".")
-        .replace("–", "-")
-    )
-    match = _SEXAGESIMAL.fullmatch(plain)
-    parts = [part for part in match.group(2, 4, 5) if part] if match else []
-    if (
-        not match
-        or any(float(part) > 60 for part in parts[1:])
-        or any("." in part for part in parts[:-1])
-    ):
-        return math.nan, math.nan, ""
-    value = sum(float(part) / 60**place for place, part in enumerate(parts))
-    digit = 10.0 ** -len(parts[-1].partition(".")[2]) / 60 ** (len(parts) - 1)
-    return -value if match[1] == "-" else value, digit, match[3]
+# A NAIF code, alone or as Horizons writes it: 399, 500@399, Earth (399).
+_NAIF_CODE = r"(?:(?:500)?@|(?P<name>[a-z -]+?) ?\()?(?P<code>[0-9]{1,3})\)?"
+# What these mean in the heading of an angle. The vocabulary reads d as a day.
+_AS_ANGLE_UNIT = {"hms": "h", "dms": "deg", "day": "deg"}
+_DATE_WORDS = ("cal", "jd", "mjd", "tdb", "utc", "tt")
+_MULTIPLIER = r"x?\d|[mb]illion|thousand|mio$|[kg]$"
+_ROUNDED_BY_SPREADSHEET = r"^\d[.,]\d+[eE]\+1\d$"
 
 
 def last_digit(cells: pa.Array) -> Float[np.ndarray, " n"]:
     """Return the value of each number's last written digit."""
     pattern = r"^[^.,eE]*[.,]?(?P<decimals>\d*)[eE]?(?P<exponent>[+-]?\d{0,2})"
     parts = pc.extract_regex(pc.utf8_normalize(as_text(cells), "NFKC"), pattern)
-    return 10.0 ** (
-        np.nan_to_num(to_numbers(parts.field(1))) - pc.binary_length(parts.field(0)).to_numpy()
-    )
+    exponent = np.nan_to_num(to_numbers(parts.field("exponent")))
+    decimals = pc.binary_length(parts.field("decimals")).to_numpy()
+    return 10.0 ** (exponent - decimals)
 
 
 def angle_unit(table: Table, key: str) -> str | None:
     """Return the unit of angle in a column's heading, if there is one."""
-    units = [
-        {"hms": "h", "dms": "deg", "day": "deg"}.get(unit, unit)
-        for unit in table.heading(key).units
-    ]
-    if (
-        units
-        and not {*units} & {*RADIANS_PER}
-        and not {*units} & {"cal", "jd", "mjd", "tdb", "utc", "tt"}
-    ):
+    heading = table.heading(key)
+    units = [_AS_ANGLE_UNIT.get(unit, unit) for unit in heading.units]
+    unit = next((unit for unit in units if unit in RADIANS_PER), None)
+    if units and unit is None and not heading.has_unit(*_DATE_WORDS):
         table.log.fail(
-            f"the unit of the column {shown(table.heading(key).text)} is no angle. Use deg, rad or hours."
+            f"the unit of the column {shown(heading.text)} is no angle. Use deg, rad or hours."
         )
-    return next((unit for unit in units if unit in RADIANS_PER), None)
+    return unit
 
 
 def angles(table: Table, key: str, *, required: bool = True) -> Float[np.ndarray, " n"]:
     """Return a column in radians. It is in degrees unless its heading says otherwise."""
     if key not in table:
         return np.full(len(table), np.nan)
-    if (unit := angle_unit(table, key)) is None:
+    unit = angle_unit(table, key)
+    if unit is None:
         table.assume("unit", "angles were taken as degrees")
-    table.cells(key, f"in {unit or 'deg'}")
-    return table.numbers(key, required=required) * RADIANS_PER[unit or "deg"]
+        unit = "deg"
+    table.cells(key, f"in {unit}")
+    return table.numbers(key, required=required) * RADIANS_PER[unit]
+
+
+def _with_colons(table: Table, heading: Heading, cells: pa.Array) -> pa.Array:
+    """Return hhmmss.s or ddmmss.s as text with colons, and reject any other plain number."""
+    packed = r"^([+-]?\d\d)(\d\d)(\d\d([.,]\d*)?)$"
+    text = pc.replace_substring_regex(as_text(cells), packed, r"\1:\2:\3")
+    table.reject(
+        matches(text, r"^[+-]?[\d.,]+$"),
+        f"{heading.text} is one number, not three. Write it like 03:01:01.5.",
+    )
+    return text
 
 
 def directions(table: Table, key: str) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-    """Return "ra" or "dec" in radians, and the value of the last digit. A sexagesimal "ra" is in hours."""
+    """Return the column "ra" or "dec", and the value of each last written digit, in radians.
+
+    A plain number is in degrees and a sexagesimal "ra" in hours, unless the table says otherwise.
+    """
     if key not in table:
         return np.full(len(table), np.nan), np.full(len(table), np.nan)
-    cells, unit = table.cells(key), angle_unit(table, key)
+    heading = table.heading(key)
+    cells = table.use(heading)
+    unit = angle_unit(table, key)
+    if heading.has_unit("hms", "dms"):
+        cells = _with_colons(table, heading, cells)
     text = as_text(cells)
-    if {"hms", "dms"} & {*table.heading(key).units}:
-        cells = text = pc.replace_substring_regex(
-            text, r"^([+-]?\d\d)(\d\d)(\d\d([.,]\d*)?)$", r"\1:\2:\3"
-        )
-        heading = table.heading(key).text
-        table.reject(
-            matches(text, r"^[+-]?[\d.,]+$"),
-            f"{heading} is one number, not three. Write it like 03:01:01.5.",
-        )
-    values, digits = to_numbers(cells, table.decimal_comma), last_digit(text)
-    scale = np.full(len(table), RADIANS_PER[unit or "deg"])
-    worded = np.isnan(values) & filled(text) & ~matches(text, r"^[+-]?[\d.,]*$")
-    for row, cell in zip(np.flatnonzero(worded), text.filter(worded).to_pylist(), strict=True):
-        values[row], digits[row], mark = _sexagesimal(cell)
-        hours = mark == "h" or (key == "ra" and mark not in ("d", "°") and unit != "deg")
-        scale[row] = RADIANS_PER["h" if hours else "deg"]
-    table.parse(pc.if_else(np.isnan(values), text, "0"), table.heading(key).text)
-    table.cells(key, "in sexagesimal" if worded.any() else f"in {unit or 'deg'}")
-    if unit is None and not worded.all():
+    values = to_numbers(cells, table.decimal_comma)
+    digits = last_digit(text)
+    radians_per = np.full(len(table), RADIANS_PER[unit or "deg"])
+
+    sexagesimal = np.isnan(values) & filled(text) & ~matches(text, r"^[+-]?[\d.,]*$")
+    hours_by_default = key == "ra" and unit != "deg"
+    written = text.filter(sexagesimal).to_pylist()
+    for row, cell in zip(np.flatnonzero(sexagesimal), written, strict=True):
+        angle = read_sexagesimal(cell)
+        values[row] = angle.value
+        digits[row] = angle.last_digit
+        in_hours = angle.mark == "h" or (hours_by_default and angle.mark not in ("d", "°"))
+        radians_per[row] = RADIANS_PER["h" if in_hours else "deg"]
+    # This rejects the rows that are still unread, each with its reason.
+    table.parse(pc.if_else(np.isnan(values), text, "0"), heading.text)
+
+    table.use(heading, "in sexagesimal" if sexagesimal.any() else f"in {unit or 'deg'}")
+    if unit is None and not sexagesimal.all():
         table.assume("unit", "angles were taken as degrees")
     if not (np.nan_to_num(values) % 1).any():
-        table.assume("angle", f"{shown(table.heading(key).text)} was taken as the whole of it")
-    return values * scale, digits * scale
+        table.assume("angle", f"{shown(heading.text)} was taken as the whole of it")
+    return values * radians_per, digits * radians_per
 
 
 def length_unit(table: Table, key: str) -> str | None:
-    """Return the unit of length in a column's heading, if there is one."""
+    """Return the unit of length in a column's heading, or the unknown words in its place."""
     heading = table.heading(key)
     known = [unit for unit in heading.units if unit in AU_PER]
-    if len({*known}) > 1 or any(
-        re.match(r"x?\d|[mb]illion|thousand|mio$|[kg]$", word) for word in heading.unread
-    ):
+    has_multiplier = any(re.match(_MULTIPLIER, word) for word in heading.unread)
+    if has_multiplier or len(set(known)) > 1:
         return " ".join(heading.unread + heading.units)  # neither "1e6 km" nor "Mkm" is km
     unknown = [unit for unit in heading.units + heading.unread if unit not in DAYS_PER]
     return next(iter(known + unknown), None)
@@ -163,12 +160,16 @@ def time_unit(table: Table, key: str) -> str | None:
 
 
 def length_factor(table: Table, key: str, default: str | None, wanted: str | None) -> float:
-    """Return what converts a column to the unit `wanted`. A heading with no unit means `default`."""
+    """Return the factor from a column's unit of length to `wanted`. No unit means `default`."""
     unit = length_unit(table, key) or default
     per = time_unit(table, key)
-    table.cells(
-        key, f"in {unit}{f'/{per}' if per else ''}" if unit else "with no unit in its heading"
-    )
+    if not unit:
+        how = "with no unit in its heading"
+    elif per:
+        how = f"in {unit}/{per}"
+    else:
+        how = f"in {unit}"
+    table.cells(key, how)
     if unit == wanted:
         return 1.0
     if unit not in AU_PER or wanted not in AU_PER:
@@ -178,55 +179,58 @@ def length_factor(table: Table, key: str, default: str | None, wanted: str | Non
     return AU_PER[unit] / AU_PER[wanted]
 
 
-def _names_in(table: Table, heading: Heading) -> pa.Array:
-    names = as_text(table.columns[heading.index])
-    if heading.word in ("fullname", "targetname"):
-        # JPL pads these, and brackets a designation that stands alone.
-        names = pc.replace_substring_regex(pc.utf8_trim_whitespace(names), r"^\(([^()]*)\)$", r"\1")
-    return names
+def _name_columns(table: Table, *, grouped: bool) -> dict[Heading, pa.Array]:
+    """Return the columns that may name the objects, as text, the best first."""
+    headings = [heading for key in NAME_KEYS for heading in table.headings.get(key, [])]
+    columns = {}
+    for heading in sorted(headings, key=lambda one: one.word in WEAK_NAMES):
+        names = as_text(table.columns[heading.index])
+        if heading.word in ("fullname", "targetname"):
+            # JPL pads these, and brackets a designation that stands alone.
+            names = pc.utf8_trim_whitespace(names)
+            names = pc.replace_substring_regex(names, r"^\(([^()]*)\)$", r"\1")
+        is_weak = heading.word in WEAK_NAMES and not heading.named_by_user
+        if grouped and is_weak and len(pc.unique(names)) == len(names):
+            continue  # an "id" that never repeats numbers the rows, and names no object
+        columns[heading] = names
+    return columns
 
 
 def compare_objects(table: Table, chosen: Heading, names: pa.Array, other: Heading) -> None:
-    """Say so if another column of names parts the rows into other objects. One that never repeats may number them."""
+    """Say so if the column `other` groups the rows into other objects than `names` does."""
+    if chosen.named_by_user:
+        return
     cells = as_text(table.columns[other.index])
+    has_value = filled(cells)
+
+    def distinct(column: pa.Array) -> int:
+        return len(pc.unique(column.filter(has_value)))
+
+    groups = distinct(cells)
+    if groups == has_value.sum():
+        return  # a column that never repeats may number the rows
     pairs = pc.binary_join_element_wise(as_text(names), cells, pa.scalar("\n", cells.type))
-    ours, theirs, both = (
-        len(pc.unique(column.filter(filled(cells)))) for column in (names, cells, pairs)
-    )
-    if chosen.rank[0] and theirs < filled(cells).sum() and not ours == theirs == both:
+    if not distinct(names) == groups == distinct(pairs):
         table.name_rival(chosen, other, "name")
 
 
 def row_names(table: Table, *, grouped: bool) -> Shaped[np.ndarray, " n"] | None:
-    """Return each row's best name, or None if no column holds names. With `grouped`, an object has many rows."""
-    headings = [
-        one for key in ("name", "permid", "provid", "trksub") for one in table.headings.get(key, [])
-    ]
-    columns = {
-        heading: _names_in(table, heading)
-        for heading in sorted(headings, key=lambda one: one.word in WEAK_NAMES)
-    }
-    if grouped:
-        # An "id" that never repeats numbers the rows, and names no object.
-        columns = {
-            heading: cells
-            for heading, cells in columns.items()
-            if heading.word not in WEAK_NAMES
-            or not heading.rank[0]
-            or len(pc.unique(cells)) < len(cells)
-        }
+    """Return each row's best name, or None if no column holds names.
+
+    With `grouped` an object has many rows, as in a table of observations.
+    """
+    columns = _name_columns(table, grouped=grouped)
     if not columns:
-        table.assume(
-            "object",
-            "all rows were taken as one object"
-            if grouped
-            else "the orbits were named by their rows",
-        )
+        if grouped:
+            table.assume("object", "all rows were taken as one object")
+        else:
+            table.assume("object", "the orbits were named by their rows")
         return None
-    (best, names), *others = columns.items()
+    best, *others = columns
+    names = columns[best]
     # pandas writes a column twice if it is the index too.
-    twins = [cells for heading, cells in others if heading.text == best.text]
-    if best.twice and not (twins and all(cells.equals(names) for cells in twins)):
+    twins = [columns[other] for other in others if other.text == best.text]
+    if best.twice and not (twins and all(twin.equals(names) for twin in twins)):
         table.log.fail(
             f"two columns are named {shown(best.text)}. Rename one, or give --column NUMBER=ignore."
         )
@@ -235,78 +239,99 @@ def row_names(table: Table, *, grouped: bool) -> Shaped[np.ndarray, " n"] | None
         table.assume("fragment", f"{shown(best.text)} alone tells the objects apart")
         if 1 < len(names) == len(pc.unique(names)):
             table.assume("object", f"by {shown(best.text)}, each row is another object")
-    for heading, cells in others:
+    for other in others:
         if not filled(names).all():
-            table.use(heading)
-            names = pc.if_else(filled(names), names, cells)
+            table.use(other)
+            names = pc.if_else(filled(names), names, columns[other])
         elif grouped:
-            compare_objects(table, best, names, heading)
+            compare_objects(table, best, names, other)
     table.reject(
-        matches(names, r"^\d[.,]\d+[eE]\+1\d$"),
+        matches(names, _ROUNDED_BY_SPREADSHEET),
         f"{best.text} is a long number that has lost its last digits. Export the column as text.",
     )
     return table.names(unescape_text(names) if table.layout else names)
 
 
-def _label(key: str, cell: str) -> str:
+def _of_kind(key: str, labels: Sequence[str]) -> list[str]:
+    """Return the frames among `labels` if `key` is "frame", and else the centres."""
+    if key == "frame":
+        return [label for label in labels if label in FRAMES]
+    return [label for label in labels if label not in FRAMES]
+
+
+def _standard_label(key: str, cell: str) -> str:
+    """Return jorbit's name for the "frame" or "origin" in a cell, or else the cell's own text."""
     plain = " ".join(cell.lower().replace("_", " ").replace("barycenter", "barycentre").split())
-    # A centre may be a NAIF code, alone or as Horizons writes it: 399, 500@399, Earth (399). Ceres (1) is not one.
-    if key == "origin" and (
-        code := re.fullmatch(r"(?:(?:500)?@|([a-z -]+?) ?\()?([0-9]{1,3})\)?", plain)
-    ):
-        body = ORIGINS.get(int(code[2]), plain)
-        return body if code[1] is None or _label(key, code[1]) == body else plain
+    naif = re.fullmatch(_NAIF_CODE, plain) if key == "origin" else None
+    if naif:
+        body = ORIGINS.get(int(naif["code"]), plain)
+        # In "Ceres (1)" the number is no NAIF code.
+        name_agrees = naif["name"] is None or _standard_label(key, naif["name"]) == body
+        return body if name_agrees else plain
     words = [word for word in words_of(plain) if LABELS.get(word) != ""]
     if len(words) == 1 and words[0] in LABELS:
-        found = [
-            label for label in LABELS[words[0]].split() if (label in FRAMES) == (key == "frame")
-        ]
+        found = _of_kind(key, LABELS[words[0]].split())
         return found[0] if found else plain
-    return _SYNONYMS[key].get(plain, plain if plain in GM else cell.strip().lower())
+    if plain in _SYNONYMS[key]:
+        return _SYNONYMS[key][plain]
+    return plain if plain in GM else cell.strip().lower()
+
+
+def _labels_by_format(table: Table, key: str) -> list[str]:
+    """Return the frames or the centres that the FORMAT column of Sorcha and layup implies."""
+    if "format" not in table:
+        return []
+    given = as_text(table.columns[table.heading("format").index])
+    expected = table.dialect is not None and table.dialect.mjd
+    if not (expected or matches(given, _FORMAT).any()):
+        return []
+    kinds = pc.utf8_upper(table.text("format"))
+
+    def cause(row: int) -> str:
+        return (
+            f"FORMAT is {shown(kinds[row])}. Use CART, KEP or COM, with B before it for the "
+            "barycentre."
+        )
+
+    table.reject(~matches(kinds, _FORMAT), cause)
+    present = pc.unique(kinds.filter(table.good)).to_pylist()
+    if key == "frame":
+        return ["equatorial" if kind.endswith("_EQ") else "ecliptic" for kind in present]
+    return ["ssb" if kind.startswith("B") else "sun" for kind in present]
 
 
 def stated_label(table: Table, key: str, quantities: tuple[str, ...]) -> str | None:
-    """Return the "frame" or "origin" that a table gives: in a column, by its FORMAT, or in the headings named."""
-    sources: dict[str, str] = {}
-    for heading in (table.heading(one) for one in quantities if one in table):
-        sources |= {
-            label: heading.text for label in heading.labels if (label in FRAMES) == (key == "frame")
-        }
-    given = as_text(table.columns[table.heading("format").index]) if "format" in table else None
-    if given is not None and (
-        (table.dialect and table.dialect.mjd) or matches(given, _FORMAT).any()
-    ):
-        kinds = pc.utf8_upper(table.text("format"))
-        table.reject(
-            ~matches(kinds, _FORMAT),
-            lambda row: (
-                f"FORMAT is {shown(kinds[row])}. Use CART, KEP or COM, with B before it for the barycentre."
-            ),
-        )
-        for kind in pc.unique(kinds.filter(table.good)).to_pylist():
-            frame, origin = (
-                "equatorial" if kind.endswith("_EQ") else "ecliptic",
-                "ssb" if kind[0] == "B" else "sun",
-            )
-            sources[frame if key == "frame" else origin] = table.heading("format").text
-    blank = False
+    """Return the "frame" or the "origin" that a table states, or None if it states none.
+
+    It may do so in the headings of `quantities`, by its FORMAT, or in a column. All must agree.
+    """
+    sources: dict[str, str] = {}  # the heading that gives each label
+    for quantity in quantities:
+        if quantity in table:
+            heading = table.heading(quantity)
+            sources |= dict.fromkeys(_of_kind(key, heading.labels), heading.text)
+    for implied in _labels_by_format(table, key):
+        sources[implied] = table.heading("format").text
+    has_blanks = False
     if key in table:
         cells = table.text(key).filter(table.good)
-        blank = bool(missing(cells).any())
-        sources |= {
-            _label(key, cell): table.heading(key).text
-            for cell in pc.unique(cells.filter(~missing(cells))).to_pylist()
-        }
-    if len(sources) > 1 or (blank and sources.keys() - {"ecliptic", "sun"}):
+        has_blanks = bool(missing(cells).any())
+        for cell in pc.unique(cells.filter(~missing(cells))).to_pylist():
+            sources[_standard_label(key, cell)] = table.heading(key).text
+
+    # A blank agrees only with the defaults.
+    if len(sources) > 1 or (has_blanks and sources.keys() - {"ecliptic", "sun"}):
+        labels = [*sources, ""] if has_blanks else list(sources)
+        headings = list(dict.fromkeys(sources.values()))
         table.log.fail(
-            f"the rows disagree in their {key}: {listed([*sources, *[''] * blank], 2)}, "
-            f"by {listed([*dict.fromkeys(sources.values())])}. "
+            f"the rows disagree in their {key}: {listed(labels, most=2)}, by {listed(headings)}. "
             "Put them in separate files."
         )
     label = next(iter(sources), None)
     if key == "frame" and label is not None and label not in FRAMES:
         table.log.fail(
-            f"{shown(sources[label])} gives the frame {shown(label)}, which is unknown. Use one of {', '.join(FRAMES)}."
+            f"{shown(sources[label])} gives the frame {shown(label)}, which is unknown. Use one of "
+            f"{', '.join(FRAMES)}."
         )
     return label
 

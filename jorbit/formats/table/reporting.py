@@ -1,11 +1,11 @@
-"""What a reader tells its caller about the rows that it could not use."""
+"""Collect what a reader has to tell its caller: bad rows, skipped rows, and notes on the file."""
 
 import collections
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from jorbit.errors import InputError, shown, visible
 from jorbit.formats.table.choices import Choices
@@ -13,6 +13,14 @@ from jorbit.formats.table.choices import Choices
 Report = Callable[[str], object]
 
 MAX_LISTED = 30  # about a screenful
+_MAX_HELD = 10 * MAX_LISTED  # bad rows, before all but the earliest are forgotten
+
+
+class BadRow(NamedTuple):
+    """A row that could not be read. These sort by their lines."""
+
+    line: int
+    cause: str
 
 
 def counted(count: int, noun: str) -> str:
@@ -22,9 +30,10 @@ def counted(count: int, noun: str) -> str:
 
 def listed(texts: Sequence[object], most: int = 12) -> str:
     """Quote some pieces of a file, and count the rest."""
-    return ", ".join(map(shown, texts[:most])) + (
-        f" and {len(texts) - most:,} more" if len(texts) > most else ""
-    )
+    quoted = ", ".join(map(shown, texts[:most]))
+    if len(texts) > most:
+        return f"{quoted} and {len(texts) - most:,} more"
+    return quoted
 
 
 def default_name(source: str) -> str:
@@ -34,14 +43,16 @@ def default_name(source: str) -> str:
 
 def _warn(message: str) -> None:
     """Warn at the line that called the library."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jorbit."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, stacklevel=level)
 
 
 class Log:
-    """Collects one file's bad rows and notes, and delivers them in line order when reading ends."""
+    """Collects one file's bad rows and notes, and reports them in line order when reading ends."""
 
     def __init__(
         self,
@@ -57,7 +68,7 @@ class Log:
         self.report = report or _warn
         self.place = "line"  # JSON and Parquet have rows instead
         self.bad_count = 0
-        self.listed: list[tuple[int, str]] = []
+        self.listed: list[BadRow] = []
         self.unused: collections.Counter[str] = collections.Counter()
         self.notes: list[str] = []
         self.columns: dict[str, str] = {}
@@ -70,12 +81,12 @@ class Log:
     def bad(self, line: int, cause: str) -> None:
         """Record a broken row."""
         self.bad_count += 1
-        self.listed.append((int(line), cause))
-        if len(self.listed) > 10 * MAX_LISTED:
+        self.listed.append(BadRow(int(line), cause))
+        if len(self.listed) > _MAX_HELD:
             self.listed = sorted(self.listed)[:MAX_LISTED]
 
     def skip(self, kind: str, count: int = 1) -> None:
-        """Record sound rows of a kind that has no use here, such as deleted ones. They are never an error."""
+        """Record sound rows that have no use here, such as deleted ones. They are no error."""
         if count:
             self.unused[kind] += count
 
@@ -85,7 +96,10 @@ class Log:
             self.notes.append(text)
 
     def check(self, kept: int, needed: str) -> None:
-        """Raise if nothing usable is left, or if a strict reader met a bad row."""
+        """Raise if no row was `kept`, or if a strict reader met a bad one.
+
+        `needed` says what the file should have held, such as "orbits".
+        """
         if self.strict and self.listed:
             line, cause = min(self.listed)
             others = f" ({self.bad_count} bad rows in all.)" if self.bad_count > 1 else ""
@@ -103,7 +117,7 @@ class Log:
         self.fail(f"the file holds {contents}. Give a file with {needed}.")
 
     def finish(self, kept: int, needed: str) -> None:
-        """Check, then deliver the messages."""
+        """Raise if `check` does, and otherwise report the bad rows, the notes and the counts."""
         self.check(kept, needed)
         for line, cause in sorted(self.listed)[:MAX_LISTED]:
             self.report(self._message(cause, line))
@@ -118,8 +132,5 @@ class Log:
             )
 
     def _message(self, text: str, line: int | None = None) -> str:
-        return visible(
-            f"{self.source}: {text}"
-            if line is None
-            else f"{self.source}, {self.place} {line}: {text}"
-        )
+        where = self.source if line is None else f"{self.source}, {self.place} {line}"
+        return visible(f"{where}: {text}")

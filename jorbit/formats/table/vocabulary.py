@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 
 def _inverted(spellings: dict[str, str]) -> dict[str, str]:
+    """Turn a mapping from each meaning to its words into one from each word to its meaning."""
     return {word: key for key, words in spellings.items() for word in words.split()}
 
 
@@ -34,6 +35,7 @@ UNITS = _inverted(
         **{unit: unit for unit in ("jd", "mjd", "tai", "gps", "arcmin", "mas", "mag", "pc", "cm")},
     }
 )
+"""The units, forms of date and time scales that a word of a heading may name."""
 
 LABELS = _inverted(
     {
@@ -51,14 +53,19 @@ LABELS = _inverted(
 
 FOREIGN = _inverted(
     {
-        "times must be in UTC, TAI, TT or TDB": "local zone lst tcb tcg hjd bjd est edt cst cdt mst mdt pst pdt hst "
-        "bst cet cest eet ist jst aest",
+        "times must be in UTC, TAI, TT or TDB": (
+            "local zone lst tcb tcg hjd bjd est edt cst cdt mst mdt pst pdt hst bst cet cest eet "
+            "ist jst aest"
+        ),
         "axes must be those of J2000": "b1950 1950 fk4 apparent app galactic ecef itrf teme tod",
     }
 )
-"""Words that make a column something that jorbit does not convert."""
+"""Words that make a column something that jorbit does not convert, each with the reason."""
 
-TIME_WORDS = "time date epoch obs observation observed of at mid middle midpoint exp field osculation osculating passage str"
+TIME_WORDS = (
+    "time date epoch obs observation observed of at mid middle midpoint exp field osculation "
+    "osculating passage str"
+)
 FILLERS = {
     "time": TIME_WORDS,
     "tp": TIME_WORDS,
@@ -87,35 +94,48 @@ PATTERN_WORDS = {
     "sexagesimal",
     "8601",
 }
+"""Words that show how a date or an angle is written, as in "RA (hh mm ss)"."""
 
+# In these, # stands for the axis.
 _AXIS_SIGMAS = "sigma# #sigma sig# #sig s# σ# err# #err error# #error e# unc# #unc std# #std"
 _SKY_SIGMAS = "rms# #rms sigma# #sigma sig# #err err# #error #unc"
+# The quantities that have one spelling, which is their key.
 _AS_WRITTEN = (
-    "artsat rmscorr radeccov rmstime unctime prectime precra precdec sys ctr pos1 pos2 pos3 deprecated debiased rastar "
-    "obscenter delay doppler rmsdelay rmsdoppler trx rcv frq com format equinox prefix "
-    "dynamics terms status subfrm "
-    "a1 a2 a3 dt aln nm nn nk r0 m1 k1 cometslope amrat yarkovsky srp"
+    "artsat rmscorr radeccov rmstime unctime prectime precra precdec sys ctr pos1 pos2 pos3 "
+    "deprecated debiased rastar obscenter delay doppler rmsdelay rmsdoppler trx rcv frq com format "
+    "equinox prefix dynamics terms status subfrm a1 a2 a3 dt aln nm nn nk r0 m1 k1 cometslope "
+    "amrat yarkovsky srp"
 )
+NAME_KEYS = ("name", "permid", "provid", "trksub")
+"""The quantities that name an object, the best first."""
 WEAK_NAMES = ("id", "number", "num")
-"""These may number the rows instead."""
+"""Spellings of "name" whose columns may only number the rows."""
 
-# Where a table has several columns for one quantity, the earlier spelling is used.
 SPELLINGS = {
-    "name": "fullname designationandname name targetname objectname objname object target body objectid objid "
-    "designation mpcdesignation unpackedprimaryprovisionaldesignation pdes principaldesig des desig ssobjectid oid "
-    "asteroid comet satellite obj ssnamenr orbitid id spkid packedprimaryprovisionaldesignation number num",
+    "name": (
+        "fullname designationandname name targetname objectname objname object target body "
+        "objectid objid designation mpcdesignation unpackedprimaryprovisionaldesignation pdes "
+        "principaldesig des desig ssobjectid oid asteroid comet satellite obj ssnamenr orbitid id "
+        "spkid packedprimaryprovisionaldesignation number num"
+    ),
     "permid": "permid",
     "provid": "provid",
     "trksub": "trksub",
-    "time": "obstime jdtdb jd jdtt jdutc jdut juliandate julianday datetimejd mjd mjdtdb mjdutc modifiedjuliandate "
-    "epoch t time times date datetime timestamp calendardate midpoint midexposure tdb utc ut tt tai gmt day days "
-    "hour hours minute minutes second seconds sec min year month hr yr mon mo dy hrs mins secs",
+    "time": (
+        "obstime jdtdb jd jdtt jdutc jdut juliandate julianday datetimejd mjd mjdtdb mjdutc "
+        "modifiedjuliandate epoch t time times date datetime timestamp calendardate midpoint "
+        "midexposure tdb utc ut tt tai gmt day days hour hours minute minutes second seconds sec "
+        "min year month hr yr mon mo dy hrs mins secs"
+    ),
     "nanoseconds": "nanoseconds nanos",
     "plus": "plus",
     "scale": "timescale timesystem timesys scale",
     **{axis: f"{axis} r{axis} pos{axis} {axis}pos position{axis}" for axis in "xyz"},
     **{f"v{axis}": f"v{axis} {axis}dot d{axis}dt vel{axis} velocity{axis}" for axis in "xyz"},
-    "sigma": "sigma sig σ err error unc uncertainty std stdev sd sigmapos sigmar sigmaxyz poserr astrometricsigma",
+    "sigma": (
+        "sigma sig σ err error unc uncertainty std stdev sd sigmapos sigmar sigmaxyz poserr "
+        "astrometricsigma"
+    ),
     **{f"sigma{axis}": _AXIS_SIGMAS.replace("#", axis) for axis in "xyz"},
     **{f"cov{row}{column}": f"cov{row}{column}" for row in range(10) for column in range(10)},
     "mu": "mu μ",
@@ -125,14 +145,21 @@ SPELLINGS = {
     "q": "q qr periheliondistance periheliondist periapsisdistance",
     "e": "e ec ecc eccentricity",
     "i": "i in inc incl inclination",
-    "node": "node om raan lan ascendingnode longnode longitudeofascendingnode longitudeoftheascendingnode "
-    "lonascnode longascnode ascnode",
-    "peri": "peri w argperi argp ap aop argumentofperihelion argumentofperiapsis argumentofperigee argofpericenter "
-    "argperihelion argofperihelion argperiapsis argperigee",
+    "node": (
+        "node om raan lan ascendingnode longnode longitudeofascendingnode "
+        "longitudeoftheascendingnode lonascnode longascnode ascnode"
+    ),
+    "peri": (
+        "peri w argperi argp ap aop argumentofperihelion argumentofperiapsis argumentofperigee "
+        "argofpericenter argperihelion argofperihelion argperiapsis argperigee"
+    ),
     "omega": "omega ω",
     "ma": "ma m m0 meananomaly",
-    "tp": "tp tperi periheliontime timeofperihelion peritime periheliondate perihelionjd perihelionmjd "
-    "dayofperihelion perihelionday monthofperihelion perihelionmonth yearofperihelion perihelionyear",
+    "tp": (
+        "tp tperi periheliontime timeofperihelion peritime periheliondate perihelionjd "
+        "perihelionmjd dayofperihelion perihelionday monthofperihelion perihelionmonth "
+        "yearofperihelion perihelionyear"
+    ),
     "h": "h absolutemagnitude mpch",
     "g": "g slope phaseslope mpcg",
     "ra": "ra rightascension α objctra alphaj2000",
@@ -149,6 +176,10 @@ SPELLINGS = {
     "radius": "radius fieldradius",
     **{key: key for key in _AS_WRITTEN.split()},
 }
+"""The headings of each quantity by its key, in lower case and without separators.
+
+Where a table has several columns for one quantity, the earlier spelling is used.
+"""
 
 DESCRIPTIONS = {
     "name": "the object",
@@ -191,20 +222,26 @@ DESCRIPTIONS = {
         for key in ["a1", "a2", "a3", "dt", "aln", "nm", "nn", "nk", "r0", "m1", "k1", "amrat"]
     },
 }
+"""What messages call a quantity, where that is not its key."""
 
 
 class Dialect(NamedTuple):
-    """One program's tables, known by their headings. Those are written here in lower case, without punctuation."""
+    """The customs of one program's tables.
+
+    Its headings are written here in lower case, without punctuation.
+    """
 
     name: str
     marks: tuple[str, ...]
     """Each lists headings that together give the program away."""
     meanings: dict[str, str]
+    """The heading to read in place of each of its own, where the usual reading would be wrong."""
     mjd: bool = False
     """Whether dates are modified Julian dates, even if their headings do not say so."""
     site: str | None = None
+    """The MPC code of the observatory, if it is always the same."""
     push_unit: float | None = None
-    """That of A1, A2, A3 and the Yarkovsky term, in au/day², if it is not 1."""
+    """The unit of A1, A2, A3 and the Yarkovsky term, in au/day², if it is not 1."""
 
 
 _SKYFIELD = {f"perturbedepoch{part}": f"epoch_{part}" for part in ("year", "month", "day")}
@@ -222,8 +259,9 @@ DIALECTS = (
             "decerr": "rmsDec deg",
             "declerr": "rmsDec deg",
             "radeclcov": "ra_dec_cov",
-        }
-        | {"x": "ignore", "y": "ignore"},  # pixels
+            "x": "ignore",  # in pixels
+            "y": "ignore",
+        },
         mjd=True,
         site="X05",
     ),
