@@ -38,7 +38,9 @@ def planet_rows() -> int:
 class Chunks:
     """A grid of `orbits` by `times`, cut into rectangles of `rows` by `columns`.
 
-    It is a sequence of the rectangles in the order of the output: every time of one orbit first.
+    A rectangle holds up to `rows` orbits at up to `columns` times; these are not the rows and
+    columns of the table that is written. `Chunks` is a sequence of the rectangles in the order of
+    the output: every time of one orbit first.
     """
 
     orbits: int

@@ -61,9 +61,9 @@ class _Grid:
     integrated: Bool[np.ndarray, " n"]
     """The rows that move among the planets although `dynamics` is two bodies."""
 
-    def part(self, rows: slice, columns: slice = slice(None)) -> "_Grid":
+    def part(self, rows: slice, times: slice = slice(None)) -> "_Grid":
         """Return the grid of some of the orbits, at some of the times."""
-        return _Grid(self.orbits[rows], self.times[columns], self.dynamics, self.integrated[rows])
+        return _Grid(self.orbits[rows], self.times[times], self.dynamics, self.integrated[rows])
 
 
 class _Layout(NamedTuple):
@@ -144,9 +144,9 @@ def _write_grid(
         return _as_piece(chunk, cells, layout.time_heading, with_status=doubtful)
 
     def finished(index: int) -> None:
-        rows, columns = chunks[index]
+        rows, times = chunks[index]
         if progress:
-            progress((rows.stop - 1) * len(grid.times) + columns.stop, total)
+            progress((rows.stop - 1) * len(grid.times) + times.stop, total)
 
     def identity() -> str:
         shape = (grid.times, chunks.rows, chunks.columns, layout.time_heading)
@@ -274,7 +274,12 @@ def _state_headings(orbits: Orbits) -> list[str]:
 
 
 def _state_layout(grid: _Grid, moid: bool) -> _Layout:
-    """Return the layout of a table of states, with the Earth's MOID if `moid`."""
+    """Return the layout of a table of states, with the Earth's MOID if `moid`.
+
+    `compute` makes the columns in their order, and `_as_piece` puts the name and the time before
+    them and any `status` after. A new column must also be counted in `numbers`, and an option that
+    turns it on belongs in `settings`, so that a run without it is not resumed.
+    """
     # A table with no rows, for the frame and the units of the results.
     result = _moved(grid.orbits[:0], grid.times, np.zeros((0, 6)), grid.dynamics)
     headings = _state_headings(result)

@@ -319,7 +319,7 @@ def search_catalog(
             `ra` is in degrees.
         site: an MPC code or a place on the Earth, for the rows that name none.
         radius: in radians, for the fields that have none of their own; by default 0.25°.
-        magnitude_limit: leaves out fainter objects. Those of unknown brightness stay.
+        magnitude_limit: leaves out fainter objects. An object of unknown brightness stays.
         dynamics: "two-body" or "planets"; by default what the orbits record, or else the planets.
         asteroids: whether to include the massive asteroids, where a row's forces have them.
         strict: makes a bad field an error. Otherwise it is skipped.

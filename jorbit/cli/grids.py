@@ -1,4 +1,7 @@
-"""`jorbit propagate` and `jorbit ephemeris`: a table of every orbit at every date."""
+"""`jorbit propagate` and `jorbit ephemeris`: a table of every orbit at every date.
+
+The columns of both tables are chosen and computed in `jorbit.catalogs.grids`.
+"""
 
 import enum
 import math
@@ -232,10 +235,14 @@ def ephemeris(
         bool, typer.Option("--dark", help=f"Keep the rows in which the Sun is below {_DARK:g}°.")
     ] = False,
     min_altitude: Annotated[
-        float | None, typer.Option(metavar="DEG", help="As --up, with another limit.")
+        float | None,
+        typer.Option(
+            metavar="DEG", help="Keep the rows in which the object is above this altitude."
+        ),
     ] = None,
     max_sun_altitude: Annotated[
-        float | None, typer.Option(metavar="DEG", help="As --dark, with another.")
+        float | None,
+        typer.Option(metavar="DEG", help="Keep the rows in which the Sun is below this altitude."),
     ] = None,
     out: Out = None,
     dynamics: DynamicsOption = None,

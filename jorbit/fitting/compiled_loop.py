@@ -38,7 +38,10 @@ class Settings(NamedTuple):
 
     optimizer: "optax.GradientTransformation"
     known_sigma: bool = True
+    """Whether the weights are true inverse sigmas. If not, the residuals' scatter is the unit."""
     leverage: bool = False
+    """Whether to find `Solution.leverage`. This is the caller's `robust`: a fit of positions
+    rejects outliers exactly when it is set."""
     width: int = 1
     """How many problems to step together."""
 
@@ -130,8 +133,10 @@ def differentiable(model: Model, solution: Solution, data: Data) -> Solution:
 @differentiable.defjvp
 def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     # The gradient is zero at the minimum for any data, which fixes how the minimum moves.
-    (model, solution, data), (d_model, unchanged, d_data) = primals, tangents
-    best, root = differentiable(*primals), jax.lax.stop_gradient(solution.root)
+    model, solution, data = primals
+    d_model, d_solution, d_data = tangents
+    best = differentiable(*primals)
+    root = jax.lax.stop_gradient(solution.root)
 
     def gradient(z: Array, model: Model, data: Data) -> Array:
         return jax.jacfwd(lambda z: model.objective(best.x + root @ z, data))(z)
@@ -154,6 +159,6 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solu
     _, (d_chi_square, d_root, d_residuals) = jax.jvp(
         outputs, (best.x, model, data), (d_x, d_model, d_data)
     )
-    return best, unchanged._replace(
+    return best, d_solution._replace(
         x=d_x, chi_square=d_chi_square, root=d_root, residuals=d_residuals
     )

@@ -58,14 +58,16 @@ def levenberg_marquardt(*, max_step: float = 1.0) -> "optax.GradientTransformati
         best, damping = state
         metric = jnp.eye(len(params), dtype=params.dtype) if metric is None else metric
         taken = params - best.params
-        bending, length = _square(taken, best.curvature), _square(taken, metric)
+        bending = _square(taken, best.curvature)
+        length_squared = _square(taken, metric)
+        # The fall in the objective, as a share of what the quadratic model foretold.
         gain = (best.value - value) / -(jnp.sum(best.grad * taken) + bending / 2)
         better = (value < best.value) & jnp.isfinite(curvature.sum())
 
         # The curvature along the last step is the damping that would have halved it. Adding
         # multiples of that, instead of scaling a tiny first value, lets the method start undamped
         # and still back off at once.
-        halving = damping + bending / jnp.where(length > 0, length, jnp.inf)
+        halving = damping + bending / jnp.where(length_squared > 0, length_squared, jnp.inf)
         accepted = jnp.where(
             gain < 0.25, damping + halving / 2, jnp.where(gain > 0.6, damping / 4, damping)
         )
@@ -80,7 +82,7 @@ def levenberg_marquardt(*, max_step: float = 1.0) -> "optax.GradientTransformati
         )
         weight = inverse_cholesky(best.curvature + damping * metric)
         step = -jnp.sum(weight * jnp.sum(weight * best.grad[None], 1)[:, None], 0)
-        limit = jnp.where(better, max_step, jnp.sqrt(length) / 2)
+        limit = jnp.where(better, max_step, jnp.sqrt(length_squared) / 2)
         step *= jnp.minimum(1, limit / jnp.sqrt(_square(step, metric) + jnp.finfo(step.dtype).tiny))
         return best.params + step - params, LevenbergMarquardtState(best, damping)
 
@@ -115,4 +117,5 @@ def is_damped(optimizer: "optax.GradientTransformation") -> bool:
 
 
 def _square(vector: Array, matrix: Array) -> Array:
+    """Return the quadratic form vectorᵀ·matrix·vector."""
     return jnp.sum(vector[:, None] * matrix * vector[None, :])

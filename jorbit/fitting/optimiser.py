@@ -1,7 +1,7 @@
 """The one optimiser loop that every fit runs: any optax optimiser, in whitened parameters.
 
 A step sees a problem only through the triangular factor of its Jacobian, and so knows nothing of
-its length or its kind. `minimise.py` repeats the step inside one compiled program, and
+its length or its kind. `compiled_loop.py` repeats the step inside one compiled program, and
 `astrometry/solver.py` from the host. optax is imported only when a step is traced, which spares
 a run whose programs are on disk a third of a second.
 """
@@ -24,13 +24,16 @@ if TYPE_CHECKING:
 # The default limit on steps for optimisers other than Levenberg-Marquardt. Adam at a rate of 0.001
 # needs thousands.
 FIRST_ORDER_STEPS = 20_000
-# Stop within a thousandth of a sigma of the minimum. One last Gauss-Newton step, which is free,
-# does the rest.
+# A minimisation stops when a further step would gain less than this in chi-square. That is a
+# squared distance: 1e-6 is a thousandth of a sigma from the minimum. One last Gauss-Newton step,
+# which is free, does the rest. Fits of positions and of astrometry both use this value.
 TOLERANCE = 1e-6
 # Keeps a singular Jacobian invertible, three digits above its rounding.
 RIDGE = 1e-13
 
-# An integrator's noise can stop all progress; within a tenth of a sigma, that is the minimum too.
+# An integrator's noise can stop all progress. A point with less than this to gain in chi-square, a
+# tenth of a sigma, also counts as converged, and Levenberg-Marquardt ends there after
+# `_STALLED_STEPS` steps with no gain.
 _STALLED_TOLERANCE = 1e-2
 _STALLED_STEPS = 4
 # Whiten again when the Jacobian has changed by this factor. First-order optimisers cope with less.
@@ -58,7 +61,8 @@ class Goal(NamedTuple):
     dof: Int[Array, ""]
     max_steps: Int[Array, ""]
     tolerance: Float[Array, ""] | float = TOLERANCE
-    """It has converged if a further step would gain less than this in chi-square."""
+    """It has converged if a further step would gain less than this in chi-square, in units of the
+    chi-square per degree of freedom. With known sigmas that unit is at least 1."""
 
 
 class Minimum(NamedTuple):

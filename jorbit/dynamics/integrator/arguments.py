@@ -28,7 +28,11 @@ def as_number(value: ArrayLike) -> Array:
 def checked_control(
     tolerance: float, max_steps: int | None, default_steps: tuple[float, float]
 ) -> Control:
-    """Return the limits of an integration. `default_steps` are those of `Control`."""
+    """Return the limits of an integration.
+
+    Args:
+        default_steps: `Control.steps` and `Control.steps_per_day`, for when `max_steps` is None.
+    """
     if not _TOLERANCES[0] <= tolerance <= _TOLERANCES[1]:
         raise InputError(f"tolerance must lie between 1e-16 and 1e-3, but is {tolerance}.")
     if max_steps is not None and not 1 <= max_steps < math.inf:

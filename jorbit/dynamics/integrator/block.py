@@ -37,7 +37,8 @@ _FIRST_STEP = 0.3  # radians of a circular orbit, which is accepted as a rule
 _WINDOW = 64
 # A step reaches back to an orbit's earlier times if they span at most this part of it.
 _LONGEST_LEAD = 0.6
-# Even a time of zero takes a step, of this many shortest ones, to read the velocity's rate from.
+# An orbit that is wanted only at its epoch still takes one step, of this many times
+# `Scales.shortest_step`, because its derivative in time needs the acceleration.
 _TOKEN_STEP = 1000
 
 Stack = Float[Array, "1+k 6 n"]
@@ -90,6 +91,7 @@ class _Progress(NamedTuple):
     perturbation: Float[Array, "3 n"]
     """At the end of the last step: the first guess for the next."""
     status: Int[Array, " n"]
+    """CONVERGED means that nothing has gone wrong so far, even if the orbit is still on its way."""
     steps: Int[Array, " n"]
     """The steps whose length this orbit set. It is not charged for a neighbour's encounter."""
     lengths: Lengths

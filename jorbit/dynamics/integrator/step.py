@@ -20,8 +20,9 @@ _ENTRY_ALLOWANCE = 10.0
 _LARGEST_TAIL = 1e-5  # beyond this a step could pass a planet unseen
 _TERM_RATIO = 8.0  # about how much smaller each Legendre term is than the one before
 
+# A round finds the perturbation once, and then iterates the central force with that held.
 _MOST_ROUNDS = 14  # a step that needs more is too long
-_MOST_ITERATIONS = 24  # likewise, within a round
+_MOST_ITERATIONS = 24  # of the central force, within one round
 _FIRST_PRECISION = 1e-7  # of the path on which the perturbation is first found
 # A round is the last if the next would change the velocity by less than this share of the
 # tolerance.
@@ -34,8 +35,9 @@ _FINAL_SHARE = 1 / 100
 _SAFETY = 0.9  # the margin on the length of the next step
 _MOST_SHRINKING = 0.1
 _MOST_GROWTH = 3.0
-# A step that could have been this much longer was easy beyond doubt. Others grow by the second.
+# A step that could have been this many times longer was easy beyond doubt.
 _VERY_EASY = 1.7
+# After any other step, the next is at most this many times what the step before it advised.
 _CAUTIOUS_GROWTH = 1.02
 
 _SURFACE_SAMPLES = 256  # of the distance over a step; they find the Earth's surface to about 10 m

@@ -24,7 +24,8 @@ class Forces(NamedTuple):
     extra: tuple[Force, ...]
     """The caller's own functions."""
     terms: dict[str, Float[Array, ""]]
-    """1 or 0 for each term that can be turned off. As numbers, they need no new program."""
+    """1 or 0 for each force that can be turned off, such as "asteroids". The switches are numbers
+    so that changing one compiles no new program."""
 
 
 class Control(NamedTuple):
@@ -32,9 +33,9 @@ class Control(NamedTuple):
 
     tolerance: Float[Array, ""]
     steps: Float[Array, ""]
-    """An orbit may take this many,"""
+    """The steps that an orbit may take before it has covered any time."""
     steps_per_day: Float[Array, ""]
-    """and this many more for each day that it has covered."""
+    """The further steps that an orbit is allowed for each day that it has covered."""
 
 
 class Scales(NamedTuple):
@@ -87,12 +88,16 @@ class System(Protocol[Traits, Surroundings]):
     def perturbation(
         self, forces: Forces, around: Surroundings, position: Vector, velocity: Vector
     ) -> Vector:
-        """Return the part that is small, as a rule. It holds all that depends on a parameter."""
+        """Return the acceleration that is in neither `central` nor `refinement`.
+
+        Every force that depends on `forces.parameters`, `law` or `extra` must be here, since
+        derivatives in those are taken of this method.
+        """
 
     def refinement(
         self, forces: Forces, around: Surroundings, position: Vector, velocity: Vector
     ) -> Vector:
-        """Return the part that is so faint that a rough path serves to find it."""
+        """Return the acceleration from forces so faint that a rough path serves to find them."""
 
     def gradients(
         self, forces: Forces, around: Surroundings, position: Vector, velocity: Vector

@@ -1,4 +1,8 @@
-"""The accelerations of a massless body among the planets: barycentric, in au and days."""
+"""The accelerations of a massless body among the planets: barycentric, in au and days.
+
+`system.py` adds them up, and `gradients.py` holds their derivatives. A new force acts only once
+`SolarSystem` calls it, and enters the variational equation only through `gradients`.
+"""
 
 import functools
 from typing import NamedTuple
@@ -33,7 +37,8 @@ EARTH_BODY = list(BODIES).index("earth")
 # From the comments in the DE440 file. JPL's orbits are matched better without the Earth's J3 and
 # J4, or the Sun's J2.
 EARTH_J2 = 1.08262539e-3
-BULGE = 1.5 * EARTH_J2 * GM[EARTH_BODY] * RADIUS[EARTH_BODY] ** 2  # its acceleration times r⁴
+# The acceleration from the Earth's bulge at a distance r in the plane of the equator, times r⁴.
+BULGE = 1.5 * EARTH_J2 * GM[EARTH_BODY] * RADIUS[EARTH_BODY] ** 2
 # Asteroids have no surface here. Spreading each over about its size keeps a path through it finite.
 SOFTENING = 200 / AU_KM
 # A squared distance, in au², from which a body does not attract and cannot be hit.

@@ -1,6 +1,6 @@
 """The derivatives of the acceleration among the planets, for the variational equation.
 
-Those of gravity are written out, which compiles and runs far sooner than automatic derivatives.
+Gravity's derivatives are written out, which compiles and runs far faster than automatic ones.
 Of relativity only the Sun's term counts here. It is faint, but what is left out makes an error in
 a Jacobian that grows as the square of the number of revolutions. The other terms are a thousand
 times fainter again.
@@ -57,7 +57,7 @@ def _tides(around: Surroundings, position: Vector) -> Tensor:
     return 3 * moments - IDENTITY * trace[None, None]
 
 
-def _oblateness(around: Surroundings, position: Vector) -> Tensor:
+def _earth_oblateness(around: Surroundings, position: Vector) -> Tensor:
     """Return the gradient of the attraction of the Earth's equatorial bulge."""
     r = position - around.vectors[EARTH]
     pole = around.vectors[EARTH_POLE]
@@ -89,7 +89,7 @@ def gradients(
     r = position - around.vectors[SUN]
     v = velocity - around.vectors[SUN_VELOCITY]
     in_position, in_velocity = _relativity(r, v)
-    in_position += _tides(around, position) + _oblateness(around, position)
+    in_position += _tides(around, position) + _earth_oblateness(around, position)
     if forces.parameters or forces.extra:
         force = functools.partial(nongravitational, forces, around)
         more_in_position, more_in_velocity = automatic_gradients(force, position, velocity)

@@ -44,6 +44,10 @@ def _heights(places: Array, position: Array, remoteness: ArrayLike) -> Float[Arr
 def _refinement(
     terms: dict[str, Array], around: Surroundings, position: Vector, velocity: Vector
 ) -> Vector:
+    """Return the sum of the faint forces: the asteroids, relativity and the Earth's oblateness.
+
+    With `terms["relativity"]` at 0, the Sun's own relativistic term still acts.
+    """
     total = lax.cond(
         terms["asteroids"] != 0,
         lambda: accelerations.asteroids(around, position),

@@ -45,9 +45,9 @@ if TYPE_CHECKING:
     import optax
 
 # A batch holds about this many observations: enough that its slowest arcs fill tiles together, and
-# yet only about a second of work. A shorter arc counts as the second number.
+# yet only about a second of work.
 _BATCH_ROWS = 50_000
-_LEAST_ROWS = 16
+_LEAST_ROWS = 16  # a shorter arc counts as this many observations
 _FEW = 100  # up to this many objects, wider programs do not repay their compilation
 # Compiled calls release the interpreter, but the host's work between them does not.
 _MOST_THREADS = 8

@@ -13,24 +13,26 @@ from jorbit.fitting.astrometry.verdicts import OUTLIER_SCORE
 _GROWTH = 3.0  # of the span that is fitted, at each stage
 # A stage reaches at least this many times as far as the nearest observation that is still left out.
 _PAST_THE_GAP = 1.2
-# Or it goes at once to where the orbit is uncertain by this many radians along its path.
+# A `bold` stage reaches at least to where the orbit is uncertain by this many radians of its path.
 _SAFE_DRIFT = 1e-3
-# The rounds of rejection before each stage, and on the whole arc.
-_ROUNDS_ON_THE_WAY = 2
-_LAST_ROUNDS = outliers.FREE_ROUNDS + 6
+_ROUNDS_ON_THE_WAY = 2  # of rejection, before each stage
+_LAST_ROUNDS = outliers.FREE_ROUNDS + 6  # of rejection, on the whole arc
 # With so few observations, any one of them could be blamed, and none is rejected.
 _TOO_FEW_TO_REJECT = 5
 
 
 def _score_limit(orbits: Estimates, among: Bool[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
-    """Return for each row the score that makes it an outlier. It rises if its arc fits badly."""
+    """Return for each row the score above which it is an outlier.
+
+    That is `OUTLIER_SCORE`, or if larger a multiple of the median score of its arc's rows `among`.
+    """
     segments = orbits.arcs.segments
     median = segments.middle_values(orbits.scores, among)[1]
     return segments.repeat(np.fmax(OUTLIER_SCORE, outliers.MEDIAN_MULTIPLE * median))
 
 
 def _reject(solver: Solver, orbits: Estimates, which: Bool[np.ndarray, " b"], rounds: int) -> None:
-    """Leave out the chosen orbits' outliers, and take back the observations that are none."""
+    """Leave out the chosen orbits' outliers, and take back rejected observations that now fit."""
     segments = orbits.arcs.segments
     too_few = segments.repeat(segments.count(orbits.active) <= _TOO_FEW_TO_REJECT)
     for done in range(rounds):

@@ -19,10 +19,10 @@ class Objects:
     """In order of first appearance."""
     optical: Segments
     optical_rows: Int[np.ndarray, " m"]
-    """Of `observations`, for one object after another."""
+    """Row numbers in `observations`, for one object after another."""
     radar: Segments
     radar_rows: Int[np.ndarray, " k"]
-    """Likewise of `observations.radar`."""
+    """Row numbers in `observations.radar`, for one object after another."""
 
     @classmethod
     def of(cls, observations: Observations) -> Self:

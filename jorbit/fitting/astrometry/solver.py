@@ -113,7 +113,8 @@ class Solver:
         descent = self._begin(orbits, chosen)
         while not descent.progress.done.all():
             live = np.flatnonzero(~descent.progress.done)
-            unknowns, root = np.asarray(descent.unknowns), np.asarray(descent.best.root)
+            unknowns = np.asarray(descent.unknowns)
+            root = np.asarray(descent.best.root)
             self._refresh(orbits, chosen[live], unknowns[live], root[live])
             shape = shape_for(len(live), lengths[live].sum(), wide=self.wide)
             for run, rows in pack(lengths[live], shape):

@@ -199,7 +199,7 @@ class Judgement(NamedTuple):
     chi_square: Float[Array, " m"]
     """By the observation's whole error, as if it shared none."""
     score: Float[Array, " m"]
-    """The same against the fit of the other observations; infinite if it cannot be computed."""
+    """The chi-square against the fit of the other observations; infinite if it has no value."""
 
 
 def judge(

@@ -14,14 +14,17 @@ from jorbit.fitting.astrometry.tiles import shape_for
 from jorbit.fitting.result import DETERMINED_FRACTION, POOR_FIT_SIGMAS
 from jorbit.runtime.batching import map_fixed
 
-OUTLIER_SCORE = 14.0  # a chi-square that one good observation in a thousand exceeds
+# An observation is an outlier if its chi-square against the fit of the others exceeds this, as one
+# good observation in a thousand does. `growth._score_limit` raises the limit for an arc that fits
+# badly. This is also the chi-square that each rejection is charged when fits are compared.
+OUTLIER_SCORE = 14.0
 # A fit agrees with its sigmas unless its chi-square is rarer than a normal deviate this large.
 STRICT_SIGMAS = 3.5
 # Real sigmas omit errors of star catalogues and clocks, so a fit is not poor within twice them.
-_LENIENCY = 4.0
-# A good fit uses this share of the observations. An echo is seldom wrong, so it uses all but one
-# of those, or the second share.
+_LENIENCY = 4.0  # in chi-square per degree of freedom, so the square of that factor
+# A good fit uses at least this share of the optical observations, and of the radar echoes.
 _LEAST_USED = 0.75
+# An echo is seldom wrong, so a good fit also uses this share of the echoes, or all but one.
 _LEAST_ECHOES = 0.9
 
 _SAMPLED_ROWS = 16  # the observations on which rough fits are made

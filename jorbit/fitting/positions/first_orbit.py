@@ -10,11 +10,10 @@ from jorbit.conics.lambert import transfer_velocities
 
 # Eight steps bring Lambert's solver well below the noise of any pair of observations.
 _LAMBERT_ITERATIONS = 8
-# A pair of observations should lie about the first number of radians of circular motion apart. It
-# is sought up to the second, and beyond the third it might be over half a turn.
-_BEST_ANGLE = 0.4
-_SOUGHT_ANGLE = 0.5
-_SAFE_ANGLE = 1.0
+# The time between a pair of observations, in radians of circular motion at their distance.
+_BEST_ANGLE = 0.4  # the pair nearest to this is preferred
+_SOUGHT_ANGLE = 0.5  # an observation's partner is the last one within this, if there is any
+_SAFE_ANGLE = 1.0  # beyond this a pair might be over half a turn apart
 _OUTSIDE_PENALTY = 1e3  # on a pair that starts outside the part of the arc that it is for
 _SHORT_SEARCH = 100  # among fewer times, comparing them all is quicker than bisection
 
@@ -134,7 +133,8 @@ def starts_from_positions(
 ) -> Starts:
     """Return the conic through all the points, both ways round, and transfers between pairs.
 
-    With `free_mu`, the same are also made for a mu that the data themselves suggest.
+    That makes 2 + `pairs` starts. With `free_mu` there are as many again, for a mu that the data
+    themselves suggest.
     """
     order = jnp.argsort(jnp.where(active, times, jnp.inf))
     times = times[order]

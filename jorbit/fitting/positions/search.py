@@ -37,9 +37,12 @@ from jorbit.runtime.linalg import inverse
 from jorbit.status import Status
 from jorbit.units import implied_speed_unit
 
-_ATTEMPTS = 4  # starts to try before accepting a poor fit
+# The most starts to try before accepting a poor fit. They are the best of 2 + `_PAIRS` candidates
+# (2 + `_ROBUST_PAIRS` if robust; twice as many if mu is fitted), so trying more than that needs
+# more pairs too. A caller's guess is the only start.
+_ATTEMPTS = 4
 _ROUNDS = 16  # of growing the arc or dropping outliers, for each start
-_PAIRS = 3
+_PAIRS = 3  # of observations; the transfer orbit between each pair is a candidate start
 # With a third of the data bad, all of ten pairs fail three times in a thousand.
 _ROBUST_PAIRS = 10
 # A miss below this fraction of the distance is nearly linear in the orbit, and safe to fit.
@@ -164,6 +167,7 @@ def _is_good(model: Model, settings: Settings, solution: Solution, data: Data) -
 def _next_used(
     model: Model, settings: Settings, solution: Solution, data: Data, rounds: Array
 ) -> Array:
+    """Return the observations to fit next: the inliers if robust, or else a longer arc."""
     if solution.leverage is not None:
         score = outliers.leave_one_out_scores(solution.residuals, solution.leverage, data.used)
         limit = outliers.chi_square_limit(jnp.array(data.values.shape[-1]), _OUTLIER_SIGMAS)
