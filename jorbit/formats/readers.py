@@ -58,7 +58,8 @@ def read_observations(
         site: for rows that name none: an MPC code, or "latitude,longitude,height" in degrees and
             metres.
     """
-    sources = [*path, *more] if isinstance(path, list | tuple) else [path, *more]
+    first = path if isinstance(path, list | tuple) else [cast(Source, path)]
+    sources = [*first, *more]
     if not sources:
         raise InputError("No file was given. Give one or more files of astrometry.")
     choices = Choices(as_renames(columns), site=site)
