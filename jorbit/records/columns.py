@@ -1,4 +1,4 @@
-"""What the tables of orbits, positions and observations share."""
+"""The base class of every table: NumPy columns of equal length, to slice, join and print."""
 
 import dataclasses
 import datetime
@@ -15,48 +15,58 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SHOWN_NAMES = 3
+_ROWS_SEARCHED_FOR_NAMES = 10_000  # so that a huge table prints at once
+
+# Python's dates run from the year 1, which is day 1 of its ordinals, to the year 9999.
+_JD_OF_ORDINAL_ZERO = 1_721_424.5
+_FIRST_CALENDAR_JD = 1_721_426
+_LAST_CALENDAR_JD = 5_373_484
+
+# What stands for a missing value, by the kind of a column's dtype. Columns of objects take None.
+_MISSING = {"f": np.nan, "U": "", "b": False}
 
 
 class Form(NamedTuple):
-    """What a column holds."""
+    """The unit and shape of a column's values."""
 
     unit: str | None
     """As `in_unit` spells it, or the scale "utc" or "tdb" for dates; None for text."""
     shape: tuple[int, ...] = ()
-    """Of one row's value."""
+    """The shape of one row's value."""
 
 
 def day_of(jd: float) -> str:
     """Return a Julian date's day in the Gregorian calendar, for a summary."""
-    if not 1_721_426 < jd < 5_373_484:
+    if not _FIRST_CALENDAR_JD < jd < _LAST_CALENDAR_JD:
         return f"{jd:.10g}"
-    return datetime.date.fromordinal(int(jd - 1_721_424.5)).isoformat()
+    return datetime.date.fromordinal(int(jd - _JD_OF_ORDINAL_ZERO)).isoformat()
 
 
 def span_of(times: np.ndarray, dated: bool = True) -> str:
-    """Return the first and the last of some times, for a summary."""
+    """Return the range of the finite times as text, such as "2023-02-26 to 2023-03-20"."""
     known = times[np.isfinite(times)]
-    ends = [
-        day_of(time) if dated else f"{time:.10g}"
-        for time in ((known.min(), known.max()) if len(known) else ())
-    ]
-    return " to ".join(dict.fromkeys(ends)) or "no time"
+    if not len(known):
+        return "no time"
+    first, last = (day_of(time) if dated else f"{time:.10g}" for time in (known.min(), known.max()))
+    return first if first == last else f"{first} to {last}"
+
+
+def describe_units(length: str | None, time: str | None) -> str:
+    """Return a table's units as text, such as "au and day"."""
+    return f"{length or 'its own lengths'} and {time or 'its own times'}"
 
 
 def with_unit(label: str, *units: str | None) -> str:
-    """Return a heading with its units, unless they are unknown, or the usual au and days."""
+    """Return a heading with its units, such as "vx_km_s". Unknown units, au and days get none."""
     if None in units or {*units} <= {"au", "day"}:
         return label
-    return "_".join(
-        [
-            label,
-            *(f"{unit}{power * (label == 'mu')}" for unit, power in zip(units, "32", strict=False)),
-        ]
-    )
+    powers = ("3", "2") if label == "mu" else ("", "")  # mu is a length³ over a time²
+    suffixes = [f"{unit}{power}" for unit, power in zip(units, powers, strict=False)]
+    return "_".join([label, *suffixes])
 
 
 def blank(value: float | str = np.nan) -> Callable[[], np.ndarray]:
-    """Return the default factory of a column that may be left out, and then has this value in every row."""
+    """Return the default factory of an optional column, which has `value` in every row."""
     return lambda: np.array(value)
 
 
@@ -73,7 +83,11 @@ def codes_of(column: np.ndarray) -> np.ndarray:
     return codes[np.cumsum(starts_run) - 1]
 
 
-def _array(value: Any, form: Form, label: str) -> np.ndarray:
+def _as_array(value: Any, form: Form, label: str) -> np.ndarray:
+    """Return a user's column (a list, quantity, dates or text) as an array in the form's unit."""
+    plain_kinds = "UO" if form.unit is None else "fiu"
+    if type(value) is np.ndarray and value.dtype.kind in plain_kinds:
+        return value
     if form.unit is None:
         return np.asarray(value).astype(str)
     convert: Callable[..., Any] = (
@@ -86,6 +100,26 @@ def _array(value: Any, form: Form, label: str) -> np.ndarray:
         raise InputError(f"{label} must hold numbers, with as many in each row.") from None
 
 
+def _broadcast_column(
+    label: str, column: np.ndarray, shape: tuple[int, ...], lengths: Mapping[str, int]
+) -> np.ndarray:
+    """Return the column at its full shape. `lengths`, of all the columns, is for the message."""
+    if column.shape == shape:
+        return column
+    row_shape = shape[1:]
+    if column.shape not in ((), row_shape, (1, *row_shape)):
+        others = ", ".join(f"{key} has {length}" for key, length in lengths.items() if key != label)
+        raise InputError(
+            f"{label} must have the shape {shape}, but has {column.shape}. Of rows, {others}."
+        )
+    return np.broadcast_to(column, shape).copy()
+
+
+def _missing_column(like: np.ndarray, rows: int) -> np.ndarray:
+    """Return a column of missing values, with the dtype and the row shape of `like`."""
+    return np.full((rows, *like.shape[1:]), _MISSING.get(like.dtype.kind), like.dtype)
+
+
 class Columns:
     """A dataclass whose array fields are columns of equal length, one of them `name`."""
 
@@ -93,45 +127,36 @@ class Columns:
 
     def __new__(cls, *columns: object, **named: object) -> Self:
         if len(columns) == 1 and not named:
+            # Radar astrometry is read with the optical observations.
             reader = f"jorbit.read_{cls.__name__.lower().replace('radar', 'observations')}"
             raise InputError(
-                f"{cls.__name__} takes one argument for each column. For a file or a table, use {reader}."
+                f"{cls.__name__} takes one argument for each column. "
+                f"For a file or a table, use {reader}."
             )
         return super().__new__(cls)
 
-    def _settle(self, forms: Mapping[str, Form]) -> None:
+    def _normalize_columns(self, forms: Mapping[str, Form]) -> None:
         """Turn lists, quantities and dates into arrays, and repeat a single value in every row."""
         given = {key: getattr(self, key) for key in forms if getattr(self, key) is not None}
+        # Traced values are left as they are. They are told by name, to avoid importing JAX.
         if any(type(value).__name__.endswith("Tracer") for value in given.values()):
             return
-        for key, value in given.items():
-            if type(value) is not np.ndarray or value.dtype.kind not in (
-                "UO" if forms[key].unit is None else "fiu"
-            ):
-                given[key] = _array(value, forms[key], key)
+        columns = {key: _as_array(value, forms[key], key) for key, value in given.items()}
         lengths = {
-            key: len(value) for key, value in given.items() if value.ndim > len(forms[key].shape)
+            key: len(column)
+            for key, column in columns.items()
+            if column.ndim > len(forms[key].shape)
         }
-        count = next((length for length in lengths.values() if length != 1), 1)
-        for key, value in given.items():
-            shape = (count, *forms[key].shape)
-            if value.shape != shape:
-                if value.shape not in ((), shape[1:], (1, *shape[1:])):
-                    others = ", ".join(
-                        f"{name} has {length}" for name, length in lengths.items() if name != key
-                    )
-                    raise InputError(
-                        f"{key} must have the shape {shape}, but has {value.shape}. Of rows, {others}."
-                    )
-                value = np.broadcast_to(value, shape).copy()
-            object.__setattr__(self, key, value)
+        rows = next((length for length in lengths.values() if length != 1), 1)
+        for key, column in columns.items():
+            shape = (rows, *forms[key].shape)
+            object.__setattr__(self, key, _broadcast_column(key, column, shape, lengths))
 
     def _listed_names(self) -> str:
-        """Return the first few objects, for a summary."""
-        names = list(dict.fromkeys(self.name[:10_000].tolist()))
-        return ", ".join(map(repr, names[:_SHOWN_NAMES])) + (
-            ", ..." if len(names) > _SHOWN_NAMES else ""
-        )
+        """Return the names of the first few objects, for a summary."""
+        names = list(dict.fromkeys(self.name[:_ROWS_SEARCHED_FOR_NAMES].tolist()))
+        listed = ", ".join(map(repr, names[:_SHOWN_NAMES]))
+        return f"{listed}, ..." if len(names) > _SHOWN_NAMES else listed
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return flat columns, with units in their names as in a file."""
@@ -142,7 +167,7 @@ class Columns:
         }
 
     def to_dataframe(self) -> "pd.DataFrame":
-        """Return a pandas DataFrame, in degrees and with units in the headings. The table's reader takes it back."""
+        """Return a pandas DataFrame that the table's reader accepts, with units in its headings."""
         try:
             import pandas as pd
         except ImportError:
@@ -174,26 +199,26 @@ class Columns:
 
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
-        """Return the tables end to end. A column that one lacks is blank in its rows; all else is the first's."""
+        """Return the tables end to end.
+
+        A column that a table lacks is blank in its rows. Fields that are not columns, such as the
+        frame, are taken from the first table.
+        """
         joined = {}
         for key in vars(parts[0]):
             columns = [getattr(part, key) for part in parts]
-            if (
-                like := next((one for one in columns if isinstance(one, np.ndarray)), None)
-            ) is not None:
-                empty = {"f": np.nan, "U": "", "b": False}.get(like.dtype.kind)
-                joined[key] = np.concatenate(
-                    [
-                        np.full((len(part), *like.shape[1:]), empty, like.dtype)
-                        if one is None
-                        else one
-                        for one, part in zip(columns, parts, strict=True)
-                    ]
-                )
+            present = [column for column in columns if isinstance(column, np.ndarray)]
+            if not present:
+                continue
+            filled = [
+                _missing_column(present[0], len(part)) if column is None else column
+                for column, part in zip(columns, parts, strict=True)
+            ]
+            joined[key] = np.concatenate(filled)
         return dataclasses.replace(parts[0], **joined)  # type: ignore[type-var]
 
     def objects(self, times: np.ndarray) -> list[np.ndarray]:
-        """Return the rows of each name in order of time, with the names in order of first appearance."""
+        """Return each object's row numbers, sorted by time. Objects come as they first appear."""
         codes = codes_of(self.name)
         order = np.lexsort([times, codes])
         starts = np.flatnonzero(np.diff(codes[order])) + 1

@@ -14,7 +14,11 @@ DEFAULT_RADIUS = np.radians(0.25)  # the size of a typical detector
 
 @dataclasses.dataclass(frozen=True)
 class Fields(Columns):
-    """Fields as columns, one row each. Angles are in radians, and the other columns as in `Observations`."""
+    """Circular fields of view, one row each.
+
+    Angles are in radians. `site`, `offset` and `geodetic` place the observer, as they do in
+    `Observations`.
+    """
 
     name: Shaped[np.ndarray, " n"]
     jd_utc: Float[np.ndarray, " n"]
@@ -40,7 +44,7 @@ class Fields(Columns):
 
 @dataclasses.dataclass(frozen=True)
 class Matches(Columns):
-    """A row for each object in each field, by object and then by field. The units are those of `Ephemeris`."""
+    """A row for each object in each field, by object and then field, in `Ephemeris`'s units."""
 
     field: Shaped[np.ndarray, " n"]
     name: Shaped[np.ndarray, " n"]
@@ -48,7 +52,7 @@ class Matches(Columns):
     ra: Float[np.ndarray, " n"]
     dec: Float[np.ndarray, " n"]
     separation: Float[np.ndarray, " n"]
-    """From the centre of the field."""
+    """The angle from the centre of the field."""
     ra_rate: Float[np.ndarray, " n"]
     dec_rate: Float[np.ndarray, " n"]
     magnitude: Float[np.ndarray, " n"]

@@ -1,4 +1,4 @@
-"""What moves an orbit: the one description that fits, tables and files pass on."""
+"""The description of the forces on an orbit, which fits, tables and files all carry."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,18 +11,24 @@ from jorbit.errors import InputError
 DYNAMICS = ("two-body", "planets")
 
 TERMS = ("asteroids", "relativity")
-"""What the planets may have besides their point masses, the Sun's Schwarzschild term and the Earth's J2: the 16
-massive asteroids, and the planets' share of relativity."""
+"""The optional forces: the 16 massive asteroids, and the planets' relativistic terms.
+
+Planetary dynamics always has the point masses, the Sun's Schwarzschild term and the Earth's J2.
+"""
 
 PARAMETERS = ("A1", "A2", "A3", "DT")
-"""The constants that a fit may free, in the order in which they follow the state in a covariance."""
+"""The parameters that a fit may free, in the order in which a covariance has them."""
 
 Force = Callable[[Float[Array, ""], Float[Array, " 6"]], Float[Array, " 3"]]
 """From a TDB Julian date and a heliocentric ecliptic state, to an acceleration in au/day²."""
 
 
 class Law(NamedTuple):
-    """Marsden, Sekanina and Yeomans's g(r) = aln·(r/r0)^−nm·(1 + (r/r0)^nn)^−nk, under JPL's names; r0 is in au."""
+    """How a nongravitational acceleration depends on the distance r to the Sun.
+
+    This is Marsden, Sekanina and Yeomans's g(r) = aln·(r/r0)^−nm·(1 + (r/r0)^nn)^−nk, under JPL's
+    names. r0 is in au.
+    """
 
     aln: float
     nm: float
@@ -46,7 +52,7 @@ AnyLaw = str | Law | Callable[[Array], Array]
 
 @dataclasses.dataclass(frozen=True)
 class ForceModel:
-    """The forces on one orbit. Two-body motion ignores every field but the first."""
+    """The forces on one orbit. Two-body motion ignores every field but `dynamics`."""
 
     dynamics: str = "planets"
     terms: tuple[str, ...] = TERMS
@@ -65,7 +71,8 @@ class ForceModel:
             raise InputError(
                 f"The law {self.law!r} is unknown. Choose {' or '.join(LAWS)}, or give a function."
             )
-        if unknown := set(self.terms) - set(TERMS):
+        unknown = set(self.terms) - set(TERMS)
+        if unknown:
             raise InputError(
                 f"The force {min(unknown)!r} is unknown. Choose from {', '.join(TERMS)}."
             )

@@ -23,9 +23,20 @@ _FORMS = {
 }
 # Two files give one observation if they agree to their rounding, and to a catalogue's bias that one
 # may have removed.
-_SAME_PLACE, _SAME_TIME = 3 * ARCSEC, 1e-6
-_WIDEST_SIGMA = 0.02  # radians: the naked eye does better
-_MOST_NEIGHBOURS = 32
+_SAME_PLACE = 3 * ARCSEC
+_SAME_TIME = 1e-6  # days: the last digit of the MPC's 80-column format
+_SAME_RADAR_TIME = 1 / DAY_S
+_ROUNDING_SHARE = 0.6  # rounding moves a time by half of its last digit; the rest is a margin
+_MOST_NEIGHBOURS = 32  # how far apart in order of time two rows may be, and still be compared
+
+# Larger angles, in radians, were probably given in degrees or arcseconds.
+_LARGEST_ANGLES = {"dec": 1.001 * np.pi / 2, "ra": 4 * np.pi}
+_WIDEST_SIGMA = 0.02  # the naked eye does better
+
+_SITE_CODE_LENGTH = 3
+_SHOWN_SITES = 3
+_MICRODAYS_PER_DAY = 1e6  # ADES's precTime is in millionths of a day
+_SECOND_OF_RA = 15 * ARCSEC
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -34,13 +45,13 @@ class Radar(Columns):
 
     name: Shaped[np.ndarray, " n"]
     jd_utc: Float[np.ndarray, " n"]
-    """Of reception."""
+    """The time of reception."""
     doppler: Bool[np.ndarray, " n"]
     """Whether the row is a Doppler shift, in Hz. Otherwise it is a round-trip delay, in seconds."""
     value: Float[np.ndarray, " n"]
     sigma: Float[np.ndarray, " n"]
     frequency: Float[np.ndarray, " n"]
-    """Of the transmitter, in Hz."""
+    """The transmitter's frequency, in Hz."""
     transmitter: Shaped[np.ndarray, " n"]
     """An MPC observatory code."""
     receiver: Shaped[np.ndarray, " n"]
@@ -58,15 +69,16 @@ class Radar(Columns):
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Observations(Columns):
-    """Astrometric ICRF directions as columns, one row each. Angles are in radians; NaN means not given.
+    """Astrometric ICRF directions as columns, one row each.
 
-    The first five are enough to make one. Each may be a list, or one value for all rows; dates may
-    be ISO text or times, and angles quantities. `read_observations` makes one of a file or a
-    DataFrame.
+    Angles are in radians, and NaN means not given. Only the first five columns are required. Each
+    may be a list, or one value for all rows; dates may be ISO text or times, and angles quantities.
+    `read_observations` builds the table from a file or a DataFrame. An optional column is None
+    when no row has a value.
     """
 
     name: Shaped[np.ndarray, " n"]
-    """The object. All rows of one object share one name, whichever designation each was reported under."""
+    """The object. Its rows share one name, whichever designation each was reported under."""
     jd_utc: Float[np.ndarray, " n"]
     """UT before 1962. A leap-second day is 86,401 s long, as in ERFA."""
     ra: Float[np.ndarray, " n"]
@@ -74,7 +86,7 @@ class Observations(Columns):
     site: Shaped[np.ndarray, " n"]
     """The MPC observatory code."""
     sigma: Float[np.ndarray, "n 2"] = dataclasses.field(default_factory=blank())
-    """Of ra·cos(dec) and of dec."""
+    """The standard errors of ra·cos(dec) and of dec."""
     correlation: Float[np.ndarray, " n"] = dataclasses.field(default_factory=blank())
     rounding: Float[np.ndarray, "n 2"] = dataclasses.field(default_factory=blank())
     """The value of the last written digit of ra·cos(dec) and of dec."""
@@ -88,7 +100,7 @@ class Observations(Columns):
     """Where the row starts in `source`, counting from 1."""
     source: str = "observations"
     catalog: Shaped[np.ndarray, " n"] | None = None
-    """The MPC's one-character code of the star catalogue, or "". Here and below, None means that no row has any."""
+    """The MPC's one-character code of the star catalogue, or ""."""
     technique: Shaped[np.ndarray, " n"] | None = None
     """As ADES's `mode`, such as "CCD", "PHO" or "MER"; or ""."""
     time_sigma: Float[np.ndarray, " n"] | None = None
@@ -102,49 +114,63 @@ class Observations(Columns):
     file: Shaped[np.ndarray, " n"] | None = None
     """Each row's file, where several were joined."""
     radar: Radar | None = None
-    """The radar astrometry of the same files. Choosing rows leaves it whole; a fit takes its own object's."""
+    """The same files' radar astrometry. Indexing leaves it whole; a fit takes its object's rows."""
 
     def __post_init__(self) -> None:
-        numbered = np.ndim(self.line) > 0
-        if np.asarray(self.site).dtype.kind in "iu":
-            object.__setattr__(self, "site", np.strings.zfill(np.asarray(self.site).astype(str), 3))
-        self._settle(_FORMS)
-        object.__setattr__(
-            self,
-            "line",
-            self.line.astype(int, copy=False) if numbered else np.arange(1, len(self) + 1),
-        )
-        if type(self.dec) is not np.ndarray:
+        has_lines = np.ndim(self.line) > 0
+        sites = np.asarray(self.site)
+        if sites.dtype.kind in "iu":
+            object.__setattr__(self, "site", np.strings.zfill(sites.astype(str), _SITE_CODE_LENGTH))
+        self._normalize_columns(_FORMS)
+        lines = self.line.astype(int, copy=False) if has_lines else np.arange(1, len(self) + 1)
+        object.__setattr__(self, "line", lines)
+        if type(self.dec) is not np.ndarray:  # traced values cannot be checked
             return
-        for key, limit in ("dec", 1.001 * np.pi / 2), ("ra", 4 * np.pi):
-            if (wrong := getattr(self, key)[abs(getattr(self, key)) > limit]).size:
-                raise InputError(
-                    f"{key} is in radians, and cannot be {wrong[0]:g}. For degrees, use np.radians({key})."
-                )
-        if not numbered and (self.sigma > _WIDEST_SIGMA).any():
-            message = f"A sigma of {np.nanmax(self.sigma):g} is taken as radians. For arcseconds, divide by 206,265."
-            warnings.warn(message, stacklevel=3)
+        _require_radians("dec", self.dec)
+        _require_radians("ra", self.ra)
+        # Rows with line numbers come from a reader, which has converted their sigmas.
+        if not has_lines and (self.sigma > _WIDEST_SIGMA).any():
+            warnings.warn(
+                f"A sigma of {np.nanmax(self.sigma):g} is taken as radians. "
+                "For arcseconds, divide by 206,265.",
+                stacklevel=3,
+            )
 
     def __repr__(self) -> str:
-        objects, sites = len(np.unique(self.name)), np.unique(self.site).tolist()
-        places = ", ".join(map(repr, sites)) if len(sites) <= 3 else f"{len(sites)} sites"
-        which = (
-            f"{objects:,} objects ({self._listed_names()})" if objects > 1 else self._listed_names()
-        )
-        optical = (
-            f"{len(self):,} of {which}, {span_of(self.jd_utc)}, from {places}"
-            if len(self)
-            else "none optical"
-        )
-        return f"<Observations: {optical}{f'; {len(self.radar):,} radar' if self.radar else ''}>"
+        radar = f"; {len(self.radar):,} radar" if self.radar else ""
+        if not len(self):
+            return f"<Observations: none optical{radar}>"
+        objects = self._listed_names()
+        object_count = len(np.unique(self.name))
+        if object_count > 1:
+            objects = f"{object_count:,} objects ({objects})"
+        codes = np.unique(self.site).tolist()
+        sites = ", ".join(map(repr, codes)) if len(codes) <= _SHOWN_SITES else f"{len(codes)} sites"
+        span = span_of(self.jd_utc)
+        return f"<Observations: {len(self):,} of {objects}, {span}, from {sites}{radar}>"
+
+    def _observer_columns(self) -> dict[str, np.ndarray]:
+        """Return ADES's columns for the position of a spacecraft or a roving observer."""
+        in_space = np.isfinite(self.offset[:, 0])
+        roving = np.isfinite(self.geodetic[:, 0])
+        geodetic_deg = self.geodetic * [180 / np.pi, 180 / np.pi, 1]
+        position = np.where(in_space[:, None], self.offset, geodetic_deg)
+        return {
+            "sys": np.where(in_space, "ICRF_AU", np.where(roving, "WGS84", "")),
+            "pos1": position[:, 0],
+            "pos2": position[:, 1],
+            "pos3": position[:, 2],
+        }
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return the optical rows as flat columns, under the names and in the units of ADES."""
-        in_space, roving = np.isfinite(self.offset[:, :1]), np.isfinite(self.geodetic[:, :1])
-        place = np.where(in_space, self.offset, self.geodetic * [180 / np.pi, 180 / np.pi, 1])
-        columns = {"name": self.name, "jd_utc": self.jd_utc, "ra_deg": np.degrees(self.ra) % 360}
-        columns |= {"dec_deg": np.degrees(self.dec), "site": self.site}
-        seconds = {"rmsTime": self.time_sigma, "uncTime": self.clock_sigma}
+        columns = {
+            "name": self.name,
+            "jd_utc": self.jd_utc,
+            "ra_deg": np.degrees(self.ra) % 360,
+            "dec_deg": np.degrees(self.dec),
+            "site": self.site,
+        }
         optional = {
             "rmsRA_arcsec": self.sigma[:, 0] / ARCSEC,
             "rmsDec_arcsec": self.sigma[:, 1] / ARCSEC,
@@ -153,71 +179,107 @@ class Observations(Columns):
             "band": self.band,
             "astCat": self.catalog,
             "mode": self.technique,
-            **{key: days * DAY_S for key, days in seconds.items() if days is not None},
-            "precTime": None if self.time_rounding is None else self.time_rounding * 1e6,
-            "precRA": self.rounding[:, 0] / np.cos(self.dec) / (15 * ARCSEC),
+            "rmsTime": _scaled(self.time_sigma, DAY_S),
+            "uncTime": _scaled(self.clock_sigma, DAY_S),
+            "precTime": _scaled(self.time_rounding, _MICRODAYS_PER_DAY),
+            "precRA": self.rounding[:, 0] / np.cos(self.dec) / _SECOND_OF_RA,
             "precDec": self.rounding[:, 1] / ARCSEC,
-            "sys": np.where(in_space, "ICRF_AU", np.where(roving, "WGS84", ""))[:, 0],
-            **{f"pos{axis + 1}": place[:, axis] for axis in range(3)},
+            **self._observer_columns(),
             "debiased": self.debiased,
         }
-        return columns | {
-            key: column
-            for key, column in optional.items()
-            if column is not None
-            and (np.isfinite(column) if column.dtype.kind == "f" else column.astype(bool)).any()
-        }
+        for heading, column in optional.items():
+            if column is not None and _has_values(column):
+                columns[heading] = column
+        return columns
+
+
+def _require_radians(label: str, angles: np.ndarray) -> None:
+    """Raise an InputError if a right ascension or a declination is too large to be in radians."""
+    too_large = angles[abs(angles) > _LARGEST_ANGLES[label]]
+    if too_large.size:
+        raise InputError(
+            f"{label} is in radians, and cannot be {too_large[0]:g}. "
+            f"For degrees, use np.radians({label})."
+        )
+
+
+def _scaled(column: np.ndarray | None, factor: float) -> np.ndarray | None:
+    return None if column is None else column * factor
+
+
+def _has_values(column: np.ndarray) -> bool:
+    """Return whether any row holds a finite number, some text, or True."""
+    given = np.isfinite(column) if column.dtype.kind == "f" else column.astype(bool)
+    return bool(given.any())
+
+
+def _time_resolution(table: Observations | Radar) -> Float[np.ndarray, " n"]:
+    """Return the value of the last digit of each row's time, in days."""
+    if isinstance(table, Radar):
+        return np.full(len(table), _SAME_RADAR_TIME)
+    if table.time_rounding is None:
+        return np.full(len(table), _SAME_TIME)
+    return np.fmax(table.time_rounding, _SAME_TIME)
+
+
+def _same_measurement(
+    table: Observations | Radar, first: np.ndarray, second: np.ndarray, exact: bool
+) -> np.ndarray:
+    """Return whether each pair of simultaneous rows has the same site and measured value."""
+    if isinstance(table, Radar):
+        columns = [table.receiver, table.transmitter, table.doppler, table.surface]
+        if exact:
+            columns.append(table.value)
+        return np.all([column[first] == column[second] for column in columns], axis=0)
+    ra_difference = (table.ra[first] - table.ra[second] + np.pi) % (2 * np.pi) - np.pi
+    east = ra_difference * np.cos(table.dec[first])
+    north = table.dec[first] - table.dec[second]
+    tolerance = 0 if exact else _SAME_PLACE + np.nansum(table.rounding[first], axis=-1)
+    return (table.site[first] == table.site[second]) & (np.hypot(east, north) <= tolerance)
 
 
 def repeats(
     table: Observations | Radar, file: Int[np.ndarray, " n"] | None = None
 ) -> Bool[np.ndarray, " n"]:
-    """Return the rows that another row repeats: exactly; or, with each row's `file`, in another file to its digits.
+    """Return a mask of the rows that duplicate another row.
 
-    Of two such rows the one with sigmas stays, or else the first.
+    Without `file`, duplicates must agree exactly. With a file number for each row, they must come
+    from different files, and agree to their written digits. Of two duplicates, the one with sigmas
+    is left unmarked, or else the first.
     """
-    if isinstance(table, Radar):
-        keys = [table.receiver, table.transmitter, table.doppler, table.surface]
-        slack, bare = np.full(len(table), 1 / DAY_S), np.zeros(len(table), bool)
-    else:
-        keys, bare = [table.site], np.isnan(table.sigma[:, 0])
-        slack = np.fmax(
-            np.nan if table.time_rounding is None else table.time_rounding,
-            np.full(len(table), _SAME_TIME),
-        )
+    exact = file is None
     codes = codes_of(table.name)
     order = np.lexsort([table.jd_utc, codes])
     objects = codes[order]
     times = table.jd_utc[order]
-    limit = np.zeros(len(table)) if file is None else 0.6 * slack[order]
-    again = np.zeros(len(table), bool)
-    for step in range(1, min(_MOST_NEIGHBOURS, len(table))):
-        close = times[step:] - times[:-step] <= np.maximum(limit[step:], limit[:-step])
-        pairs = np.flatnonzero(close & (objects[step:] == objects[:-step]))
+    tolerance = np.zeros(len(table)) if exact else _ROUNDING_SHARE * _time_resolution(table)[order]
+    if isinstance(table, Radar):
+        lacks_sigma = np.zeros(len(table), bool)
+    else:
+        lacks_sigma = np.isnan(table.sigma[:, 0])
+
+    repeated = np.zeros(len(table), bool)
+    # Compare every sorted row with the one `lag` rows later, until no such pair is simultaneous.
+    for lag in range(1, min(_MOST_NEIGHBOURS, len(table))):
+        simultaneous = times[lag:] - times[:-lag] <= np.maximum(tolerance[lag:], tolerance[:-lag])
+        pairs = np.flatnonzero(simultaneous & (objects[lag:] == objects[:-lag]))
         if not len(pairs):
             break
-        one, other = np.sort([order[pairs], order[pairs + step]], axis=0)
-        same = np.all([key[one] == key[other] for key in keys], axis=0)
-        if isinstance(table, Observations):
-            east = ((table.ra[one] - table.ra[other] + np.pi) % (2 * np.pi) - np.pi) * np.cos(
-                table.dec[one]
-            )
-            reach = 0 if file is None else _SAME_PLACE + np.nansum(table.rounding[one], axis=-1)
-            same &= np.hypot(east, table.dec[one] - table.dec[other]) <= reach
-        elif file is None:
-            same &= table.value[one] == table.value[other]
+        first, second = np.sort([order[pairs], order[pairs + lag]], axis=0)
+        same = _same_measurement(table, first, second, exact)
         if file is not None:
-            same &= file[one] != file[other]
-        again[np.where(bare[one] & ~bare[other], one, other)[same]] = True
-    return again
+            same &= file[first] != file[second]
+        dropped = np.where(lacks_sigma[first] & ~lacks_sigma[second], first, second)
+        repeated[dropped[same]] = True
+    return repeated
 
 
 def without_repeats(observations: Observations) -> Observations:
     """Return the table with each optical or radar observation once."""
-    again = repeats(observations)
-    if again.any():
-        observations = observations[~again]
+    repeated = repeats(observations)
+    if repeated.any():
+        observations = observations[~repeated]
     radar = observations.radar
-    return (
-        dataclasses.replace(observations, radar=radar[~repeats(radar)]) if radar else observations
-    )
+    if not radar:
+        return observations
+    return dataclasses.replace(observations, radar=radar[~repeats(radar)])

@@ -9,14 +9,14 @@ from jaxtyping import Bool, Float, Shaped
 
 from jorbit.constants import AU_PER, DAYS_PER, GM_SUN
 from jorbit.errors import InputError
-from jorbit.records.columns import Columns, Form, blank, span_of, with_unit
-from jorbit.records.forces import LAWS, ForceModel, Law
+from jorbit.records.columns import Columns, Form, blank, describe_units, span_of, with_unit
+from jorbit.records.forces import LAWS, PARAMETERS, AnyLaw, ForceModel, Law
 
 _ELEMENTS = ("elements", "a", "q", "e", "i", "node", "peri", "tp", "period", "mean_anomaly")
 # How far rounding to four printed digits can move a correlation, or an eigenvalue of the
 # correlations.
 _PRINTED_ROUNDING = 1e-3
-_MOST_NAMED = 3
+_MOST_NAMED = 3  # objects, in one message
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -24,8 +24,8 @@ class Orbits(Columns):
     """Orbits as columns, one row each. Solar-system orbits are in au, days and TDB Julian dates.
 
     An optional column is None when no row has a value, and holds NaN in the rows that have none.
-    The first three are enough to make one: lists, or one value for all rows. `read_orbits` makes
-    one of a file, or of a DataFrame or a dict of elements.
+    Only the first three columns are required. Each may be a list, or one value for all rows.
+    `read_orbits` builds the table from a file, a DataFrame or a dict of elements.
     """
 
     name: Shaped[np.ndarray, " n"]
@@ -35,7 +35,7 @@ class Orbits(Columns):
     frame: str = "ecliptic"
     origin: str = "sun"
     dynamics: str | None = None
-    """Either "two-body" or "planets" for fitted orbits; None for a catalogue, which does not say."""
+    """Either "two-body" or "planets" for fitted orbits; None for a catalogue."""
     covariance: Float[np.ndarray, "n k k"] | None = None
     """At `epoch`: of the state (k = 6), with A1, A2, A3 (k = 9), or with DT too (k = 10)."""
     absolute_magnitude: Float[np.ndarray, " n"] | None = None
@@ -44,37 +44,39 @@ class Orbits(Columns):
     nongravitational: Float[np.ndarray, "n 3"] | None = None
     """A1, A2, A3 in au/day²."""
     law: Shaped[np.ndarray, " n"] | None = None
-    """How they depend on distance: "inverse-square", as None means, "water-ice", a `Law`, or a function."""
+    """How A1 to A3 vary with distance: a name in `LAWS`, a `Law` or a function. None is 1/r²."""
     cloud: Shaped[np.ndarray, " n"] | None = None
-    """For an orbit that is not determined, an array (k, 6) of states that fit as well; else None."""
+    """For an undetermined orbit, an array (k, 6) of states that fit as well; else None."""
     cloud_weights: Shaped[np.ndarray, " n"] | None = None
     """For each cloud, an array (k,) of its members' probabilities, which sum to 1; else None."""
     delay: Float[np.ndarray, " n"] | None = None
-    """DT of `ForceModel`."""
+    """DT: the law is taken at the distance of this many days before."""
     terms: Shaped[np.ndarray, " n"] | None = None
-    """A tuple of `ForceModel.terms` in each row. None, for the column or a row, means all of them."""
+    """A tuple of `ForceModel.terms` in each row. None, for the column or a row, means all."""
     extra: Shaped[np.ndarray, " n"] | None = None
     """A tuple of `ForceModel.extra` in each row."""
     comet_magnitude: Float[np.ndarray, "n 2"] | None = None
     """M1 and K1 of a comet's total magnitude, M1 + 5 log Δ + K1 log r."""
     length_unit: str | None = "au"
-    """Of the states and mu; None if a table with a mu of its own does not say."""
+    """The unit of length in the states and mu; None if a table with its own mu does not say."""
     time_unit: str | None = "day"
     dated: bool = True
     """Whether the epochs are TDB Julian dates, and not times on the table's own clock."""
     status: Shaped[np.ndarray, " n"] | None = None
-    """Of the fit that gave each orbit, as the orbit file names it, such as "poor_fit"; else None."""
+    """The status of the fit that gave each orbit, such as "poor_fit"; else None."""
     clock_heading: str | None = None
     """What a table calls the times on its own clock, if results must call them the same."""
 
     def __post_init__(self) -> None:
-        length, time = self.length_unit or "", self.time_unit or ""
+        length = self.length_unit or ""
+        time = self.time_unit or ""
         if np.shape(self.state)[-1:] != (6,):
             raise InputError(
-                f"state must have six numbers for each orbit, x, y, z, vx, vy, vz, but has the shape "
-                f"{np.shape(self.state)}. For elements, use Cometary(...).to_state or read_orbits."
+                "state must have six numbers for each orbit, x, y, z, vx, vy, vz, "
+                f"but has the shape {np.shape(self.state)}. "
+                "For elements, use Cometary(...).to_state or read_orbits."
             )
-        self._settle(
+        self._normalize_columns(
             {
                 "state": Form("", (6,)),
                 "name": Form(None),
@@ -87,68 +89,69 @@ class Orbits(Columns):
                 "comet_magnitude": Form("", (2,)),
             }
         )
-        if isinstance(self.law, str | list) and not isinstance(self.law, Law):
+        if isinstance(self.law, str | list):
             laws = [self.law] * len(self) if isinstance(self.law, str) else self.law
             object.__setattr__(self, "law", np.fromiter(laws, object))
-        if self.covariance is not None and (
-            isinstance(self.covariance, list) or np.ndim(self.covariance) == 2
-        ):
+        if isinstance(self.covariance, list) or np.ndim(self.covariance) == 2:
             matrices = np.asarray(self.covariance, float)
-            object.__setattr__(
-                self,
-                "covariance",
-                np.broadcast_to(matrices, (len(self), *matrices.shape[-2:])).copy(),
-            )
+            shape = (len(self), *matrices.shape[-2:])
+            object.__setattr__(self, "covariance", np.broadcast_to(matrices, shape).copy())
 
     def __repr__(self) -> str:
-        units = f"{self.length_unit or 'its own lengths'} and {self.time_unit or 'its own times'}"
-        held = [
-            key
-            for key in ("covariance", "nongravitational", "cloud")
-            if getattr(self, key) is not None
-        ]
+        span = span_of(np.asarray(self.epoch), self.dated)
+        units = describe_units(self.length_unit, self.time_unit)
+        notable = ("covariance", "nongravitational", "cloud")
+        present = [key for key in notable if getattr(self, key) is not None]
+        extras = f"; with {', '.join(present)}" if present else ""
         return (
-            f"<Orbits: {len(self):,} ({self._listed_names()}) at {span_of(np.asarray(self.epoch), self.dated)}; "
-            f"origin {self.origin!r}, frame {self.frame!r}, in {units}{'; with ' * bool(held)}{', '.join(held)}>"
+            f"<Orbits: {len(self):,} ({self._listed_names()}) at {span}; "
+            f"origin {self.origin!r}, frame {self.frame!r}, in {units}{extras}>"
         )
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, key: str) -> NoReturn:
-            cure = " For elements, use jorbit.Cometary.from_state(orbits.state, orbits.epoch, orbits.mu)."
-            raise AttributeError(f"Orbits has no column {key!r}." + cure * (key in _ELEMENTS))
+            message = f"Orbits has no column {key!r}."
+            if key in _ELEMENTS:
+                message += (
+                    " For elements, use "
+                    "jorbit.Cometary.from_state(orbits.state, orbits.epoch, orbits.mu)."
+                )
+            raise AttributeError(message)
 
     def in_units(self, length: str, time: str) -> Self:
-        """Return the table in other units: "au", "km" or "m", and "day", "s", "min", "h" or "yr". Dates stay."""
+        """Return the table in other units. Epochs that are dates stay Julian dates.
+
+        `length` is "au", "km" or "m", and `time` is "day", "s", "min", "h" or "yr".
+        """
         if (length, time) == (self.length_unit, self.time_unit):
             return self
-        if not (
-            {length, self.length_unit} <= AU_PER.keys()
-            and {time, self.time_unit} <= DAYS_PER.keys()
-        ):
+        lengths_known = {length, self.length_unit} <= AU_PER.keys()
+        times_known = {time, self.time_unit} <= DAYS_PER.keys()
+        if not (lengths_known and times_known):
             raise InputError(
-                f"Orbits in {self.length_unit or 'no stated length'} and {self.time_unit or 'no stated time'} cannot "
-                f"be put in {length} and {time}. State the units in the table's headings, as in t_s, x_km and vx_km_s."
+                f"Orbits in {self.length_unit or 'no stated length'} and "
+                f"{self.time_unit or 'no stated time'} cannot be put in {length} and {time}. "
+                "State the units in the table's headings, as in t_s, x_km and vx_km_s."
             )
-        size, span = (
-            AU_PER[str(self.length_unit)] / AU_PER[length],
-            DAYS_PER[str(self.time_unit)] / DAYS_PER[time],
-        )
-        scale = np.array([size] * 3 + [size / span] * 3 + [1] * 4)
-        covariance, cloud = self.covariance, self.cloud
+        length_factor = AU_PER[str(self.length_unit)] / AU_PER[length]
+        time_factor = DAYS_PER[str(self.time_unit)] / DAYS_PER[time]
+        state_factors = np.repeat([length_factor, length_factor / time_factor], 3)
+
+        covariance = self.covariance
         if covariance is not None:
-            covariance = (
-                covariance * np.outer(scale, scale)[: covariance.shape[1], : covariance.shape[1]]
-            )
+            # The force parameters stay in au and days.
+            factors = np.append(state_factors, np.ones(len(PARAMETERS)))[: covariance.shape[1]]
+            covariance = covariance * np.outer(factors, factors)
+        cloud = self.cloud
         if cloud is not None:
-            cloud = np.fromiter(
-                (None if states is None else states * scale[:6] for states in cloud), object
-            )
+            scaled = (None if states is None else states * state_factors for states in cloud)
+            cloud = np.fromiter(scaled, object)
         return dataclasses.replace(
             self,
-            epoch=self.epoch if self.dated else self.epoch * span,
-            state=self.state * scale[:6],
-            mu=self.mu * size**3 / span**2,
+            epoch=self.epoch if self.dated else self.epoch * time_factor,
+            state=self.state * state_factors,
+            mu=self.mu * length_factor**3 / time_factor**2,
             covariance=covariance,
             cloud=cloud,
             length_unit=length,
@@ -156,48 +159,49 @@ class Orbits(Columns):
         )
 
     def to_dict(self) -> dict[str, np.ndarray]:
-        """Return flat columns: the states, and what JPL's tables give beside them. Clouds and terms have none."""
-        length, time = self.length_unit, self.time_unit
-        columns = {"name": self.name, "jd_tdb" if self.dated else with_unit("t", time): self.epoch}
-        labels = [with_unit(axis, length) for axis in "xyz"] + [
-            with_unit(f"v{axis}", length, time) for axis in "xyz"
-        ]
-        columns |= dict(zip(labels, self.state.T, strict=True))
+        """Return flat columns: states, magnitudes, force parameters and covariances.
+
+        Clouds and `terms` are left out.
+        """
+        length = self.length_unit
+        time = self.time_unit
+        time_heading = "jd_tdb" if self.dated else with_unit("t", time)
+        columns = {"name": self.name, time_heading: self.epoch}
+        state_headings = [with_unit(axis, length) for axis in "xyz"]
+        state_headings += [with_unit(f"v{axis}", length, time) for axis in "xyz"]
+        columns |= dict(zip(state_headings, self.state.T, strict=True))
         columns[with_unit("mu", length, time)] = self.mu
-        columns |= {
-            key: np.full(len(self), getattr(self, key))
-            for key in ("frame", "origin", "dynamics")
-            if getattr(self, key)
-        }
+        for key in ("frame", "origin", "dynamics"):
+            if getattr(self, key):
+                columns[key] = np.full(len(self), getattr(self, key))
+        columns |= self._parameter_columns()
+        if self.covariance is not None:
+            for row, column in zip(*np.triu_indices(self.covariance.shape[1]), strict=True):
+                columns[f"cov_{row}_{column}"] = self.covariance[:, row, column]
+        return columns
+
+    def _parameter_columns(self) -> dict[str, np.ndarray]:
+        """Return the magnitudes and force parameters that the table has, under JPL's headings."""
         laws = None
         if self.nongravitational is not None:
-            given = (self.force_model(row).law for row in range(len(self)))
-            laws = np.array(
-                [
-                    LAWS[law]
-                    if isinstance(law, str)
-                    else law
-                    if isinstance(law, Law)
-                    else [np.nan] * 5
-                    for law in given
-                ]
-            )
-        groups = {"H": self.absolute_magnitude, "G": self.slope, "M1 K1": self.comet_magnitude}
-        groups |= {"A1 A2 A3": self.nongravitational, "ALN NM NN NK R0": laws, "DT": self.delay}
-        for keys, values in groups.items():
+            laws = np.array([_law_constants(self.force_model(row).law) for row in range(len(self))])
+        groups = {
+            ("H",): self.absolute_magnitude,
+            ("G",): self.slope,
+            ("M1", "K1"): self.comet_magnitude,
+            ("A1", "A2", "A3"): self.nongravitational,
+            ("ALN", "NM", "NN", "NK", "R0"): laws,
+            ("DT",): self.delay,
+        }
+        columns: dict[str, np.ndarray] = {}
+        for headings, values in groups.items():
             if values is not None:
-                columns |= dict(
-                    zip(keys.split(), values.reshape(len(self), len(keys.split())).T, strict=True)
-                )
-        if self.covariance is not None:
-            upper = zip(*np.triu_indices(self.covariance.shape[1]), strict=True)
-            columns |= {
-                f"cov_{row}_{column}": self.covariance[:, row, column] for row, column in upper
-            }
+                by_heading = values.reshape(len(self), len(headings)).T
+                columns |= dict(zip(headings, by_heading, strict=True))
         return columns
 
     def force_model(self, row: int = 0) -> ForceModel:
-        """Return the forces on one orbit. A catalogue, which names no dynamics, gets the planets."""
+        """Return the forces on one orbit. A table that names no dynamics gets the planets."""
         columns = {key: getattr(self, key) for key in ("terms", "law", "extra")}
         given = {
             key: column[row]
@@ -213,26 +217,34 @@ class Orbits(Columns):
         return ForceModel(self.dynamics or "planets", **given)
 
     def with_force_models(self, models: Sequence[ForceModel]) -> Self:
-        """Return the table with these forces, one for each row. They must agree in their `dynamics`."""
+        """Return the table with a force model for each row. All must have the same `dynamics`."""
         (dynamics,) = {model.dynamics for model in models}
         if dynamics == "two-body":
             return dataclasses.replace(self, dynamics=dynamics)
         laws = [model.law for model in models]
+        all_named = all(isinstance(law, str) for law in laws)
         return dataclasses.replace(
             self,
             dynamics=dynamics,
             nongravitational=np.array([model.nongravitational for model in models], float),
-            law=np.array(laws)
-            if all(isinstance(law, str) for law in laws)
-            else np.fromiter(laws, object),
+            law=np.array(laws) if all_named else np.fromiter(laws, object),
             delay=np.array([model.delay for model in models], float),
             terms=np.fromiter((model.terms for model in models), object),
             extra=np.fromiter((model.extra for model in models), object),
         )
 
 
+def _law_constants(law: AnyLaw) -> Law:
+    """Return the five constants of a law. A law that is a function has NaN for each."""
+    if isinstance(law, str):
+        return LAWS[law]
+    if isinstance(law, Law):
+        return law
+    return Law(np.nan, np.nan, np.nan, np.nan, np.nan)
+
+
 def is_sound_covariance(matrices: Float[np.ndarray, "... k k"]) -> Bool[np.ndarray, "..."]:
-    """Return whether each matrix is finite, symmetric and positive semi-definite, within printed digits.
+    """Return whether each matrix is finite, symmetric and positive semi-definite, to rounding.
 
     NaN beyond the state's six rows and columns stands for a parameter that is held fixed.
     """
@@ -250,7 +262,7 @@ def is_sound_covariance(matrices: Float[np.ndarray, "... k k"]) -> Bool[np.ndarr
 
 
 def without_unsound_covariances(orbits: Orbits, report: Callable[[str], None]) -> Orbits:
-    """Return the table less each matrix that is no covariance, and report whose those were."""
+    """Return the table with invalid covariances removed, and name their objects to `report`."""
     if orbits.covariance is None:
         return orbits
     given = np.flatnonzero(~np.isnan(orbits.covariance[:, :6, :6]).all((1, 2)))
@@ -261,8 +273,8 @@ def without_unsound_covariances(orbits: Orbits, report: Callable[[str], None]) -
     if len(unsound) > _MOST_NAMED:
         names += f" and {len(unsound) - _MOST_NAMED:,} more"
     report(
-        f"the covariance of {names} is not finite, symmetric and positive semi-definite, so it is left "
-        "out and gives no sigmas. Correct it, or fit the orbit again."
+        f"the covariance of {names} is not finite, symmetric and positive semi-definite, "
+        "so it is left out and gives no sigmas. Correct it, or fit the orbit again."
     )
     covariance = orbits.covariance.astype(float)
     covariance[unsound] = np.nan
@@ -272,13 +284,18 @@ def without_unsound_covariances(orbits: Orbits, report: Callable[[str], None]) -
 
 
 def with_clouds(orbits: Orbits) -> Orbits:
-    """Return the table with each orbit that has a cloud replaced by its members, named "name #1" and so on."""
+    """Return the table with a row for each member of a cloud, named "name #1" and so on."""
     if orbits.cloud is None:
         return orbits
-    names, states = [], []
+    names = []
+    states = []
     for name, state, cloud in zip(orbits.name, orbits.state, orbits.cloud, strict=True):
-        names += [name] if cloud is None else [f"{name} #{k + 1}" for k in range(len(cloud))]
-        states.append(state[None] if cloud is None else cloud)
+        if cloud is None:
+            names.append(name)
+            states.append(state[None])
+        else:
+            names.extend(f"{name} #{k + 1}" for k in range(len(cloud)))
+            states.append(cloud)
     rows = np.repeat(np.arange(len(orbits)), [len(members) for members in states])
     return dataclasses.replace(
         orbits[rows],

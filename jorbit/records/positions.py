@@ -5,7 +5,17 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from jorbit.records.columns import Columns, span_of, with_unit
+from jorbit.records.columns import Columns, describe_units, span_of, with_unit
+
+
+def _vector_columns(
+    prefix: str, vectors: Float[np.ndarray, "n 3"] | None, *units: str | None
+) -> dict[str, np.ndarray]:
+    """Return a column for each axis, under headings such as "vx_km_s", or none for no vectors."""
+    if vectors is None:
+        return {}
+    suffix = "" if None in units else "".join(f"_{unit}" for unit in units)
+    return {prefix + axis + suffix: column for axis, column in zip("xyz", vectors.T, strict=True)}
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -27,45 +37,40 @@ class Positions(Columns):
     origin: str = "input"
     """Such as "sun", "ssb" or "earth", or "input" if the file does not say."""
     length_unit: str | None = None
-    """Of these arrays, such as "au" or "km"; None if the file does not say."""
+    """The arrays' unit of length, such as "au" or "km"; None if the file does not say."""
     time_unit: str | None = None
-    """Of these arrays, such as "day" or "s"; None if the file does not say."""
+    """The arrays' unit of time, such as "day" or "s"; None if the file does not say."""
     dated: bool = False
     """Whether the times are known to be TDB Julian dates."""
     source: str = "positions"
 
     def __repr__(self) -> str:
-        units = f"{self.length_unit or 'its own lengths'} and {self.time_unit or 'its own times'}"
+        span = span_of(self.times, self.dated)
+        units = describe_units(self.length_unit, self.time_unit)
         return (
-            f"<Positions: {len(self):,} of {self._listed_names()}, {span_of(self.times, self.dated)}; "
+            f"<Positions: {len(self):,} of {self._listed_names()}, {span}; "
             f"origin {self.origin!r}, frame {self.frame!r}, in {units}>"
         )
 
     def to_dict(self) -> dict[str, np.ndarray]:
         """Return flat columns, with units in their names."""
-        length, time = self.length_unit, self.time_unit
-        columns = {
-            "name": self.name,
-            "jd_tdb" if self.dated else "t" + f"_{time}" * bool(time): self.times,
+        length = self.length_unit
+        time = self.time_unit
+        clock_heading = f"t_{time}" if time else "t"
+        time_heading = "jd_tdb" if self.dated else clock_heading
+        columns = {"name": self.name, time_heading: self.times}
+        columns |= _vector_columns("", self.positions, length)
+        columns |= _vector_columns("sigma_", self.sigma, length)
+        columns |= _vector_columns("v", self.velocities, length, time)
+        constants = {
+            with_unit("mu", length, time): self.mu,
+            "frame": self.frame,
+            "origin": self.origin,
         }
-        for prefix, values, units in (
-            ("", self.positions, [length]),
-            ("sigma_", self.sigma, [length]),
-            ("v", self.velocities, [length, time]),
-        ):
-            if values is not None:
-                suffix = "" if None in units else "_" + "_".join(map(str, units))
-                columns |= {
-                    prefix + axis + suffix: column
-                    for axis, column in zip("xyz", values.T, strict=True)
-                }
-        constants = {with_unit("mu", length, time): self.mu}
-        constants |= {"frame": self.frame, "origin": self.origin}  # type: ignore[dict-item]
-        return columns | {
-            key: np.full(len(self), one)
-            for key, one in constants.items()
-            if one not in (None, "input")
-        }
+        for heading, value in constants.items():
+            if value not in (None, "input"):
+                columns[heading] = np.full(len(self), value)
+        return columns
 
     @property
     def units_known(self) -> bool:
