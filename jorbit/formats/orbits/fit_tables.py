@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from jaxtyping import Shaped
 
 from jorbit.formats.orbits.orbit_file import force_keys, force_models, no_state
-from jorbit.formats.orbits.position_tables import STATE_COLUMNS
+from jorbit.formats.orbits.table_units import STATE_COLUMNS
 from jorbit.formats.table.cells import as_text, missing
 from jorbit.formats.table.quantities import row_names
 from jorbit.formats.table.reporting import shown

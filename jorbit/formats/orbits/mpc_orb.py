@@ -10,7 +10,7 @@ from jorbit.constants import MJD_ZERO
 from jorbit.dates import SCALES, rescale
 from jorbit.errors import InputError
 from jorbit.formats.orbits.oef import YARKOVSKY_UNIT
-from jorbit.formats.orbits.parameters import PUSHES, note_unmodelled, push_unit
+from jorbit.formats.orbits.parameters import ACCELERATIONS, acceleration_unit, note_unmodelled
 from jorbit.formats.orbits.solutions import (
     Kind,
     Solution,
@@ -29,7 +29,7 @@ _KINDS: dict[str, tuple[Kind, str]] = {
     "KEP": ("keplerian", "a e i node argperi mean_anomaly"),
 }
 _YARKOVSKY = {"yarkovski": "a2", "yarkovsky": "a2"}
-_OUTGASSING = {key: key for key in (*PUSHES, "dt")}
+_OUTGASSING = {key: key for key in (*ACCELERATIONS, "dt")}
 
 
 def is_mpc_orb(document: object) -> bool:
@@ -82,9 +82,9 @@ def _solution(number: int, document: dict[str, Any], log: Log) -> Solution:
     icy = models.get("marsden") or models.get("yc")  # Yeomans and Chodas keep Marsden's law
     terms = _OUTGASSING if icy else _YARKOVSKY
     free = [terms.get(label, "") for label in labels[6:]]
-    pushes = np.array([values.get(key, 0) for key in PUSHES])
-    unit = push_unit(log, pushes, YARKOVSKY_UNIT) if icy else YARKOVSKY_UNIT
-    units = np.array([1] * 6 + [unit if key in PUSHES else 1 for key in free])
+    pushes = np.array([values.get(key, 0) for key in ACCELERATIONS])
+    unit = acceleration_unit(log, pushes, YARKOVSKY_UNIT) if icy else YARKOVSKY_UNIT
+    units = np.array([1] * 6 + [unit if key in ACCELERATIONS else 1 for key in free])
     note_unmodelled(log, name, [f"the MPC's {label}" for label in labels[6:] if label not in terms])
     brightness = document.get("magnitude_data") or {}
     parameters = {

@@ -11,7 +11,7 @@ import numpy as np
 from jorbit.dates import MIN_BARE_JD
 from jorbit.errors import InputError
 from jorbit.formats.orbits.elements import orbits_from_rows
-from jorbit.formats.orbits.parameters import PUSHES
+from jorbit.formats.orbits.parameters import ACCELERATIONS
 from jorbit.formats.orbits.solutions import stack_covariances
 from jorbit.formats.strict_json import json_ready
 from jorbit.formats.table.cells import Rows
@@ -307,7 +307,7 @@ def _assemble(kept: list[dict[str, Any]], log: Log) -> Orbits:
     parameters = {"h": column("H"), "g": column("G"), "dt": column("delay")}
     parameters |= dict(
         zip(
-            (*PUSHES, "m1", "k1"),
+            (*ACCELERATIONS, "m1", "k1"),
             [*column("nongravitational").T, *column("comet_magnitude").T],
             strict=True,
         )

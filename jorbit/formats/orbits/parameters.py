@@ -12,10 +12,11 @@ from jorbit.records.forces import LAWS, Law
 Parameters = Mapping[str, Float[np.ndarray, " n"]]
 """Columns under JPL's names in lower case, with NaN where a row has no value."""
 
-PUSHES = ("a1", "a2", "a3")
-MODELLED = ("h", "g", "m1", "k1", *PUSHES, "dt", *Law._fields)
+ACCELERATIONS = ("a1", "a2", "a3")
+MAGNITUDES = ("h", "g", "m1", "k1")
+MODELLED = (*MAGNITUDES, *ACCELERATIONS, "dt", *Law._fields)
 K1_PER_SLOPE = 2.5  # the MPC gives the power of the distance by which a comet fades
-LARGEST_PUSH = 1e-5  # au/day², thirty times 1I's
+LARGEST_ACCELERATION = 1e-5  # au/day², thirty times 1I's
 
 _UNKNOWN_MAGNITUDE = 99  # catalogues write 99, 99.9 or 99.99 for none
 _LARGEST_PHASE_SLOPE = (
@@ -34,9 +35,9 @@ def note_unmodelled(log: Log, name: str, labels: list[str]) -> None:
         )
 
 
-def push_unit(log: Log, values: Float[np.ndarray, "..."], usual: float) -> float:
+def acceleration_unit(log: Log, values: Float[np.ndarray, "..."], usual: float) -> float:
     """Return the unit of the MPC's A1, A2 and A3 in au/day²: its `usual` one, unless they are far too small for it."""
-    if not (np.abs(values) > LARGEST_PUSH).any():
+    if not (np.abs(values) > LARGEST_ACCELERATION).any():
         return 1.0
     log.note(
         f"A1, A2 and A3 were taken in units of {usual:.0e} au/day², as the MPC gives them in this format."
@@ -134,11 +135,11 @@ def optional_columns(
     columns = {field: given[key] for key, field in fields.items() if key in given}
     if "m1" in given:
         columns["comet_magnitude"] = stacked("m1", "k1")
-    if any(key in given for key in PUSHES):
-        pushed = np.isfinite(stacked(*PUSHES)).any(axis=-1)
+    if any(key in given for key in ACCELERATIONS):
+        pushed = np.isfinite(stacked(*ACCELERATIONS)).any(axis=-1)
         # JPL omits the components that it did not estimate, and takes them as zero.
         columns["nongravitational"] = np.where(
-            pushed[:, None], np.nan_to_num(stacked(*PUSHES)), np.nan
+            pushed[:, None], np.nan_to_num(stacked(*ACCELERATIONS)), np.nan
         )
         icy = pushed & np.nan_to_num(stacked("m1", "dt")).any(axis=-1)
         icy[pushed] |= _comets_among(pushed, name, comet)

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jorbit.constants import AU_KM, DAY_S
 from jorbit.formats.orbits.elements import Column
-from jorbit.formats.orbits.position_tables import is_state_table
+from jorbit.formats.orbits.table_units import is_state_table
 from jorbit.formats.table.quantities import angle_unit, length_unit
 from jorbit.formats.table.reporting import listed, shown
 from jorbit.formats.table.table import Table

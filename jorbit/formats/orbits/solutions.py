@@ -17,6 +17,12 @@ from jorbit.records.orbits import Orbits
 
 Kind = Literal["cartesian", "cometary", "keplerian", "equinoctial"]
 
+ELEMENT_KEYS: dict[Kind, tuple[str, ...]] = {
+    "cometary": ("q", "e", "i", "node", "peri", "tp"),
+    "keplerian": ("a", "e", "i", "node", "peri", "ma"),
+}
+"""A table's keys for the columns of each set of elements, in their usual order."""
+
 _DEGREE = np.pi / 180
 _TO_RADIANS: dict[Kind, list[float]] = {
     "cartesian": [1] * 6,
