@@ -1,4 +1,4 @@
-"""Columns of orbital elements to states."""
+"""The last steps of every reader of orbits: checking elements, making states, building `Orbits`."""
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
@@ -8,10 +8,6 @@ from jorbit.formats.table.cells import Rows
 from jorbit.records.orbits import Orbits
 
 Column = Float[np.ndarray, " n"]
-
-# Each new shape compiles again, so every catalogue is converted in pieces of one of two sizes.
-_SMALL_PIECE = 1 << 10
-_LARGE_PIECE = 1 << 16
 
 
 def _check_shape(rows: Rows, chosen: Bool[np.ndarray, " n"], e: Column, i: Column) -> None:
@@ -28,10 +24,14 @@ def cometary_states(
     since: Column,
     mu: float | Column,
 ) -> Float[np.ndarray, "n 6"]:
-    """Return the chosen rows' states, `since` days after periapsis. The angles are i, node and peri."""
-    _check_shape(rows, chosen, e, angles[0])
+    """Return the chosen rows' states at the time `since` periapsis, and NaN for the others.
+
+    The angles are i, node and peri, in radians. Rows with impossible elements are rejected.
+    """
+    i, node, peri = angles
+    _check_shape(rows, chosen, e, i)
     rows.reject(chosen & (q <= 0), "the perihelion distance is not positive. Correct it.")
-    return _convert(False, chosen & rows.good, [q, e, *angles, since, mu])
+    return _states(chosen & rows.good, [q, e, i, node, peri, since, mu], keplerian=False)
 
 
 def keplerian_states(
@@ -43,33 +43,37 @@ def keplerian_states(
     mean_anomaly: Column,
     mu: float | Column,
 ) -> Float[np.ndarray, "n 6"]:
-    """Return the chosen rows' states at their mean anomaly. The angles are i, node and peri."""
-    _check_shape(rows, chosen, e, angles[0])
+    """Return the chosen rows' states at their mean anomaly, and NaN for the others.
+
+    The angles are i, node and peri, in radians. Rows with impossible elements are rejected.
+    """
+    i, node, peri = angles
+    _check_shape(rows, chosen, e, i)
     rows.reject(
         chosen & ((a == 0) | (np.sign(a) * (1 - e) < 0)),
-        "the semi-major axis does not suit the eccentricity. Make it positive for e < 1, negative for e > 1.",
+        "the semi-major axis does not suit the eccentricity. "
+        "Make it positive for e < 1, negative for e > 1.",
     )
-    return _convert(True, chosen & rows.good, [a, e, *angles, mean_anomaly, mu])
+    return _states(chosen & rows.good, [a, e, i, node, peri, mean_anomaly, mu], keplerian=True)
 
 
-def _convert(
-    keplerian: bool, chosen: Bool[np.ndarray, " n"], columns: list
+def _states(
+    chosen: Bool[np.ndarray, " n"], columns: list[float | Column], *, keplerian: bool
 ) -> Float[np.ndarray, "n 6"]:
     states = np.full((len(chosen), 6), np.nan)
-    indices = np.flatnonzero(chosen)
-    if not len(indices):
+    if not chosen.any():
         return states
-    from jorbit.formats.orbits.conic_kernels import few_states, many_states
+    from jorbit.formats.orbits.conic_kernels import states_of_elements
 
-    size, convert = (
-        (_SMALL_PIECE, few_states) if len(indices) <= _LARGE_PIECE else (_LARGE_PIECE, many_states)
-    )
-    for start in range(0, len(indices), size):
-        piece = indices[start : start + size]
-        padded = np.pad(piece, (0, size - len(piece)), mode="edge")
-        values = np.array([np.broadcast_to(column, chosen.shape)[padded] for column in columns])
-        states[piece] = np.asarray(convert(values, keplerian=keplerian))[: len(piece)]
+    selection = _selection(chosen)
+    selected = [np.broadcast_to(column, chosen.shape)[selection] for column in columns]
+    states[selection] = states_of_elements(selected, keplerian=keplerian)
     return states
+
+
+def _selection(mask: Bool[np.ndarray, " n"]) -> slice | Bool[np.ndarray, " n"]:
+    """Return an index for the marked rows, which copies nothing if all are marked."""
+    return slice(None) if mask.all() else mask
 
 
 def orbits_from_rows(
@@ -84,7 +88,11 @@ def orbits_from_rows(
     parameters: Parameters | None = None,
     comet: Bool[np.ndarray, " n"] | None = None,
 ) -> Orbits:
-    """Return the good rows as orbits, without the optional columns that no row fills."""
+    """Return the good rows as orbits, without the optional columns that no row fills.
+
+    Args:
+        comet: which rows the file calls comets. By default their names decide.
+    """
     parameters = parameters or {}
     rows.reject(
         ~np.isfinite(state).all(axis=-1), "the values give no finite state. Check their sizes."
@@ -95,10 +103,10 @@ def orbits_from_rows(
     )
     if "r0" in parameters:
         rows.reject(parameters["r0"] <= 0, "R0 is not positive. Correct it.")
-    good = slice(None) if rows.good.all() else rows.good
+    good = _selection(rows.good)
     parameters = {key: column[good] for key, column in parameters.items()}
-    optional = optional_columns(
-        rows.log, name[good], parameters, None if comet is None else comet[good]
-    )
+    if comet is not None:
+        comet = comet[good]
+    optional = optional_columns(rows.log, name[good], parameters, comet)
     mu = np.broadcast_to(mu, epoch.shape)[good].copy()
-    return Orbits(name[good], epoch[good], state[good], mu, frame, origin, **optional)  # type: ignore[arg-type]
+    return Orbits(name[good], epoch[good], state[good], mu, frame, origin, **optional)

@@ -1,4 +1,4 @@
-"""The table that `jorbit fit --out` writes: a row for each object, with all that the orbit file needs to predict it."""
+"""The table that `jorbit fit --out` writes, with a row for each object and all its forces."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow.compute as pc
 from jaxtyping import Shaped
 
-from jorbit.formats.orbits.orbit_file import force_keys, force_models, no_state
+from jorbit.formats.orbits.orbit_file import check_storable, force_models, no_state
 from jorbit.formats.orbits.table_units import STATE_COLUMNS
 from jorbit.formats.table.cells import as_text, missing
 from jorbit.formats.table.quantities import row_names
 from jorbit.formats.table.reporting import shown
 from jorbit.formats.table.table import Table
-from jorbit.records.forces import LAWS, PARAMETERS, TERMS, Law
+from jorbit.records.forces import LAWS, PARAMETERS, TERMS, ForceModel, Law
 from jorbit.records.orbits import Orbits
 from jorbit.status import Status
 
@@ -22,66 +22,69 @@ Columns = dict[str, np.ndarray]
 STATUS_WORDS = np.array([status.name.lower() for status in Status], object)
 """What files call each `Status`, by its code."""
 
+_UNITLESS_HEADINGS = (*STATE_COLUMNS, "mu")
 _NO_TERMS = "none"  # a blank cell means all of them, as null does in the orbit file
 
 
-def _force_columns(orbits: Orbits) -> tuple[Columns, Columns]:
-    """Return the constants of the non-gravitational forces, under JPL's names; and the column `terms`."""
-    models = force_models(orbits)
-    for model in set(models):
-        force_keys(model)  # refuses a force that is a function
-    constants: Columns = {}
+def _nongravitational_columns(orbits: Orbits, models: list[ForceModel]) -> Columns:
+    """Return A1, A2, A3, the constants of their law and DT, under JPL's names."""
+    columns: Columns = {}
     if orbits.nongravitational is not None:
-        laws = np.array(
-            [LAWS[model.law] if isinstance(model.law, str) else model.law for model in models],
-            float,
-        )
-        constants |= dict(zip(PARAMETERS[:3], orbits.nongravitational.T, strict=True))
-        constants |= dict(
-            zip(map(str.upper, Law._fields), laws.reshape(-1, len(Law._fields)).T, strict=True)
-        )
+        columns.update(zip(PARAMETERS[:3], orbits.nongravitational.T, strict=True))
+        laws = [LAWS[model.law] if isinstance(model.law, str) else model.law for model in models]
+        constants = np.array(laws, float).reshape(-1, len(Law._fields))
+        columns.update(zip(map(str.upper, Law._fields), constants.T, strict=True))
     if orbits.delay is not None:
-        constants["DT"] = orbits.delay
-    if orbits.dynamics != "planets":
-        return constants, {}
-    return constants, {
-        "terms": np.array([" ".join(model.terms) or _NO_TERMS for model in models], str)
-    }
+        columns["DT"] = orbits.delay
+    return columns
+
+
+def _covariance_columns(orbits: Orbits) -> Columns:
+    """Return the upper triangle of each covariance, as NaN if the orbits have none."""
+    covariance = orbits.covariance
+    if covariance is None:
+        covariance = np.full((len(orbits), 6, 6), np.nan)
+    size = covariance.shape[1]
+    return {f"cov_{i}_{j}": covariance[:, i, j] for i in range(size) for j in range(i, size)}
+
+
+def _plain_columns(orbits: Orbits) -> tuple[Columns, Columns]:
+    """Return the orbits' columns as far as "origin", and those after it, with no forces."""
+    bare = dataclasses.replace(orbits, covariance=None, nongravitational=None, delay=None)
+    plain = bare.to_dict()
+    headings = list(plain)
+    if orbits.length_unit not in ("km", "m"):  # only these name their units
+        headings[: len(_UNITLESS_HEADINGS)] = _UNITLESS_HEADINGS
+    columns = list(zip(headings, plain.values(), strict=True))
+    after_origin = headings.index("origin") + 1
+    return dict(columns[:after_origin]), dict(columns[after_origin:])
 
 
 def table_columns(orbits: Orbits, figures: Mapping[str, np.ndarray]) -> Columns:
-    """Return a table's columns: the states, the verdicts, the forces, the other `figures`, and the covariance.
+    """Return the columns of the states, statuses, forces, other `figures` and covariances.
 
-    Columns keep their places from release to release, which is why the figure `rms` stands apart from the rest.
+    Columns keep their places from release to release. That is why the figure `rms` stands apart
+    from the rest, and why a column "status" with blanks comes later than a full one.
     """
-    plain = dataclasses.replace(
-        orbits, covariance=None, nongravitational=None, delay=None
-    ).to_dict()
-    headings = list(plain)
-    if orbits.length_unit not in ("km", "m"):  # only these name their units
-        headings[: len(STATE_COLUMNS) + 1] = [*STATE_COLUMNS, "mu"]
-    described = list(zip(headings, plain.values(), strict=True))
-    after_origin = headings.index("origin") + 1
-
-    columns = dict(described[:after_origin])
-    statuses = (
-        None if orbits.status is None else np.array([status or "" for status in orbits.status], str)
-    )
-    if statuses is not None and (statuses != "").all():
-        columns["status"] = statuses
+    columns, later_columns = _plain_columns(orbits)
+    statuses = None
+    if orbits.status is not None:
+        statuses = np.array([status or "" for status in orbits.status], str)
+        if (statuses != "").all():
+            columns["status"] = statuses
     if "rms" in figures:
         columns["rms"] = figures["rms"]
-    columns |= described[after_origin:]
-    constants, terms = _force_columns(orbits)
-    columns |= constants | dict(figures) | terms
+    columns |= later_columns
+    models = force_models(orbits)
+    for model in set(models):
+        check_storable(model)
+    columns |= _nongravitational_columns(orbits, models)
+    columns |= figures
+    if orbits.dynamics == "planets":
+        columns["terms"] = np.array([" ".join(model.terms) or _NO_TERMS for model in models], str)
     if statuses is not None:
         columns["status"] = statuses
-    covariance = (
-        np.full((len(orbits), 6, 6), np.nan) if orbits.covariance is None else orbits.covariance
-    )
-    for row, column in zip(*np.triu_indices(covariance.shape[1]), strict=True):
-        columns[f"cov_{row}_{column}"] = covariance[:, row, column]
-    return columns
+    return columns | _covariance_columns(orbits)
 
 
 def _distinct_words(table: Table, key: str) -> tuple[list[str], np.ndarray]:
@@ -91,11 +94,15 @@ def _distinct_words(table: Table, key: str) -> tuple[list[str], np.ndarray]:
 
 
 def read_statuses(table: Table) -> Shaped[np.ndarray, " n"] | None:
-    """Return the status of each row's fit, and reject those that found no state. None for any other table."""
+    """Return the status of each row's fit, or None if the table has no statuses of jorbit's.
+
+    Rows whose fit found no state are rejected.
+    """
     if "status" not in table:
         return None
     # Another program's column of this name is left unread.
-    cells = pc.unique(as_text(table.columns[table.headings["status"][0].index])).to_pylist()
+    heading = table.headings["status"][0]
+    cells = pc.unique(as_text(table.columns[heading.index])).to_pylist()
     if not set(STATUS_WORDS) & {cell.strip().lower() for cell in cells if cell}:
         return None
     words, which = _distinct_words(table, "status")
@@ -103,14 +110,20 @@ def read_statuses(table: Table) -> Shaped[np.ndarray, " n"] | None:
     failed = missing(table.text("x")) if "x" in table else np.zeros(len(table), bool)
     if failed.any():
         names = row_names(table, grouped=False)
-        table.reject(
-            failed,
-            lambda row: (
-                ("" if names is None else f"{shown(names[row])}: ") + no_state(statuses[row])
-            ),
-        )
+
+        def reason(row: int) -> str:
+            cause = no_state(statuses[row])
+            return cause if names is None else f"{shown(names[row])}: {cause}"
+
+        table.reject(failed, reason)
         table.log.check(int(table.good.sum()), "orbits")
     return statuses
+
+
+def _terms_of(cell: str) -> tuple[str, ...] | None:
+    if cell == _NO_TERMS:
+        return ()
+    return tuple(cell.split()) or None
 
 
 def read_terms(table: Table) -> Shaped[np.ndarray, " n"] | None:
@@ -118,7 +131,7 @@ def read_terms(table: Table) -> Shaped[np.ndarray, " n"] | None:
     if "terms" not in table:
         return None
     cells, which = _distinct_words(table, "terms")
-    terms = [() if cell == _NO_TERMS else tuple(cell.split()) or None for cell in cells]
+    terms = [_terms_of(cell) for cell in cells]
     unknown = np.array([not set(words or ()) <= set(TERMS) for words in terms], bool)
     cure = f"Give any of {', '.join(TERMS)} with spaces between, or {_NO_TERMS}."
     table.reject(unknown[which], lambda row: f"terms is {shown(cells[which[row]])}. {cure}")

@@ -1,6 +1,7 @@
-"""What files give beside an orbit's state: magnitudes, and the constants of non-gravitational forces."""
+"""What files give beside an orbit's state: magnitudes, and non-gravitational parameters."""
 
 from collections.abc import Mapping
+from typing import TypedDict
 
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
@@ -17,30 +18,46 @@ MAGNITUDES = ("h", "g", "m1", "k1")
 MODELLED = (*MAGNITUDES, *ACCELERATIONS, "dt", *Law._fields)
 K1_PER_SLOPE = 2.5  # the MPC gives the power of the distance by which a comet fades
 LARGEST_ACCELERATION = 1e-5  # au/day², thirty times 1I's
+YARKOVSKY_UNIT = 1e-10  # au/day², in which OrbFit and the MPC give A2
 
 _UNKNOWN_MAGNITUDE = 99  # catalogues write 99, 99.9 or 99.99 for none
-_LARGEST_PHASE_SLOPE = (
-    1  # beyond it, one of the H, G system's two phase functions has a negative weight
-)
+# Beyond this G, one of the H, G system's two phase functions has a negative weight.
+_LARGEST_PHASE_SLOPE = 1
 
-_NAMES = {law: name for name, law in LAWS.items()}
+_LAW_NAMES = {law: name for name, law in LAWS.items()}
+
+
+class OptionalColumns(TypedDict, total=False):
+    """The fields of `Orbits` that parameters fill."""
+
+    absolute_magnitude: Float[np.ndarray, " n"]
+    slope: Float[np.ndarray, " n"]
+    delay: Float[np.ndarray, " n"]
+    comet_magnitude: Float[np.ndarray, "n 2"]
+    nongravitational: Float[np.ndarray, "n 3"]
+    law: Shaped[np.ndarray, " n"]
 
 
 def note_unmodelled(log: Log, name: str, labels: list[str]) -> None:
-    """Say which of an orbit's parameters are left out."""
+    """Say which of an orbit's parameters are left out, if any are."""
     if labels:
         log.note(
-            f"the orbit of {shown(name)} was fitted with {' and '.join(labels)}, which jorbit does not model. "
-            "Predictions may differ from the source's by more than its stated uncertainty."
+            f"the orbit of {shown(name)} was fitted with {' and '.join(labels)}, which jorbit does "
+            "not model. Predictions may differ from the source's by more than its stated "
+            "uncertainty."
         )
 
 
 def acceleration_unit(log: Log, values: Float[np.ndarray, "..."], usual: float) -> float:
-    """Return the unit of the MPC's A1, A2 and A3 in au/day²: its `usual` one, unless they are far too small for it."""
+    """Return the unit of the MPC's A1, A2 and A3 in au/day².
+
+    It is the format's `usual` one, unless the values are small enough to be in au/day² already.
+    """
     if not (np.abs(values) > LARGEST_ACCELERATION).any():
         return 1.0
     log.note(
-        f"A1, A2 and A3 were taken in units of {usual:.0e} au/day², as the MPC gives them in this format."
+        f"A1, A2 and A3 were taken in units of {usual:.0e} au/day², as the MPC gives them in this "
+        "format."
     )
     return usual
 
@@ -54,11 +71,20 @@ def _comets_among(
     rows: np.ndarray, name: Shaped[np.ndarray, " n"], comet: Bool[np.ndarray, " n"] | None
 ) -> Bool[np.ndarray, " k"]:
     """Return which of some rows are comets: as the file says, or else by their names."""
-    return (
-        np.array([is_comet(one) for one in name[rows].tolist()], bool)
-        if comet is None
-        else comet[rows]
-    )
+    if comet is not None:
+        return comet[rows]
+    return np.array([is_comet(one) for one in name[rows].tolist()], bool)
+
+
+def _known_magnitudes(parameters: Parameters) -> dict[str, np.ndarray]:
+    """Return copies of H, G, M1 and K1, with NaN where a catalogue marks one as unknown."""
+    found = {key: np.array(parameters[key], float) for key in MAGNITUDES if key in parameters}
+    for magnitude, slope in ("h", "g"), ("m1", "k1"):
+        if magnitude in found and slope in found:
+            found[slope][np.abs(found[magnitude]) >= _UNKNOWN_MAGNITUDE] = np.nan
+    for key in found.keys() - {"k1"}:
+        found[key][np.abs(found[key]) >= _UNKNOWN_MAGNITUDE] = np.nan
+    return found
 
 
 def _magnitudes(
@@ -67,54 +93,45 @@ def _magnitudes(
     parameters: Parameters,
     comet: Bool[np.ndarray, " n"] | None,
 ) -> Parameters:
-    """Return H, G, M1 and K1 with no marks for unknown, and with the MPC's H and G of a comet as its M1 and K1."""
-    found = {
-        key: np.array(parameters[key], float) for key in ("h", "g", "m1", "k1") if key in parameters
-    }
-    for magnitude, slope in ("h", "g"), ("m1", "k1"):
-        if magnitude in found and slope in found:
-            found[slope][np.abs(found[magnitude]) >= _UNKNOWN_MAGNITUDE] = np.nan
-    for key in found.keys() - {"k1"}:
-        found[key][np.abs(found[key]) >= _UNKNOWN_MAGNITUDE] = np.nan
+    """Return H, G, M1 and K1. What the MPC calls a comet's H and G become its M1 and K1."""
+    found = _known_magnitudes(parameters)
     steep = np.flatnonzero(beyond_phase_law(found))
     if not len(steep):
         return found
-    h, g, m1, k1 = (
-        found.setdefault(key, np.full(len(name), np.nan)) for key in ("h", "g", "m1", "k1")
-    )
-    icy = _comets_among(steep, name, comet)
-    comets = steep[icy & np.isnan(m1[steep])]
-    m1[comets] = h[comets]
-    k1[comets] = K1_PER_SLOPE * g[comets]
-    if len(comets):
+    h, g, m1, k1 = (found.setdefault(key, np.full(len(name), np.nan)) for key in MAGNITUDES)
+    cometary = _comets_among(steep, name, comet)
+    moved = steep[cometary & np.isnan(m1[steep])]
+    m1[moved] = h[moved]
+    k1[moved] = K1_PER_SLOPE * g[moved]
+    if len(moved):
         log.note(
-            f"H and G of a comet with G over 1, such as {shown(name[comets[0]])}, were read as the MPC's total "
-            "magnitude, H + 5 log Δ + 2.5 G log r."
+            f"H and G of a comet with G over 1, such as {shown(name[moved[0]])}, were read as the "
+            "MPC's total magnitude, H + 5 log Δ + 2.5 G log r."
         )
-    if not icy.all():
+    asteroids = steep[~cometary]
+    if len(asteroids):
         log.note(
-            f"G is over 1 for {shown(name[steep[~icy][0]])}, which is no phase slope, so such a G was not read. For "
-            "a comet, give its designation, or M1 and K1."
+            f"G is over 1 for {shown(name[asteroids[0]])}, which is no phase slope, so such a G "
+            "was not read. For a comet, give its designation, or M1 and K1."
         )
-    h[steep[icy]] = np.nan
+    h[steep[cometary]] = np.nan
     g[steep] = np.nan
     return found
 
 
 def _laws(
-    constants: Float[np.ndarray, "n 5"], comet: Bool[np.ndarray, " n"]
+    constants: Float[np.ndarray, "n 5"], outgassing: Bool[np.ndarray, " n"]
 ) -> Shaped[np.ndarray, " n"]:
-    """Return each row's law. JPL states only the constants that differ from those of water ice."""
-    laws = np.where(comet, "water-ice", "inverse-square")
+    """Return each row's law: its name if it has one, or else a `Law`."""
+    laws = np.where(outgassing, "water-ice", "inverse-square")
     stated = np.flatnonzero(np.isfinite(constants).any(axis=-1))
-    own = [
-        Law(*np.where(np.isnan(constants[row]), LAWS["water-ice"], constants[row]).tolist())
-        for row in stated
-    ]
-    if any(law not in _NAMES for law in own):
+    # JPL states only the constants that differ from those of water ice.
+    complete = np.where(np.isnan(constants[stated]), LAWS["water-ice"], constants[stated])
+    stated_laws = [Law(*row) for row in complete.tolist()]
+    if any(law not in _LAW_NAMES for law in stated_laws):
         laws = laws.astype(object)
-    for row, law in zip(stated, own, strict=True):
-        laws[row] = _NAMES.get(law, law)
+    for row, law in zip(stated, stated_laws, strict=True):
+        laws[row] = _LAW_NAMES.get(law, law)
     return laws
 
 
@@ -123,7 +140,7 @@ def optional_columns(
     name: Shaped[np.ndarray, " n"],
     parameters: Parameters,
     comet: Bool[np.ndarray, " n"] | None,
-) -> dict[str, np.ndarray]:
+) -> OptionalColumns:
     """Return the columns of `Orbits` that any row fills. Without `comet`, names tell the comets."""
     parameters = {**parameters, **_magnitudes(log, name, parameters, comet)}
     given = {key: column for key, column in parameters.items() if not np.isnan(column).all()}
@@ -131,20 +148,26 @@ def optional_columns(
     def stacked(*keys: str) -> np.ndarray:
         return np.stack([given.get(key, np.full(len(name), np.nan)) for key in keys], axis=-1)
 
-    fields = {"h": "absolute_magnitude", "g": "slope", "dt": "delay"}
-    columns = {field: given[key] for key, field in fields.items() if key in given}
+    columns = OptionalColumns()
+    if "h" in given:
+        columns["absolute_magnitude"] = given["h"]
+    if "g" in given:
+        columns["slope"] = given["g"]
+    if "dt" in given:
+        columns["delay"] = given["dt"]
     if "m1" in given:
         columns["comet_magnitude"] = stacked("m1", "k1")
     if any(key in given for key in ACCELERATIONS):
-        pushed = np.isfinite(stacked(*ACCELERATIONS)).any(axis=-1)
+        components = stacked(*ACCELERATIONS)
+        accelerated = np.isfinite(components).any(axis=-1)
         # JPL omits the components that it did not estimate, and takes them as zero.
-        columns["nongravitational"] = np.where(
-            pushed[:, None], np.nan_to_num(stacked(*ACCELERATIONS)), np.nan
-        )
-        icy = pushed & np.nan_to_num(stacked("m1", "dt")).any(axis=-1)
-        icy[pushed] |= _comets_among(pushed, name, comet)
-        columns["law"] = _laws(stacked(*Law._fields), icy)
+        components = np.nan_to_num(components)
+        columns["nongravitational"] = np.where(accelerated[:, None], components, np.nan)
+        outgassing = accelerated & np.nan_to_num(stacked("m1", "dt")).any(axis=-1)
+        outgassing[accelerated] |= _comets_among(accelerated, name, comet)
+        columns["law"] = _laws(stacked(*Law._fields), outgassing)
     for key in sorted(given.keys() - set(MODELLED)):
-        if len(rows := np.flatnonzero(np.nan_to_num(given[key]))):
+        rows = np.flatnonzero(np.nan_to_num(given[key]))
+        if len(rows):
             note_unmodelled(log, name[rows[0]], [key.upper()])
     return columns

@@ -1,7 +1,7 @@
-"""Notes on a table of orbits whose numbers do not look like what its headings were taken to mean."""
+"""Notes on a table of orbits whose numbers do not suit what its headings were taken to mean."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jorbit.constants import AU_KM, DAY_S
 from jorbit.formats.orbits.elements import Column
@@ -10,103 +10,136 @@ from jorbit.formats.table.quantities import angle_unit, length_unit
 from jorbit.formats.table.reporting import listed, shown
 from jorbit.formats.table.table import Table
 
-# In au and au/day. No known orbit has its epoch so far out, and nothing bound to the Sun is so fast.
-_FARTHEST, _FASTEST = 1000, 0.5
-# Two columns disagree if they differ by more than any rounding would explain: in radians, in days, and as a share.
-_ANGLE, _DAYS, _SHARE = np.radians(2), 2, 0.1
+_FARTHEST_AU = 1000  # no known orbit has its epoch so far out
+_FASTEST_AU_DAY = 0.5  # nothing bound to the Sun is so fast
+_MEDIAN_ROWS = 1000  # enough for a median, however long the table
+
+# Two columns disagree if they differ by more than any rounding would explain.
+_ANGLE_TOLERANCE = np.radians(2)
+_TIME_TOLERANCE_DAYS = 2
+_RELATIVE_TOLERANCE = 0.1
+_NEAR_PARABOLA = 0.9  # from this eccentricity on, rounding leaves the mean motion unknown
+
+_FULL_TURN = 2 * np.pi + 1e-3  # 2π as a file may have rounded it
+_LARGEST_ANOMALY = 4 * np.pi  # a column M with larger values may be a mass
+# How far arithmetic may have moved a whole number of degrees, and of their hundredths.
+_WHOLE_DEGREES = 1e-9
+_WHOLE_HUNDREDTHS = 1e-6
 
 
-def _mostly(table: Table, wrong: np.ndarray, compared: np.ndarray) -> bool:
+def _mostly_wrong(
+    table: Table, wrong: Bool[np.ndarray, " n"], compared: Bool[np.ndarray, " n"]
+) -> bool:
     compared = compared & table.good
     return bool(2 * np.sum(wrong & compared) > compared.sum())
 
 
 def doubt_au(table: Table, states: Float[np.ndarray, "n 6"], keys: tuple[str, ...]) -> None:
-    """Say so if columns with no unit make no sense in au and days about the Sun."""
-    bare = [
-        table.heading(key).text for key in keys if key in table and length_unit(table, key) is None
-    ]
-    if bare and len(some := states[table.good][:1000]):
-        r, v = np.median(np.hypot.reduce(some.reshape(-1, 2, 3), axis=-1), axis=0).tolist()
-        # Our own tables have no units, and hold whatever was propagated.
-        if (all if is_state_table(table) else any)([r > _FARTHEST, v > _FASTEST]):
-            table.log.note(
-                f"{listed(bare)} had no unit, and in au and days the orbits lie {r:.3g} au from the Sun and move at "
-                f"{v * AU_KM / DAY_S:.3g} km/s. Name the centre, as in --mu earth or --mu sun, or put units in the "
-                "headings, as in x_km and vx_km_s."
-            )
+    """Add a note if columns with no unit make no sense in au and days about the Sun."""
+    present = [key for key in keys if key in table]
+    bare = [table.heading(key).text for key in present if length_unit(table, key) is None]
+    if not bare or not table.good.any():
+        return
+    vectors = states[table.good][:_MEDIAN_ROWS].reshape(-1, 2, 3)
+    distance, speed = np.median(np.hypot.reduce(vectors, axis=-1), axis=0).tolist()
+    far = distance > _FARTHEST_AU
+    fast = speed > _FASTEST_AU_DAY
+    # jorbit's own tables have no units, and hold whatever was propagated.
+    doubtful = (far and fast) if is_state_table(table) else (far or fast)
+    if doubtful:
+        table.log.note(
+            f"{listed(bare)} had no unit, and in au and days the orbits lie {distance:.3g} au from "
+            f"the Sun and move at {speed * AU_KM / DAY_S:.3g} km/s. Name the centre, as in "
+            "--mu earth or --mu sun, or put units in the headings, as in x_km and vx_km_s."
+        )
 
 
 def doubt_angles(table: Table, angles: dict[str, Column]) -> None:
-    """Say so if angles are rounded as SBDB's are, or if those with no unit could as well be radians."""
+    """Add a note if angles are rounded as SBDB's are, or have no unit and could be radians."""
     degrees = {
         key: np.degrees(column[table.good]) for key, column in angles.items() if key in table
     }
     if table.dialect and table.dialect.name.startswith("SBDB") and table.good.any():
-        hundredths = 100 * np.array([degrees[key] for key in ("i", "node", "peri")])
-        if (abs(hundredths - hundredths.round()) < 1e-6).all():
-            table.log.note(
-                "the elements are rounded to three or four digits, as SBDB gives them by default, so positions may be "
-                "millions of km off. Ask SBDB again with full-prec=true."
-            )
+        _doubt_precision(table, degrees)
+    _doubt_degrees(table, degrees)
+
+
+def _doubt_precision(table: Table, degrees: dict[str, Column]) -> None:
+    hundredths = 100 * np.array([degrees[key] for key in ("i", "node", "peri")])
+    if (abs(hundredths - hundredths.round()) < _WHOLE_HUNDREDTHS).all():
+        table.log.note(
+            "the elements are rounded to three or four digits, as SBDB gives them by default, so "
+            "positions may be millions of km off. Ask SBDB again with full-prec=true."
+        )
+
+
+def _doubt_degrees(table: Table, degrees: dict[str, Column]) -> None:
     bare = {
         table.heading(key).text: degrees[key] for key in degrees if angle_unit(table, key) is None
     }
     values = np.nan_to_num(np.array(list(bare.values())))
-    # Whole numbers are those of a made-up orbit. An inclination is often small in degrees too.
-    if (
-        len(bare) > 1
-        and (abs(values) <= 2 * np.pi + 1e-3).all()
-        and (abs(values - values.round()) > 1e-9)[1:].any()
-    ):
+    if len(bare) < 2 or not (abs(values) <= _FULL_TURN).all():
+        return
+    # Whole numbers are those of a made-up orbit. The first angle is left out of this test, since
+    # an inclination is often small in degrees too.
+    fractional = abs(values - values.round()) > _WHOLE_DEGREES
+    if fractional[1:].any():
         first = next(key for key in degrees if table.heading(key).text in bare)
         table.log.note(
-            f"{listed(list(bare))} have no unit and stay below 2π; they were taken as degrees. If they are radians, "
-            f"say so for each, as in --column '{table.heading(first).text}={first}_rad'."
+            f"{listed(list(bare))} have no unit and stay below 2π; they were taken as degrees. If "
+            "they are radians, say so for each, as in "
+            f"--column '{table.heading(first).text}={first}_rad'."
         )
 
 
 def doubt_sizes(table: Table, a: Column, q: Column, e: Column) -> None:
-    """Say so if the column read as q is not the periapsis distance that a and e give, or may not be."""
-    if "q" not in table or not (heading := table.heading("q")).rank[0]:
+    """Add a note if the column read as q disagrees with a and e, or may be the apoapsis."""
+    if "q" not in table:
         return
-    if (
-        np.isnan(a).all()
-        and heading.word == "q"
-        and "Q" in heading.text
-        and table.heading("e").text[0].islower()
-    ):
+    heading = table.heading("q")
+    if not heading.rank[0]:
+        return
+    capital_q = heading.word == "q" and "Q" in heading.text
+    if np.isnan(a).all() and capital_q and table.heading("e").text[0].islower():
         table.log.note(
-            f"{shown(heading.text)} was read as the periapsis distance q. If it is the apoapsis distance, give a "
-            "column a or q instead."
+            f"{shown(heading.text)} was read as the periapsis distance q. If it is the apoapsis "
+            "distance, give a column a or q instead."
         )
-    elif _mostly(table, abs(q - a * (1 - e)) > _SHARE * abs(a), np.isfinite(a + q)):
-        _disagree(table, "q", "a", "e")
-
-
-def doubt_phases(table: Table, anomaly: Column, since: Column, motion: Column, e: Column) -> None:
-    """Say so if the mean anomaly is not the one that the time `since` periapsis gives, or may be none at all."""
-    if "ma" not in table or not (heading := table.heading("ma")).rank[0]:
         return
-    apart = anomaly - motion * since
-    apart = abs(np.where(e < 1, (apart + np.pi) % (2 * np.pi) - np.pi, apart))
-    # Near a parabola, rounding leaves the mean motion unknown.
-    if _mostly(
-        table,
-        apart > _ANGLE + _DAYS * motion + _SHARE * abs(motion * since),
-        np.isfinite(apart) & (e < 0.9),
-    ):
-        _disagree(table, "ma", "tp", "time")
-    may_be_mass = heading.word == "m" and (
-        heading.text[0] == "m" or (abs(anomaly) > 4 * np.pi).any()
+    wrong = abs(q - a * (1 - e)) > _RELATIVE_TOLERANCE * abs(a)
+    if _mostly_wrong(table, wrong, compared=np.isfinite(a + q)):
+        _note_disagreement(table, "q", "a", "e")
+
+
+def doubt_phases(
+    table: Table, anomaly: Column, since_periapsis: Column, mean_motion: Column, e: Column
+) -> None:
+    """Add a note if the column read as the mean anomaly disagrees with tp, or may be a mass."""
+    if "ma" not in table:
+        return
+    heading = table.heading("ma")
+    if not heading.rank[0]:
+        return
+    expected = mean_motion * since_periapsis
+    difference = anomaly - expected
+    wrapped = (difference + np.pi) % (2 * np.pi) - np.pi
+    difference = abs(np.where(e < 1, wrapped, difference))
+    tolerance = (
+        _ANGLE_TOLERANCE + _TIME_TOLERANCE_DAYS * mean_motion + _RELATIVE_TOLERANCE * abs(expected)
     )
-    if may_be_mass and "tp" not in table:
+    compared = np.isfinite(difference) & (e < _NEAR_PARABOLA)
+    if _mostly_wrong(table, difference > tolerance, compared):
+        _note_disagreement(table, "ma", "tp", "time")
+    if heading.word != "m" or "tp" in table:
+        return
+    if heading.text.startswith("m") or (abs(anomaly) > _LARGEST_ANOMALY).any():
         table.assume("anomaly", f"{shown(heading.text)} was taken as the mean anomaly")
 
 
-def _disagree(table: Table, key: str, *others: str) -> None:
-    first, rest = table.heading(key).text, [table.heading(other).text for other in others]
+def _note_disagreement(table: Table, key: str, *other_keys: str) -> None:
+    heading = table.heading(key).text
+    others = [table.heading(other).text for other in other_keys]
     table.log.note(
-        f"the column {shown(first)} disagrees with {listed(rest)}. Check their units, and leave out the wrong one, as "
-        f"in --column '{first}=ignore'."
+        f"the column {shown(heading)} disagrees with {listed(others)}. Check their units, and "
+        f"leave out the wrong one, as in --column '{heading}=ignore'."
     )

@@ -1,4 +1,4 @@
-"""The answer of JPL's Small-Body Database about one object, with its covariance."""
+"""Reading the answer of JPL's Small-Body Database about one object, with its covariance."""
 
 import dataclasses
 from typing import Any
@@ -8,59 +8,74 @@ from jaxtyping import Float
 
 from jorbit.formats.orbits.orbit_tables import table_orbits
 from jorbit.formats.orbits.parameters import MODELLED, note_unmodelled
-from jorbit.formats.orbits.solutions import check_covariance, state_covariance, symmetric
+from jorbit.formats.orbits.solutions import (
+    ELEMENT_KEYS,
+    check_covariance,
+    state_covariance,
+    symmetric,
+)
 from jorbit.formats.table.columnar_sources import record_table
 from jorbit.formats.table.reporting import Log
+from jorbit.formats.table.table import Table
 from jorbit.records.orbits import Orbits
 
-_ELEMENTS = ("q", "e", "i", "node", "peri", "tp")
-_LABELS = {"om": "node", "w": "peri"}
+_COMETARY = ELEMENT_KEYS["cometary"]
+_SYNONYMS = {"om": "node", "w": "peri"}
+_WANTED = (*_COMETARY, *_SYNONYMS, "a", "ma", *MODELLED)
 
 
-def _values(entries: Any, log: Log, what: str) -> dict[str, Any]:
+def _named_values(entries: object, log: Log, what: str) -> dict[str, object]:
+    """Return SBDB's list of objects with a name and a value as a dictionary."""
     entries = entries or []
     if not isinstance(entries, list) or not all(isinstance(entry, dict) for entry in entries):
         log.fail(f"{what} is not a list of named values. Download the SBDB answer again.")
-    return {str(one.get("name")): one.get("value") for one in entries}
+    return {str(entry.get("name")): entry.get("value") for entry in entries}
 
 
 def read_sbdb_object(answer: dict[str, Any], log: Log) -> Orbits:
     """Read the orbit, at the epoch of its covariance if it has one."""
-    orbit, body = answer["orbit"], answer.get("object") or {}
-    spread = orbit.get("covariance") or {}
-    if not (isinstance(body, dict) and isinstance(spread, dict)):
+    orbit = answer["orbit"]
+    body = answer.get("object") or {}
+    covariance = orbit.get("covariance") or {}
+    if not (isinstance(body, dict) and isinstance(covariance, dict)):
         log.fail("'object' or 'covariance' is not as SBDB writes it. Download the answer again.")
     # The covariance brings its own elements when its epoch is not the orbit's.
-    solution = spread if spread.get("elements") else orbit
-    model = _values(orbit.get("model_pars"), log, "'model_pars'")
-    given = _values(solution.get("elements"), log, "'elements'") | model
-    given |= _values(answer.get("phys_par"), log, "'phys_par'")
-    record = {
-        key: value
-        for key, value in given.items()
-        if key.lower() in (*_ELEMENTS, *_LABELS, "a", "ma", *MODELLED)
-    }
-    record |= {"full_name": body.get("fullname") or body.get("des"), "epoch": solution.get("epoch")}
-    if record["epoch"] is None:
+    source = covariance if covariance.get("elements") else orbit
+    model = _named_values(orbit.get("model_pars"), log, "'model_pars'")
+    elements = _named_values(source.get("elements"), log, "'elements'")
+    physical = _named_values(answer.get("phys_par"), log, "'phys_par'")
+    if source.get("epoch") is None:
         log.fail("the orbit has no 'epoch'. Download the SBDB answer again.")
-    table = record_table([record | {"equinox": orbit.get("equinox"), "pdes": body.get("des")}], log)
+    name = body.get("fullname") or body.get("des")
+    given = elements | model | physical
+    record = {key: value for key, value in given.items() if key.lower() in _WANTED}
+    record["full_name"] = name
+    record["epoch"] = source["epoch"]
+    record["equinox"] = orbit.get("equinox")
+    record["pdes"] = body.get("des")
+    table = record_table([record], log)
     orbits = table_orbits(table)
-    note_unmodelled(
-        log, str(record["full_name"]), [key for key in model if key.lower() not in MODELLED]
-    )
-    if not spread or not len(orbits):
+    note_unmodelled(log, str(name), [key for key in model if key.lower() not in MODELLED])
+    if not covariance or not len(orbits):
         return orbits
-    elements = np.array([table.numbers(key, required=False)[0] for key in _ELEMENTS])
+    return _with_covariance(orbits, table, covariance)
+
+
+def _with_covariance(orbits: Orbits, table: Table, published: dict[str, Any]) -> Orbits:
+    """Return the one orbit, which was read from `table`, with the covariance of its state."""
+    elements = np.array([table.numbers(key, required=False)[0] for key in _COMETARY])
     try:
-        epoch = float(spread["epoch"])
-        covariance = _state_covariance(spread, elements - [0, 0, 0, 0, 0, epoch])
+        epoch = float(published["epoch"])
+        elements[-1] -= epoch
+        covariance = _state_covariance(published, elements)
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
-        log.fail(
+        table.log.fail(
             "the covariance lacks its epoch, labels or numbers. Ask SBDB for it again with cov=mat."
         )
     if epoch != orbits.epoch[0] or not np.isfinite(covariance).all():
-        log.fail(
-            "the covariance has no q, e, i, node, peri and tp at its epoch. Download the answer again."
+        table.log.fail(
+            "the covariance has no q, e, i, node, peri and tp at its epoch. "
+            "Download the answer again."
         )
     if orbits.nongravitational is None:
         covariance = covariance[:6, :6]
@@ -68,14 +83,14 @@ def read_sbdb_object(answer: dict[str, Any], log: Log) -> Orbits:
 
 
 def _state_covariance(
-    spread: dict[str, Any], elements: Float[np.ndarray, " 6"]
+    published: dict[str, Any], elements: Float[np.ndarray, " 6"]
 ) -> Float[np.ndarray, "k k"]:
-    labels = [_LABELS.get(label, label).lower() for label in spread["labels"]]
-    matrix = np.array(spread["data"], float)
+    labels = [_SYNONYMS.get(label, label).lower() for label in published["labels"]]
+    matrix = np.array(published["data"], float)
     if matrix.ndim == 1:
         # With cov=vec the upper triangle comes column by column, which is the lower one row by row.
         matrix = symmetric(matrix.tolist(), len(labels), lower=True)
     check_covariance(matrix, len(labels))  # cov=src gives a square root in this place
-    free = [label for label in labels if label not in _ELEMENTS]
-    order = [labels.index(label) for label in (*_ELEMENTS, *free)]
+    free = [label for label in labels if label not in _COMETARY]
+    order = [labels.index(label) for label in (*_COMETARY, *free)]
     return state_covariance("cometary", elements, matrix[np.ix_(order, order)], free)

@@ -8,7 +8,13 @@ from jaxtyping import Float
 from jorbit.constants import AU_PER, DAYS_PER
 from jorbit.formats.orbits.elements import Column, cometary_states, keplerian_states
 from jorbit.formats.orbits.plausibility import doubt_angles, doubt_phases, doubt_sizes
-from jorbit.formats.orbits.solutions import ELEMENT_KEYS, Kind, element_jacobian
+from jorbit.formats.orbits.solutions import (
+    ELEMENT_KEYS,
+    SIZE_WITH_ACCELERATIONS,
+    SIZE_WITH_DELAY,
+    Kind,
+    element_jacobian,
+)
 from jorbit.formats.orbits.table_times import orbit_times
 from jorbit.formats.orbits.table_units import (
     STATE_KEYS,
@@ -34,8 +40,7 @@ from jorbit.formats.table.reporting import listed, shown
 from jorbit.formats.table.table import Table
 
 _ORIENTATION_KEYS = ("i", "node", "peri")
-# Of the state with A1, A2, A3 and DT; with A1, A2 and A3; and alone.
-_COVARIANCE_SIZES = (10, 9, 6)
+_COVARIANCE_SIZES = (SIZE_WITH_DELAY, SIZE_WITH_ACCELERATIONS, 6)
 
 
 class TableStates(NamedTuple):

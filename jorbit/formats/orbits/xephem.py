@@ -1,4 +1,4 @@
-"""XEphem's database format (.edb), in which the MPC serves orbits for planetarium programs."""
+"""Reading XEphem's format (.edb), in which the MPC serves orbits for planetarium programs."""
 
 import re
 
@@ -11,7 +11,8 @@ from jorbit.records.orbits import Orbits
 
 RECORD = re.compile(r"[^,#]+, *(e *(,[ \d.eE+-]*){7}|[hp] *), *\d\d?/ ?[\d.]+/-?\d+[^,]*,")
 
-# What follows the name and the type: for an ellipse, a hyperbola and a parabola. Two magnitudes come last.
+# The fields after the name and the type, for an ellipse, a hyperbola and a parabola. A magnitude
+# and its slope come last.
 _FIELDS = {
     "e": (
         "i_deg",
@@ -39,34 +40,38 @@ def read_xephem(text: Text) -> Orbits:
             continue
         # After a bar come other names, or the dates between which the elements hold.
         cells = [cell.partition("|")[0].strip() for cell in line.split(",")]
-        if len(cells) > 1 and cells[1] in _OTHER_TYPES:
-            log.skip(_OTHER_TYPES[cells[1]])
+        name, *fields = cells
+        kind, *values = fields or [""]
+        if kind in _OTHER_TYPES:
+            log.skip(_OTHER_TYPES[kind])
             continue
         try:
-            records[number] = _record(cells)
+            records[number] = _record(name, kind, values)
         except InputError as error:
             log.bad(number, str(error))
     log.check(len(records), "orbits")
-    return table_orbits(record_table([*records.values()], log, [*records]))
+    return table_orbits(record_table(list(records.values()), log, list(records)))
 
 
-def _record(cells: list[str]) -> dict[str, str]:
+def _record(name: str, kind: str, values: list[str]) -> dict[str, str]:
     """Return one line's values under the headings of a table."""
-    if len(cells) < 2 or cells[1] not in _FIELDS or len(cells) < 2 + len(_FIELDS[cells[1]]):
+    if kind not in _FIELDS or len(values) < len(_FIELDS[kind]):
         raise InputError(
             "the line is not a whole orbit of XEphem's type e, h or p. Restore or remove it."
         )
-    name, kind, *values = cells
     labels = _FIELDS[kind]
     record = {"name": name, "e": "1"} | dict(zip(labels, values, strict=False))
     record.pop("daily motion", None)
-    dated = "epoch_tt" if kind == "e" else "tp_tt"
-    date = re.fullmatch(r"(\d\d?)/ ?([\d.]+)/(\d{4})", record[dated])
+    date_label = "epoch_tt" if kind == "e" else "tp_tt"
+    date = re.fullmatch(r"(\d\d?)/ ?([\d.]+)/(\d{4})", record[date_label])
     if date is None:
         raise InputError(
-            f"the date {shown(record[dated])} is not month/day/year. Write it like 1/31.5/2024."
+            f"the date {shown(record[date_label])} is not month/day/year. "
+            "Write it like 1/31.5/2024."
         )
-    record[dated] = f"{date[3]}-{date[1]}-{date[2]}"
+    month, day, year = date.groups()
+    record[date_label] = f"{year}-{month}-{day}"
+    # A prefix names the system: H and G for an asteroid, or g and k for a comet.
     magnitude, slope, *_ = [*values[len(labels) :], "", ""]
     as_comet = magnitude.startswith("g") or (kind != "e" and not magnitude.startswith("H"))
     record["M1" if as_comet else "H"] = magnitude.lstrip("gH ")
