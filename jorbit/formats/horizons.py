@@ -22,7 +22,7 @@ from jorbit.formats.astrometry.observation_tables import Record, record_sighting
 from jorbit.formats.astrometry.sightings import Sightings
 from jorbit.formats.orbits.elements import cometary_states, keplerian_states, orbits_from_rows
 from jorbit.formats.orbits.parameters import MODELLED
-from jorbit.formats.orbits.solutions import Solution, solution_orbits
+from jorbit.formats.orbits.solutions import PublishedOrbit, solution_orbits
 from jorbit.formats.orbits.table_units import chord_motion, chosen_centre, find_units, motion_of
 from jorbit.formats.table.cells import MAX_NAME_LENGTH, Rows, split_days
 from jorbit.formats.table.decoding import Text
@@ -533,7 +533,7 @@ def read_object_data(text: Text) -> Orbits:
     return solution_orbits(solutions, text.log)
 
 
-def _solution(header: _Header, line: int) -> Solution | None:
+def _solution(header: _Header, line: int) -> PublishedOrbit | None:
     """Return the orbit in one object's data, or None if its elements are cut short."""
     epoch = header.constant("EPOCH")
     conic = [header.constant(label) for label in ("QR", "EC", "IN", "OM", "W")]
@@ -543,4 +543,4 @@ def _solution(header: _Header, line: int) -> Solution | None:
         return None
     title = re.match(r"JPL/HORIZONS(.{0,200}?)\d{4}-\w{3}-\d\d \d\d:", header.text)
     name = _object_name(title[1].strip()) if title else _UNNAMED
-    return Solution(line, name, epoch, "cometary", elements, header.parameters())
+    return PublishedOrbit(line, name, epoch, "cometary", elements, header.parameters())

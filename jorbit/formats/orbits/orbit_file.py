@@ -20,6 +20,7 @@ from jorbit.formats.orbits.solutions import (
     SIZE_WITH_DELAY,
     stack_covariances,
 )
+from jorbit.formats.strict_json import json_ready
 from jorbit.formats.table.cells import Rows
 from jorbit.formats.table.quantities import FRAMES, GM
 from jorbit.formats.table.reporting import MAX_LISTED, Log, shown
@@ -43,21 +44,6 @@ _MU_FACTOR = 2
 
 
 # Writing
-
-
-def _plain(value: Any) -> Any:
-    """Return `value` in the types of strict JSON."""
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    if isinstance(value, enum.Enum):
-        return value.name.lower()
-    if hasattr(value, "tolist"):
-        return _plain(value.tolist())
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value
 
 
 def _with_delay_apart(record: Record) -> Record:
@@ -156,7 +142,7 @@ def orbit_records(orbits: Orbits) -> list[Record]:
 def orbit_entry(record: Record) -> str:
     """Return the text of one record, as it stands in the orbit file."""
     # One key to a line keeps a state readable. Plain indenting would give every number its own.
-    pairs = _with_delay_apart(_plain(record)).items()
+    pairs = _with_delay_apart(json_ready(record)).items()
     lines = ",\n".join(f"    {json.dumps(key)}: {json.dumps(value)}" for key, value in pairs)
     return f"  {{\n{lines}\n  }}"
 

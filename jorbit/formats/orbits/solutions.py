@@ -59,9 +59,6 @@ class PublishedOrbit(NamedTuple):
     """The parameters that follow the elements in the covariance."""
 
 
-Solution = PublishedOrbit
-
-
 def _equinoctial_to_keplerian(values: Float[np.ndarray, "6 ..."]) -> Float[np.ndarray, "6 ..."]:
     a, h, k, p, q, mean_longitude = values
     e = np.hypot(h, k)
@@ -223,5 +220,5 @@ def solution_orbits(
     name = np.array([orbit.name for orbit in solutions])
     epoch = np.array([orbit.epoch for orbit in solutions])
     orbits = orbits_from_rows(rows, name, epoch, state, GM_SUN, frame=frame, parameters=parameters)
-    matrices = [_covariance(solutions[row]) for row in np.flatnonzero(rows.good)]
+    matrices = [_covariance(solutions[row]) for row in np.flatnonzero(rows.good).tolist()]
     return dataclasses.replace(orbits, covariance=stack_covariances(matrices))
