@@ -11,7 +11,7 @@ from jorbit.formats.table.choices import Choices, Place, Renames, as_renames
 from jorbit.formats.table.quantities import angles, check_equinox, directions, row_names
 from jorbit.formats.table.reporting import Report
 from jorbit.formats.table.table import Table
-from jorbit.formats.table.times import julian_dates
+from jorbit.formats.table.times import column_dates
 from jorbit.records.fields import Fields
 
 
@@ -61,7 +61,7 @@ def _field_names(table: Table) -> Shaped[np.ndarray, " n"]:
 
 def _table_fields(table: Table) -> Fields:
     table.require("time ra dec", "field,jd_utc,site,ra_deg,dec_deg,radius_deg")
-    jd = julian_dates(table, "time", "utc").sum(axis=0)
+    jd = column_dates(table, "time", "utc").sum(axis=0)
     ra, _ = directions(table, "ra")
     dec, _ = directions(table, "dec")
     check_equinox(table)

@@ -33,7 +33,7 @@ from jorbit.formats.table.quantities import (
 )
 from jorbit.formats.table.reporting import Log, listed, shown
 from jorbit.formats.table.table import BLOCK_LINES, Table
-from jorbit.formats.table.times import assume_whole_time, date_digits, has_time_of_day, julian_dates
+from jorbit.formats.table.times import assume_whole_time, column_dates, date_digits, has_time_of_day
 from jorbit.records.observations import Observations, Radar
 
 Record = dict[str, object]
@@ -132,7 +132,7 @@ def _times(table: Table) -> Float[np.ndarray, " n"]:
             sighting_times(table.headings) or table.headings["time"],
             key=lambda heading: not has_time_of_day(table.columns[heading.index][:_SAMPLED_TIMES]),
         )
-    jd = julian_dates(table, "time", "utc").sum(axis=0)
+    jd = column_dates(table, "time", "utc").sum(axis=0)
     if "time" in table:
         _check_time_of_day(table)
     return jd

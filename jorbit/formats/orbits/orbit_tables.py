@@ -180,8 +180,8 @@ def _parameters(table: Table) -> dict[str, Column]:
             parameters[key] = to_numbers(table.cells(key), table.decimal_comma)
     if "cometslope" in table:
         parameters["k1"] = K1_PER_SLOPE * table.numbers("cometslope", required=False)
-    if table.dialect and table.dialect.push_unit:
-        parameters = _from_mpc_units(table, parameters, table.dialect.push_unit)
+    if table.dialect and table.dialect.nongravitational_unit:
+        parameters = _from_mpc_units(table, parameters, table.dialect.nongravitational_unit)
     for key in accelerations:
         if (abs(parameters[key]) > LARGEST_ACCELERATION).any():
             table.log.note(

@@ -97,7 +97,7 @@ def doubt_sizes(table: Table, a: Column, q: Column, e: Column) -> None:
     if "q" not in table:
         return
     heading = table.heading("q")
-    if not heading.rank[0]:
+    if heading.named_by_user:
         return
     capital_q = heading.word == "q" and "Q" in heading.text
     if np.isnan(a).all() and capital_q and table.heading("e").text[0].islower():
@@ -118,7 +118,7 @@ def doubt_phases(
     if "ma" not in table:
         return
     heading = table.heading("ma")
-    if not heading.rank[0]:
+    if heading.named_by_user:
         return
     expected = mean_motion * since_periapsis
     difference = anomaly - expected

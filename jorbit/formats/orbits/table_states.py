@@ -172,7 +172,7 @@ def _read_phase(
 def _doubt_epoch(table: Table) -> None:
     """Say so if the column taken for the epoch may be the date of an observation."""
     heading = table.heading("time")
-    if "obs" in heading.text.lower() and heading.rank[0]:
+    if "obs" in heading.text.lower() and not heading.named_by_user:
         table.log.note(
             f"{shown(heading.text)} was taken as the epoch. If it is not, give "
             f"--column '{heading.text}=ignore'."

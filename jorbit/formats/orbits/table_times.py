@@ -13,7 +13,7 @@ from jorbit.formats.table.headings import TIME_SCALES
 from jorbit.formats.table.quantities import time_unit
 from jorbit.formats.table.reporting import shown
 from jorbit.formats.table.table import Table
-from jorbit.formats.table.times import assume_whole_time, has_time_of_day, julian_dates
+from jorbit.formats.table.times import assume_whole_time, column_dates, has_time_of_day
 
 # Plain numbers in this range could be Julian dates, of the years 763 to 3501.
 _FIRST_JD = 2e6
@@ -51,7 +51,7 @@ def _clock_times(table: Table) -> Float[np.ndarray, " n"]:
     if "plus" in table:
         addend = table.heading("plus").text
         table.log.fail(f"{shown(heading.text)} holds no dates, so {shown(addend)} cannot be added.")
-    if heading.rank[0]:
+    if not heading.named_by_user:
         for other in others:
             if table.sample(other.index) not in ([], table.sample(heading.index)):
                 table.name_rival(heading, other, "time")
@@ -74,7 +74,7 @@ def position_times(table: Table) -> PositionTimes:
     has_time_scales = "scale" in table and table.heading("scale").word != "scale"
     if not (headed_as_dates or mostly_text or has_time_scales):
         return PositionTimes(_clock_times(table), unit, dated=False)
-    jd = julian_dates(table, "time", "tdb").sum(axis=0)
+    jd = column_dates(table, "time", "tdb").sum(axis=0)
     if not numeric.any() and not has_time_of_day(table.cells("time")):
         assume_whole_time(table, "rest of the time")
     return PositionTimes(jd, "day", dated=True)
@@ -121,7 +121,7 @@ def orbit_times(table: Table, key: str, dated: bool, *, required: bool) -> Float
     if key == "time" and _has_packed_dates(table):
         times = _packed_dates(table, required)
     elif dated or key not in table:
-        return julian_dates(table, key, "tdb", required=required)
+        return column_dates(table, key, "tdb", required=required)
     elif key == "time" and required:
         times = _clock_times(table)
     else:

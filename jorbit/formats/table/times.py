@@ -346,9 +346,6 @@ def column_dates(table: Table, key: str, scale: Scale, *, required: bool = True)
     return parts
 
 
-julian_dates = column_dates
-
-
 def assume_whole_time(table: Table, lacking: Topic) -> None:
     """Record that the column of times was read with nothing added to it."""
     # Where a second column gives the same dates, they are meant as they stand, and not every

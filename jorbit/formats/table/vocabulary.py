@@ -240,7 +240,7 @@ class Dialect(NamedTuple):
     """Whether dates are modified Julian dates, even if their headings do not say so."""
     site: str | None = None
     """The MPC code of the observatory, if it is always the same."""
-    push_unit: float | None = None
+    nongravitational_unit: float | None = None
     """The unit of A1, A2, A3 and the Yarkovsky term, in au/day², if it is not 1."""
 
 
@@ -274,7 +274,7 @@ DIALECTS = (
         ),
         {},
         mjd=True,
-        push_unit=1e-10,
+        nongravitational_unit=1e-10,
     ),
     Dialect("Rubin's orbits", ("mpcdesignation", "mpch", "ssobjectid e"), {}, mjd=True),
     Dialect("Sorcha's detections", ("fieldmjdtai",), {}, site="X05"),
@@ -287,7 +287,7 @@ DIALECTS = (
         "the MPC's page for a comet",
         ("radialnongravparam", "transversenongravparam"),
         {"radialnongravparam": "A1", "transversenongravparam": "A2", "normalnongravparam": "A3"},
-        push_unit=1e-8,
+        nongravitational_unit=1e-8,
     ),
     Dialect(
         "Skyfield's comets",
