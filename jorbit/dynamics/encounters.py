@@ -20,20 +20,27 @@ from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits, is_sound_covariance
 from jorbit.status import Status
 
-# The distance to a body turns from falling to rising once in a flyby, however fast, so samples need
-# only be closer than successive minima. For anything not in orbit round the body, a day is.
-SAMPLING = 1.0
-# Each pass cuts a bracket into this many parts. Three leave 3 s, over which the motion is uniform.
-PARTS, PASSES = 32, 3
+# Days. The distance to a body turns from falling to rising once in a flyby, however fast, so
+# samples need only be closer than successive minima. For anything not in orbit round the body, a
+# day is.
+_SAMPLING = 1.0
+# Each pass cuts a bracket into parts. Three passes leave 3 s, over which the motion is uniform.
+_PARTS = 32
+_PASSES = 3
 # The dates asked of one integration: few enough for one compiled program to serve them all.
 _AT_ONCE = 512
 # The days over which the relative acceleration is differenced: short beside the minutes of a flyby.
-NUDGE = 2.0**-17
-# The seconds before an impact among which the entry is looked for. The flattest path takes five minutes.
+_NUDGE = 2.0**-17
+# The seconds before an impact at which the entry is sought. The flattest path takes five minutes.
 _DESCENT = np.geomspace(1200, 0.01, 64)
+_ENTRY_PASSES = 2
+# A covariance is of the state; or of that, A1, A2 and A3; or of those and DT.
+_COVARIANCE_SIZES = (6, 9, 10)
 
 
 class _Event(NamedTuple):
+    """The fields of an `Approach` that it has as a tuple."""
+
     body: str
     jd_tdb: float
     distance: float
@@ -49,25 +56,37 @@ class _Event(NamedTuple):
 class Approach(_Event):
     """A minimum of the distance to a body's centre, or an impact on its surface.
 
-    Units are au and days. Sigmas are linear in the covariance, and NaN without one. As a tuple it has eight
-    fields; the three below are attributes only.
+    Units are au and days. Sigmas are linear in the covariance, and NaN without one. As a tuple it
+    has eight fields; the three below are attributes only.
     """
 
     v_infinity: float = math.nan
-    """The speed relative to the body without its pull; NaN in an orbit round it."""
+    """The speed relative to the body at infinity; NaN in an orbit round it."""
     target_plane: TargetPlane | None = None
     entry: Entry | None = None
     """For an impact on the Earth."""
 
     def record(self) -> dict[str, Any]:
         """Return everything by name, as `jorbit approaches --json` prints it."""
-        parts = {"target_plane": self.target_plane, "entry": self.entry}
-        named = {key: part and part._asdict() for key, part in parts.items()}
-        return self._asdict() | {"v_infinity": self.v_infinity} | named
+        return self._asdict() | {
+            "v_infinity": self.v_infinity,
+            "target_plane": self.target_plane._asdict() if self.target_plane else None,
+            "entry": self.entry._asdict() if self.entry else None,
+        }
+
+
+class _Moment(NamedTuple):
+    """A minimum of distance or an impact that has been located, but not yet described."""
+
+    body: str
+    jd_tdb: float
+    nearby: float
+    """A date just beside it, which the path also reaches."""
+    impact: bool
 
 
 class _Path(NamedTuple):
-    """One orbit. Its covariance has no rows if it is unknown."""
+    """One orbit among the planets. Its covariance has no rows if it is unknown."""
 
     planets: Planets
     state: Float[np.ndarray, " 6"]
@@ -75,36 +94,42 @@ class _Path(NamedTuple):
     covariance: Float[np.ndarray, "k k"]
 
     def at(self, dates: np.ndarray) -> tuple[Float[np.ndarray, "m 6"], Float[np.ndarray, "m 6 k"]]:
-        """Return the states and their Jacobians."""
+        """Return the states at the dates, and their Jacobians."""
         parts = [
-            self._reach(self.state, self.epoch, dates[k : k + _AT_ONCE])
+            self._integrate(self.state, self.epoch, dates[k : k + _AT_ONCE])
             for k in range(0, len(dates), _AT_ONCE)
         ]
-        return np.concatenate([part.states[0] for part in parts]), np.concatenate(
-            [part.jacobian[0] for part in parts]
-        )
+        states = np.concatenate([part.states[0] for part in parts])
+        jacobians = np.concatenate([part.jacobian[0] for part in parts])
+        return states, jacobians
 
     def along(self, grid: np.ndarray) -> Float[np.ndarray, "m 6"]:
-        """Return the states at any number of rising dates. Each run of them starts where the last one ended."""
+        """Return the states at any number of rising dates, in legs that follow one another."""
         states = np.empty((len(grid), 6))
-        for rows in np.flatnonzero(grid >= self.epoch), np.flatnonzero(grid < self.epoch)[::-1]:
-            state, epoch = self.state, self.epoch
+        forward = np.flatnonzero(grid >= self.epoch)
+        backward = np.flatnonzero(grid < self.epoch)[::-1]
+        for rows in forward, backward:
+            state = self.state
+            epoch = self.epoch
             for k in range(0, len(rows), _AT_ONCE):
-                run = rows[k : k + _AT_ONCE]
-                states[run] = self._reach(state, epoch, grid[run]).states[0]
-                state, epoch = states[run[-1]], grid[run[-1]]
+                leg = rows[k : k + _AT_ONCE]
+                states[leg] = self._integrate(state, epoch, grid[leg]).states[0]
+                state = states[leg[-1]]
+                epoch = grid[leg[-1]]
         return states
 
     def ending(self, date: float) -> tuple[Status, float]:
         """Return how the path towards a date ends, and after how many days."""
-        path = self._reach(self.state, self.epoch, np.array([date]))
+        path = self._integrate(self.state, self.epoch, np.array([date]))
         return Status(int(path.status[0])), float(path.reached[0].max())
 
-    def spread(self, jacobian: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n n"]:
-        """Return the covariance of the quantities that have this Jacobian."""
-        return jacobian @ self.covariance @ jacobian.T + (0 if self.covariance.size else math.nan)
+    def mapped_covariance(self, jacobian: Float[np.ndarray, "n k"]) -> Float[np.ndarray, "n n"]:
+        """Return the covariance of the quantities that have this Jacobian, or NaN if unknown."""
+        if not self.covariance.size:
+            return np.full((len(jacobian), len(jacobian)), math.nan)
+        return jacobian @ self.covariance @ jacobian.T
 
-    def _reach(self, state: np.ndarray, epoch: float, dates: np.ndarray) -> Paths:
+    def _integrate(self, state: np.ndarray, epoch: float, dates: np.ndarray) -> Paths:
         return self.planets.paths(
             state[None], np.array([epoch]), dates, derivatives=len(self.covariance)
         )
@@ -115,125 +140,159 @@ def _closing(relative: np.ndarray) -> np.ndarray:
     return (relative[..., :3] * relative[..., 3:]).sum(axis=-1)
 
 
-def _minima(path: _Path, grid: np.ndarray, within: float) -> list[tuple[str, float]]:
-    """Return the body and date of each minimum of distance that could lie within the limit."""
+def _secant_root(
+    dates: Float[np.ndarray, "2 ..."], values: Float[np.ndarray, "2 ..."]
+) -> np.ndarray:
+    """Return the date at which the line through two values crosses zero."""
+    return dates[0] + (dates[1] - dates[0]) * values[0] / (values[0] - values[1])
+
+
+def _bracket_minima(
+    path: _Path, grid: np.ndarray, within: float
+) -> tuple[list[str], Float[np.ndarray, "minima 2"]]:
+    """Return the body, and the dates on either side, of each minimum that could be near enough."""
     states = path.along(grid)
-    bodies, brackets = [], []
-    for body in other_bodies(path.state, path.epoch)[1:]:
+    bodies = []
+    brackets = []
+    for body in other_bodies(path.state, path.epoch)[1:]:  # the first is the Sun
         relative = states - body_state(body, grid)
         closing = _closing(relative)
-        distance, speed = np.linalg.norm(relative.reshape(-1, 2, 3), axis=-1).T
-        reachable = distance - 2 * SAMPLING * speed <= within
-        for k in np.flatnonzero(
-            (closing[:-1] < 0) & (closing[1:] >= 0) & (reachable[:-1] | reachable[1:])
-        ):
+        turns = (closing[:-1] < 0) & (closing[1:] >= 0)
+        distance = np.linalg.norm(relative[:, :3], axis=1)
+        speed = np.linalg.norm(relative[:, 3:], axis=1)
+        reachable = distance - 2 * _SAMPLING * speed <= within
+        for k in np.flatnonzero(turns & (reachable[:-1] | reachable[1:])):
             bodies.append(body)
             brackets.append(grid[k : k + 2])
+    return bodies, np.array(brackets)
+
+
+def _minima(path: _Path, grid: np.ndarray, within: float) -> list[_Moment]:
+    """Return each minimum of the distance to a body that could lie within the limit."""
+    bodies, brackets = _bracket_minima(path, grid, within)
     if not bodies:
         return []
 
-    ends, rows = np.array(brackets), np.arange(len(bodies))[:, None]
-    for _ in range(PASSES):
-        dates = np.linspace(ends[:, 0], ends[:, 1], PARTS + 1, axis=1)
-        states = path.at(dates.ravel())[0].reshape(*dates.shape, 6)
-        closing = _closing(
-            states - np.array([body_state(*pair) for pair in zip(bodies, dates, strict=True)])
+    rows = np.arange(len(bodies))[:, None]
+    for _ in range(_PASSES):
+        dates = np.linspace(brackets[:, 0], brackets[:, 1], _PARTS + 1, axis=1)
+        states, _ = path.at(dates.ravel())
+        centres = np.array([body_state(*pair) for pair in zip(bodies, dates, strict=True)])
+        closing = _closing(states.reshape(centres.shape) - centres)
+        last_falling = np.argmax(closing[:, 1:] >= 0, axis=1)
+        around = last_falling[:, None] + np.array([0, 1])
+        brackets = dates[rows, around]
+
+    roots = _secant_root(brackets.T, closing[rows, around].T)
+    nearby = roots + np.where(roots + _NUDGE <= grid[-1], _NUDGE, -_NUDGE)
+    return [_Moment(*row, impact=False) for row in zip(bodies, roots, nearby, strict=True)]
+
+
+def _impact(path: _Path, end: float, direction: int) -> _Moment | None:
+    """Return the impact, if any, between the epoch and `end`, going forward (1) or back (−1)."""
+    if direction * (end - path.epoch) < 0:
+        return None
+    status, days = path.ending(end)
+    if status == Status.CONVERGED:
+        return None
+    last = path.epoch + direction * days
+    if status != Status.IMPACT:
+        raise InputError(f"The path ends at JD {last:.5f}. {status.message}")
+    if days < 2 * _NUDGE:
+        raise InputError(
+            "The state lies inside a body, or on its surface. Check its units and origin."
         )
-        pairs = np.argmax(closing[:, 1:] >= 0, axis=1)[:, None] + np.array([0, 1])
-        ends, values = dates[rows, pairs], closing[rows, pairs]
-    roots = ends[:, 0] + (ends[:, 1] - ends[:, 0]) * values[:, 0] / (values[:, 0] - values[:, 1])
-    return list(zip(bodies, roots, strict=True))
+    # One rounding short of the end, so that the date lies on the path.
+    date = np.nextafter(last, path.epoch)
+    [state], _ = path.at(np.array([date]))
+
+    def distance_over_radius(body: str) -> float:
+        return math.dist(state[:3], body_state(body, date)[:3]) / BODIES[body].radius_km
+
+    body = min(BODIES, key=distance_over_radius)
+    return _Moment(body, date, date - direction * _NUDGE, impact=True)
 
 
 def _entry(path: _Path, impact: float) -> Entry | None:
-    """Return the entry before an impact on the Earth, unless the path starts inside the atmosphere."""
+    """Return the entry before an impact on the Earth, or None if the path starts below it."""
     dates = np.maximum(impact - _DESCENT / DAY_S, path.epoch)
-    for _ in range(2):
-        heights = altitudes_km(path.at(dates)[0] - body_state("earth", dates), dates) - ALTITUDE_KM
-        if not (k := np.argmax(heights < 0)):
+    for _ in range(_ENTRY_PASSES):
+        states, _ = path.at(dates)
+        heights = altitudes_km(states - body_state("earth", dates), dates) - ALTITUDE_KM
+        below = np.argmax(heights < 0)
+        if below == 0:
             return None
-        date = dates[k - 1] + (dates[k] - dates[k - 1]) * heights[k - 1] / (
-            heights[k - 1] - heights[k]
-        )
-        dates = np.linspace(dates[k - 1], dates[k], len(dates))
+        around = [below - 1, below]
+        date = float(_secant_root(dates[around], heights[around]))
+        dates = np.linspace(dates[below - 1], dates[below], len(dates))
     [state], [jacobian] = path.at(np.array([date]))
-    return describe_entry(state - body_state("earth", date), date, path.spread(jacobian))
+    return describe_entry(state - body_state("earth", date), date, path.mapped_covariance(jacobian))
 
 
 def _describe(
     path: _Path,
-    body: str,
-    dates: np.ndarray,
-    states: np.ndarray,
-    jacobian: np.ndarray,
-    impact: bool,
+    moment: _Moment,
+    states: Float[np.ndarray, "2 6"],
+    jacobian: Float[np.ndarray, "6 k"],
 ) -> Approach:
-    """Describe the event at `dates[0]`. The second date and state are a moment away."""
-    centre = body_state(body, dates)
-    relative = states - centre
-    r, v = relative[0, :3], relative[0, 3:]
-    a = (relative[1, 3:] - v) / (dates[1] - dates[0])
-    distance, speed = math.hypot(*r), math.hypot(*v)
-    dr, dv = jacobian[:3], jacobian[3:]
-    # A neighbouring orbit has the event at another time: where |r| is the radius, or where r·v is zero.
-    dt = -(r @ dr) / (r @ v) if impact else -(v @ dr + r @ dv) / (v @ v + r @ a)
-    gradients = np.array([dt, (r @ dr + r @ v * dt) / distance, (v @ dv + v @ a * dt) / speed])
-    sigmas = np.sqrt(np.maximum(np.diag(path.spread(gradients)), 0)).tolist()
+    """Return the approach at a moment, given the states at its two dates and the Jacobian."""
+    body, date, nearby, impact = moment
+    centres = body_state(body, np.array([date, nearby]))
+    relative, relative_nearby = states - centres
+    r, v = np.split(relative, 2)
+    acceleration = (relative_nearby[3:] - v) / (nearby - date)
+    distance = math.hypot(*r)
+    speed = math.hypot(*v)
+
+    # A neighbouring orbit has the event at another time: where |r| is the radius, or r·v is zero.
+    dr, dv = np.split(jacobian, 2)
+    d_time = -(r @ dr) / (r @ v) if impact else -(v @ dr + r @ dv) / (v @ v + r @ acceleration)
+    d_distance = (r @ dr + r @ v * d_time) / distance
+    d_speed = (v @ dv + v @ acceleration * d_time) / speed
+    variances = np.diag(path.mapped_covariance(np.array([d_time, d_distance, d_speed])))
+    sigma_time, sigma_distance, sigma_speed = np.sqrt(np.maximum(variances, 0)).tolist()
+
     approach = Approach(
-        body, float(dates[0]), distance, speed, sigmas[0], sigmas[1], sigmas[2], impact
+        body, float(date), distance, speed, sigma_time, sigma_distance, sigma_speed, impact
     )
-    if (excess := excess_squared(body, relative[0])[0]) > 0:
-        approach.v_infinity = math.sqrt(excess)
-    approach.target_plane = target_plane(body, relative[0], centre[0, 3:], path.spread(jacobian))
-    if impact and body == "earth" and dates[0] > path.epoch:
-        approach.entry = _entry(path, dates[0])
+    [v_infinity_squared] = excess_squared(body, relative)
+    if v_infinity_squared > 0:
+        approach.v_infinity = math.sqrt(v_infinity_squared)
+    covariance = path.mapped_covariance(jacobian)
+    approach.target_plane = target_plane(body, relative, centres[0, 3:], covariance)
+    if impact and body == "earth" and date > path.epoch:
+        approach.entry = _entry(path, date)
     return approach
 
 
 def _search(path: _Path, start: float, stop: float, within: float) -> list[Approach]:
+    """Return a path's impacts, and its approaches between two dates, in order of time."""
     if not start <= stop or not within > 0:
         raise InputError(
             f"Expected start <= stop and within > 0, but got {start}, {stop} and {within}."
         )
-    # Each event is a body, a date, a date just beside it that the path also reaches, and whether it hits.
-    events, limits, epoch = [], [-math.inf, math.inf], path.epoch
-    for side, sign, end in ((1, 1.0, stop), (0, -1.0, start)):
-        if sign * (end - epoch) < 0:
-            continue
-        status, days = path.ending(end)
-        if status == Status.CONVERGED:
-            continue
-        if status != Status.IMPACT:
-            raise InputError(f"The path ends at JD {epoch + sign * days:.5f}. {status.message}")
-        if days < 2 * NUDGE:
-            raise InputError(
-                "The state lies inside a body, or on its surface. Check its units and origin."
-            )
-        # One rounding short of the end, so that the date lies on the path.
-        limits[side] = date = np.nextafter(epoch + sign * days, epoch)
-        place = path.at(np.array([date]))[0][0, :3]
-        radii = {
-            name: math.dist(place, body_state(name, date)[:3]) / BODIES[name].radius_km
-            for name in BODIES
-        }
-        events.append((min(radii, key=radii.__getitem__), date, date - sign * NUDGE, True))
+    future_impact = _impact(path, stop, 1)
+    past_impact = _impact(path, start, -1)
+    earliest = past_impact.nearby if past_impact else -math.inf
+    latest = future_impact.nearby if future_impact else math.inf
+    grid = np.linspace(start, stop, math.ceil((stop - start) / _SAMPLING) + 1)
+    grid = np.unique(np.clip(grid, earliest, latest))
 
-    grid = np.linspace(start, stop, math.ceil((stop - start) / SAMPLING) + 1)
-    grid = np.unique(np.clip(grid, limits[0] + NUDGE, limits[1] - NUDGE))
-    for body, date in _minima(path, grid, within):
-        events.append((body, date, date + (NUDGE if date + NUDGE <= grid[-1] else -NUDGE), False))
-    if not events:
+    moments = [impact for impact in (future_impact, past_impact) if impact]
+    moments += _minima(path, grid, within)
+    if not moments:
         return []
 
-    dates = np.array([event[1:3] for event in events])
+    dates = np.array([[moment.jd_tdb, moment.nearby] for moment in moments])
     states, jacobians = path.at(dates.ravel())
-    approaches = [
-        _describe(path, body, dates[k], states[2 * k : 2 * k + 2], jacobians[2 * k], impact)
-        for k, (body, _, _, impact) in enumerate(events)
-    ]
-    return sorted(
-        (a for a in approaches if a.impact or a.distance <= within), key=lambda a: a.jd_tdb
-    )
+    approaches = []
+    for moment, pair, jacobian in zip(
+        moments, states.reshape(-1, 2, 6), jacobians[::2], strict=True
+    ):
+        approach = _describe(path, moment, pair, jacobian)
+        if approach.impact or approach.distance <= within:
+            approaches.append(approach)
+    return sorted(approaches, key=lambda approach: approach.jd_tdb)
 
 
 def _require_sound(covariance: Float[np.ndarray, "k k"]) -> None:
@@ -242,6 +301,20 @@ def _require_sound(covariance: Float[np.ndarray, "k k"]) -> None:
         raise InputError(
             "the covariance is not symmetric and positive. Correct it, or fit the orbit again."
         )
+
+
+def _checked_covariance(covariance: ArrayLike | None) -> Float[np.ndarray, "k k"]:
+    """Return a caller's covariance as an array, which is empty for None. Raise if it is unsound."""
+    if covariance is None:
+        return np.zeros((0, 0))
+    if np.shape(covariance) not in [(size, size) for size in _COVARIANCE_SIZES]:
+        raise InputError(
+            "covariance must have the shape (6, 6), (9, 9) or (10, 10), "
+            f"but has {np.shape(covariance)}."
+        )
+    matrix = np.asarray(covariance, float)
+    _require_sound(matrix)
+    return matrix
 
 
 def close_approaches(
@@ -257,45 +330,47 @@ def close_approaches(
 ) -> list[Approach]:
     """List, in order of time, the approaches closer than `within` au between two TDB Julian dates.
 
-    An impact, also on the Sun, is listed even if it lies between `epoch` and the span, since the path
-    then never gets there. `covariance` is that of the state, or with A1, A2, A3, or with DT too.
-    Other options are those of `Planets`.
+    An impact, also on the Sun, is listed even if it lies between `epoch` and the span, since the
+    path then never gets there. `covariance` is that of the state, or with A1, A2, A3, or with DT
+    too. Other options are those of `Planets`.
 
     Raises:
         InputError: for bad input, a date outside DE440, or a path that runs out of steps.
     """
     if np.shape(state) != (6,):
         raise InputError(f"state must have the shape (6,), but has {np.shape(state)}.")
-    if covariance is not None and np.shape(covariance) not in ((6, 6), (9, 9), (10, 10)):
-        raise InputError(
-            f"covariance must have the shape (6, 6), (9, 9) or (10, 10), but has {np.shape(covariance)}."
-        )
-    if covariance is not None:
-        _require_sound(np.asarray(covariance, float))
-    dates = {"epoch": epoch, "start": start, "stop": stop}
-    epoch, start, stop = (float(julian_dates(date, "tdb", name)) for name, date in dates.items())
+    matrix = _checked_covariance(covariance)
+    epoch = float(julian_dates(epoch, "tdb", "epoch"))
+    start = float(julian_dates(start, "tdb", "start"))
+    stop = float(julian_dates(stop, "tdb", "stop"))
     if nongravitational is not None:
-        pushes = [in_unit(push, "au/day2", "nongravitational") for push in nongravitational]
-        options["nongravitational"] = np.where(np.isnan(pushes), 0.0, pushes)
+        parameters = [in_unit(value, "au/day2", "nongravitational") for value in nongravitational]
+        options["nongravitational"] = np.where(np.isnan(parameters), 0.0, parameters)
     planets = Planets(min(epoch, start, stop), max(epoch, start, stop), **options)
-    spread = np.zeros((0, 0)) if covariance is None else np.asarray(covariance, float)
-    path = _Path(planets, np.asarray(state, float), epoch, spread)
+    path = _Path(planets, np.asarray(state, float), epoch, matrix)
     return _search(path, start, stop, float(in_unit(within, "au", "within")))
 
 
 def covariance_of(orbit: Orbits) -> Float[np.ndarray, "k k"]:
-    """Return the covariance of a table's one row, with no more parameters than it needs; empty if it has none."""
+    """Return the covariance of a table's one row, or an empty matrix if it has none.
+
+    Trailing parameters of the forces that have no uncertainty are left out.
+    """
     if orbit.covariance is None or not np.isfinite(orbit.covariance[0, :6, :6]).all():
         return np.zeros((0, 0))
     covariance = np.nan_to_num(orbit.covariance[0])
     _require_sound(covariance)
-    size = next(size for size in (6, 9, 10) if not covariance[size:].any())
+    size = next(size for size in _COVARIANCE_SIZES if not covariance[size:].any())
     return covariance[:size, :size]
 
 
 def approaches_of(orbit: Orbits, start: float, stop: float, within: float) -> list[Approach]:
-    """Do what `close_approaches` does for a table's one row, with its own covariance and forces."""
-    orbit, epoch = about_the_sun(orbit), float(orbit.epoch[0])
+    """List the close approaches of a table's one row, under its own covariance and forces.
+
+    `start` and `stop` are TDB Julian dates, and `within` is the greatest distance, in au.
+    """
+    orbit = about_the_sun(orbit)
+    epoch = float(orbit.epoch[0])
     state = heliocentric_states(orbit)[0]
     require_covered([epoch, start, stop])
     planets = Planets.of(orbit.force_model(), min(epoch, start, stop), max(epoch, start, stop))

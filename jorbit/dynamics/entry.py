@@ -17,7 +17,10 @@ ALTITUDE_KM = 100.0
 
 
 class Entry(NamedTuple):
-    """A path's crossing of 100 km above the WGS84 ellipsoid. Sigmas are linear, and NaN without a covariance."""
+    """A path's crossing of 100 km above the WGS84 ellipsoid.
+
+    Sigmas are linear, and NaN without a covariance.
+    """
 
     jd_utc: float
     latitude_deg: float
@@ -37,48 +40,62 @@ class Entry(NamedTuple):
     major_azimuth_deg: float
 
 
-def _earth_fixed(
-    relative: Float[np.ndarray, "n 6"], jd_tdb: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return geocentric states in the frame that turns with the Earth, in km and km/s, and the rotations to it."""
-    axes = to_ecliptic(
-        to_celestial(np.tile(np.eye(3), (len(jd_tdb), 1)), np.repeat(tdb_to_utc(jd_tdb), 3))
-    )
-    rotation, rate = axes.reshape(-1, 3, 6)[..., :3], axes.reshape(-1, 3, 6)[..., 3:]
-    r, v = relative[:, None, :3] * AU_KM, relative[:, None, 3:] * AU_KM
-    return np.vecdot(rotation, r), (np.vecdot(rotation, v) + np.vecdot(rate, r)) / DAY_S, rotation
+class _EarthFixed(NamedTuple):
+    """Geocentric states in the frame that turns with the Earth."""
+
+    position_km: Float[np.ndarray, "n 3"]
+    velocity_km_s: Float[np.ndarray, "n 3"]
+    rotation: Float[np.ndarray, "n 3 3"]
+    """From the ecliptic to this frame."""
+
+
+def _earth_fixed(relative: Float[np.ndarray, "n 6"], jd_tdb: np.ndarray) -> _EarthFixed:
+    """Convert geocentric ecliptic states, in au and au/day, to the Earth's own frame."""
+    unit_vectors = np.tile(np.eye(3), (len(jd_tdb), 1))
+    axes = to_ecliptic(to_celestial(unit_vectors, np.repeat(tdb_to_utc(jd_tdb), 3)))
+    rotation, rotation_rate = np.split(axes.reshape(-1, 3, 6), 2, axis=-1)
+    r, v = np.split(relative[:, None] * AU_KM, 2, axis=-1)
+    velocity = (np.vecdot(rotation, v) + np.vecdot(rotation_rate, r)) / DAY_S
+    return _EarthFixed(np.vecdot(rotation, r), velocity, rotation)
 
 
 def altitudes_km(
     relative: Float[np.ndarray, "n 6"], jd_tdb: Float[np.ndarray, " n"]
 ) -> Float[np.ndarray, " n"]:
     """Return the heights of geocentric states above the ellipsoid."""
-    return erfa.gc2gd(erfa.WGS84, 1000 * _earth_fixed(relative, jd_tdb)[0])[2] / 1000
+    position_m = 1000 * _earth_fixed(relative, jd_tdb).position_km
+    _, _, height_m = erfa.gc2gd(erfa.WGS84, position_m)
+    return height_m / 1000
 
 
 def describe_entry(
     relative: Float[np.ndarray, " 6"], jd_tdb: float, covariance: Float[np.ndarray, "6 6"]
 ) -> Entry:
-    """Return the entry of a geocentric state that lies at `ALTITUDE_KM`, given that state's covariance."""
-    [place], [velocity], [rotation] = _earth_fixed(relative[None], np.array([jd_tdb]))
-    longitude, latitude, _ = erfa.gc2gd(erfa.WGS84, 1000 * place)
-    up, east = erfa.s2c(longitude, latitude), erfa.s2c(longitude + math.pi / 2, 0.0)
-    local = np.array([east, np.cross(up, east), up])
-    velocity, shift = local @ velocity, local @ rotation * AU_KM
-    # A neighbouring path that is higher at this moment crosses later, and further along.
-    delay = -shift[2] / velocity[2]
-    moved = shift[:2] + np.outer(velocity[:2], delay)
-    major, minor, azimuth = ellipse(moved @ covariance[:3, :3] @ moved.T)
+    """Return the entry of a geocentric state at `ALTITUDE_KM`, given that state's covariance."""
+    fixed = _earth_fixed(relative[None], np.array([jd_tdb]))
+    longitude, latitude, _ = erfa.gc2gd(erfa.WGS84, 1000 * fixed.position_km[0])
+    up = erfa.s2c(longitude, latitude)
+    east = erfa.s2c(longitude + math.pi / 2, 0.0)
+    to_local = np.array([east, np.cross(up, east), up])
+    v_east, v_north, v_up = to_local @ fixed.velocity_km_s[0]
+
+    # Derivatives with respect to the ecliptic position. A neighbouring path that is higher at this
+    # moment crosses later, and further along.
+    d_local = to_local @ fixed.rotation[0] * AU_KM
+    d_time = -d_local[2] / v_up
+    d_ground = d_local[:2] + np.outer([v_east, v_north], d_time)
+    position_covariance = covariance[:3, :3]
+    major, minor, azimuth = ellipse(d_ground @ position_covariance @ d_ground.T)
     return Entry(
-        float(tdb_to_utc(jd_tdb)),
-        math.degrees(latitude),
-        math.degrees(longitude),
-        ALTITUDE_KM,
-        math.hypot(*velocity),
-        math.degrees(math.atan2(-velocity[2], math.hypot(*velocity[:2]))),
-        math.degrees(math.atan2(*velocity[:2])) % 360,
-        math.sqrt(abs(delay @ covariance[:3, :3] @ delay)),
-        major,
-        minor,
-        math.degrees(azimuth),
+        jd_utc=float(tdb_to_utc(jd_tdb)),
+        latitude_deg=math.degrees(latitude),
+        longitude_deg=math.degrees(longitude),
+        altitude_km=ALTITUDE_KM,
+        speed_km_s=math.hypot(v_east, v_north, v_up),
+        angle_deg=math.degrees(math.atan2(-v_up, math.hypot(v_east, v_north))),
+        heading_deg=math.degrees(math.atan2(v_east, v_north)) % 360,
+        sigma_time_s=math.sqrt(abs(d_time @ position_covariance @ d_time)),
+        sigma_major_km=major,
+        sigma_minor_km=minor,
+        major_azimuth_deg=math.degrees(azimuth),
     )

@@ -1,4 +1,4 @@
-"""A table of orbits in the solar system: its frame, its centre, and its paths among the planets."""
+"""Bringing a table of orbits to the Sun and the ecliptic, and moving it among the planets."""
 
 import collections
 import dataclasses
@@ -16,7 +16,7 @@ from jorbit.records.orbits import Orbits
 
 
 def choose_dynamics(dynamics: str | None, orbits: Orbits) -> str:
-    """Return the dynamics that was asked for, else the one that the orbits record, else two bodies."""
+    """Return the dynamics that was asked for, else the orbits' own, else "two-body"."""
     dynamics = dynamics or orbits.dynamics or "two-body"
     if dynamics not in DYNAMICS:
         raise InputError(f"dynamics must be 'two-body' or 'planets', but is {dynamics!r}.")
@@ -34,6 +34,7 @@ def on_ecliptic(orbits: Orbits) -> Orbits:
     covariance = orbits.covariance
     if covariance is not None:
         covariance = covariance.astype(float)
+        # Rotate the rows, and then the columns, in place.
         for view in (covariance, covariance.swapaxes(1, 2)):
             view[..., :6] = to_ecliptic(view[..., :6])
     return dataclasses.replace(
@@ -46,18 +47,25 @@ def orbits_the_sun(
 ) -> bool:
     """Return whether positions given from another centre are those of a body that orbits the Sun.
 
-    They are if the centre is the barycentre, or a planet or the Moon whose Hill sphere the body leaves.
+    They are if the centre is the barycentre, or a planet or the Moon whose Hill sphere the body
+    leaves.
     """
     if origin == "sun" or not de440.is_body(origin) or not de440.covers(jd_tdb).all():
         return False
-    hill = np.linalg.norm(de440.body_state(origin, jd_tdb)[:, :3], axis=1) * np.cbrt(
-        (0 if mu is None else mu) / 3 / GM_SUN
-    )
-    return origin == "ssb" or bool(np.any(np.linalg.norm(positions, axis=1) > hill))
+    if origin == "ssb":
+        return True
+    mass_ratio = 0.0 if mu is None else mu / GM_SUN
+    from_sun = np.linalg.norm(de440.body_state(origin, jd_tdb)[:, :3], axis=1)
+    hill_radius = from_sun * np.cbrt(mass_ratio / 3)
+    return bool(np.any(np.linalg.norm(positions, axis=1) > hill_radius))
 
 
 def about_the_sun(orbits: Orbits) -> Orbits:
-    """Return the orbits heliocentric and ecliptic, if their frame is known and they do orbit the Sun."""
+    """Return the orbits heliocentric and ecliptic, as far as that is possible and apt.
+
+    Orbits in an unknown frame are returned as they are. Those that lack dates or units, or that
+    stay with their planet, keep their centre.
+    """
     if orbits.frame == "input":
         return orbits
     given = on_ecliptic(orbits)
@@ -74,16 +82,20 @@ def heliocentric_states(orbits: Orbits) -> Float[np.ndarray, "n 6"]:
     """Return the states from the Sun, for a dynamics that knows no other centre."""
     if orbits.frame != "ecliptic" or not de440.is_body(orbits.origin) or not orbits.dated:
         raise InputError(
-            "The planets need orbits in the solar system, but these have their own frame, centre or clock."
+            "The planets need orbits in the solar system, "
+            "but these have their own frame, centre or clock."
         )
-    states, known = orbits.in_units("au", "day").state.astype(float), de440.covers(orbits.epoch)
+    states = orbits.in_units("au", "day").state.astype(float)
+    known = de440.covers(orbits.epoch)
     if orbits.origin != "sun":
         states[known] += de440.body_state(orbits.origin, orbits.epoch[known])
     return states
 
 
-def _alike(orbits: Orbits) -> list[np.ndarray]:
+def _rows_by_force_model(orbits: Orbits) -> list[Int[np.ndarray, " rows"]]:
     """Return the rows of each set of orbits whose forces differ only in their parameters."""
+    if not len(orbits):
+        return []
     columns = [
         column.tolist() for column in (orbits.law, orbits.terms, orbits.extra) if column is not None
     ]
@@ -95,6 +107,18 @@ def _alike(orbits: Orbits) -> list[np.ndarray]:
     return [np.array(rows) for rows in groups.values()]
 
 
+def _own_dynamics(
+    orbits: Orbits, rows: Int[np.ndarray, " rows"], jd_tdb: Float[np.ndarray, " m"]
+) -> Planets:
+    """Return the dynamics of rows that share a force model, spanning the dates and all epochs."""
+    dates = np.concatenate([jd_tdb, orbits.epoch[de440.covers(orbits.epoch)]])
+    planets = Planets.of(orbits.force_model(rows[0]), dates.min(), dates.max())
+    if orbits.delay is None:
+        return planets
+    delays = np.nan_to_num(orbits.delay[rows])
+    return planets.replace(DT=delays) if delays.any() else planets
+
+
 def planet_paths(
     orbits: Orbits,
     jd_tdb: Float[np.ndarray, " m"],
@@ -102,28 +126,28 @@ def planet_paths(
     derivatives: int = 0,
     planets: Planets | None = None,
 ) -> tuple[Float[np.ndarray, "n m 6"], Float[np.ndarray, "n m 6 k"], Int[np.ndarray, " n"]]:
-    """Return heliocentric states, their Jacobians and a status for each orbit, under its own forces.
+    """Return the orbits' heliocentric states at the dates, their Jacobians, and their statuses.
 
-    `planets` replaces those, all but the orbits' A1, A2 and A3.
+    Each orbit moves under the forces that it records. If `planets` is given, its forces replace
+    those, except for the orbits' A1, A2 and A3. The Jacobians have `derivatives` columns.
     """
-    start, dates = (
-        heliocentric_states(orbits),
-        np.concatenate([jd_tdb, orbits.epoch[de440.covers(orbits.epoch)]]),
-    )
-    shape = (len(orbits), len(jd_tdb), 6)
-    results = np.empty(shape), np.empty((*shape, derivatives)), np.empty(len(orbits), int)
-    for rows in [np.arange(len(orbits))] if planets else _alike(orbits) if len(orbits) else []:
-        push = None if orbits.nongravitational is None else orbits.nongravitational[rows]
-        dynamics = planets or Planets.of(orbits.force_model(rows[0]), dates.min(), dates.max())
-        if (
-            not planets
-            and orbits.delay is not None
-            and (delays := np.nan_to_num(orbits.delay[rows])).any()
-        ):
-            dynamics = dynamics.replace(DT=delays)
+    initial = heliocentric_states(orbits)
+    states = np.empty((len(orbits), len(jd_tdb), 6))
+    jacobians = np.empty((*states.shape, derivatives))
+    statuses = np.empty(len(orbits), int)
+
+    groups = _rows_by_force_model(orbits) if planets is None else [np.arange(len(orbits))]
+    for rows in groups:
+        dynamics = _own_dynamics(orbits, rows, jd_tdb) if planets is None else planets
+        parameters = None if orbits.nongravitational is None else orbits.nongravitational[rows]
         paths = dynamics.paths(
-            start[rows], orbits.epoch[rows], jd_tdb, nongravitational=push, derivatives=derivatives
+            initial[rows],
+            orbits.epoch[rows],
+            jd_tdb,
+            nongravitational=parameters,
+            derivatives=derivatives,
         )
-        for result, part in zip(results, paths, strict=False):
-            result[rows] = part
-    return results
+        states[rows] = paths.states
+        jacobians[rows] = paths.jacobian
+        statuses[rows] = paths.status
+    return states, jacobians, statuses

@@ -12,25 +12,24 @@ from jorbit.records.orbits import Orbits
 
 
 def planet_moid(orbits: Orbits, body: str = "earth") -> Float[np.ndarray, " n"]:
-    """Return each orbit's MOID with a planet's, in au. Both are osculating, about the Sun, at the orbit's epoch.
+    """Return each orbit's minimum orbit intersection distance with a planet's, in au.
 
-    It is NaN for an orbit that is not in the solar system, or whose epoch DE440 does not cover. Nothing is compiled.
+    Both orbits are osculating, about the Sun, at the orbit's epoch. The result is NaN for an orbit
+    that is not in the solar system, or whose epoch DE440 does not cover. Nothing is compiled.
     """
-    if body not in de440.BODIES or body in ("sun", "moon"):
-        planets = [name for name in de440.BODIES if name not in ("sun", "moon")]
+    planets = [name for name in de440.BODIES if name not in ("sun", "moon")]
+    if body not in planets:
         raise InputError(f"The planet {body!r} is unknown. Choose from {', '.join(planets)}.")
-    orbits, distances = about_the_sun(orbits), np.full(len(orbits), np.nan)
-    if (orbits.frame, orbits.origin, orbits.length_unit, orbits.time_unit) == (
-        "ecliptic",
-        "sun",
-        "au",
-        "day",
-    ):
-        rows = np.flatnonzero(de440.covers(orbits.epoch) & orbits.dated)
-        epochs, index = np.unique(orbits.epoch[rows], return_inverse=True)
-        # JPL leaves the planet's own mass out of its osculating orbit.
-        mu = np.stack([orbits.mu[rows], np.full(len(rows), GM_SUN)])
-        distances[rows] = moid_on_host(
-            orbits.state[rows], de440.body_state(body, epochs)[index], mu
-        )
+    orbits = about_the_sun(orbits)
+    distances = np.full(len(orbits), np.nan)
+    heliocentric = orbits.frame == "ecliptic" and orbits.origin == "sun"
+    if not (heliocentric and orbits.length_unit == "au" and orbits.time_unit == "day"):
+        return distances
+
+    rows = np.flatnonzero(de440.covers(orbits.epoch) & orbits.dated)
+    epochs, epoch_of_row = np.unique(orbits.epoch[rows], return_inverse=True)
+    planet_states = de440.body_state(body, epochs)[epoch_of_row]
+    # JPL leaves the planet's own mass out of its osculating orbit.
+    mu = np.stack([orbits.mu[rows], np.full(len(rows), GM_SUN)])
+    distances[rows] = moid_on_host(orbits.state[rows], planet_states, mu)
     return distances

@@ -1,8 +1,9 @@
-"""Which two-body orbits pass near a planet between their epochs and some dates, and so need integrating.
+"""Finding the two-body orbits that pass near a planet, and so need integrating.
 
-Most orbits never reach any planet's distance from the Sun, which their apsides show. For the others, the distance
-from the planet in the middle of a span of time, with bounds on the motion, clears a part of the span. What is left on
-each side is examined in the same way, so no fly-by is too quick to be seen.
+Most orbits never reach any planet's distance from the Sun, which their apsides show. For the
+others, the distance from the planet in the middle of a span of time, with bounds on the motion,
+clears a part of the span. What is left on each side is examined in the same way, so no fly-by is
+too quick to be seen.
 """
 
 import math
@@ -29,8 +30,9 @@ class _Zone(NamedTuple):
     """These two bound the planet's distance from the Sun over all of DE440."""
 
 
-# The radii are about three Hill radii for the giants, and five for the small planets, whose fly-bys are watched from
-# nearer. The Earth's is ten, since a small deflection there is a large angle on the sky. It holds the Moon.
+# The radii are about three Hill radii for the giants, and five for the small planets, whose fly-bys
+# are watched from nearer. The Earth's is ten, since a small deflection there is a large angle on
+# the sky. It holds the Moon.
 _ZONES = {
     "mercury": _Zone(0.01, 0.307, 0.467),
     "venus": _Zone(0.04, 0.718, 0.729),
@@ -42,21 +44,29 @@ _ZONES = {
     "neptune": _Zone(2.3, 29.7, 30.4),
     "pluto": _Zone(0.15, 29.6, 49.4),
 }
-# A path is near once it is seen within this many radii. The margin bounds the work on one that grazes a zone.
+# A path is near once it is seen within this many radii. The margin bounds the work on one that
+# grazes a zone.
 _MARGIN = 1.1
-# Straight lines between so many places on a planet's orbit miss it by under a twentieth of its zone's radius.
+# Straight lines between so many places on a planet's orbit miss it by under a twentieth of its
+# zone's radius.
 _PLACES_PER_ORBIT = 128
-_SUN_RADIUS = 0.00465  # au; a path that dips below it counts as no faster than one that grazes it
-_SAME_MU = (
-    0.01  # a table with a mu further than this share from the Sun's is not of the solar system
-)
-_IN_CACHE = 16_384  # rows whose intermediate arrays stay in the processor's cache
-_LANES = 4096  # as in a small ephemeris, whose program this shares
+# In au. A path that dips below the Sun's surface counts as no faster than one that grazes it.
+_SUN_RADIUS = 0.00465
+# An orbit whose mu differs from the Sun's by more than this share is not of the solar system.
+_SAME_MU = 0.01
+# Rows whose intermediate arrays stay in the processor's cache.
+_IN_CACHE = 16_384
+# States in one compiled call. A small ephemeris has as many, so the two share a program.
+_BATCH = 4096
+# The most parts into which a span is cut to fill a batch.
 _MOST_PARTS = 16
-_ROUNDING = 2e-6  # bounds the error of e² in single precision
-
-_FAR_FROM_EPOCH = 365.25
-"""Days, in which the planets move a typical asteroid by tens of arcseconds."""
+# Bounds the error of e² in single precision.
+_ROUNDING = 2e-6
+_YEAR_DAYS = 365.25
+# In this time the planets move a typical asteroid by tens of arcseconds.
+_FAR_FROM_EPOCH = _YEAR_DAYS
+# The characters of an orbit's name that a message shows.
+_LONGEST_NAME = 60
 
 
 class _Spans(NamedTuple):
@@ -77,9 +87,10 @@ class _Conics(NamedTuple):
 
 
 def _crossing(states: Float[np.ndarray, "n 6"], first: int) -> _Conics:
-    """Return those of `_IN_CACHE` orbits, from the row `first`, that are not wholly between Mars and Jupiter.
+    """Return the orbits that are not wholly between Mars and Jupiter, from one chunk of rows.
 
-    Every orbit passes through here, so it works in single precision, and widens the apsides by its errors.
+    The chunk is the `_IN_CACHE` rows from `first`. Every orbit passes through here, so this works
+    in single precision, and widens the apsides by its errors.
     """
     with np.errstate(all="ignore"):
         x, y, z, vx, vy, vz = states[first : first + _IN_CACHE].T.astype(np.float32, order="C")
@@ -117,32 +128,88 @@ class _Track(NamedTuple):
 
     @classmethod
     def of(cls, body: str, start: float, stop: float) -> Self:
+        """Return the track of a planet between two Julian dates."""
         period = 2 * math.pi * math.sqrt(_ZONES[body].perihelion ** 3 / GM_SUN)
         dates = np.linspace(start, stop, 2 + int((stop - start) / period * _PLACES_PER_ORBIT))
-        return cls(start, dates[1] - dates[0] or 1.0, de440.body_state(body, dates)[:, :3].T.copy())
+        step = dates[1] - dates[0] or 1.0  # any step serves a track of one instant
+        return cls(start, step, de440.body_state(body, dates)[:, :3].T.copy())
 
     def at(self, jd: Float[np.ndarray, " k"]) -> Float[np.ndarray, "3 k"]:
+        """Return the planet's places at the dates, by linear interpolation."""
         steps = (jd - self.start) / self.step
         index = np.minimum(steps.astype(int), self.places.shape[1] - 2)
         return self.places.take(index, 1) + (steps - index) * np.diff(self.places).take(index, 1)
 
 
 def _days_to_cross(gap: np.ndarray, speed: np.ndarray, acceleration: np.ndarray) -> np.ndarray:
-    """Return the least time to cross a gap, from this speed towards it and with at most this acceleration."""
+    """Return the least time to cross a gap, given the closing speed and the most acceleration."""
     return (np.sqrt(speed**2 + 2 * acceleration * gap) - speed) / acceleration
 
 
-def _filling_lanes(spans: _Spans) -> _Spans:
-    """Return a few spans cut into equal parts, since a call costs as much with its lanes empty."""
-    parts = min(_LANES // len(spans.row), _MOST_PARTS)
+def _subdivided(spans: _Spans) -> _Spans:
+    """Cut spans into equal parts to fill a batch, since a call costs as much when half empty."""
+    parts = min(_BATCH // len(spans.row), _MOST_PARTS)
     ends = np.linspace(spans.start, spans.stop, parts + 1)
     return _Spans(np.tile(spans.row, parts), ends[:-1].ravel(), ends[1:].ravel())
+
+
+def _moved(
+    states: Float[np.ndarray, "k 6"], dt: Float[np.ndarray, " k"]
+) -> Float[np.ndarray, "k 6"]:
+    """Return at most `_BATCH` heliocentric states after two-body motion."""
+    padded = filled(np.arange(len(dt)), _BATCH)
+    moved = on_conics(states.take(padded, 0), dt[padded], np.full(_BATCH, GM_SUN))
+    return np.asarray(moved)[: len(dt)]
+
+
+class _Limits(NamedTuple):
+    """Bounds on how fast each of k orbits can reach one planet's zone."""
+
+    inner: float
+    outer: float
+    """The radii of the shell round the Sun that the zone sweeps out."""
+    perihelion: Float[np.ndarray, " k"]
+    closing_speed: Float[np.ndarray, " k"]
+    """The orbit's greatest speed plus the planet's."""
+    gm_e: Float[np.ndarray, " k"]
+    """GM·e. The second derivative of the distance from the Sun is GM·e·cos(ν)/r²."""
+
+    @classmethod
+    def of(
+        cls, zone: _Zone, inner: float, outer: float, conics: _Conics, states: np.ndarray
+    ) -> Self:
+        """Return the limits for conics that have these states."""
+        perihelion = np.maximum(conics.perihelion.astype(float), _SUN_RADIUS)
+        position, velocity = np.split(states.T, 2)
+        inverse_axis = 2 / np.sqrt(_dot(position, position)) - _dot(velocity, velocity) / GM_SUN
+        major_axis = zone.perihelion + zone.aphelion
+        planet_speed = math.sqrt(2 * GM_SUN * zone.aphelion / zone.perihelion / major_axis)
+        own_speed = np.sqrt(GM_SUN * abs(2 / perihelion - inverse_axis))
+        e = abs(1 - perihelion * inverse_axis) + _ROUNDING
+        return cls(inner, outer, perihelion, planet_speed + own_speed, GM_SUN * e)
+
+    def days_from_shell(
+        self,
+        rows: np.ndarray,
+        position: Float[np.ndarray, "3 m"],
+        velocity: Float[np.ndarray, "3 m"],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least days since each of these rows was in the shell, and until it is."""
+        r = np.sqrt(_dot(position, position))
+        outside = r > self.outer
+        gap = np.maximum(np.maximum(r - self.outer, self.inner - r), 0)
+        speed = _dot(position, velocity) / np.where(outside, -r, r)
+        least_r = np.where(outside, self.outer, self.perihelion[rows])
+        acceleration = self.gm_e[rows] / least_r**2
+        since = _days_to_cross(gap, -speed, acceleration)
+        until = _days_to_cross(gap, speed, acceleration)
+        return np.where(gap > 0, since, 0), np.where(gap > 0, until, 0)
 
 
 def _passing(
     body: str, orbits: Orbits, conics: _Conics, first: float, last: float
 ) -> Int[np.ndarray, " near"]:
-    """Return the rows of those conics that come near one planet, between their epochs and the dates."""
+    """Return the rows of the conics that come near a planet between their epochs and two dates."""
     zone = _ZONES[body]
     conics = _reaching(conics, zone.perihelion - zone.radius, zone.aphelion + zone.radius)
     if not len(conics.row):
@@ -157,74 +224,50 @@ def _passing(
 
     states = orbits.state.take(conics.row, 0).astype(float, copy=False)
     epochs = orbits.epoch[conics.row].astype(float, copy=False)
-    perihelion = np.maximum(conics.perihelion.astype(float), _SUN_RADIUS)
-    position, velocity = np.split(states.T, 2)
-    energy = _dot(velocity, velocity) / GM_SUN - 2 / np.sqrt(
-        _dot(position, position)
-    )  # which is −1/a
-    planet_speed = math.sqrt(
-        2 * GM_SUN * zone.aphelion / zone.perihelion / (zone.perihelion + zone.aphelion)
-    )
-    closing = planet_speed + np.sqrt(GM_SUN * abs(energy + 2 / perihelion))
-    # The second derivative of the distance from the Sun is GM·e·cos(ν)/r².
-    strength = GM_SUN * (abs(1 + perihelion * energy) + _ROUNDING)
+    limits = _Limits.of(zone, inner, outer, conics, states)
     near = np.zeros(len(epochs), bool)
 
     def examine(spans: _Spans, dates: np.ndarray, seen: Float[np.ndarray, "k 6"]) -> _Spans:
-        """Mark the orbits that are near at these dates, and return what is not cleared of their spans."""
+        """Mark the orbits that are near at these dates, and return the spans still in doubt."""
         position, velocity = np.split(seen.T.copy(), 2)
         apart = position - track.at(dates)
         distance = np.sqrt(_dot(apart, apart))
         near[spans.row[distance < _MARGIN * zone.radius]] = True
-        to_zone = (distance - zone.radius) / closing[spans.row]
 
-        r = np.sqrt(_dot(position, position))
-        outside = r > outer
-        gap = np.maximum(np.maximum(r - outer, inner - r), 0)
-        speed = _dot(position, velocity) / np.where(outside, -r, r)
-        acceleration = strength[spans.row] / np.where(outside, outer, perihelion[spans.row]) ** 2
-        before, after = (
-            np.maximum(to_zone, (gap > 0) * _days_to_cross(gap, sign * speed, acceleration))
-            for sign in (-1, 1)
-        )
+        to_zone = (distance - zone.radius) / limits.closing_speed[spans.row]
+        since, until = limits.days_from_shell(spans.row, position, velocity)
+        before = spans._replace(stop=dates - np.maximum(to_zone, since))
+        after = spans._replace(start=dates + np.maximum(to_zone, until))
         undecided = ~near[spans.row]
-        sides = spans._replace(stop=dates - before), spans._replace(start=dates + after)
-        return concatenate(
-            [take(side, np.flatnonzero(undecided & (side.start < side.stop))) for side in sides]
-        )
+        remaining = [
+            take(side, np.flatnonzero(undecided & (side.start < side.stop)))
+            for side in (before, after)
+        ]
+        return concatenate(remaining)
 
     # The states at the epochs cost nothing. Taking the newest spans first keeps the list short.
-    spans = examine(
-        _Spans(np.arange(len(epochs)), np.minimum(epochs, first), np.maximum(epochs, last)),
-        epochs,
-        states,
-    )
+    whole = _Spans(np.arange(len(epochs)), np.minimum(epochs, first), np.maximum(epochs, last))
+    spans = examine(whole, epochs, states)
     while len(spans.row):
-        waiting = _Spans(*(column[:-_LANES] for column in spans))
-        newest = _filling_lanes(_Spans(*(column[-_LANES:] for column in spans)))
+        waiting = _Spans(*(column[:-_BATCH] for column in spans))
+        newest = _subdivided(_Spans(*(column[-_BATCH:] for column in spans)))
         middle = (newest.start + newest.stop) / 2
-        motions = (
-            states.take(newest.row, 0),
-            middle - epochs[newest.row],
-            np.full(len(middle), GM_SUN),
-        )
-        moved = np.asarray(on_conics(*take(motions, filled(np.arange(len(middle)), _LANES))))[
-            : len(middle)
-        ]
+        moved = _moved(states.take(newest.row, 0), middle - epochs[newest.row])
         spans = concatenate([waiting, examine(newest, middle, moved)])
     return conics.row[near]
 
 
 def _is_solar(orbits: Orbits) -> bool:
-    """Return whether a table has what it takes to meet the planets: dates, known units, the Sun and the ecliptic."""
+    """Return whether a table is heliocentric and ecliptic, with dates and known units."""
     known = None not in (orbits.length_unit, orbits.time_unit)
     return known and orbits.dated and (orbits.origin, orbits.frame) == ("sun", "ecliptic")
 
 
 def near_a_planet(orbits: Orbits, jd_tdb: Float[np.ndarray, " m"]) -> Bool[np.ndarray, " n"]:
-    """Return which orbits pass near a planet between their epochs and any of the dates, judged by two bodies.
+    """Return which orbits, as two bodies, pass near a planet between their epochs and the dates.
 
-    None does that is not heliocentric and ecliptic, or that the planets of DE440 cannot follow to all the dates.
+    All are false if the table is not heliocentric and ecliptic, or if DE440 does not cover all the
+    dates.
     """
     near = np.zeros(len(orbits), bool)
     if not (len(orbits) and len(jd_tdb) and _is_solar(orbits) and de440.covers(jd_tdb).all()):
@@ -235,49 +278,55 @@ def near_a_planet(orbits: Orbits, jd_tdb: Float[np.ndarray, " m"]) -> Bool[np.nd
     )
     solar = abs(orbits.mu[conics.row] / GM_SUN - 1) < _SAME_MU
     conics = take(conics, np.flatnonzero(solar & de440.covers(orbits.epoch[conics.row])))
-    for body in _ZONES if len(conics.row) else ():
+    for body in _ZONES:
         near[_passing(body, orbits, conics, jd_tdb.min(), jd_tdb.max())] = True
     return near
+
+
+def _report_far_dates(
+    orbits: Orbits, jd_tdb: np.ndarray, integrated: np.ndarray, report: Callable[[str], object]
+) -> None:
+    """Report heliocentric orbits that are not `integrated`, but are moved far from their epochs."""
+    if not orbits.dated or orbits.origin != "sun" or orbits.frame == "input":
+        return
+    longest = max(jd_tdb.max() - orbits.epoch.min(), orbits.epoch.max() - jd_tdb.min())
+    if longest <= _FAR_FROM_EPOCH:
+        return
+    gap = np.maximum(jd_tdb.max() - orbits.epoch, orbits.epoch - jd_tdb.min())
+    far = (gap > _FAR_FROM_EPOCH) & ~integrated
+    if far.any():
+        report(
+            f"The dates are far from the epoch of {far.sum():,} of {len(orbits):,} orbits (up to "
+            f"{gap[far].max() / _YEAR_DAYS:,.1f} years), and two-body motion leaves out the "
+            "planets. Use --dynamics planets for accuracy."
+        )
 
 
 def rows_to_integrate(
     orbits: Orbits, jd_tdb: Float[np.ndarray, " m"], report: Callable[[str], object]
 ) -> Bool[np.ndarray, " n"]:
-    """Return the rows in which the planets replace two bodies, and report where two bodies remain and may mislead.
+    """Return which rows should switch from two bodies to the planets, if no dynamics was named.
 
-    This is for a caller who named no dynamics. An orbit that was fitted as two bodies keeps them, since its state
-    does not fit its data under other forces. The dates may be in UTC, as a minute makes no difference here.
+    `report` is given a warning where two bodies remain and may mislead. An orbit that was fitted as
+    two bodies keeps them, since its state does not fit its data under other forces. The dates may
+    be in UTC, as a minute makes no difference here.
     """
     nothing = np.zeros(len(orbits), bool)
-    if orbits.dynamics == "planets" or not len(orbits) * jd_tdb.size:
+    if orbits.dynamics == "planets" or not len(orbits) or not jd_tdb.size:
         return nothing
     near = near_a_planet(orbits, jd_tdb)
-    if orbits.dynamics:
-        if near.any():
-            report(
-                f"A planet is near {counted(orbits, near)}, which was fitted as two bodies and is moved so. The "
-                "results may be far off. Fit again with --dynamics planets."
-            )
-        return nothing
-    longest = max(jd_tdb.max() - orbits.epoch.min(), orbits.epoch.max() - jd_tdb.min())
-    if (
-        orbits.dated
-        and orbits.origin == "sun"
-        and orbits.frame != "input"
-        and not longest <= _FAR_FROM_EPOCH
-    ):
-        gap = np.maximum(jd_tdb.max() - orbits.epoch, orbits.epoch - jd_tdb.min())
-        far = (gap > _FAR_FROM_EPOCH) & ~near
-        if far.any():
-            report(
-                f"The dates are far from the epoch of {far.sum():,} of {len(orbits):,} orbits (up to "
-                f"{gap[far].max() / 365.25:,.1f} years), and two-body motion leaves out the planets. "
-                "Use --dynamics planets for accuracy."
-            )
-    return near
+    if not orbits.dynamics:
+        _report_far_dates(orbits, jd_tdb, near, report)
+        return near
+    if near.any():
+        report(
+            f"A planet is near {counted(orbits, near)}, which was fitted as two bodies and is "
+            "moved so. The results may be far off. Fit again with --dynamics planets."
+        )
+    return nothing
 
 
 def counted(orbits: Orbits, chosen: Bool[np.ndarray, " n"]) -> str:
     """Return the name of the first chosen orbit, and how many more there are."""
-    first = repr(str(orbits.name[chosen.argmax()])[:60])
+    first = repr(str(orbits.name[chosen.argmax()])[:_LONGEST_NAME])
     return first if chosen.sum() == 1 else f"{first} (and {chosen.sum() - 1:,} more)"

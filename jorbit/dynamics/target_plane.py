@@ -1,7 +1,12 @@
-"""A flyby as a hyperbola about the body, and the plane through the body's centre across its incoming asymptote.
+"""The target plane of a flyby: through the body's centre, across the incoming asymptote.
 
-Öpik's axis ζ points against the projection of the body's own velocity round the Sun, so it measures how early or late
-the object is, and ξ measures how far apart the two orbits pass. JPL's T is parallel to the equator, and R southward.
+Öpik's axis ζ points against the projection of the body's own velocity round the Sun, so it measures
+how early or late the object is, and ξ measures how far apart the two orbits pass. JPL's T is
+parallel to the equator, and R southward.
+
+This is NumPy, since it runs on a few states, for which JAX would take far longer to compile than to
+compute. `slopes` differentiates by complex steps, so the functions of a state must stay analytic:
+use no `abs`, `np.linalg.norm` or `np.vecdot` in them.
 """
 
 import math
@@ -16,15 +21,17 @@ from jorbit.de440 import BODIES
 from jorbit.frames import ECLIPTIC_TO_EQUATORIAL
 
 _POLE = ECLIPTIC_TO_EQUATORIAL[2]
-_SOUTH = np.array(
-    [1e-9, 2e-9, -1.0]
-)  # stands in for the Sun's motion; tilted, so that a polar fall has axes too
+# Stands in for the Sun's own motion. It is tilted, so that a fall along the pole has axes too.
+_SOUTH = np.array([1e-9, 2e-9, -1.0])
+# A complex step subtracts nothing, so it can be small enough to leave no error of truncation.
+_COMPLEX_STEP = 1e-40
 
 
 class TargetPlane(NamedTuple):
     """Where the incoming asymptote crosses the target plane, in au.
 
-    The ellipse is linear, of one sigma, and is JPL's: that of B·T and B·R, each orbit on its own asymptote's axes.
+    The ellipse is linear, of one sigma, and is JPL's: that of B·T and B·R, each orbit on its own
+    asymptote's axes.
     """
 
     xi: float
@@ -40,9 +47,13 @@ class TargetPlane(NamedTuple):
 
 
 def ellipse(covariance: Float[np.ndarray, "2 2"]) -> tuple[float, float, float]:
-    """Return the semi-axes of a covariance, and the major one's angle in [0, π) from the second axis to the first."""
+    """Return the major and minor semi-axes of a covariance, and the angle of the major one.
+
+    The angle lies in [0, π), and runs from the second coordinate axis towards the first.
+    """
     (a, b), (_, c) = covariance.tolist()
-    mean, half = (a + c) / 2, math.hypot((a - c) / 2, b)
+    mean = (a + c) / 2
+    half = math.hypot((a - c) / 2, b)
     major, minor = np.sqrt(np.maximum([mean + half, mean - half], 0)).tolist()
     return major, minor, math.atan2(2 * b, c - a) / 2 % math.pi
 
@@ -50,9 +61,10 @@ def ellipse(covariance: Float[np.ndarray, "2 2"]) -> tuple[float, float, float]:
 def slopes(
     function: Callable[[np.ndarray], np.ndarray], state: Float[np.ndarray, "... 6"]
 ) -> np.ndarray:
-    """Return the Jacobian (..., k, 6) of an analytic function of states, exact to a rounding, by complex steps."""
-    steps = 1e-40j * np.eye(6).reshape(6, *[1] * (state.ndim - 1), 6)
-    return np.moveaxis(function(state + steps).imag * 1e40, 0, -1)
+    """Return the Jacobian (..., k, 6) of an analytic function of states, exact to rounding."""
+    directions = np.expand_dims(np.eye(6), tuple(range(1, state.ndim)))
+    stepped = function(state + 1j * _COMPLEX_STEP * directions)
+    return np.moveaxis(stepped.imag / _COMPLEX_STEP, 0, -1)
 
 
 def _dot(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -70,13 +82,17 @@ def excess_squared(body: str, relative: Float[np.ndarray, "... 6"]) -> Float[np.
 
 
 def _incoming(body: str, relative: np.ndarray) -> np.ndarray:
-    """Return the direction of motion along the incoming asymptote. A closed orbit has its limit: that of periapsis."""
-    r, v, gm = relative[..., :3], relative[..., 3:], BODIES[body].gm
-    momentum, excess = np.cross(r, v), excess_squared(body, relative)
-    apse = np.cross(v, momentum) / gm - _unit(r)
-    return _unit(
-        apse + np.sqrt(np.where(excess.real > 0, excess, 0)) / gm * np.cross(momentum, apse)
-    )
+    """Return the direction of motion along the incoming asymptote.
+
+    A closed orbit has the limit of that at zero energy, which is the direction of periapsis.
+    """
+    r, v = np.split(relative, 2, axis=-1)
+    gm = BODIES[body].gm
+    momentum = np.cross(r, v)
+    eccentricity = np.cross(v, momentum) / gm - _unit(r)
+    v_squared = excess_squared(body, relative)
+    v_infinity = np.sqrt(np.where(v_squared.real > 0, v_squared, 0))
+    return _unit(eccentricity + v_infinity / gm * np.cross(momentum, eccentricity))
 
 
 def plane_axes(
@@ -89,6 +105,7 @@ def plane_axes(
 
 
 def _surface_speed(body: str, relative: np.ndarray) -> np.ndarray:
+    """Return the speed that the orbit would have at the body's radius."""
     return np.sqrt(
         excess_squared(body, relative) + 2 * BODIES[body].gm * AU_KM / BODIES[body].radius_km
     )
@@ -97,24 +114,20 @@ def _surface_speed(body: str, relative: np.ndarray) -> np.ndarray:
 def miss(
     body: str, relative: np.ndarray, axes: Float[np.ndarray, "... 2 3"]
 ) -> Float[np.ndarray, "... 2"]:
-    """Return ξ and ζ in capture radii. Unlike those, this is finite for any energy, and under 1 on a path that hits."""
-    across = np.cross(_incoming(body, relative), np.cross(relative[..., :3], relative[..., 3:]))
-    return (
-        _dot(axes, across[..., None, :])[..., 0]
-        * AU_KM
-        / BODIES[body].radius_km
-        / _surface_speed(body, relative)
-    )
+    """Return ξ and ζ in units of the capture radius.
+
+    The result is finite for any energy, and its length is under 1 on a path that hits.
+    """
+    momentum = np.cross(relative[..., :3], relative[..., 3:])
+    across = np.cross(_incoming(body, relative), momentum)
+    on_axes = _dot(axes, across[..., None, :])[..., 0]
+    return on_axes * AU_KM / BODIES[body].radius_km / _surface_speed(body, relative)
 
 
 def capture_radius(body: str, relative: Float[np.ndarray, "... 6"]) -> Float[np.ndarray, "... 1"]:
     """Return the body's radius as its gravity enlarges it in the target plane, in au."""
-    return (
-        BODIES[body].radius_km
-        / AU_KM
-        * _surface_speed(body, relative)
-        / np.sqrt(excess_squared(body, relative))
-    )
+    radius = BODIES[body].radius_km / AU_KM
+    return radius * _surface_speed(body, relative) / np.sqrt(excess_squared(body, relative))
 
 
 def target_plane(
@@ -123,27 +136,24 @@ def target_plane(
     motion: Float[np.ndarray, " 3"],
     covariance: Float[np.ndarray, "6 6"],
 ) -> TargetPlane | None:
-    """Return the target plane of a state relative to a body, or None if it is in orbit round the body."""
+    """Return the target plane of a state relative to a body, or None if it orbits the body.
+
+    `motion` is the body's heliocentric velocity, and `covariance` is that of the state.
+    """
     if not excess_squared(body, relative)[0] > 0:
         return None
 
-    def place(relative: np.ndarray, towards: np.ndarray) -> np.ndarray:
-        return miss(body, relative, plane_axes(body, relative, towards)) * capture_radius(
-            body, relative
-        )
+    def crossing(relative: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        axes = plane_axes(body, relative, reference)
+        return miss(body, relative, axes) * capture_radius(body, relative)
 
     def on_jpl_axes(relative: np.ndarray) -> np.ndarray:
-        return place(relative, _POLE) * np.array([-1, 1])
+        # With the pole in place of the body's velocity, ξ is −T and ζ is R.
+        return crossing(relative, _POLE) * np.array([-1, 1])
 
+    xi, zeta = crossing(relative, _SOUTH if body == "sun" else motion).tolist()
+    b_dot_t, b_dot_r = on_jpl_axes(relative).tolist()
+    radius = capture_radius(body, relative).item()
     jacobian = slopes(on_jpl_axes, relative)
-    figures = *place(relative, _SOUTH if body == "sun" else motion), *on_jpl_axes(relative)
-    return TargetPlane._make(
-        map(
-            float,
-            (
-                *figures,
-                *capture_radius(body, relative),
-                *ellipse(jacobian @ covariance @ jacobian.T),
-            ),
-        )
-    )
+    major, minor, angle = ellipse(jacobian @ covariance @ jacobian.T)
+    return TargetPlane(xi, zeta, b_dot_t, b_dot_r, radius, major, minor, angle)
