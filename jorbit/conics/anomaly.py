@@ -1,11 +1,13 @@
 """A first guess at the universal anomaly, with one branch for each kind of conic.
 
-Units make the starting distance and mu both 1, as in `universal`. The anomaly u counts from periapsis:
-it is E/k on an ellipse and H/k on a hyperbola, where k² = |β|.
+Units make the starting distance and mu both 1. σ is the radial speed, p the semi-latus rectum,
+β = 1/a and k = √|β|. The anomaly u counts from periapsis: it is E/k on an ellipse and H/k on a
+hyperbola. The order of the arithmetic matters here as it does in `universal`.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,44 +16,63 @@ from jaxtyping import Array, Float
 from jorbit.conics.stumpff import arcsine_tail
 from jorbit.runtime.elementary import arctan2, inverse_cbrt, log_ratio, once
 
-# Below this energy, E − e sin E would lose more than two digits, and the series about the parabola has converged.
+_Result = TypeVar("_Result")
+
+# Below this energy, E − e sin E would lose more than two digits, and the series about the parabola
+# has converged.
 PARABOLIC_ENERGY = 0.01
 # A step over which the body moves less than a thousandth of its distance is its own best guess.
 _SHORT_STEP_SQUARED = 1e-6
+# Below this |β|s², Kepler's equation is near enough to Barker's cubic for a guess.
+_NEARLY_CUBIC = 1e-3
+
+
+class _Branches(NamedTuple, Generic[_Result]):
+    """One function for each kind of conic. `lax.cond` gives all three the same operands."""
+
+    elliptic: Callable[..., _Result]
+    parabolic: Callable[..., _Result]
+    hyperbolic: Callable[..., _Result]
 
 
 def _by_energy(
-    energy: Array, margin: float, branches: Sequence[Callable], *operands: Array
-) -> Array:
-    """Apply to each orbit the elliptic, parabolic or hyperbolic branch. A bound orbit has `energy` > 0."""
-    elliptic, parabolic, hyperbolic = branches
+    energy: Array, margin: float, branches: _Branches[_Result], *operands: Array
+) -> _Result:
+    """Apply to each orbit the branch for its kind of conic.
 
-    def choose(energy: Array, *operands: Array) -> Array:
-        def not_bound(*operands: Array) -> Array:
-            return lax.cond(energy < -margin, hyperbolic, parabolic, *operands)
+    `energy` is positive for a bound orbit. Within `margin` of zero it counts as parabolic.
+    """
 
-        return lax.cond(energy > margin, elliptic, not_bound, *operands)
+    def choose(energy: Array, *operands: Array) -> _Result:
+        def not_bound(*operands: Array) -> _Result:
+            return lax.cond(energy < -margin, branches.hyperbolic, branches.parabolic, *operands)
+
+        return lax.cond(energy > margin, branches.elliptic, not_bound, *operands)
 
     return jnp.vectorize(choose)(*jnp.broadcast_arrays(energy, *operands))
 
 
 def cubic_root(p: Float[Array, "..."], q: Float[Array, "..."]) -> Float[Array, "..."]:
     """Return the real root of x³ + 3px = 2q for p ≥ 0, to 5e-5."""
+    # Cardano's formula, rearranged so that nothing cancels.
     cube = abs(q) + jnp.sqrt(q * q + p * p * p) + jnp.finfo(q.dtype).tiny
     inverse = inverse_cbrt(cube)
     return once(2 * q / (cube * inverse + p + (p * inverse) ** 2))
 
 
 def _elliptic_anomaly(s: Array, time: Array, beta: Array, e: Array, inverse_k: Array) -> Array:
+    """Return u on an ellipse from the cubic's root s. The 0.078 is Mikkola's fit."""
     s = s - 0.078 * (beta * s * s) ** 2 * s / (1 + e)
     return beta * time + e * s * (3 - 4 * beta * s * s)
 
 
 def _parabolic_anomaly(s: Array, time: Array, beta: Array, e: Array, inverse_k: Array) -> Array:
+    """Return u near a parabola from the cubic's root s, by the series of the arcsine."""
     return s * (3 + 0.5 * beta * s * s)
 
 
 def _hyperbolic_anomaly(s: Array, time: Array, beta: Array, e: Array, inverse_k: Array) -> Array:
+    """Return u on a hyperbola from the cubic's root s. The decimals are Mikkola's fit."""
     z = -beta * s * s
     x = abs(s * beta * inverse_k) * (1 + 0.071 * z * z / ((1 + 0.45 * z) * (1 + 4 * z) * e))
     return jnp.copysign(3 * inverse_k, s) * log_ratio(x + jnp.sqrt(1 + x * x), jnp.ones_like(x))
@@ -62,21 +83,23 @@ def anomaly_from_periapsis(
 ) -> Array:
     """Return the anomaly at a time since periapsis (at most half a period), to 0.2%.
 
-    This is the method of Mikkola (1987, Celestial Mechanics 40, 329), with his fitted corrections. In
-    s = sin(ku/3)/k, Kepler's equation is nearly a cubic; at β = 0 that cubic is Barker's equation.
+    This is the method of Mikkola (1987, Celestial Mechanics 40, 329), with his fitted corrections.
+    In s = sin(ku/3)/k, Kepler's equation is nearly a cubic; at β = 0 that cubic is Barker's
+    equation.
     """
     scale = once(1 / (4 * e + 0.5))
     s = cubic_root(q * scale, 0.5 * time * scale)
     if bound:
         return _elliptic_anomaly(s, time, beta, e, inverse_k)
     # Over a long enough step any energy matters, so it is weighed by the distance travelled.
-    branches = _elliptic_anomaly, _parabolic_anomaly, _hyperbolic_anomaly
-    return _by_energy(beta * s * s, 1e-3, branches, s, time, beta, e, inverse_k)
+    branches = _Branches(_elliptic_anomaly, _parabolic_anomaly, _hyperbolic_anomaly)
+    return _by_energy(beta * s * s, _NEARLY_CUBIC, branches, s, time, beta, e, inverse_k)
 
 
 def _elliptic_start(
     sigma: Array, beta: Array, e: Array, q: Array, inverse_k: Array
 ) -> tuple[Array, Array]:
+    """Return the starting anomaly u on an ellipse, and the time since periapsis."""
     u = arctan2(sigma * beta * inverse_k, 1 - beta) * inverse_k
     return u, (u - sigma) * inverse_k**2
 
@@ -84,6 +107,7 @@ def _elliptic_start(
 def _parabolic_start(
     sigma: Array, beta: Array, e: Array, q: Array, inverse_k: Array
 ) -> tuple[Array, Array]:
+    """Return the starting anomaly u near a parabola, and the time since periapsis."""
     s = once(sigma / e)
     tail = s**3 * arcsine_tail(beta * s * s)
     return s + beta * tail, q * s + tail
@@ -92,6 +116,7 @@ def _parabolic_start(
 def _hyperbolic_start(
     sigma: Array, beta: Array, e: Array, q: Array, inverse_k: Array
 ) -> tuple[Array, Array]:
+    """Return the starting anomaly u on a hyperbola, and the time since periapsis."""
     u = jnp.copysign(inverse_k, sigma) * log_ratio(1 - beta - abs(sigma) * beta * inverse_k, e)
     return u, (sigma - u) * inverse_k**2
 
@@ -114,15 +139,15 @@ def guess_anomaly(
     e = once(jnp.sqrt(jnp.where(beta > 0, (1 - beta) ** 2 + beta * sigma**2, 1 - beta * p)))
     q = once(p / (1 + e))
     # The start must be exact: for an arrival near periapsis, its time nearly cancels τ.
-    branches, orbit = (
-        (_elliptic_start, _parabolic_start, _hyperbolic_start),
-        (sigma, beta, e, q, inverse_k),
-    )
-    start, since = (
-        _elliptic_start(*orbit) if bound else _by_energy(beta, PARABOLIC_ENERGY, branches, *orbit)
-    )
-    time = within_half_period(since + tau, beta, inverse_k)
-    end = anomaly_from_periapsis(time, q, e, beta, inverse_k, bound=bound) + beta * (
-        since + tau - time
-    )
+    orbit = (sigma, beta, e, q, inverse_k)
+    if bound:
+        start, since_periapsis = _elliptic_start(*orbit)
+    else:
+        branches = _Branches(_elliptic_start, _parabolic_start, _hyperbolic_start)
+        start, since_periapsis = _by_energy(beta, PARABOLIC_ENERGY, branches, *orbit)
+    time = within_half_period(since_periapsis + tau, beta, inverse_k)
+    end = anomaly_from_periapsis(time, q, e, beta, inverse_k, bound=bound)
+    # Put back the whole period that was taken off, over which the anomaly grows by β times as much.
+    end += beta * (since_periapsis + tau - time)
+    # 3 − β is one more than the squared speed, and so allows for the acceleration.
     return jnp.where(tau * tau * (3 - beta) < _SHORT_STEP_SQUARED, tau, end - start)

@@ -16,40 +16,52 @@ from jorbit.runtime.elementary import reciprocal
 
 
 def is_covariance(matrix: Float[Array, "... n n"]) -> Bool[Array, "..."]:
-    """Return whether each matrix is symmetric and positive semi-definite, to half the digits of its type."""
-    # Gaussian elimination, unrolled so that it vectorises over the batch. Every test is free of the units.
-    size, info = matrix.shape[-1], jnp.finfo(matrix.dtype)
+    """Return whether each matrix is symmetric and positive semi-definite.
+
+    The tolerance is half the digits of the matrix's type, and is free of the units.
+    """
+    size = matrix.shape[-1]
+    info = jnp.finfo(matrix.dtype)
     slack = float(info.eps) ** 0.5
-    rows = [[matrix[..., i, j] for j in range(i + 1)] for i in range(size)]
-    tests = [
-        (rows[i][j] - matrix[..., j, i]) ** 2 <= slack**2 * rows[i][i] * rows[j][j]
+    lower = [[matrix[..., i, j] for j in range(i + 1)] for i in range(size)]
+    symmetric = [
+        (lower[i][j] - matrix[..., j, i]) ** 2 <= slack**2 * lower[i][i] * lower[j][j]
         for i in range(size)
         for j in range(i + 1)
     ]
+    # Gaussian elimination. Unlike that of `runtime.linalg`, it is unrolled, so that it vectorises
+    # over the batch, and it raises each pivot a little, so that a singular matrix passes.
+    positive = []
     for k in range(size):
-        pivot = rows[k][k] + slack * matrix[..., k, k] + info.tiny / info.eps
-        tests.append(pivot > 0)
+        pivot = lower[k][k] + slack * matrix[..., k, k] + info.tiny / info.eps
+        positive.append(pivot > 0)
         for i in range(k + 1, size):
-            factor = rows[i][k] * reciprocal(pivot)
+            factor = lower[i][k] * reciprocal(pivot)
             for j in range(k + 1, i + 1):
-                rows[i][j] -= factor * rows[j][k]
-    return functools.reduce(jnp.logical_and, tests)
+                lower[i][j] -= factor * lower[j][k]
+    return functools.reduce(jnp.logical_and, symmetric + positive)
 
 
 def require_covariance(valid: Bool[Array, "..."], name: str = "covariance") -> None:
-    """Raise unless `valid` is true throughout. Inside compiled code it is not yet known, and nothing happens."""
-    if not is_traced(valid) and not np.all(valid):
-        index = f"[{', '.join(map(str, np.argwhere(~np.asarray(valid))[0]))}]" if valid.ndim else ""
-        raise InputError(
-            f"{name}{index} is not a finite, symmetric, positive semi-definite matrix."
-        )
+    """Raise an error that names the first matrix that `is_covariance` found not `valid`.
+
+    Inside compiled code `valid` is not yet known, and nothing happens.
+    """
+    if is_traced(valid) or np.all(valid):
+        return
+    if valid.ndim:
+        first = np.argwhere(~np.asarray(valid))[0]
+        name += str(first.tolist())
+    raise InputError(f"{name} is not a finite, symmetric, positive semi-definite matrix.")
 
 
 @jax.jit
 def _transform_or_nan(jacobian: Array, covariance: Array) -> tuple[Array, Array]:
-    """Return J·C·Jᵀ, which is NaN where C is no covariance, and where C is one."""
-    valid, rank = isolated(is_covariance, covariance), max(jacobian.ndim, covariance.ndim)
-    jacobian, covariance = with_rank(jacobian, rank), with_rank(covariance, rank)
+    """Return J·C·Jᵀ, with NaN for each C that is not a covariance, and whether each C is one."""
+    valid = isolated(is_covariance, covariance)
+    rank = max(jacobian.ndim, covariance.ndim)
+    jacobian = with_rank(jacobian, rank)
+    covariance = with_rank(covariance, rank)
     result = product(isolated(product, jacobian, covariance), jacobian)
     return jnp.where(with_rank(valid[..., None, None], rank), result, jnp.nan), valid
 
@@ -80,12 +92,12 @@ def draw(
     mu: Float[Array, "..."],
     count: int,
 ) -> Float[Array, "count ... n"]:
-    """Return `count` states, with any further parameters, from a normal distribution of elements."""
+    """Return `count` states, with any further parameters, drawn as normal in elements."""
     size = mean.shape[-1]
     batch = jnp.broadcast_shapes(mean.shape[:-1], covariance.shape[:-2], mu.shape)
     means = jnp.broadcast_to(mean, (*batch, size)).reshape(-1, size)
     covariances = jnp.broadcast_to(covariance, (*batch, size, size)).reshape(-1, size, size)
-    # One at a time, since a batch of LAPACK calls can deadlock: see `runtime.elimination`.
+    # One at a time, since a batch of LAPACK calls can deadlock: see `runtime.linalg`.
     roots = jax.lax.map(covariance_root, covariances)
     normals = jax.vmap(orbit_normal)(means, roots, jnp.broadcast_to(mu, batch).ravel())
     deviates = jax.random.normal(key, (count, *means.shape), mean.dtype)

@@ -1,6 +1,7 @@
 """Orbital elements, to and from states. Angles are in radians.
 
-A circle has peri = 0, and an orbit in the reference plane has node = 0; the next angle takes up the rest.
+A circle has peri = 0, and an orbit in the reference plane has node = 0; the next angle takes up the
+rest.
 """
 
 import abc
@@ -8,7 +9,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxtyping import Array, Float
 
 from jorbit.conics.covariance import transform
 from jorbit.conics.geometry import (
+    NEAR_UNIT_E,
     Conic,
     conic_of,
     eccentricity,
@@ -26,7 +28,13 @@ from jorbit.conics.geometry import (
     safe_arctan2,
     time_since_periapsis,
 )
-from jorbit.conics.plane import cometary_motion, keplerian_motion, safe_sqrt, to_space
+from jorbit.conics.plane import (
+    cometary_motion,
+    equinoctial_axes,
+    keplerian_motion,
+    safe_sqrt,
+    to_space,
+)
 from jorbit.conics.propagation import propagate
 from jorbit.conversions import in_unit, is_plain
 from jorbit.runtime.arguments import align, as_floats, check_trailing
@@ -34,14 +42,14 @@ from jorbit.runtime.compilation import compiled, is_traced
 from jorbit.runtime.components import combine, cross, dot, join, split
 
 
-def _columns(function: Callable[..., Array], *inputs: Array) -> Array:
-    """Return the derivative of a row-by-row function with respect to each input, along a new last axis."""
+def _jacobian(function: Callable[..., Array], *inputs: Array) -> Array:
+    """Return a row-by-row function's derivative in each input, along a new last axis."""
     inputs = tuple(jnp.broadcast_arrays(*inputs))
 
     def along(unit: Array) -> Array:
-        return jax.jvp(
-            function, inputs, tuple(jnp.ones_like(x) * u for x, u in zip(inputs, unit, strict=True))
-        )[1]
+        tangents = tuple(jnp.ones_like(x) * u for x, u in zip(inputs, unit, strict=True))
+        _, derivative = jax.jvp(function, inputs, tangents)
+        return derivative
 
     return jax.vmap(along, out_axes=-1)(jnp.eye(len(inputs), dtype=inputs[0].dtype))
 
@@ -53,7 +61,7 @@ def _as_covariance(covariance: ArrayLike) -> Array:
 
 
 class Elements(abc.ABC):
-    """What the element sets share. Each is a pytree of arrays that broadcast together.
+    """The base of the element sets. Each is a pytree of arrays that broadcast together.
 
     Jacobians and covariances refer to the first six fields, in order.
     """
@@ -81,15 +89,18 @@ class Elements(abc.ABC):
     @compiled
     def _derivatives(self, t: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6 7"]:
         *fields, t, mu = align(**vars(self), t=t, mu=mu)
-        return _columns(
-            lambda *x: type(self)(*x[:6], *fields[6:]).to_state(t, x[6]), *fields[:6], mu
-        )
+        fixed = fields[6:]  # the epoch, in a set that has one
+
+        def state_of(*varied: Array) -> Array:
+            *elements, mu = varied
+            return type(self)(*elements, *fixed).to_state(t, mu)
+
+        return _jacobian(state_of, *fields[:6], mu)
 
     def sensitivity(self, t: ArrayLike, mu: ArrayLike) -> dict[str, Float[Array, "... 6"]]:
-        """Return the derivative of the state at t with respect to each element and to mu, by name."""
-        return dict(
-            zip([*list(vars(self))[:6], "mu"], split(self._derivatives(t, mu)), strict=True)
-        )
+        """Return the derivative of the state at t with respect to each element and mu, by name."""
+        names = [*list(vars(self))[:6], "mu"]
+        return dict(zip(names, split(self._derivatives(t, mu)), strict=True))
 
     def to_state_jacobian(self, t: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6 6"]:
         """Return ∂state/∂elements at the time t."""
@@ -120,8 +131,9 @@ class Elements(abc.ABC):
         singular = (jacobian == 0).all(-1)
         if not is_traced(singular) and singular.any():
             warnings.warn(
-                f"Some {cls.__name__} elements have no derivative on a circle, in the reference plane or on a "
-                "line, so their covariance is NaN. Equinoctial elements hold the first two.",
+                f"Some {cls.__name__} elements have no derivative on a circle, in the reference "
+                "plane or on a line, so their covariance is NaN. Equinoctial elements hold the "
+                "first two.",
                 stacklevel=2,
             )
         result = transform(jacobian, _as_covariance(covariance))
@@ -131,20 +143,28 @@ class Elements(abc.ABC):
 
 @compiled
 def _from_state_jacobian(
-    from_state: Callable, state: ArrayLike, t: ArrayLike, mu: ArrayLike
+    from_state: Callable[..., Elements], state: ArrayLike, t: ArrayLike, mu: ArrayLike
 ) -> Array:
     state, t, mu = align(state=state, t=t, mu=mu)
-    return _columns(lambda *x: join(list(from_state(join(x), t, mu))[:6]), *split(state))
+
+    def six_elements(*components: Array) -> Array:
+        elements = from_state(join(components), t, mu)
+        return join(list(elements)[:6])
+
+    return _jacobian(six_elements, *split(state))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Cometary(Elements):
-    """Periapsis distance, eccentricity, inclination, node, argument of periapsis and time of periapsis.
+    """Cometary elements, which are smooth through e = 1.
 
-    These are smooth through e = 1. With q = 0 and e = 1 they hold the rectilinear orbit of zero energy.
-    `from_state` gives the periapsis nearest to t. They are smooth through e = 0 too, so an optimiser may cross it:
-    for −1 < e < 0 the orbit has the eccentricity −e, and q, peri and tp refer to its apoapsis.
+    They are the periapsis distance, eccentricity, inclination, node, argument of periapsis and time
+    of periapsis. With q = 0 and e = 1 they hold the rectilinear orbit of zero energy. `from_state`
+    gives the periapsis nearest to t.
+
+    They are smooth through e = 0 too, so an optimiser may cross it: for −1 < e < 0 the orbit has
+    the eccentricity −e, and q, peri and tp refer to its apoapsis.
     """
 
     q: ArrayLike
@@ -169,11 +189,10 @@ class Cometary(Elements):
     def from_state(state: ArrayLike, t: ArrayLike, mu: ArrayLike) -> "Cometary":
         state, t, mu = align(state=state, t=t, mu=mu)
         conic = conic_of(state, mu)
-        e, angles, since = _classical(conic)
+        e, i, node, peri, since_periapsis = _classical(conic)
         q, e, _ = _reconcile(conic, e, exact_line=False)
-        return Cometary(
-            *jnp.broadcast_arrays(q * conic.length, e, *angles, t - since * conic.duration)
-        )
+        tp = t - since_periapsis * conic.duration
+        return Cometary(*jnp.broadcast_arrays(q * conic.length, e, i, node, peri, tp))
 
 
 @jax.tree_util.register_dataclass
@@ -181,8 +200,8 @@ class Cometary(Elements):
 class Keplerian(Elements):
     """Semi-major axis, eccentricity, the three angles, and the mean anomaly at an epoch.
 
-    A hyperbola has a < 0. With e = 1 the orbit is rectilinear. `from_state` gives an ellipse a mean anomaly
-    in [−π, π], which keeps the digits of a comet on its way in.
+    A hyperbola has a < 0. With e = 1 the orbit is rectilinear. `from_state` gives an ellipse a mean
+    anomaly in [−π, π], which keeps the digits of a comet on its way in.
     """
 
     a: ArrayLike
@@ -196,21 +215,20 @@ class Keplerian(Elements):
     @compiled
     def to_state(self, t: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6"]:
         a, e, i, node, peri, mean_anomaly, epoch, t, mu = align(**vars(self), t=t, mu=mu)
-        motion = jnp.sqrt(jnp.where(mu > 0, mu, jnp.nan) / abs(a)) / abs(a)
-        return to_space(
-            keplerian_motion(a, e, mean_anomaly + motion * (t - epoch), mu), i, node, peri
-        )
+        mean_motion = jnp.sqrt(jnp.where(mu > 0, mu, jnp.nan) / abs(a)) / abs(a)
+        motion = keplerian_motion(a, e, mean_anomaly + mean_motion * (t - epoch), mu)
+        return to_space(motion, i, node, peri)
 
     @staticmethod
     @compiled
     def from_state(state: ArrayLike, t: ArrayLike, mu: ArrayLike) -> "Keplerian":
         state, t, mu = align(state=state, t=t, mu=mu)
         conic = conic_of(state, mu)
-        e, angles, since = _classical(conic)
+        e, i, node, peri, since_periapsis = _classical(conic)
         _, e, beta = _reconcile(conic, e, exact_line=True)
-        return Keplerian(
-            *jnp.broadcast_arrays(conic.length / beta, e, *angles, since * abs(beta) ** 1.5, t)
-        )
+        a = conic.length / beta
+        mean_anomaly = since_periapsis * abs(beta) ** 1.5
+        return Keplerian(*jnp.broadcast_arrays(a, e, i, node, peri, mean_anomaly, t))
 
 
 @jax.tree_util.register_dataclass
@@ -233,20 +251,23 @@ class Equinoctial(Elements):
     @property
     def a(self) -> Float[Array, "..."]:
         """The semi-major axis: negative on a hyperbola, and infinite on a parabola."""
-        f, g = jnp.asarray(in_unit(self.f, "", "f")), jnp.asarray(in_unit(self.g, "", "g"))
+        f = jnp.asarray(in_unit(self.f, "", "f"))
+        g = jnp.asarray(in_unit(self.g, "", "g"))
         return _semi_major_axis(self.p, 1 - f * f - g * g)
 
     @compiled
     def to_state(self, t: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6"]:
         p, f, g, h, k, longitude, epoch, t, mu = align(**vars(self), t=t, mu=mu)
-        first, second = _equinoctial_axes(h, k)
-        cos, sin, speed = jnp.cos(longitude), jnp.sin(longitude), jnp.sqrt(mu / p)
-        ratio = 1 + f * cos + g * sin
-        r = p / jnp.where(
-            ratio > 0, ratio, jnp.nan
-        )  # else the longitude lies beyond a hyperbola's asymptotes
+        first, second = equinoctial_axes(h, k)
+        cos = jnp.cos(longitude)
+        sin = jnp.sin(longitude)
+        speed = jnp.sqrt(mu / p)
+        # p/r is negative at a longitude beyond a hyperbola's asymptotes.
+        p_over_r = 1 + f * cos + g * sin
+        r = p / jnp.where(p_over_r > 0, p_over_r, jnp.nan)
         velocity = combine(-speed * (g + sin), first, speed * (f + cos), second)
-        return propagate(join(combine(r * cos, first, r * sin, second) + velocity), t - epoch, mu)
+        position = combine(r * cos, first, r * sin, second)
+        return propagate(join([*position, *velocity]), t - epoch, mu)
 
     @staticmethod
     @compiled
@@ -257,31 +278,28 @@ class Equinoctial(Elements):
         # At i = 180° exactly, tan(i/2) is infinite: tilt by less than a rounding.
         tilt = jnp.finfo(y.dtype).eps / 4
         y = jnp.where((z < 0) & (abs(x) + abs(y) < tilt), -tilt, y)
+        # This is 1 + cos i, in a form that does not cancel for a retrograde orbit.
         above = jnp.where(z < 0, (x * x + y * y) / (1 + abs(z)), 1 + z)
-        h, k = -y / above, x / above
-        cos, sin = (dot(conic.direction, axis) for axis in _equinoctial_axes(h, k))
-        radial, ahead = conic.p - 1, -conic.sigma * jnp.sqrt(conic.p)
-        f, g = radial * cos - ahead * sin, radial * sin + ahead * cos
-        return Equinoctial(
-            *jnp.broadcast_arrays(
-                conic.p * conic.length, f, g, h, k, _wrap(jnp.arctan2(sin, cos)), t
-            )
-        )
+        h = -y / above
+        k = x / above
+        cos, sin = (dot(conic.direction, axis) for axis in equinoctial_axes(h, k))
+        # The eccentricity vector, along the radius and across it.
+        radial = conic.p - 1
+        ahead = -conic.sigma * jnp.sqrt(conic.p)
+        f = radial * cos - ahead * sin
+        g = radial * sin + ahead * cos
+        p = conic.p * conic.length
+        longitude = _wrap(jnp.arctan2(sin, cos))
+        return Equinoctial(*jnp.broadcast_arrays(p, f, g, h, k, longitude, t))
 
 
 def _semi_major_axis(length: ArrayLike, share: Array) -> Array:
-    """Return the a of which `length` is this share. A length that has a unit keeps it."""
+    """Return length/share, as in a = q/(1 − e). A length that has a unit keeps it."""
     if not is_plain(length):
         with np.errstate(divide="ignore"):
             return length / np.asarray(share)  # type: ignore[return-value]
     length, share = align(length=length, share=share)
     return jnp.where(share == 0, jnp.inf, length / jnp.where(share == 0, 1, share))
-
-
-def _equinoctial_axes(h: Array, k: Array) -> tuple[list[Array], list[Array]]:
-    scale = 1 / (1 + h * h + k * k)
-    first, second = (1 + h * h - k * k, 2 * h * k, -2 * k), (2 * h * k, 1 - h * h + k * k, 2 * h)
-    return [scale * x for x in first], [scale * x for x in second]
 
 
 def _wrap(angle: Array) -> Array:
@@ -290,36 +308,63 @@ def _wrap(angle: Array) -> Array:
     return angle - lax.stop_gradient(jnp.where(negligible(angle - 2 * math.pi), angle, 0))
 
 
-def _classical(conic: Conic) -> tuple[Array, tuple[Array, Array, Array], Array]:
-    """Return e, the angles (i, node, peri), and the scaled time since periapsis."""
+class _Classical(NamedTuple):
+    """What the cometary and the Keplerian elements have in common."""
+
+    e: Array
+    i: Array
+    node: Array
+    peri: Array
+    since_periapsis: Array
+    """In the conic's own unit of time. On a circle it counts from the node."""
+
+
+def _classical(conic: Conic) -> _Classical:
+    """Return a conic's eccentricity, its three angles, and the time since periapsis."""
     x, y, z = conic.pole
-    sin_i, e = safe_sqrt(x * x + y * y), eccentricity(conic)
-    node = safe_arctan2(x, -y, negligible(sin_i, 1 / 4))
+    sin_i = safe_sqrt(x * x + y * y)
+    e = eccentricity(conic)
+    circle = e == 0
+    node = safe_arctan2(x, -y, undefined=negligible(sin_i, 1 / 4))
     toward_node = [jnp.cos(node), jnp.sin(node), jnp.zeros_like(node)]
-    latitude = jnp.arctan2(
-        dot(conic.direction, cross(conic.pole, toward_node)), dot(conic.direction, toward_node)
+    ahead = cross(conic.pole, toward_node)
+    latitude = jnp.arctan2(dot(conic.direction, ahead), dot(conic.direction, toward_node))
+    true_anomaly = safe_arctan2(conic.sigma * safe_sqrt(conic.p), conic.p - 1, undefined=circle)
+    return _Classical(
+        e=e,
+        i=jnp.arctan2(sin_i, z),
+        node=_wrap(node),
+        peri=jnp.where(circle, 0, _wrap(latitude - true_anomaly)),
+        since_periapsis=jnp.where(circle, latitude, time_since_periapsis(conic, e)),
     )
-    anomaly = safe_arctan2(conic.sigma * safe_sqrt(conic.p), conic.p - 1, e == 0)
-    angles = jnp.arctan2(sin_i, z), _wrap(node), jnp.where(e == 0, 0, _wrap(latitude - anomaly))
-    return e, angles, jnp.where(e == 0, latitude, time_since_periapsis(conic, e))
 
 
 def _reconcile(conic: Conic, e: Array, *, exact_line: bool) -> tuple[Array, Array, Array]:
     """Return q, e and β = 1/a such that 1 − e = qβ holds for the rounded e.
 
-    Near e = 1 that rounding is a large part of 1 − e, and it must fall on q or on β. Put it where it moves the
-    state least: on β for a comet, and on q for a nearly rectilinear orbit. `exact_line` is for Keplerian
-    elements, where e = 1 means a line; in cometary ones it means zero energy.
+    Near e = 1 that rounding is a large part of 1 − e, and it must fall on q or on β. Put it where
+    it moves the state least: on β for a comet, and on q for a nearly rectilinear orbit.
+    `exact_line` is for Keplerian elements, where e = 1 means a line; in cometary ones it means zero
+    energy.
     """
-    q, beta, line = conic.p / (1 + e), conic.beta, conic.p == 0
+    q = conic.p / (1 + e)
+    beta = conic.beta
+    line = conic.p == 0
+    # The adjustments are of the size of a rounding, and must not change the derivatives.
     q0, e0, beta0 = lax.stop_gradient((q, e, beta))
+
+    # Where e = 1 would say the wrong thing, the nearest e on the energy's side of 1 stands in.
     off_one = jnp.where(e0 == 1, 1 - jnp.copysign(jnp.finfo(e.dtype).eps, beta0), e0)
-    e_for_q, e_for_beta = (e0, off_one) if exact_line else (off_one, e0)
-    new_q, new_beta = (1 - e_for_q) / beta0, jnp.where(line, 0, (1 - e_for_beta) / q0)
-    move_q = (abs(jnp.sqrt(new_q) - jnp.sqrt(q0)) < abs(new_beta - beta0)) | (line & exact_line)
-    move_q &= abs(1 - e0) < 0.5
+    e_for_q = e0 if exact_line else off_one
+    e_for_beta = off_one if exact_line else e0
+    new_q = (1 - e_for_q) / beta0
+    new_beta = jnp.where(line, 0, (1 - e_for_beta) / q0)
+
+    keep_line = line & exact_line
+    q_moves_less = abs(jnp.sqrt(new_q) - jnp.sqrt(q0)) < abs(new_beta - beta0)
+    move_q = (q_moves_less | keep_line) & (abs(1 - e0) < NEAR_UNIT_E)
     return (
-        q + jnp.where(move_q & ~(line & exact_line), new_q - q0, 0),
+        q + jnp.where(move_q & ~keep_line, new_q - q0, 0),
         e + (jnp.where(move_q, e_for_q, e_for_beta) - e0),
         jnp.where(move_q, beta0, new_beta) + (beta - beta0),
     )

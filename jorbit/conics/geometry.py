@@ -10,15 +10,20 @@ from jaxtyping import Array, Float, Int
 
 from jorbit.conics.anomaly import PARABOLIC_ENERGY
 from jorbit.conics.plane import safe_sqrt
+from jorbit.conics.propagation import position_and_velocity
 from jorbit.conics.stumpff import arcsine_tail, stumpff
 from jorbit.runtime.arguments import align
 from jorbit.runtime.compilation import compiled
-from jorbit.runtime.components import Vector, combine, cross, dot, split
+from jorbit.runtime.components import Vector, combine, cross, dot
 from jorbit.runtime.labels import labelled
 
-# A scaled energy, eccentricity or angular momentum this many roundings from zero is zero. States built from
-# exactly degenerate elements scatter by up to six.
+# A scaled energy, eccentricity or angular momentum this many roundings from zero is zero. States
+# built from exactly degenerate elements scatter by up to six.
 _ROUNDINGS = 16
+# An eccentricity within this distance of 1 is computed from 1 − e, which keeps more digits.
+NEAR_UNIT_E = 0.5
+# Below this squared eccentric anomaly, the time since periapsis comes from Stumpff's series.
+_SERIES_REACH = 4
 
 
 class Kind(enum.IntEnum):
@@ -67,10 +72,11 @@ def safe_arctan2(y: Array, x: Array, undefined: Array) -> Array:
 
 def conic_of(state: Array, mu: Array) -> Conic:
     """Return the conic of a state. A line lies in the least inclined plane that holds it."""
-    r, v = split(state)[:3], split(state)[3:]
+    r, v = position_and_velocity(state)
     length = jnp.sqrt(dot(r, r))
-    slowness = jnp.sqrt(length / jnp.where(mu > 0, mu, jnp.nan))
-    direction, v = [x / length for x in r], [x * slowness for x in v]
+    inverse_circular = jnp.sqrt(length / jnp.where(mu > 0, mu, jnp.nan))
+    direction = [x / length for x in r]
+    v = [x * inverse_circular for x in v]
     sigma = dot(direction, v)
     # Taken from v itself, a small angular momentum would not be perpendicular to r.
     momentum = cross(direction, combine(1, v, -sigma, direction))
@@ -78,53 +84,68 @@ def conic_of(state: Array, mu: Array) -> Conic:
     line = negligible(safe_sqrt(p), abs(sigma) / 4)
     x, y, z = direction
     upright = negligible(x) & negligible(y)
-    spare = [-x * z, jnp.where(upright, -1, -y * z), x * x + y * y]
-    pole = [jnp.where(line, a, b) for a, b in zip(spare, momentum, strict=True)]
+    line_pole = [-x * z, jnp.where(upright, -1, -y * z), x * x + y * y]
+    pole = [jnp.where(line, a, b) for a, b in zip(line_pole, momentum, strict=True)]
     pole = [x / jnp.sqrt(dot(pole, pole)) for x in pole]
     return Conic(
-        length, length * slowness, direction, pole, sigma, jnp.where(line, 0, p), 2 - dot(v, v)
+        length=length,
+        duration=length * inverse_circular,
+        direction=direction,
+        pole=pole,
+        sigma=sigma,
+        p=jnp.where(line, 0, p),
+        beta=2 - dot(v, v),
     )
 
 
 def eccentricity(conic: Conic) -> Array:
     """Return e, which is exactly 0 on a circle and 1 on a line."""
-    _, _, _, _, sigma, p, beta = conic
-    e = safe_sqrt((p - 1) ** 2 + p * sigma**2)
+    e = safe_sqrt((conic.p - 1) ** 2 + conic.p * conic.sigma**2)
+    circle = negligible(e)
     # The second form rounds only once near e = 1.
-    return jnp.where(negligible(e), 0, jnp.where(abs(e - 1) < 0.5, 1 - beta * p / (1 + e), e))
+    e = jnp.where(abs(e - 1) < NEAR_UNIT_E, 1 - conic.beta * conic.p / (1 + e), e)
+    return jnp.where(circle, 0, e)
 
 
 def time_since_periapsis(conic: Conic, e: Array) -> Array:
-    """Return the scaled time since the nearest periapsis, smooth through zero energy. A circle gives 0."""
-    _, _, _, _, sigma, p, beta = conic
-    near, circle = abs(beta) < PARABOLIC_ENERGY, e == 0
-    k, sine = jnp.sqrt(jnp.where(near, 1, abs(beta))), sigma / jnp.where(circle, 1, e)
-    # e cos E shares the rounding of e cos ν = p − 1, so that the two anomalies agree however small e is.
-    angle = jnp.where(
-        beta > 0, safe_arctan2(k * sigma, (p - 1) + sigma**2, circle), jnp.arcsinh(k * sine)
-    )
-    u = jnp.where(
-        near, sine + beta * sine**3 * arcsine_tail(jnp.where(near, beta * sine**2, 0)), angle / k
-    )
-    short = abs(beta) * u * u < 4
-    series = p / (1 + e) * u + e * u**3 * stumpff(3, jnp.where(short, beta * u * u, 0))
+    """Return the time since the nearest periapsis, in the conic's own unit.
+
+    It is smooth through zero energy. A circle gives 0.
+    """
+    sigma = conic.sigma
+    beta = conic.beta
+    parabolic = abs(beta) < PARABOLIC_ENERGY
+    circle = e == 0
+    k = jnp.sqrt(jnp.where(parabolic, 1, abs(beta)))
+    sine = sigma / jnp.where(circle, 1, e)  # sin(E)/k, or sinh(H)/k
+
+    # The anomaly u is E/k or H/k. Here e cos E shares the rounding of e cos ν = p − 1, so that the
+    # two anomalies agree however small e is.
+    eccentric = safe_arctan2(k * sigma, (conic.p - 1) + sigma**2, circle)
+    angle = jnp.where(beta > 0, eccentric, jnp.arcsinh(k * sine))
+    u_series = sine + beta * sine**3 * arcsine_tail(jnp.where(parabolic, beta * sine**2, 0))
+    u = jnp.where(parabolic, u_series, angle / k)
+
+    short = abs(beta) * u * u < _SERIES_REACH
+    series = conic.p / (1 + e) * u + e * u**3 * stumpff(3, jnp.where(short, beta * u * u, 0))
     return jnp.where(short, series, (u - sigma) / jnp.where(short, 1, beta))
 
 
 @compiled
 def _kinds(state: ArrayLike, mu: ArrayLike) -> Int[Array, "..."]:
     conic = conic_of(*align(state=state, mu=mu))
-    shape = jnp.where(
-        negligible(conic.beta),
-        Kind.PARABOLA,
-        jnp.where(conic.beta > 0, Kind.ELLIPSE, Kind.HYPERBOLA),
-    )
+    shape = jnp.where(conic.beta > 0, Kind.ELLIPSE, Kind.HYPERBOLA)
+    shape = jnp.where(negligible(conic.beta), Kind.PARABOLA, shape)
+    # The rectilinear kinds follow the others, in the same order.
     kind = shape + jnp.where(conic.p == 0, Kind.RECTILINEAR_ELLIPSE, 0)
     return jnp.where(jnp.isfinite(conic.beta + conic.sigma), kind, Kind.INVALID).astype(jnp.int32)
 
 
 def orbit_kind(state: ArrayLike, mu: ArrayLike) -> Int[Array, "..."]:
-    """Return each state's `Kind`. An energy or angular momentum within rounding of zero counts as zero."""
+    """Return each state's `Kind`.
+
+    An energy or angular momentum within rounding of zero counts as zero.
+    """
     return labelled(_kinds(state, mu), Kind)
 
 

@@ -1,9 +1,17 @@
-"""How a change or an uncertainty of the initial state moves the final one."""
+"""How a change or an uncertainty of the initial state moves the final one.
+
+For two bodies the transition matrix Φ has a closed form. The final state is a combination of the
+initial position and velocity, whose coefficients depend on the state only through the three
+invariants σ, p and m of `universal`. So Φ is a simple matrix D plus a correction U·K·Uᵀ of rank
+four, and a covariance is propagated through those factors without forming Φ.
+
+Among the planets, Φ is the derivative of the integration.
+"""
 
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeGuard, cast
+from typing import NamedTuple, Protocol, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -29,12 +37,15 @@ class Integrated(Protocol):
     def mu(self) -> float:
         """The central body's gravitational parameter."""
 
-    def __call__(self, state: Any, epoch: Any, dt: Any) -> Array:
+    def __call__(self, state: Array, epoch: ArrayLike, dt: Array) -> Array:
         """Return the states `dt` after `epoch`."""
 
 
 class _Factors(NamedTuple):
-    """The transition matrix D + U·K·Uᵀ, in which U holds `basis` once for positions and once for velocities."""
+    """The transition matrix, as D + U·K·Uᵀ.
+
+    The 6×4 matrix U holds the two vectors of `basis` once for positions and once for velocities.
+    """
 
     diagonal: Float[Array, "... 2 2"]
     """D: the multiple of the identity in each 3×3 block."""
@@ -45,47 +56,60 @@ class _Factors(NamedTuple):
 
 
 def _matrix(entries: list[Array], rows: int) -> Array:
+    """Return a batch of matrices, from their entries row by row."""
     joined = join(entries)
     return joined.reshape(*joined.shape[:-1], rows, len(entries) // rows)
 
 
-def _slopes(state: Array, dt: Array, mu: Array, a: Array, b: Array) -> Float[Array, "... 6"]:
-    """Return the derivatives of a and b along σ, p and log m, through which alone the state moves them."""
-    orbit = describe(state, mu)[0]
-    return join(
-        [slope for change in _units(orbit) for slope in variation(a, b, orbit, dt, change, 0 * dt)]
-    )
-
-
-def _units(orbit: Invariants) -> list[Invariants]:
+def _unit_changes(orbit: Invariants) -> list[Invariants]:
+    """Return a unit change of each invariant in turn: σ, p and log m."""
     return [Invariants(*(jnp.full_like(x, i == k) for i, x in enumerate(orbit))) for k in range(3)]
+
+
+def _slopes(state: Array, dt: Array, mu: Array, a: Array, b: Array) -> Float[Array, "... 6"]:
+    """Return the derivatives of Levi-Civita's a and b along σ, then along p, then along log m."""
+    orbit, _, _ = describe(state, mu)
+    slopes: list[Array] = []
+    for change in _unit_changes(orbit):
+        slopes += variation(a, b, orbit, dt, change, 0 * dt)
+    return join(slopes)
 
 
 def _factor_entries(
     state: Array, mu: Array, a: Array, b: Array, slopes: Array
 ) -> tuple[list[Array], list[Array], list[Array]]:
-    """Return the entries of the three `_Factors`, row by row."""
-    r, (orbit, inverse, across) = split(state)[:3], describe(state, mu)
+    """Return the entries of the diagonal, the basis and the core of `_Factors`, row by row."""
+    r = split(state)[:3]
+    orbit, inverse, across = describe(state, mu)
 
-    def gradient(sigma: Array, p: Array, m: Array) -> list[Array]:
-        """Turn slopes along σ, p and log m into gradients in position and in velocity, on the basis."""
-        of_position = -orbit.sigma * sigma - 2 * orbit.p * p - 3 * m, sigma - 2 * orbit.sigma * p
-        return [x * inverse**2 for x in (*of_position, sigma, 2 * p)]
+    def gradient(by_sigma: Array, by_p: Array, by_m: Array) -> list[Array]:
+        """Turn slopes along σ, p and log m into gradients in r and in v, on the basis."""
+        in_position = [
+            -orbit.sigma * by_sigma - 2 * orbit.p * by_p - 3 * by_m,
+            by_sigma - 2 * orbit.sigma * by_p,
+        ]
+        in_velocity = [by_sigma, 2 * by_p]
+        return [x * inverse**2 for x in (*in_position, *in_velocity)]
 
-    by_sigma, by_p, by_m = (
-        jax.jvp(coefficients, (a, b, orbit), (d_a, d_b, change._replace(m=orbit.m * change.m)))[1]
-        for change, d_a, d_b in zip(
-            _units(orbit), split(slopes)[::2], split(slopes)[1::2], strict=True
-        )
+    def coefficient_slopes(change: Invariants, d_a: Array, d_b: Array) -> tuple[Array, ...]:
+        absolute = change._replace(m=orbit.m * change.m)
+        _, derivatives = jax.jvp(coefficients, (a, b, orbit), (d_a, d_b, absolute))
+        return derivatives
+
+    by_sigma, by_p, by_m = map(
+        coefficient_slopes, _unit_changes(orbit), split(slopes)[::2], split(slopes)[1::2]
     )
-    values, diagonal, core = coefficients(a, b, orbit), [], []
-    for k in 0, 2:  # the position, then the change of velocity: each is f·r + g·(v − σr)
-        f, g = values[k : k + 2]
-        diagonal += [f - g * orbit.sigma, g + k / 2]
-        core += gradient(by_sigma[k] - g, by_p[k], by_m[k]) + gradient(
-            by_sigma[k + 1], by_p[k + 1], by_m[k + 1]
-        )
-    return diagonal, r + across, core
+    values = coefficients(a, b, orbit)
+    diagonal = []
+    core = []
+    # The new position is f·r + g·(v − σr). The new velocity has that form too, plus the old one.
+    for of_f, of_g, old_velocity in (0, 1, 0.0), (2, 3, 1.0):
+        f = values[of_f]
+        g = values[of_g]
+        diagonal += [f - g * orbit.sigma, g + old_velocity]
+        core += gradient(by_sigma[of_f] - g, by_p[of_f], by_m[of_f])
+        core += gradient(by_sigma[of_g], by_p[of_g], by_m[of_g])
+    return diagonal, [*r, *across], core
 
 
 def _factors(state: Array, mu: Array, a: Array, b: Array, slopes: Array) -> _Factors:
@@ -96,7 +120,7 @@ def _factors(state: Array, mu: Array, a: Array, b: Array, slopes: Array) -> _Fac
 def propagate_with_adjoint(
     state: Float[Array, "m 6"], dt: Float[Array, " m"], mu: Float[Array, " #m"]
 ) -> tuple[Float[Array, "m 6"], Callable[[Vector], list[Array]]]:
-    """Return the states after `dt`, and the map from a gradient in those to one in the first states.
+    """Return the states after `dt`, and a map from a gradient in them to one in the initial states.
 
     The map takes and returns six components. It is `jax.vjp` in closed form, which compiles sooner
     and runs faster.
@@ -106,15 +130,19 @@ def propagate_with_adjoint(
 
     def adjoint(gradient: Vector) -> list[Array]:
         diagonal, basis, core = _factor_entries(state, mu, a, b, slopes)
-        radial, across = basis[:3], basis[3:]
-        in_position, in_velocity = gradient[:3], gradient[3:]
+        radial = basis[:3]
+        across = basis[3:]
+        in_position = gradient[:3]
+        in_velocity = gradient[3:]
         on_basis = [
             dot(part, axis) for part in (in_position, in_velocity) for axis in (radial, across)
         ]
+        core_columns = [core[k::4] for k in range(4)]
         result = []
-        for block in range(2):
+        for block in range(2):  # the initial position, then the initial velocity
             direct = combine(diagonal[block], in_position, diagonal[2 + block], in_velocity)
-            along_radial, along_across = (dot(on_basis, core[2 * block + k :: 4]) for k in range(2))
+            along_radial = dot(on_basis, core_columns[2 * block])
+            along_across = dot(on_basis, core_columns[2 * block + 1])
             result += combine(1, direct, 1, combine(along_radial, radial, along_across, across))
         return result
 
@@ -122,55 +150,65 @@ def propagate_with_adjoint(
 
 
 def _transition(state: Array, dt: Array, mu: Array, a: Array, b: Array) -> _Factors:
-    return isolated(_factors, state, mu, a, b, isolated(_slopes, state, dt, mu, a, b))
+    """Return the factors of the transition matrix, given Levi-Civita's a and b after dt."""
+    slopes = isolated(_slopes, state, dt, mu, a, b)
+    return isolated(_factors, state, mu, a, b, slopes)
 
 
 def _entries(matrix: Array) -> list[list[Array]]:
     """Return a matrix's entries, each with a last axis along which to broadcast."""
-    return [
-        [matrix[..., i, j, None] for j in range(matrix.shape[-1])] for i in range(matrix.shape[-2])
-    ]
+    rows, columns = matrix.shape[-2:]
+    return [[matrix[..., i, j, None] for j in range(columns)] for i in range(rows)]
 
 
-def _wings(factors: _Factors, cov: Array) -> Float[Array, "... 4 6"]:
-    """Return the Y for which Φ·C·Φᵀ = D·C·Dᵀ + U·Y + (U·Y)ᵀ. Its transpose is (D + U·K·Uᵀ/2)·C·U·Kᵀ."""
-    (diagonal, (r, across), core), columns = map(_entries, factors), split(factors.core)
-    rows = combine(columns[0], r, columns[1], across) + combine(columns[2], r, columns[3], across)
-    x = [dot(row, rows) for row in _entries(cov)]
-    shadows = [dot(axis, part) / 2 for part in (x[:3], x[3:]) for axis in (r, across)]
-    components = []
+def _cross_term(factors: _Factors, cov: Array) -> Float[Array, "... 4 6"]:
+    """Return the Y for which Φ·C·Φᵀ = D·C·Dᵀ + U·Y + (U·Y)ᵀ.
+
+    Its transpose is (D + U·K·Uᵀ/2)·C·U·Kᵀ. Each product below is a list of its rows.
+    """
+    diagonal = _entries(factors.diagonal)
+    r, across = _entries(factors.basis)
+    core = _entries(factors.core)
+    k0, k1, k2, k3 = split(factors.core)
+    u_k = [*combine(k0, r, k1, across), *combine(k2, r, k3, across)]
+    c_u_k = [dot(row, u_k) for row in _entries(cov)]
+    upper = c_u_k[:3]
+    lower = c_u_k[3:]
+    half_on_basis = [dot(axis, part) / 2 for part in (upper, lower) for axis in (r, across)]
+    rows = []
     for (f, g), on_r, on_across in zip(diagonal, core[::2], core[1::2], strict=True):
-        bend = combine(dot(on_r, shadows), r, dot(on_across, shadows), across)
-        components += combine(1, combine(f, x[:3], g, x[3:]), 1, bend)
-    return join(components)
+        through_core = combine(dot(on_r, half_on_basis), r, dot(on_across, half_on_basis), across)
+        rows += combine(1, combine(f, upper, g, lower), 1, through_core)
+    return join(rows)
 
 
-def _spread(factors: _Factors, wings: Array, cov: Array) -> Float[Array, "... 6 6"]:
-    """Return D·C·Dᵀ + U·Y + (U·Y)ᵀ. Each index of six is cut into a block and a component."""
+def _final_covariance(factors: _Factors, cross_term: Array, cov: Array) -> Float[Array, "... 6 6"]:
+    """Return D·C·Dᵀ + U·Y + (U·Y)ᵀ, where Y is the `cross_term`.
+
+    Each index of six is cut in two: position or velocity, then the component. Every term has the
+    axes (row's block, row's component, column's block, column's component).
+    """
     diagonal, basis, _ = factors
-    wings, cov = (
-        wings.reshape(*wings.shape[:-2], 2, 2, 2, 3),
-        cov.reshape(*cov.shape[:-2], 2, 3, 2, 3),
-    )
+    y = cross_term.reshape(*cross_term.shape[:-2], 2, 2, 2, 3)
+    cov = cov.reshape(*cov.shape[:-2], 2, 3, 2, 3)
     terms = []
     for m in range(2):
-        terms.append(basis[..., None, m, :, None, None] * wings[..., :, m, None, :, :])
-        terms.append(
-            basis[..., None, None, None, m, :]
-            * jnp.moveaxis(wings[..., m, :, :], -3, -1)[..., None]
-        )
+        u_y = basis[..., None, m, :, None, None] * y[..., :, m, None, :, :]
+        u_transposed = basis[..., None, None, None, m, :]
+        y_transposed = jnp.moveaxis(y[..., m, :, :], -3, -1)[..., None]
+        terms += [u_y, u_transposed * y_transposed]
         for n in range(2):
             weight = diagonal[..., :, m, None, None, None] * diagonal[..., None, None, :, n, None]
             terms.append(weight * cov[..., None, m, :, None, n, :])
-    return _square(functools.reduce(jnp.add, terms))
+    return _from_blocks(functools.reduce(jnp.add, terms))
 
 
-def _square(blocks: Float[Array, "... 2 3 2 3"]) -> Float[Array, "... 6 6"]:
+def _from_blocks(blocks: Float[Array, "... 2 3 2 3"]) -> Float[Array, "... 6 6"]:
     return blocks.reshape(*blocks.shape[:-4], 6, 6)
 
 
 def _is_integrated(mu: "ArrayLike | Integrated", epoch: ArrayLike | None) -> TypeGuard[Integrated]:
-    """Return whether a dynamics stands in the place of mu, and check that it alone has an epoch."""
+    """Return whether `mu` is a dynamics. Raise unless an epoch is given exactly when it is."""
     if callable(mu) and epoch is None:
         raise InputError(
             "Motion among the planets depends on the date. Give the state's, as epoch=."
@@ -182,7 +220,9 @@ def _is_integrated(mu: "ArrayLike | Integrated", epoch: ArrayLike | None) -> Typ
     return callable(mu)
 
 
-def _integrate(dynamics: Integrated, state: Array, dt: Array, epoch: Any) -> Float[Array, "... 6"]:
+def _integrate(
+    dynamics: Integrated, state: Array, dt: Array, epoch: ArrayLike | None
+) -> Float[Array, "... 6"]:
     """Return the states after `dt`, with the arguments broadcast as in `propagate`."""
     epoch = julian_dates(epoch, "tdb", "epoch")
     if state.ndim == 1 and not np.ndim(epoch):
@@ -193,9 +233,9 @@ def _integrate(dynamics: Integrated, state: Array, dt: Array, epoch: Any) -> Flo
 
 
 def _integrated_transition(
-    dynamics: Integrated, state: Array, dt: Array, epoch: Any
+    dynamics: Integrated, state: Array, dt: Array, epoch: ArrayLike | None
 ) -> tuple[Array, Array]:
-    """Return the states after `dt` and their transition matrices, which are NaN where the states are."""
+    """Return the states after `dt` and their transition matrices, both NaN if not reached."""
 
     def moved(offset: Array) -> tuple[Array, Array]:
         final = _integrate(dynamics, state + with_rank(offset, state.ndim), dt, epoch)
@@ -208,33 +248,36 @@ def _integrated_transition(
 def transition_matrix(
     state: ArrayLike, dt: ArrayLike, mu: "ArrayLike | Integrated", *, epoch: ArrayLike | None = None
 ) -> Float[Array, "... 6 6"]:
-    """Return ∂(final state)/∂(initial state). Arguments are as in `propagate`.
+    """Return ∂(final state)/∂(initial state) over the time `dt`.
 
-    With a number for `mu` it is in closed form. A `Planets` in its place needs the state's `epoch`.
+    `state` is (..., 6), and its leading axes broadcast with `dt` and `mu`. With a number for `mu`
+    the result is in closed form. A `Planets` in its place needs the state's `epoch`.
     """
     if not _is_integrated(mu, epoch):
         return _conic_transition(state, dt, cast(ArrayLike, mu))
-    state, dt = as_floats(*list(consistent({"state": state, "dt": dt, "mu": mu.mu}).values())[:2])
+    plain = consistent({"state": state, "dt": dt, "mu": mu.mu})
+    state, dt = as_floats(plain["state"], plain["dt"])
     check_trailing("state", state, 6)
-    return _integrated_transition(mu, state, dt, epoch)[1]
+    _, matrix = _integrated_transition(mu, state, dt, epoch)
+    return matrix
 
 
 @compiled
 def _conic_transition(state: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6 6"]:
     state, dt, mu = align(state=state, dt=dt, mu=mu)
     diagonal, basis, core = _transition(state, dt, mu, *advance(state, dt, mu))
-    blocks = diagonal[..., :, None, :, None] * with_rank(
-        jnp.eye(3, dtype=state.dtype)[:, None], state.ndim + 3
-    )
+    identity = with_rank(jnp.eye(3, dtype=state.dtype)[:, None], state.ndim + 3)
+    blocks = diagonal[..., :, None, :, None] * identity
     for m, n in itertools.product(range(2), repeat=2):
         outer = basis[..., None, m, :, None, None] * basis[..., None, None, None, n, :]
         blocks += core[..., m::2, None, n::2, None] * outer
-    return _square(blocks)
+    return _from_blocks(blocks)
 
 
 def _checked(
     state: ArrayLike, covariance: ArrayLike, dt: ArrayLike, mu: ArrayLike
 ) -> tuple[Array, ...]:
+    """Return the arguments as plain arrays in consistent units. Raise if their shapes clash."""
     state, covariance, dt, mu = as_floats(
         *consistent({"state": state, "cov": covariance, "dt": dt, "mu": mu}).values()
     )
@@ -248,16 +291,17 @@ def _checked(
 def _propagate_covariance(
     state: ArrayLike, cov: ArrayLike, dt: ArrayLike, mu: ArrayLike
 ) -> tuple[Array, ...]:
+    """Return the two-body state and covariance after `dt`, and whether each `cov` is valid."""
     state, cov, dt, mu = _checked(state, cov, dt, mu)
     rank = max(state.ndim - 1, cov.ndim - 2, dt.ndim, mu.ndim)
-    state, dt, mu = with_rank(state, rank + 1), with_rank(dt, rank), with_rank(mu, rank)
+    state = with_rank(state, rank + 1)
+    dt = with_rank(dt, rank)
+    mu = with_rank(mu, rank)
     a, b = advance(state, dt, mu)
-    factors, cov, valid = (
-        _transition(state, dt, mu, a, b),
-        with_rank(cov, rank + 2),
-        isolated(is_covariance, cov),
-    )
-    result = _spread(factors, isolated(_wings, factors, cov), cov)
+    factors = _transition(state, dt, mu, a, b)
+    valid = isolated(is_covariance, cov)
+    cov = with_rank(cov, rank + 2)
+    result = _final_covariance(factors, isolated(_cross_term, factors, cov), cov)
     result = jnp.where(with_rank(valid, rank)[..., None, None], result, jnp.nan)
     return jnp.broadcast_to(assemble(state, mu, a, b), result.shape[:-1]), result, valid
 
@@ -272,8 +316,8 @@ def propagate_covariance(
 ) -> tuple[Float[Array, "... 6"], Float[Array, "... 6 6"]]:
     """Return the state after `dt` and its covariance, to first order.
 
-    A `cov` that is not symmetric positive semi-definite is an error, or gives NaN inside compiled code.
-    A `Planets` in the place of `mu` needs the state's `epoch`.
+    A `cov` that is not symmetric positive semi-definite is an error, or gives NaN inside compiled
+    code. A `Planets` in the place of `mu` needs the state's `epoch`.
     """
     if _is_integrated(mu, epoch):
         state, cov, dt, _ = _checked(state, cov, dt, mu.mu)
@@ -295,10 +339,11 @@ def propagate_samples(
     count: int,
     epoch: ArrayLike | None = None,
 ) -> Float[Array, "count ... 6"]:
-    """Return `count` draws from the Gaussian (state, cov), each propagated exactly, along a new first axis.
+    """Return `count` draws from the Gaussian (state, cov), each propagated exactly.
 
-    The Gaussian is one of elements, so the draws bend with the orbit. A draw is one body: it is the
-    same for every time that `dt` holds for its state. A `Planets` for `mu` needs the state's `epoch`.
+    The draws lie along a new first axis. The Gaussian is one of elements, so they bend with the
+    orbit. A draw is one body: it is the same for every time that `dt` holds for its state. A
+    `Planets` for `mu` needs the state's `epoch`.
     """
     central = mu.mu if _is_integrated(mu, epoch) else cast(ArrayLike, mu)
     state, cov, dt, central = _checked(state, cov, dt, central)

@@ -8,6 +8,9 @@ from jorbit.runtime.elementary import polynomial
 
 # Enough for |z| ≤ 5.5, the most that half a step of half a period gives.
 _STUMPFF_TERMS = 12
+# The series of `arcsine_tail` has converged, in so many terms, up to this |z|.
+ARCSINE_REACH = 0.025
+_ARCSINE_TERMS = 9
 
 
 def stumpff(order: int, z: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -21,5 +24,6 @@ def central_binomial(n: int) -> float:
 
 
 def arcsine_tail(z: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Return (arcsin x − x)/x³ for z = x², |z| ≤ 0.025; a negative z gives the hyperbolic form."""
-    return polynomial(z, [central_binomial(n) / (2 * n + 1) for n in range(1, 10)])
+    """Return (arcsin x − x)/x³ for z = x², |z| ≤ 0.025. A negative z gives the arcsinh form."""
+    orders = range(1, _ARCSINE_TERMS + 1)
+    return polynomial(z, [central_binomial(n) / (2 * n + 1) for n in orders])

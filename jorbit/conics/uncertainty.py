@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jorbit.conics.geometry import conic_of, eccentricity, time_since_periapsis
-from jorbit.conics.plane import safe_sqrt
+from jorbit.conics.plane import equinoctial_axes, safe_sqrt
 from jorbit.conics.propagation import propagate
 from jorbit.runtime.components import product
 
@@ -31,9 +31,10 @@ _REACH = 6.0
 # Towards e = 1, q = a(1 − e) bends in equinoctial elements. Towards e = 0 there is no apse line.
 _MOST_EQUINOCTIAL_E = 0.9
 _LEAST_APSIDAL_E = 0.1
-# Errors of position are as large as those of velocity, as shares of the distance and speed, once they have
-# had time to grow. Below this ratio they have not: the epoch lies in a short arc seen from close
-# by. Such data are linear in the state, and elements would bend the position out of their errors.
+# Errors of position are as large as those of velocity, as shares of the distance and speed, once
+# they have had time to grow. Below this ratio they have not: the epoch lies in a short arc seen
+# from close by. Such data are linear in the state, and elements would bend the position out of
+# their errors.
 _COMPACT = 0.2
 # An orbit that both sets hold. It stands in wherever a set is not used, to keep gradients finite.
 _REGULAR = (1.0, 0.0, 0.0, 0.3, 0.8, 0.0)
@@ -44,7 +45,7 @@ class Coordinates(enum.IntEnum):
 
     STATE = 0
     EQUINOCTIAL = 1
-    """The mean motion, the eccentricity vector (2), the tilt of the plane (2), the mean longitude."""
+    """The mean motion, eccentricity vector (2), tilt of the plane (2) and mean longitude."""
     APSIDAL = 2
     """1/a, the direction of periapsis (2), the angular momentum across it (2), the time since
     periapsis. They are smooth through parabolas and straight lines, and singular only at e = 0."""
@@ -59,9 +60,11 @@ class OrbitNormal(NamedTuple):
     """Their covariance is root·rootᵀ."""
     mu: Float[Array, ""]
     coordinates: Int[Array, ""]
+    """A value of `Coordinates`."""
     held: Bool[Array, ""]
     """False if the distribution is too wide for any coordinates. It is then normal in the state."""
     elements: Float[Array, " 6"]
+    """The mean orbit, in those coordinates."""
     element_root: Float[Array, "6 j"]
     """The covariance of the elements is element_root·element_rootᵀ."""
     to_state: Float[Array, "6 6"]
@@ -69,6 +72,7 @@ class OrbitNormal(NamedTuple):
 
 
 def _times(matrix: Float[Array, "m n"], vector: Float[Array, " n"]) -> Float[Array, " m"]:
+    """Return the product of a matrix and a vector."""
     # Not `@`, which a GPU rounds to ten bits in float32.
     return jnp.sum(matrix * vector[None], -1)
 
@@ -81,19 +85,13 @@ def _integrals(state: State) -> tuple[Array, Array, Array]:
     return 2 / distance - jnp.sum(v * v), momentum, jnp.cross(v, momentum) - r / distance
 
 
-def _plane_axes(h: Array, k: Array) -> Float[Array, "2 3"]:
-    first = [1 + h * h - k * k, 2 * h * k, -2 * k]
-    second = [2 * h * k, 1 - h * h + k * k, 2 * h]
-    return jnp.array([first, second]) / (1 + h * h + k * k)
-
-
 def _equinoctial(state: State) -> Float[Array, " 6"]:
     """Return the equinoctial elements (Broucke and Cefola 1972, Celestial Mechanics 5, 303)."""
     beta, momentum, towards_periapsis = _integrals(state)
     size = jnp.sqrt(jnp.sum(momentum**2))
     h = -momentum[1] / (size + momentum[2])
     k = momentum[0] / (size + momentum[2])
-    axes = _plane_axes(h, k)
+    axes = jnp.array(equinoctial_axes(h, k))
     f, g = _times(axes, towards_periapsis)
     x, y = _times(axes, state[:3])
     # The true anomaly less the mean one, from e sin E and e cos E, which are smooth on a circle.
@@ -106,11 +104,12 @@ def _equinoctial(state: State) -> Float[Array, " 6"]:
 def _equinoctial_start(elements: Float[Array, " 6"]) -> tuple[State, Array]:
     """Return the state at the true longitude 0, and the time from there to the elements' own."""
     motion, f, g, h, k, longitude = elements
-    first, second = _plane_axes(h, k)
+    first, second = jnp.array(equinoctial_axes(h, k))
     p = (1 - f * f - g * g) * motion ** (-2 / 3)
     velocity = ((1 + f) * second - g * first) / jnp.sqrt(p)
     state = jnp.concatenate([p / (1 + f) * first, velocity])
-    return state, (longitude - _equinoctial(state)[5]) / motion
+    *_, start_longitude = _equinoctial(state)
+    return state, (longitude - start_longitude) / motion
 
 
 def _apse_axes(azimuth: Array, elevation: Array) -> tuple[Array, Array, Array]:
@@ -122,6 +121,7 @@ def _apse_axes(azimuth: Array, elevation: Array) -> tuple[Array, Array, Array]:
 
 
 def _since_periapsis(state: State) -> Array:
+    """Return the time since the nearest periapsis, for mu = 1."""
     conic = conic_of(state, jnp.ones((), state.dtype))
     return time_since_periapsis(conic, eccentricity(conic)) * conic.duration
 
@@ -131,7 +131,8 @@ def _apsidal(state: State) -> Float[Array, " 6"]:
     beta, momentum, (x, y, z) = _integrals(state)
     azimuth = jnp.arctan2(y, x)
     elevation = jnp.arctan2(z, jnp.hypot(x, y))
-    across = _times(jnp.stack(_apse_axes(azimuth, elevation)[1:]), momentum)
+    _, east, north = _apse_axes(azimuth, elevation)
+    across = _times(jnp.stack([east, north]), momentum)
     return jnp.array([beta, azimuth, elevation, *across, _since_periapsis(state)])
 
 
@@ -154,10 +155,13 @@ def _apsidal_start(elements: Float[Array, " 6"]) -> tuple[State, Array]:
 
 
 def _or_regular(usable: Array, state: State) -> State:
+    """Return the state if it is `usable`, else a harmless one."""
     return jnp.where(usable, state, jnp.array(_REGULAR, state.dtype))
 
 
-def _linearised(elements_of: Callable, state: State, root: Array) -> tuple[Array, Array]:
+def _linearised(
+    elements_of: Callable[[State], Array], state: State, root: Array
+) -> tuple[Array, Array]:
     """Return a state's elements, and the root of their covariance."""
 
     def along(column: Array) -> tuple[Array, Array]:
@@ -167,8 +171,34 @@ def _linearised(elements_of: Callable, state: State, root: Array) -> tuple[Array
 
 
 def _reach(rows: Array) -> Array:
-    """Return how far some quantities may stray together, given their rows of a root."""
+    """Return `_REACH` sigmas of some quantities together, given their rows of a covariance root."""
     return _REACH * safe_sqrt(jnp.sum(rows**2))
+
+
+def _equinoctial_holds(elements: Float[Array, " 6"], root: Float[Array, "6 j"], e: Array) -> Array:
+    """Return whether a distribution stays clear of the singularities of equinoctial elements."""
+    bound = _reach(root[0]) < elements[0]  # the mean motion stays positive
+    elliptic = _reach(root[1:3]) < 1 - e
+    slightly_tilted = _reach(root[3:5]) < 1
+    return bound & elliptic & slightly_tilted
+
+
+def _apsidal_holds(elements: Float[Array, " 6"], root: Float[Array, "6 j"], e: Array) -> Array:
+    """Return whether a distribution stays clear of the singularities of apsidal elements."""
+    beta, _, _, _, h_north, _ = elements
+    d_beta, d_azimuth, d_elevation, _, d_h_north, _ = root
+    # e² = 1 − h²/a, and the mean orbit's h lies along the second of its two axes.
+    d_e_squared = h_north * (h_north * d_beta + 2 * beta * d_h_north)
+    never_circular = _reach(d_e_squared) < e**2
+    steady_apse = _reach(jnp.stack([d_azimuth, d_elevation])) < 1
+    return never_circular & steady_apse
+
+
+def _is_compact(root: Float[Array, "6 j"], beta: Array) -> Array:
+    """Return whether a state's errors of position are still small beside those of velocity."""
+    speed = jnp.sqrt(jnp.maximum(2 - beta, 1))  # or the circular speed, if that is greater
+    velocity_error = _reach(root[3:]) / speed
+    return (_reach(root[:3]) < _COMPACT * velocity_error) & (velocity_error < 1)
 
 
 def orbit_normal(
@@ -190,28 +220,21 @@ def orbit_normal(
 
     closed = e < _MOST_EQUINOCTIAL_E
     equinoctial, equinoctial_root = _linearised(_equinoctial, _or_regular(closed, state), own_root)
-    closed &= _reach(equinoctial_root[0]) < equinoctial[0]
-    closed &= _reach(equinoctial_root[1:3]) < 1 - e
-    closed &= _reach(equinoctial_root[3:5]) < 1
+    closed &= _equinoctial_holds(equinoctial, equinoctial_root, e)
 
-    oblong = e > _LEAST_APSIDAL_E
-    apsidal, apsidal_root = _linearised(_apsidal, _or_regular(oblong, state), own_root)
-    # e² = 1 − h²/a, and the mean orbit's h lies along the second of its two axes.
-    e_squared_root = apsidal[4] * (apsidal[4] * apsidal_root[0] + 2 * apsidal[0] * apsidal_root[4])
-    oblong &= _reach(e_squared_root) < e**2
-    oblong &= _reach(apsidal_root[1:3]) < 1
+    eccentric = e > _LEAST_APSIDAL_E
+    apsidal, apsidal_root = _linearised(_apsidal, _or_regular(eccentric, state), own_root)
+    eccentric &= _apsidal_holds(apsidal, apsidal_root, e)
 
-    speed = jnp.sqrt(jnp.maximum(2 - conic.beta, 1))  # or the circular speed, if that is greater
-    velocity_error = _reach(own_root[3:]) / speed
-    compact = (_reach(own_root[:3]) < _COMPACT * velocity_error) & (velocity_error < 1)
+    compact = _is_compact(own_root, conic.beta)
     choices = [Coordinates.STATE, Coordinates.EQUINOCTIAL, Coordinates.APSIDAL]
-    cases = [compact, closed, oblong]
+    cases = [compact, closed, eccentric]
     return OrbitNormal(
         mean=mean,
         root=root,
         mu=mu,
         coordinates=jnp.select(cases, [int(choice) for choice in choices], int(Coordinates.STATE)),
-        held=compact | closed | oblong,
+        held=compact | closed | eccentric,
         elements=jnp.select(cases, [state, equinoctial, apsidal], state),
         element_root=jnp.select(cases, [own_root, equinoctial_root, apsidal_root], own_root),
         to_state=jnp.kron(jnp.diag(units), axes.T),
