@@ -179,7 +179,10 @@ def _minima(path: _Path, grid: np.ndarray, within: float) -> list[_Moment]:
         states, _ = path.at(dates.ravel())
         centres = np.array([body_state(*pair) for pair in zip(bodies, dates, strict=True)])
         closing = _closing(states.reshape(centres.shape) - centres)
-        last_falling = np.argmax(closing[:, 1:] >= 0, axis=1)
+        rising = closing[:, 1:] >= 0
+        # The bracket's end is known to rise. If the minimum lies just there, rounding may deny it.
+        rising[:, -1] = True
+        last_falling = np.argmax(rising, axis=1)
         around = last_falling[:, None] + np.array([0, 1])
         brackets = dates[rows, around]
 
