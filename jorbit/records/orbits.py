@@ -92,6 +92,9 @@ class Orbits(Columns):
         if isinstance(self.law, str | list):
             laws = [self.law] * len(self) if isinstance(self.law, str) else self.law
             object.__setattr__(self, "law", np.fromiter(laws, object))
+        if self.covariance is None:
+            return
+        # One matrix serves every row.
         if isinstance(self.covariance, list) or np.ndim(self.covariance) == 2:
             matrices = np.asarray(self.covariance, float)
             shape = (len(self), *matrices.shape[-2:])
