@@ -7,6 +7,7 @@ others, so two batches at once can fill the pool and wait for ever.
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -92,3 +93,18 @@ def group_triangles(
 
     _, rows = lax.scan(eliminate, columns, jnp.arange(size))
     return jnp.triu(rows.swapaxes(0, 1)[..., :size])
+
+
+def error_ellipse(covariance: Float[np.ndarray, "... 2 2"]) -> Float[np.ndarray, "3 ..."]:
+    """Return the major and minor semi-axes of covariances, and the major one's angle, on the host.
+
+    The angle lies in [0, π), and runs from the second coordinate axis towards the first.
+    """
+    first = covariance[..., 0, 0]
+    second = covariance[..., 1, 1]
+    both = covariance[..., 0, 1]
+    mean = (first + second) / 2
+    half_difference = np.hypot((second - first) / 2, both)
+    major = np.sqrt(np.maximum(mean + half_difference, 0))
+    minor = np.sqrt(np.maximum(mean - half_difference, 0))
+    return np.array([major, minor, np.arctan2(2 * both, second - first) / 2 % np.pi])

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.frames import to_ecliptic
 from jorbit.runtime.components import combine, cross
+from jorbit.runtime.linalg import error_ellipse
 from jorbit.sky.arithmetic import (
     Components,
     angle,
@@ -179,11 +180,4 @@ def sky_ellipse(
     size = jacobian.shape[-1]
     usable = np.nan_to_num(covariance[:, :size, :size])
     usable[:, :6, :6] = covariance[:, :6, :6]
-    (east, both), (_, north) = np.moveaxis(
-        to_sky @ usable @ to_sky.swapaxes(-1, -2), (-2, -1), (0, 1)
-    )
-    mean, half_difference = (east + north) / 2, np.hypot((north - east) / 2, both)
-    major, minor = (np.sqrt(np.maximum(mean + sign * half_difference, 0)) for sign in (1, -1))
-    return dict(
-        zip(ELLIPSE, (major, minor, np.arctan2(2 * both, north - east) / 2 % np.pi), strict=True)
-    )
+    return dict(zip(ELLIPSE, error_ellipse(to_sky @ usable @ to_sky.mT), strict=True))
