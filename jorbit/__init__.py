@@ -6,7 +6,7 @@ line can take charge of Ctrl-C before JAX is imported.
 
 import lazy_loader as _lazy_loader
 
-from jorbit.pickles.hooks import prepare as _prepare_pickles
+from jorbit.pickles.earlier import add_former_modules as _add_former_modules
 
 __version__ = "0.1.0"
 
@@ -15,4 +15,4 @@ __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
 _SUBMODULES = "constants", "formats", "frames", "plots", "timescales"
 __all__ = [name for name in __all__ if name not in _SUBMODULES]
 
-_prepare_pickles(__name__)
+_add_former_modules()

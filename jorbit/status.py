@@ -2,7 +2,10 @@
 
 import enum
 
+from jorbit.pickles import pickle_as
 
+
+@pickle_as("Status")
 class Status(enum.IntEnum):
     """The outcome of one problem. Results hold these as integer arrays, one per batch member."""
 

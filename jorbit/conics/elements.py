@@ -37,6 +37,7 @@ from jorbit.conics.plane import (
 )
 from jorbit.conics.propagation import propagate
 from jorbit.conversions import in_unit, is_plain
+from jorbit.pickles import pickle_as
 from jorbit.runtime.arguments import align, as_floats, check_trailing
 from jorbit.runtime.compilation import compiled, is_traced
 from jorbit.runtime.components import combine, cross, dot, join, split
@@ -154,6 +155,7 @@ def _from_state_jacobian(
     return _jacobian(six_elements, *split(state))
 
 
+@pickle_as("Cometary")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Cometary(Elements):
@@ -195,6 +197,7 @@ class Cometary(Elements):
         return Cometary(*jnp.broadcast_arrays(q * conic.length, e, i, node, peri, tp))
 
 
+@pickle_as("Keplerian")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Keplerian(Elements):
@@ -231,6 +234,7 @@ class Keplerian(Elements):
         return Keplerian(*jnp.broadcast_arrays(a, e, i, node, peri, mean_anomaly, t))
 
 
+@pickle_as("Equinoctial")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Equinoctial(Elements):

@@ -12,6 +12,7 @@ from jorbit.conics.anomaly import PARABOLIC_ENERGY
 from jorbit.conics.plane import safe_sqrt
 from jorbit.conics.propagation import position_and_velocity
 from jorbit.conics.stumpff import arcsine_tail, stumpff
+from jorbit.pickles import pickle_as
 from jorbit.runtime.arguments import align
 from jorbit.runtime.compilation import compiled
 from jorbit.runtime.components import Vector, combine, cross, dot
@@ -26,6 +27,7 @@ NEAR_UNIT_E = 0.5
 _SERIES_REACH = 4
 
 
+@pickle_as("Kind")
 class Kind(enum.IntEnum):
     """The six kinds of two-body motion."""
 

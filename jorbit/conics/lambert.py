@@ -20,6 +20,7 @@ from jaxtyping import Array, Float, Int
 from jorbit.conics.geometry import negligible
 from jorbit.conics.stumpff import ARCSINE_REACH, arcsine_tail
 from jorbit.errors import InputError
+from jorbit.pickles import pickle_as
 from jorbit.runtime.arguments import as_floats, batch_shape, check_trailing
 from jorbit.runtime.components import Vector, combine, cross, dot, join, split
 from jorbit.status import Status
@@ -32,6 +33,7 @@ _ITERATIONS = 40
 _FASTEST_GUESS = 0.1
 
 
+@pickle_as("Transfer")
 class Transfer(NamedTuple):
     """The velocities at the two ends of a transfer. They are NaN unless the status is CONVERGED."""
 

@@ -17,6 +17,7 @@ from jorbit.dynamics.planets import Planets
 from jorbit.dynamics.solar_system.own_orbits import other_bodies
 from jorbit.dynamics.target_plane import TargetPlane, excess_squared, target_plane
 from jorbit.errors import InputError
+from jorbit.pickles import pickle_as
 from jorbit.records.orbits import Orbits, is_sound_covariance
 from jorbit.status import Status
 
@@ -53,6 +54,7 @@ class _Event(NamedTuple):
     """If true the path ends here, at the body's equatorial radius."""
 
 
+@pickle_as("Approach")
 class Approach(_Event):
     """A minimum of the distance to a body's centre, or an impact on its surface.
 

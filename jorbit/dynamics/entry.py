@@ -11,11 +11,13 @@ from jorbit.constants import AU_KM, DAY_S
 from jorbit.dynamics.target_plane import ellipse
 from jorbit.earth_orientation import to_celestial
 from jorbit.frames import to_ecliptic
+from jorbit.pickles import pickle_as
 from jorbit.timescales import tdb_to_utc
 
 ALTITUDE_KM = 100.0
 
 
+@pickle_as("Entry")
 class Entry(NamedTuple):
     """A path's crossing of 100 km above the WGS84 ellipsoid.
 

@@ -26,6 +26,7 @@ from jorbit.dynamics.solar_system import chebyshev
 from jorbit.dynamics.solar_system.forces import inverse_square
 from jorbit.dynamics.solar_system.system import SolarSystem
 from jorbit.errors import InputError
+from jorbit.pickles import pickle_as
 from jorbit.records.forces import LAWS, PARAMETERS, TERMS, AnyLaw, Force, ForceModel, Law
 from jorbit.runtime.arguments import as_floats, require_float64
 from jorbit.runtime.compilation import is_traced
@@ -68,6 +69,7 @@ def _switches(model: ForceModel) -> dict[str, Array]:
     return {name: as_number(name in model.terms) for name in TERMS}
 
 
+@pickle_as("Planets")
 @jax.tree_util.register_pytree_node_class
 class Planets:
     """The dynamics of a massless body in DE440's solar system, between two TDB Julian dates.

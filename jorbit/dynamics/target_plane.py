@@ -19,6 +19,7 @@ from jaxtyping import Float
 from jorbit.constants import AU_KM
 from jorbit.de440 import BODIES
 from jorbit.frames import ECLIPTIC_TO_EQUATORIAL
+from jorbit.pickles import pickle_as
 
 _POLE = ECLIPTIC_TO_EQUATORIAL[2]
 # Stands in for the Sun's own motion. It is tilted, so that a fall along the pole has axes too.
@@ -27,6 +28,7 @@ _SOUTH = np.array([1e-9, 2e-9, -1.0])
 _COMPLEX_STEP = 1e-40
 
 
+@pickle_as("TargetPlane")
 class TargetPlane(NamedTuple):
     """Where the incoming asymptote crosses the target plane, in au.
 

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from jorbit.conics.propagation import propagate
+from jorbit.pickles import pickle_as
 from jorbit.runtime.programs import stored
 
 if TYPE_CHECKING:
@@ -57,6 +58,7 @@ class IntegratedDynamics(Dynamics, Protocol):
         """Return a batch of orbits' states at Julian dates, with Jacobians and statuses."""
 
 
+@pickle_as("TwoBody")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class TwoBody:

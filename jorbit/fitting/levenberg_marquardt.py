@@ -9,12 +9,14 @@ from jax import tree
 from jaxtyping import Array, Float
 
 from jorbit.errors import InputError
+from jorbit.pickles import pickle_as
 from jorbit.runtime.linalg import inverse_cholesky
 
 if TYPE_CHECKING:
     import optax
 
 
+@pickle_as("LevenbergMarquardtPoint")
 class _Point(NamedTuple):
     params: Float[Array, " p"]
     value: Float[Array, ""]
@@ -22,6 +24,7 @@ class _Point(NamedTuple):
     curvature: Float[Array, "p p"]
 
 
+@pickle_as("LevenbergMarquardtState")
 class LevenbergMarquardtState(NamedTuple):
     """The best point so far, from which every step starts, and the damping."""
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jorbit.conics.elements import Cometary
 from jorbit.constants import AU_KM, DAY_S, SPEED_OF_LIGHT
 from jorbit.fitting.element_summary import conic_figures, elements_and_slopes
+from jorbit.pickles import pickle_as
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.compilation import is_traced
 from jorbit.status import Status
@@ -27,6 +28,7 @@ _UNPHYSICAL_SPEED = 1000.0
 _UNPHYSICAL_ENERGY = 1e4
 
 
+@pickle_as("Fit")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fit:

@@ -13,6 +13,7 @@ from jorbit.formats.table.choices import Choices, Place, Renames, as_renames
 from jorbit.formats.table.headings import Content
 from jorbit.formats.table.reporting import Log, visible
 from jorbit.formats.table.table import IGNORED
+from jorbit.pickles import pickle_as
 from jorbit.records.observations import Observations
 from jorbit.records.orbits import Orbits
 from jorbit.records.positions import Positions
@@ -23,6 +24,7 @@ _FEWEST_TO_FIT = 3  # states of one object; fewer are taken for orbits
 _Fact = tuple[str, str]  # a label and its text
 
 
+@pickle_as("Inspection")
 @dataclasses.dataclass(frozen=True, repr=False)
 class Inspection:
     """What a file was taken to be. It prints as `jorbit inspect` does."""

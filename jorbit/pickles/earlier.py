@@ -1,14 +1,19 @@
 """What the pickles of release d4cf773 name, and what becomes of it.
 
-They name each class by its module. A path is looked up here only once nothing is defined there. So
-a class that stays at its path must still take the fields that it had, in their order if it is a
-tuple, or have an entry in `MIGRATIONS`.
+They name each class by its module, and `pickle.load` imports that module. One that is gone gets a
+stand-in from `add_former_modules`. One that remains but has lost a name needs the line
+`__getattr__ = former_names(__name__)`. A class that stays at its path must still take the fields
+that it had, in their order if it is a tuple, or have an entry in `MIGRATIONS`.
 """
 
+import os
+import sys
 from collections.abc import Callable
+from importlib.machinery import ModuleSpec
+from types import ModuleType
 from typing import Any
 
-from jorbit.pickles.kinds import INVERSE_SQUARE, KINDS, LABELLED, LOAD_SERIES, Fields
+from jorbit.pickles.kinds import INVERSE_SQUARE, KINDS, LABELLED, LOAD_SERIES, Fields, find
 
 
 class Retired:
@@ -108,6 +113,39 @@ FORMER: dict[str, str | type[Retired]] = {
     "jorbit.fitting.astrometry.procedure.Outcome": _Outcome,
     "jorbit.sky.horizon.Horizon": _Horizon,
 }
+
+
+def former_names(module: str) -> Callable[[str], Any]:
+    """Return a module's `__getattr__`, which gives what replaces each name that it has lost."""
+
+    def replacement(name: str) -> Any:
+        path = f"{module}.{name}"
+        target = FORMER.get(path, path)
+        if target == path:
+            raise AttributeError(f"module {module!r} has no attribute {name!r}")
+        return find(target) if isinstance(target, str) else target
+
+    return replacement
+
+
+def _exists(module: str) -> bool:
+    """Return whether jorbit has a module or package of this name, without importing it."""
+    # pathlib would add to the time before the command line can handle Ctrl-C.
+    root = os.path.dirname(os.path.dirname(__file__))  # noqa: PTH120
+    stem = root + module.removeprefix("jorbit").replace(".", os.sep)
+    return any(map(os.path.exists, [f"{stem}.py", f"{stem}{os.sep}__init__.py"]))
+
+
+def add_former_modules() -> None:
+    """Put a stand-in in `sys.modules` for each module or package of `FORMER` that is gone."""
+    for path in FORMER:
+        name = path.rpartition(".")[0]
+        while name not in sys.modules and not _exists(name):
+            stand_in = ModuleType(name)
+            stand_in.__spec__ = ModuleSpec(name, loader=None)
+            vars(stand_in)["__getattr__"] = former_names(name)
+            sys.modules[name] = stand_in
+            name = name.rpartition(".")[0]
 
 
 def _astrometry_fit(fields: Fields) -> Fields:

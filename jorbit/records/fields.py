@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jorbit.pickles import pickle_as
 from jorbit.records.columns import Columns
 from jorbit.records.observations import Observations
 
@@ -42,6 +43,7 @@ class Fields(Columns):
         )
 
 
+@pickle_as("Matches")
 @dataclasses.dataclass(frozen=True)
 class Matches(Columns):
     """A row for each object in each field, by object and then field, in `Ephemeris`'s units."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Float
 
 from jorbit.errors import InputError
+from jorbit.pickles import pickle_as
 
 DYNAMICS = ("two-body", "planets")
 
@@ -23,6 +24,7 @@ Force = Callable[[Float[Array, ""], Float[Array, " 6"]], Float[Array, " 3"]]
 """From a TDB Julian date and a heliocentric ecliptic state, to an acceleration in au/day²."""
 
 
+@pickle_as("Law")
 class Law(NamedTuple):
     """How a nongravitational acceleration depends on the distance r to the Sun.
 
@@ -50,6 +52,7 @@ AnyLaw = str | Law | Callable[[Array], Array]
 """A name in `LAWS`, five constants, or any function of the distance to the Sun in au."""
 
 
+@pickle_as("ForceModel")
 @dataclasses.dataclass(frozen=True)
 class ForceModel:
     """The forces on one orbit. Two-body motion ignores every field but `dynamics`."""

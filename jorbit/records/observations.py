@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jorbit.constants import ARCSEC, DAY_S
 from jorbit.errors import InputError
+from jorbit.pickles import pickle_as
 from jorbit.records.columns import Columns, Form, blank, codes_of, span_of
 
 _FORMS = {
@@ -39,6 +40,7 @@ _MICRODAYS_PER_DAY = 1e6  # ADES's precTime is in millionths of a day
 _SECOND_OF_RA = 15 * ARCSEC
 
 
+@pickle_as("Radar")
 @dataclasses.dataclass(frozen=True, repr=False)
 class Radar(Columns):
     """Radar astrometry as columns. Each row is one delay or one Doppler shift."""
@@ -67,6 +69,7 @@ class Radar(Columns):
         return f"<Radar: {counts} of {self._listed_names()}, {span_of(self.jd_utc)}>"
 
 
+@pickle_as("Observations")
 @dataclasses.dataclass(frozen=True, repr=False)
 class Observations(Columns):
     """Astrometric ICRF directions as columns, one row each.

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from jorbit.constants import AU_PER, DAYS_PER, GM_SUN
 from jorbit.errors import InputError
+from jorbit.pickles import pickle_as
 from jorbit.records.columns import Columns, Form, blank, describe_units, span_of, with_unit
 from jorbit.records.forces import LAWS, PARAMETERS, AnyLaw, ForceModel, Law
 
@@ -19,6 +20,7 @@ _PRINTED_ROUNDING = 1e-3
 _MOST_NAMED = 3  # objects, in one message
 
 
+@pickle_as("Orbits")
 @dataclasses.dataclass(frozen=True, repr=False)
 class Orbits(Columns):
     """Orbits as columns, one row each. Solar-system orbits are in au, days and TDB Julian dates.

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jorbit.pickles import pickle_as
 from jorbit.records.columns import Columns, describe_units, span_of, with_unit
 
 
@@ -18,6 +19,7 @@ def _vector_columns(
     return {prefix + axis + suffix: column for axis, column in zip("xyz", vectors.T, strict=True)}
 
 
+@pickle_as("Positions")
 @dataclasses.dataclass(frozen=True, repr=False)
 class Positions(Columns):
     """Timed positions as columns, one row each, in the file's order."""

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from jorbit.dynamics.entry import Entry
 from jorbit.formats import format_date
+from jorbit.pickles import pickle_as
 from jorbit.records.orbits import Orbits
 
 DISCLAIMER = (
@@ -20,6 +21,7 @@ _ODDS_BELOW = 0.1
 _MOST_DIGITS = 3  # after the first
 
 
+@pickle_as("Risk")
 @dataclasses.dataclass(frozen=True)
 class Risk:
     """The chance of hitting one body at one encounter."""
@@ -68,6 +70,7 @@ class Risk:
         return f"{format_date(self.jd_tdb)[:16]} TDB  {self.body.title():5}  {chance}{odds}"
 
 
+@pickle_as("Assessment")
 @dataclasses.dataclass(frozen=True, repr=False)
 class Assessment:
     """Every way found for one object to hit the Earth or the Moon, from its epoch to `stop`."""

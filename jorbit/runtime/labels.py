@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jorbit.pickles import pickle_as
 from jorbit.runtime.compilation import is_traced
 
 
+@pickle_as("Labelled")
 class Labelled(np.ndarray):
     """An array of no axes that prints as a member of an enumeration, and has its attributes."""
 

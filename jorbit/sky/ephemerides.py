@@ -18,6 +18,7 @@ from jorbit.dynamics.planets import Planets
 from jorbit.dynamics.screening import rows_to_integrate
 from jorbit.dynamics.two_body import on_conics
 from jorbit.errors import InputError
+from jorbit.pickles import pickle_as
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.programs import stored
@@ -64,6 +65,7 @@ class _Table(NamedTuple):
     status: Int[np.ndarray, " n"]
 
 
+@pickle_as("Ephemeris")
 class Ephemeris(_Table):
     """Columns for n orbits at m times, in radians, au and days. NaN means unknown, or not reached.
 

@@ -19,6 +19,7 @@ from numpy.polynomial import chebyshev
 from jorbit.constants import ARCSEC, DAY_S, J2000
 from jorbit.designations import is_comet
 from jorbit.errors import InputError
+from jorbit.pickles import pickle_as
 from jorbit.records.observations import Observations
 from jorbit.sky import apparitions
 from jorbit.sky.debiasing import GAIA, calendar_year, catalog_bias, is_corrected, usual_catalog
@@ -208,6 +209,7 @@ def _group(observations: Observations, rows: _Rows) -> _Groups:
     return _Groups(apparition, catalog, season, night, spell)
 
 
+@pickle_as("ErrorModel")
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ErrorModel:
     """How far optical astrometry is trusted: each observation's sigma, and the shared errors.

@@ -15,6 +15,7 @@ from jorbit.conversions import in_unit, julian_dates
 from jorbit.earth_orientation import to_celestial
 from jorbit.errors import InputError
 from jorbit.frames import ECLIPTIC_TO_EQUATORIAL
+from jorbit.pickles import pickle_as
 from jorbit.records.observations import Observations
 from jorbit.sites import ROVING, as_code, given_site, listed_sites
 from jorbit.sky.apparitions import distinct
@@ -23,6 +24,7 @@ from jorbit.timescales import utc_to_tdb
 EARTH_RADIUS = 6378.137 / AU_KM  # the unit of the MPC's parallax constants
 
 
+@pickle_as("Observer")
 class Observer(NamedTuple):
     """An observer at some times: a pytree of arrays, in au and days on the ecliptic of J2000."""
 
@@ -149,6 +151,7 @@ def locate(
     )
 
 
+@pickle_as("Site")
 class Site(NamedTuple):
     """Where an observer is: an MPC code, or else a place in space or on the ground."""
 

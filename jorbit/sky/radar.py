@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jorbit import de440
 from jorbit.constants import DAY_S, GM_SUN, SPEED_OF_LIGHT
+from jorbit.pickles import pickle_as
 from jorbit.records.observations import Radar
 from jorbit.sky.observers import Observer, locate
 
@@ -29,6 +30,7 @@ _SURFACE_SIGMA = 2e-5
 Vector = Float[Array, "3"]
 
 
+@pickle_as("Echoes")
 class Echoes(NamedTuple):
     """What each delay or Doppler shift depends on, besides the body."""
 

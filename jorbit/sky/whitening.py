@@ -13,9 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jorbit.pickles import pickle_as
 from jorbit.runtime.linalg import group_totals, in_whole_vectors
 
 
+@pickle_as("SharedErrors")
 class Shared(NamedTuple):
     """k errors, each of which takes one value for all the rows of a group."""
 
@@ -25,6 +27,7 @@ class Shared(NamedTuple):
     """A label that the rows of one group have in common."""
 
 
+@pickle_as("Errors")
 class Errors(NamedTuple):
     """The errors of n observations, east and north on the sky, in radians."""
 
@@ -76,6 +79,7 @@ def weigh_rows(
     return weight[:, :, :1] * values[:, :1] + weight[:, :, 1:] * values[:, 1:]
 
 
+@pickle_as("Whitening")
 class Whitening(NamedTuple):
     """The linear map that turns the errors of m rows into independent ones of unit variance."""
 

@@ -1,6 +1,7 @@
 """The pickles of a release open whole, and today's name nothing that could move."""
 
 import copy
+import copyreg
 import dataclasses
 import io
 import pickle
@@ -23,6 +24,10 @@ RELEASE = RELEASES[1]  # the first whose manual promises pickles
 READINGS = recorded(RELEASE, "readings.json")
 FITS = [name for name in READINGS if name.startswith("fit-")]
 LIKELIHOODS = [name for name in READINGS if name.startswith("likelihood")]
+ANSWER_FOR_LOST_NAMES = """
+from jorbit.pickles.earlier import former_names
+__getattr__ = former_names(__name__)
+"""
 
 
 def content(name):
@@ -100,6 +105,21 @@ def test_the_tables_lead_to_what_is_defined():
         assert find(place).__module__ == place.rpartition(".")[0]
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_is_marked_with_pickle_as(kind):
+    assert copyreg.dispatch_table[find(KINDS[kind])].args == (kind,)
+
+
+@pytest.mark.parametrize("path", FORMER)
+def test_each_released_path_leads_to_its_replacement(path):
+    """If this fails, the module needs `__getattr__ = former_names(__name__)`."""
+    target = FORMER[path]
+    if isinstance(target, str):
+        assert find(path) is find(target)
+    else:  # a stand-in serves only once the class itself is gone
+        assert isinstance(find(path), type)
+
+
 def test_a_fresh_process_opens_them_and_keeps_the_planets_in_float64(environment):
     script = """
 import pathlib, pickle
@@ -120,7 +140,9 @@ def test_they_open_after_a_package_has_gone_and_a_module_has_lost_a_name(tmp_pat
     moved = KINDS["TargetPlane"].rpartition(".")[0]
     old_file = tmp_path / f"{moved.replace('.', '/')}.py"
     shutil.copy(old_file, package / "elsewhere.py")
-    old_file.write_text(old_file.read_text("utf-8") + "\ndel TargetPlane\n", "utf-8")
+    old_file.write_text(
+        old_file.read_text("utf-8") + "\ndel TargetPlane\n" + ANSWER_FOR_LOST_NAMES, "utf-8"
+    )
     shutil.move(
         tmp_path / KINDS["Assessment"].rsplit(".", 2)[0].replace(".", "/"), package / "hazard"
     )
@@ -139,12 +161,17 @@ assert type(pickle.load(open("approaches.pickle", "rb"))[-1].target_plane).__mod
     run(script, environment | {"PYTHONPATH": str(tmp_path)})
 
 
+def test_a_module_that_is_gone_can_be_the_first_that_a_process_imports(environment):
+    run("import pickle; pickle.load(open('paths.pickle', 'rb'))", environment)
+
+
 def test_importing_the_package_loads_no_library_and_adds_no_finder(environment):
     script = """
 import sys
 finders = list(sys.meta_path)
 import jorbit
 assert sys.meta_path == finders and not {"numpy", "jax"} & set(sys.modules)
+assert type(jorbit) is type(sys)
 """
     run(script, environment)
 

@@ -29,6 +29,7 @@ from jorbit.dynamics.integrator.step import (
 from jorbit.dynamics.integrator.system import Control, System
 from jorbit.dynamics.integrator.variations import Columns, Constants, solve_variations
 from jorbit.dynamics.vectors import Vector, inner
+from jorbit.pickles import pickle_as
 from jorbit.status import Status
 
 _FIRST_STEP = 0.3  # radians of a circular orbit, which is accepted as a rule
@@ -44,6 +45,7 @@ _TOKEN_STEP = 1000
 Stack = Float[Array, "1+k 6 n"]
 
 
+@pickle_as("Paths")
 class Paths(NamedTuple):
     """The paths of n orbits at m times."""
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol, TypeVar
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jorbit.dynamics.vectors import Tensor, Vector
+from jorbit.pickles import pickle_as
 from jorbit.records.forces import Force
 
 Traits = TypeVar("Traits")
@@ -28,6 +29,7 @@ class Forces(NamedTuple):
     so that changing one compiles no new program."""
 
 
+@pickle_as("Control")
 class Control(NamedTuple):
     """The error allowed in a step, and how many steps an orbit may take."""
 

@@ -15,6 +15,7 @@ from jorbit import de440
 from jorbit.constants import ARCSEC, AU_KM, J2000
 from jorbit.dynamics.polynomials import evaluate, in_powers
 from jorbit.frames import to_ecliptic
+from jorbit.pickles import pickle_as
 
 # DE440 gives each body its own interval, from 4 days to 32, and up to 14 terms. A polynomial can be
 # expanded again exactly on a part of its interval, so here all share the shortest.
@@ -48,6 +49,7 @@ ASTEROID_FILE = Path(__file__).with_name("asteroids.npy")
 ASTEROID_INTERVAL = 448.0
 
 
+@pickle_as("Series")
 class Series(NamedTuple):
     """Barycentric ecliptic polynomials in au, between two TDB Julian dates.
 

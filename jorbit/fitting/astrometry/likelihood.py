@@ -15,6 +15,7 @@ from jorbit.errors import InputError
 from jorbit.fitting.astrometry.inputs import Source, choose_dynamics, read, usable
 from jorbit.fitting.astrometry.measurement import echo_offsets, offsets
 from jorbit.fitting.astrometry.prepared import Prepared, Sightlines, errors_of, prepare
+from jorbit.pickles import pickle_as
 from jorbit.records.forces import PARAMETERS
 from jorbit.runtime.arguments import as_floats, check_trailing, require_float64
 from jorbit.sky.error_model import AnyErrorModel
@@ -23,6 +24,7 @@ from jorbit.sky.radar import Echoes
 from jorbit.sky.whitening import Whitening, relabelled, row_weights, whitening
 
 
+@pickle_as("Misfit")
 class Misfit(NamedTuple):
     """One object's observations, as compiled code needs them."""
 
@@ -48,6 +50,7 @@ class Misfit(NamedTuple):
         return self.whiten(misses[..., None])[..., 0]
 
 
+@pickle_as("Likelihood")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Likelihood:

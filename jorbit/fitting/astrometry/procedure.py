@@ -17,6 +17,7 @@ from jorbit.fitting.astrometry.first_orbits import first_orbits
 from jorbit.fitting.astrometry.growth import add_radar, grow
 from jorbit.fitting.astrometry.motion import move
 from jorbit.fitting.astrometry.solver import Solver
+from jorbit.pickles.earlier import former_names
 
 # A long arc is started again elsewhere only if it misses by this chi-square per residual: it has
 # lost its way.
@@ -182,3 +183,6 @@ def fit_arcs(solver: Solver, arcs: Arcs, guesses: Float[np.ndarray, "n 7"]) -> E
         orbits, solved = grow(solver, arcs.take(radar_alone), anchor, states)
         best.put(radar_alone[solved], orbits)
     return best
+
+
+__getattr__ = former_names(__name__)  # old pickles look for `Outcome` here

@@ -15,6 +15,7 @@ from jorbit.fitting.astrometry.cloud import MANY_DRAWS, Cloud, Fitted, draw_clou
 from jorbit.fitting.astrometry.motion import covariance_size, move, places_in_covariance
 from jorbit.fitting.astrometry.prepared import prepare
 from jorbit.fitting.result import Fit
+from jorbit.pickles import pickle_as
 from jorbit.records.forces import ForceModel
 from jorbit.records.observations import Observations, Radar
 from jorbit.records.orbits import Orbits
@@ -37,6 +38,7 @@ def _files(table: Observations | Radar) -> np.ndarray:
     return np.full(len(table), table.source) if table.file is None else table.file
 
 
+@pickle_as("AstrometryFit")
 @dataclasses.dataclass(frozen=True)
 class AstrometryFit(Fit):
     """One object's orbit, in au and days: heliocentric, on the ecliptic of J2000, in TDB.

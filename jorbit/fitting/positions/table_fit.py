@@ -17,6 +17,7 @@ from jorbit.errors import InputError
 from jorbit.fitting.positions.fit import fit_positions
 from jorbit.fitting.result import Fit, is_unphysical
 from jorbit.frames import to_ecliptic
+from jorbit.pickles import pickle_as
 from jorbit.records.forces import TERMS, ForceModel
 from jorbit.records.orbits import Orbits
 from jorbit.records.positions import Positions
@@ -34,6 +35,7 @@ _TREND = 0.7
 _ROUNDING = 1e-10  # a smaller relative rms is that of exact data
 
 
+@pickle_as("TableFit")
 @dataclasses.dataclass(frozen=True, repr=False)
 class TableFit(Fit):
     """One object's orbit, in the frame, centre and units of `positions`."""
