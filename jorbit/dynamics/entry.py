@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jorbit.constants import AU_KM, DAY_S
-from jorbit.dynamics.target_plane import ellipse
 from jorbit.earth_orientation import to_celestial
 from jorbit.frames import to_ecliptic
 from jorbit.pickles import pickle_as
+from jorbit.runtime.linalg import error_ellipse
 from jorbit.timescales import tdb_to_utc
 
 ALTITUDE_KM = 100.0
@@ -87,7 +87,7 @@ def describe_entry(
     d_time = -d_local[2] / v_up
     d_ground = d_local[:2] + np.outer([v_east, v_north], d_time)
     position_covariance = covariance[:3, :3]
-    major, minor, azimuth = ellipse(d_ground @ position_covariance @ d_ground.T)
+    major, minor, azimuth = error_ellipse(d_ground @ position_covariance @ d_ground.T).tolist()
     return Entry(
         jd_utc=float(tdb_to_utc(jd_tdb)),
         latitude_deg=math.degrees(latitude),

@@ -9,7 +9,6 @@ compute. `slopes` differentiates by complex steps, so the functions of a state m
 use no `abs`, `np.linalg.norm` or `np.vecdot` in them.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,6 +19,7 @@ from jorbit.constants import AU_KM
 from jorbit.de440 import BODIES
 from jorbit.frames import ECLIPTIC_TO_EQUATORIAL
 from jorbit.pickles import pickle_as
+from jorbit.runtime.linalg import error_ellipse
 
 _POLE = ECLIPTIC_TO_EQUATORIAL[2]
 # Stands in for the Sun's own motion. It is tilted, so that a fall along the pole has axes too.
@@ -46,18 +46,6 @@ class TargetPlane(NamedTuple):
     sigma_minor: float
     angle: float
     """Of the major axis, in radians from R towards T."""
-
-
-def ellipse(covariance: Float[np.ndarray, "2 2"]) -> tuple[float, float, float]:
-    """Return the major and minor semi-axes of a covariance, and the angle of the major one.
-
-    The angle lies in [0, π), and runs from the second coordinate axis towards the first.
-    """
-    (a, b), (_, c) = covariance.tolist()
-    mean = (a + c) / 2
-    half = math.hypot((a - c) / 2, b)
-    major, minor = np.sqrt(np.maximum([mean + half, mean - half], 0)).tolist()
-    return major, minor, math.atan2(2 * b, c - a) / 2 % math.pi
 
 
 def slopes(
@@ -157,5 +145,5 @@ def target_plane(
     b_dot_t, b_dot_r = on_jpl_axes(relative).tolist()
     radius = capture_radius(body, relative).item()
     jacobian = slopes(on_jpl_axes, relative)
-    major, minor, angle = ellipse(jacobian @ covariance @ jacobian.T)
+    major, minor, angle = error_ellipse(jacobian @ covariance @ jacobian.T).tolist()
     return TargetPlane(xi, zeta, b_dot_t, b_dot_r, radius, major, minor, angle)

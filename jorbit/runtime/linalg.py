@@ -1,4 +1,4 @@
-"""Factorisations of batches of small matrices that need no pivoting, and of groups of rows.
+"""Small matrices in batches: factorisations with no pivoting, groups of rows, and error ellipses.
 
 They call no LAPACK. On jax 0.10 a batch of such calls waits, in one of XLA's threads, for the
 others, so two batches at once can fill the pool and wait for ever.
