@@ -1,7 +1,8 @@
 """Finding a file's format from its content.
 
 `_FORMATS`, at the end of this file, lists the formats in the order in which they are tried. To add
-one, write its reader and give it an entry there.
+one, write its reader and give it an entry there, above the entry for any table of text. A reader
+of astrometry takes the file's `Text` and returns a list of `Sightings`; `rwo.read_rwo` is one.
 """
 
 import functools
@@ -140,7 +141,10 @@ class _Format(NamedTuple):
 
 
 def detect(source: Source, log: Log, *, hold: bool = False) -> Found:
-    """Return a source's format and its readers. With `hold`, a pipe can be read once more."""
+    """Return a source's format and its readers.
+
+    With `hold`, a pipe's bytes are kept in memory, so that the next reading of it gets them too.
+    """
     if isinstance(source, Frame | Mapping):
         table = memory_table(source, log)
         return _open_table("columns in memory", table.header, lambda: table, log)
@@ -364,6 +368,7 @@ def _mpc_lines(file: _File) -> list[object]:
     """Return the 80-column records in an answer of the MPC's observations API."""
     in_rows = [row.get("obs80") for row in file.gathered("OBS_DF") if isinstance(row, dict)]
     lines = file.gathered("OBS80") or in_rows
+    # Records that have "ra" beside "obs80" are left to be read as a table, by their own columns.
     if not lines and "ra" not in file.objects[0]:
         return file.gathered("obs80")
     return lines

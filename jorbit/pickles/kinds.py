@@ -10,7 +10,8 @@ from jorbit.errors import InputError
 
 Fields = dict[str, Any]
 
-# Where each kind's class is defined. Pickles hold the kinds, so those never change; the places may.
+# A kind is the name under which a class is pickled. Pickles hold these keys, so never change one.
+# Each value is the dotted path of the class: update it when the class moves or is renamed.
 KINDS = {
     "Approach": "jorbit.dynamics.encounters.Approach",
     "Assessment": "jorbit.risk.result.Assessment",

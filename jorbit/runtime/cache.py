@@ -24,9 +24,10 @@ from jorbit.runtime import unofficial
 from jorbit.runtime.batching import cores
 from jorbit.runtime.interrupts import unfinished
 
-# Every upgrade of jorbit or JAX orphans the entries before it.
+# An entry is removed this long after its last use, since an upgrade of jorbit or JAX leaves entries
+# that nothing will read again. `use_cache`'s docstring and docs/catalogues.md quote both limits.
 MAX_AGE_DAYS = 30
-MAX_BYTES = 1_000_000_000
+MAX_BYTES = 1_000_000_000  # for each of programs/ and xla/
 # JAX's default of a second would leave out the many small programs that a command waits for.
 _MIN_COMPILE_SECONDS = 0.02
 _NAME_LENGTH = 40  # hexadecimal digits

@@ -16,12 +16,18 @@ from jorbit.formats.table.reporting import Log, counted, default_name, shown
 from jorbit.records.observations import Observations, Radar, repeats
 
 NAMELESS = ("", "", "")
+"""The designations of a row that has no permanent one, no provisional one and no observer's."""
 
 _Measurements = TypeVar("_Measurements", Observations, Radar)
 
 
 class Sightings(NamedTuple):
-    """The rows of one file or block, with the designations under which each was reported."""
+    """The rows of one file or block, with the designations under which each was reported.
+
+    A reader leaves the rows' names blank, and `as_one_set` fills them in. `designations` has one
+    (permanent, provisional, observer's own) for each row of `optical`, and `radar_designations`
+    has one for each row of `radar`.
+    """
 
     optical: Observations | None
     designations: list[Designations]

@@ -24,8 +24,9 @@ def cometary_states(
     since: Column,
     mu: float | Column,
 ) -> Float[np.ndarray, "n 6"]:
-    """Return the chosen rows' states at the time `since` periapsis, and NaN for the others.
+    """Return the chosen rows' states, and NaN for the others.
 
+    `since` is the time from periapsis to the epoch, in the unit of time that `mu` has.
     The angles are i, node and peri, in radians. Rows with impossible elements are rejected.
     """
     i, node, peri = angles

@@ -99,10 +99,10 @@ def read_elements(table: Table, centre: Centre, origin: str | None, dated: bool)
     e = table.numbers("e")
     orientation = np.array([angles(table, key) for key in _ORIENTATION_KEYS])
     length = first_length_unit(table, ("q", "a"))
-    bare_length = "au" if centre.unstated and length in AU_PER else length
+    default_length = "au" if centre.unstated and length in AU_PER else length
 
     def factor(key: str) -> float:
-        return length_factor(table, key, bare_length, length) if key in table else 1
+        return length_factor(table, key, default_length, length) if key in table else 1
 
     a = table.numbers("a", required="q" not in table) * factor("a")
     q = table.numbers("q", required="a" not in table) * factor("q")
@@ -145,7 +145,11 @@ def read_elements(table: Table, centre: Centre, origin: str | None, dated: bool)
 def _read_phase(
     table: Table, orientation: Float[np.ndarray, "3 n"], dated: bool, sized: np.ndarray
 ) -> _Phase:
-    """Read the epoch, tp and the mean anomaly. Reject rows that lack them, or are not `sized`."""
+    """Read the epoch, tp and the mean anomaly.
+
+    A row is rejected unless it has tp, or both a mean anomaly and an epoch. It is also rejected
+    unless `sized`, which marks the rows that give a or q, is true for it.
+    """
     anomaly = angles(table, "ma", required="tp" not in table)
     doubt_angles(table, dict(zip(_ORIENTATION_KEYS, orientation, strict=True), ma=anomaly))
     tp_day, tp_fraction = orbit_times(table, "tp", dated, required="ma" not in table)

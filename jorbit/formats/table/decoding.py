@@ -116,7 +116,10 @@ def check_size(size: int, log: Log, when: str = "") -> None:
 
 
 def read_bytes(path: PathLike, log: Log, *, hold: bool = False) -> bytes:
-    """Return a file's bytes, decompressed. With `hold`, a pipe can be read once more."""
+    """Return a file's bytes, decompressed.
+
+    With `hold`, a pipe's bytes are kept in memory, so that the next call for it gets them too.
+    """
     try:
         status = Path(path).stat()
         if stat.S_ISDIR(status.st_mode):
@@ -141,7 +144,10 @@ def read_bytes(path: PathLike, log: Log, *, hold: bool = False) -> bytes:
 
 def _drain(stream: BinaryIO, log: Log) -> bytes:
     collected = io.BytesIO()
-    while block := stream.read(_BLOCK):
+    while True:
+        block = stream.read(_BLOCK)
+        if not block:
+            break
         collected.write(block)
         check_size(collected.tell(), log)
     return collected.getvalue()

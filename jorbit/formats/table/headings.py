@@ -78,7 +78,10 @@ class Rank(NamedTuple):
     unusable: bool = False
     """Whether it holds something that jorbit does not convert, such as local time."""
     qualified: bool = False
-    """Whether the heading has a filler, a frame or a centre beside the quantity."""
+    """Whether the heading has a filler, a frame or a centre beside the quantity.
+
+    It is always false for the spelling "epoch", so "obs_epoch" ranks the same as "epoch".
+    """
     spelling: int = 0
     """The place of its spelling in `vocabulary.SPELLINGS`."""
     calendar_or_mjd: bool = False
@@ -370,7 +373,8 @@ def read_headings(header: Sequence[str], renames: Mapping[str, str] | None = Non
 def sighting_times(headings: Headings) -> list[Heading]:
     """Return the columns that may date an observation, in a table that also has an orbit's epoch.
 
-    For any other table the list is empty.
+    Any heading with the word "epoch", even "obs_epoch", counts as the orbit's epoch, unless the
+    user named the column. For a table with no orbit or no such epoch, the list is empty.
     """
     times = headings.get("time", [])
     others = [one for one in times if "epoch" not in words_of(one.text) or one.named_by_user]

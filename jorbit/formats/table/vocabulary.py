@@ -74,7 +74,10 @@ FILLERS = {
     "stn": "mpc iau code id",
     "mu": "2 3",
 }
-"""Words that add nothing to the heading of a quantity."""
+"""By quantity, the words that may stand before or after its spelling without changing its meaning.
+
+"obs_epoch" is read as the time because "obs" is a filler and "epoch" is in `SPELLINGS`.
+"""
 PATTERN_WORDS = {
     "yy",
     "mm",
@@ -178,7 +181,8 @@ SPELLINGS = {
 }
 """The headings of each quantity by its key, in lower case and without separators.
 
-Where a table has several columns for one quantity, the earlier spelling is used.
+A heading that only adds units or `FILLERS` to one of these needs no entry of its own. Of several
+columns for one quantity that `headings.Rank` finds otherwise equal, the earlier spelling is used.
 """
 
 DESCRIPTIONS = {
