@@ -9,7 +9,7 @@ from jorbit.cli.options import Column, Object, OrbitsArgument, Start, Stop, Stri
 from jorbit.cli.reading import load_orbits
 from jorbit.cli.summary import Record, describe_approach
 from jorbit.cli.terminal import note, print_json, progress_bar, say
-from jorbit.cli.times import read_date
+from jorbit.cli.times import date_of_option
 from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits
 
@@ -74,8 +74,8 @@ def approaches(
     """
     from jorbit.sky.ephemerides import doubtful_fits
 
-    first = read_date(start, "--start", "tdb") if start else None
-    last = read_date(stop, "--stop", "tdb") if stop else None
+    first = date_of_option(start, "--start", "tdb") if start else None
+    last = date_of_option(stop, "--stop", "tdb") if stop else None
     table = load_orbits(orbits, name, strict=strict, cloud=cloud, column=column)
     records = _find_approaches(table, first, last, within, orbits)
     if as_json:

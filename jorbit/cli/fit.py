@@ -35,7 +35,7 @@ from jorbit.cli.preamble import Cluster, prepare
 from jorbit.cli.reading import load_orbits, rows_named
 from jorbit.cli.summary import say_counts, say_records, tell_impacts
 from jorbit.cli.terminal import note, progress_bar, say
-from jorbit.cli.times import read_date
+from jorbit.cli.times import date_of_option
 from jorbit.errors import InputError
 from jorbit.records.columns import codes_of
 from jorbit.records.observations import Observations
@@ -137,9 +137,9 @@ def _select(table: Table, selection: _Selection) -> Table:
     keep[rows_named(names, selection.name, Path(table.source))] = True
     scale: Literal["tdb", "utc"] = "tdb" if isinstance(table, Positions) else "utc"
     if selection.start is not None:
-        keep &= times >= read_date(selection.start, "--start", scale, clock=times)
+        keep &= times >= date_of_option(selection.start, "--start", scale, clock=times)
     if selection.stop is not None:
-        keep &= times <= read_date(selection.stop, "--stop", scale, clock=times)
+        keep &= times <= date_of_option(selection.stop, "--stop", scale, clock=times)
     if not keep.any():
         raise InputError(
             f"{table.source}: nothing lies between --start and --stop. "
@@ -178,7 +178,7 @@ def _fit_astrometry(request: _Request) -> _Outcome:
         "asteroids": request.asteroids,
         "error_model": request.errors.value if request.errors else "calibrated",
         "parabolic": request.parabolic,
-        "epoch": None if request.epoch is None else read_date(request.epoch, "--epoch", "tdb"),
+        "epoch": None if request.epoch is None else date_of_option(request.epoch, "--epoch", "tdb"),
     }
     guess = None
     if request.guess is not None:
@@ -220,7 +220,7 @@ def _fit_positions(request: _Request) -> _Outcome:
     selected = _select(table, request.selection)
     epoch = None
     if request.epoch is not None:
-        epoch = read_date(request.epoch, "--epoch", "tdb", clock=table.times)
+        epoch = date_of_option(request.epoch, "--epoch", "tdb", clock=table.times)
     fits = fit_table(
         selected,
         dynamics=(request.dynamics or DynamicsName.TWO_BODY).value,

@@ -40,7 +40,7 @@ from jorbit.cli.preamble import Cluster, prepare
 from jorbit.cli.reading import load_orbits
 from jorbit.cli.sky_tables import ROWS_ON_SCREEN_MB, ephemeris_printer
 from jorbit.cli.terminal import note, progress_bar
-from jorbit.cli.times import are_julian_dates, read_date, read_times
+from jorbit.cli.times import are_julian_dates, date_of_option, read_times
 from jorbit.errors import InputError
 from jorbit.records.columns import day_of
 from jorbit.records.orbits import Orbits
@@ -111,7 +111,7 @@ def _write_mpc_lines(
 
     orbits = orbits[my_share(len(orbits))]
     if at:
-        epoch = read_date(at[0], "--at", "tdb")
+        epoch = date_of_option(at[0], "--at", "tdb")
         orbits = orbits_at(orbits, epoch, dynamics=dynamics, asteroids=asteroids, report=note)
     if doubtful_fits(orbits).any():
         note(

@@ -11,7 +11,7 @@ from jorbit.cli.preamble import prepare
 from jorbit.cli.reading import load_orbits, rows_named
 from jorbit.cli.summary import describe_entry
 from jorbit.cli.terminal import note, print_json, progress_bar, say
-from jorbit.cli.times import read_date
+from jorbit.cli.times import date_of_option
 from jorbit.errors import InputError
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def risk(
     from jorbit.risk.assessment import Source, impact_risk
     from jorbit.risk.result import DISCLAIMER
 
-    last = read_date(stop, "--stop", "tdb")
+    last = date_of_option(stop, "--stop", "tdb")
     require_covered(last)
     prepare([file], plot=plot)
     source: Source

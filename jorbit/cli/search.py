@@ -31,7 +31,7 @@ from jorbit.cli.preamble import Cluster, prepare
 from jorbit.cli.reading import load_orbits
 from jorbit.cli.sky_tables import Piece, say_matches
 from jorbit.cli.terminal import note, progress_bar
-from jorbit.cli.times import read_date
+from jorbit.cli.times import date_of_option
 from jorbit.errors import InputError
 from jorbit.records.fields import DEFAULT_RADIUS, Fields
 from jorbit.sky.observers import as_site
@@ -57,7 +57,7 @@ def _from_options(site: str, at: list[str], ra: str, dec: str) -> Fields:
     from jorbit.formats.field_tables import read_fields
 
     columns = {
-        "jd_utc": [read_date(text, "--at", "utc") for text in at],
+        "jd_utc": [date_of_option(text, "--at", "utc") for text in at],
         "ra": [ra] * len(at),
         "dec": [dec] * len(at),
     }

@@ -71,7 +71,7 @@ def _with_today_spelt_out(text: str) -> str:
     return f"{day}{text[word.end() :]}"
 
 
-def read_date(
+def date_of_option(
     text: str, option: str, scale: Literal["tdb", "utc"], *, clock: np.ndarray | None = None
 ) -> float:
     """Return an option's Julian date; or a plain number, if the times in `clock` are not dates."""
@@ -146,7 +146,7 @@ def read_times(
     """
 
     def read(text: str, option: str) -> float:
-        return read_date(text, option, scale) if scale else _on_own_clock(text, option)
+        return date_of_option(text, option, scale) if scale else _on_own_clock(text, option)
 
     if at and (start, stop, step) == (None, None, None):
         return np.array([read(text, "--at") for text in at])

@@ -21,9 +21,9 @@ from jorbit.fitting.astrometry.batch import fit_batch
 from jorbit.fitting.astrometry.inputs import (
     Report,
     Source,
-    choose_dynamics,
     freed,
     guesses,
+    load_dynamics,
     read,
     usable,
 )
@@ -240,7 +240,7 @@ def fit_astrometry(
     # Only the planets, chosen by name, take non-gravitational terms from a guess.
     inherited = known if isinstance(dynamics, str) and dynamics == "planets" else {}
     for forces, members in _grouped_by_forces(objects, inherited, law, asteroids).items():
-        chosen = choose_dynamics(dynamics, dates, forces)
+        chosen = load_dynamics(dynamics, dates, forces)
         free = freed(nongravitational, chosen)
         solver = Solver(chosen, free, bool(parabolic), len(members) > _FEW, optimizer)
         for batch in _batches(objects, np.array(members, int)):

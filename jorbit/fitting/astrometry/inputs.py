@@ -85,7 +85,7 @@ def usable(observations: Observations, report: Report) -> Observations:
     return dataclasses.replace(observations, radar=radar or None)
 
 
-def choose_dynamics(
+def load_dynamics(
     dynamics: str | Dynamics, dates: np.ndarray, forces: ForceModel | None = None
 ) -> Dynamics:
     """Return the dynamics that an argument names, with any planets loaded for these dates."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jorbit.conversions import julian_dates
 from jorbit.dynamics.two_body import Dynamics
 from jorbit.errors import InputError
-from jorbit.fitting.astrometry.inputs import Source, choose_dynamics, read, usable
+from jorbit.fitting.astrometry.inputs import Source, load_dynamics, read, usable
 from jorbit.fitting.astrometry.measurement import echo_offsets, offsets
 from jorbit.fitting.astrometry.prepared import Prepared, Sightlines, errors_of, prepare
 from jorbit.pickles import pickle_as
@@ -151,7 +151,7 @@ def astrometry_likelihood(
             f"Choose its rows, as in observations[observations.name == {names[0]!r}]."
         )
     rows = prepare(table, errors_of(table, error_model))
-    dynamics = choose_dynamics(
+    dynamics = load_dynamics(
         "two-body" if dynamics is None else dynamics, np.append(rows.times, epoch)
     )
     return likelihood_of(rows, epoch, dynamics)
