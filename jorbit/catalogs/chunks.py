@@ -15,7 +15,8 @@ from jorbit.dynamics.heliocentric import planet_paths
 from jorbit.dynamics.integrator.batch import default_block_size
 from jorbit.dynamics.two_body import on_conics
 from jorbit.records.orbits import Orbits
-from jorbit.runtime.batching import cores, devices_in_use, filled, take
+from jorbit.runtime.batching import cores, devices_in_use, filled, map_fixed, take
+from jorbit.runtime.budget import most_at_once
 from jorbit.runtime.sharding import shard
 from jorbit.sky.pair_batching import MANY, Index, over_pairs
 from jorbit.status import Status
@@ -26,6 +27,8 @@ _BYTES_PER_NUMBER = 72
 # The planets take a thousand times longer for an orbit, so their chunks are cut for progress and
 # resuming. This many blocks for each core or device keep all busy until nearly the end of a chunk.
 _BLOCKS_EACH = 256
+# On the device, for one two-body state: its arguments, scratch and result (docs/gpu.md).
+_DEVICE_BYTES_PER_STATE = 512
 
 
 def planet_rows() -> int:
@@ -55,6 +58,7 @@ class Chunks:
         """Return the largest chunks that fit in `memory_mb`, for so many `numbers` at a point."""
         require_memory(memory_mb)
         points = max(int(memory_mb * 1e6) // (numbers * _BYTES_PER_NUMBER), 1)
+        points = min(points, most_at_once(_DEVICE_BYTES_PER_STATE))
         columns = min(times, points)
         rows = min(points // columns, orbits)
         if planets:
@@ -119,7 +123,12 @@ def _two_body_states(
     state, epoch, mu = take((orbits.state, orbits.epoch, orbits.mu), padded_rows)
     elapsed = _elapsed(orbits, epoch, filled(times, columns))
     move = propagate if one_device else _on_every_device
-    states = move(state[:, None], elapsed, mu[:, None])
+    arguments = state[:, None], elapsed, mu[:, None]
+    most_rows = most_at_once(columns * _DEVICE_BYTES_PER_STATE)
+    if rows <= most_rows:
+        states = move(*arguments)
+    else:
+        states = map_fixed(lambda part, _: np.asarray(move(*part)), arguments, most_rows)
     return np.asarray(states)[: len(orbits), : len(times)]
 
 

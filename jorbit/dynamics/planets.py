@@ -19,7 +19,7 @@ from jorbit.dynamics.integrator import arguments
 from jorbit.dynamics.integrator.arguments import as_number
 from jorbit.dynamics.integrator.batch import default_block_size, trajectories
 from jorbit.dynamics.integrator.block import Paths
-from jorbit.dynamics.integrator.host import integrate_from_host
+from jorbit.dynamics.integrator.host import PieceReader, Result, integrate_from_host, read_pieces
 from jorbit.dynamics.integrator.system import Control, Forces, Setting
 from jorbit.dynamics.integrator.variations import Columns
 from jorbit.dynamics.solar_system import chebyshev
@@ -318,6 +318,19 @@ class Planets:
         if derivatives == 6 and not any(np.any(value) for value in parameters.values()):
             return {}
         return parameters
+
+
+def read_paths(
+    planets: Planets,
+    states: Float[np.ndarray, "n 6"],
+    epoch: float,
+    times: Float[np.ndarray, " m"],
+    read: PieceReader[Result],
+) -> list[Result]:
+    """Return what `read` makes of each piece of `Planets.paths`, while it is on its device."""
+    batch = arguments.host_batch(states, np.array([epoch]), times, planets.parameters)
+    width = planets.block_size or default_block_size()
+    return read_pieces(planets._setting(), batch, None, width, read)
 
 
 def require_loaded(planets: Planets, *dates: ArrayLike) -> None:

@@ -15,6 +15,7 @@ from jax import lax, tree
 from jaxtyping import Array, Float, Int
 
 from jorbit.dynamics.integrator.block import Paths, integrate_block
+from jorbit.dynamics.integrator.footprint import most_orbits
 from jorbit.dynamics.integrator.system import Scales, Setting
 from jorbit.dynamics.integrator.variations import Columns, Constants
 from jorbit.runtime.unofficial import SymbolicZero, custom_vmap
@@ -114,7 +115,8 @@ def _mappable(columns: Columns | None, width: int) -> Callable[[Setting, Batch],
     """Return `integrate`, such that `vmap` makes its batch larger."""
 
     def plain(setting: Setting, batch: Batch) -> Paths:
-        return integrate(setting, batch, columns=columns, width=width)
+        affordable = most_orbits(batch.dt.shape[1], columns)
+        return integrate(setting, batch, columns=columns, width=min(width, affordable))
 
     mappable = custom_vmap(plain)
 
