@@ -134,7 +134,7 @@ def read_pieces(
     size, width, padded = piece_shape(count, times, columns, widest, workers)
     padding = padded - times
     with np.errstate(all="ignore"):
-        order = order_for_blocks(batch, setting.system.scales)
+        order = np.asarray(order_for_blocks(batch, setting.system.scales))
 
     settings = [setting]
     program = _integrate_alone if width == 1 else _integrate_block
