@@ -314,8 +314,8 @@ class Planets:
             own = np.asarray(in_unit(nongravitational, "au/day2", "nongravitational"), float)
             arguments.check_rows("nongravitational", own.shape, count, 3)
             parameters.update(zip(_ACCELERATIONS, np.where(np.isnan(own), 0.0, own).T, strict=True))
-        # Most fits have no outgassing, and its derivatives are a good part of their program.
-        if derivatives == 6 and not any(np.any(value) for value in parameters.values()):
+        # Most orbits have no outgassing, and it is a good part of their program.
+        if derivatives <= 6 and not any(np.any(value) for value in parameters.values()):
             return {}
         return parameters
 

@@ -4,7 +4,7 @@ In that layout every operation runs along the orbits, which XLA turns into vecto
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,17 @@ def inverse_length(square: Array) -> Array:
 inverse_length.defjvps(lambda change, inverse, _: -0.5 * inverse**3 * change)
 
 
+def add_up(terms: Sequence[Array]) -> Array:
+    """Return a sum as three running totals, which the processor can add to side by side."""
+    totals = [functools.reduce(jnp.add, terms[first::3]) for first in range(min(3, len(terms)))]
+    return functools.reduce(jnp.add, totals)
+
+
+def add_if(condition: Array, total: Array, term: Callable[[], Array]) -> Array:
+    """Return a total with one more term, which is not even computed unless a condition holds."""
+    return lax.cond(condition, lambda total: total + term(), lambda total: total, total)
+
+
 def sum_over_bodies(term: Callable[..., Array], *bodies: Float[Array, "bodies ... #n"]) -> Array:
     """Return the sum of `term`, called with each body's row of the arrays."""
     if all(array.shape[-1] == 1 for array in bodies):
@@ -58,4 +69,4 @@ def sum_over_bodies(term: Callable[..., Array], *bodies: Float[Array, "bodies ..
         # compiler.
         return jax.vmap(term)(*bodies).sum(0)
     rows = zip(*map(jnp.unstack, bodies), strict=True)
-    return functools.reduce(jnp.add, (term(*row) for row in rows))
+    return add_up([term(*row) for row in rows])

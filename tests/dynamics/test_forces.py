@@ -1,5 +1,6 @@
 import erfa
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from jax.tree_util import Partial
 
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.de440 import ASTEROIDS, BODIES, barycentric_state
+from jorbit.dynamics.integrator.collocation import NODES
 from jorbit.dynamics.integrator.system import Forces
 from jorbit.dynamics.solar_system import chebyshev
 from jorbit.dynamics.solar_system import forces as model
@@ -20,22 +22,28 @@ from tests.dynamics.cases import EPOCH, KM, MAIN_BELT
 
 @pytest.fixture(scope="module")
 def vectors():
-    series, now = chebyshev.load(EPOCH, EPOCH), np.zeros(1)
+    """Return the solar system at the nodes of a step of no length."""
+    series, now = chebyshev.load(EPOCH, EPOCH), np.zeros(NODES)
     places = series.at(EPOCH, now)[..., None], series.asteroids(EPOCH, now)[..., None]
     return Surroundings(EPOCH + now, *places, 0 * ASTEROID_GM[:, None, None])
 
 
-def whole(forces, around, position, velocity):
+def at_each_node(state):
+    return jnp.repeat(state.reshape(2, 3, 1, 1), NODES, 2)
+
+
+def whole(forces, around, state):
+    position, velocity = at_each_node(state)
     system = SolarSystem(None)
     small = system.refinement(forces, around, position, velocity)
     small += system.perturbation(forces, around, position, velocity)
-    return small + system.central(around, position)
+    return (small + system.central(around, position))[:, 0, 0]
 
 
 def acceleration(vectors, state, push=(0.0, 0.0, 0.0), law=inverse_square, terms=()):
     parameters = {f"A{k + 1}": np.array([value]) for k, value in enumerate(push)}
     forces = Forces(parameters, Partial(law), (), {name: float(name in terms) for name in TERMS})
-    return np.asarray(jax.jit(whole)(forces, vectors, *state.reshape(2, 3, 1, 1))).ravel()
+    return np.asarray(jax.jit(whole)(forces, vectors, state))
 
 
 def test_mpmath_gradient_of_the_potential_near_the_earth(vectors):
@@ -91,17 +99,18 @@ def both_gradients(around, state):
     # Without the term "relativity", the Sun's is the only one.
     forces = Forces(pushes, Partial(inverse_square), (), {"asteroids": 1.0, "relativity": 0.0})
     around = around._replace(asteroid_gm=ASTEROID_GM[:, None, None])
-    automatic = jax.jacfwd(lambda state: whole(forces, around, *state.reshape(2, 3, 1, 1)))(state)
-    return gradients(forces, around, *state.reshape(2, 3, 1, 1)), automatic.reshape(
-        3, 2, 3
-    ).transpose(1, 2, 0)
+    automatic = jax.jacfwd(lambda state: whole(forces, around, state))(state)
+    written = [tensor[:, :, 0, 0] for tensor in gradients(forces, around, *at_each_node(state))]
+    return written, automatic.reshape(3, 2, 3).transpose(1, 2, 0)
 
 
 @pytest.mark.parametrize(
     ("body", "km"), [("sun", 1e6), ("sun", 2e8), ("earth", 4000), ("ceres", 150)]
 )
 def test_the_written_gradients_are_those_of_the_acceleration(vectors, body, km):
-    centre = vectors.asteroids[0].ravel() if body == "ceres" else barycentric_state(body, EPOCH)[:3]
+    centre = (
+        vectors.asteroids[0, :, 0, 0] if body == "ceres" else barycentric_state(body, EPOCH)[:3]
+    )
     state = np.append(centre + np.array([1, -0.7, 1.5]) * km * KM, [0.01, 0.02, -0.005])
     for written, automatic in zip(*both_gradients(vectors, state), strict=True):
         np.testing.assert_allclose(

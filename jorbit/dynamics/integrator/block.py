@@ -212,11 +212,11 @@ def _plan_step(block: _Block, course: _Course, now: _Progress) -> _Plan:
     """Return the next step, which starts at the time of the orbit that is furthest behind."""
     time = lax.stop_gradient(now.time)
     running = _is_running(course, now)
-    # A lone orbit's steps start at its own time, which spares its program all that entering takes.
-    alone = len(time) == 1
-    if alone:
-        leading = jnp.zeros(1, bool)
-        start = now.time[0]
+    # Orbits of one epoch keep one time, which spares their program all that entering a step takes.
+    in_unison = len(block.epochs) == 1
+    if in_unison:
+        leading = jnp.zeros(len(time), bool)
+        start = jnp.where(running, now.time, jnp.inf).min()
     else:
         at_epoch = time == lax.stop_gradient(course.sign * block.epochs)
         leading = at_epoch & (course.lead < _LONGEST_LEAD * now.lengths.next)
@@ -227,7 +227,7 @@ def _plan_step(block: _Block, course: _Course, now: _Progress) -> _Plan:
     end = lax.stop_gradient(jnp.minimum(start + now.lengths.next, last_goal))
     length = course.sign * (end - start)  # rounded, so that the clock keeps exact time
     wanted = running & (time < end)
-    if alone:
+    if in_unison:
         step = Step(length, jnp.zeros(1), None)
     else:
         step = Step.of(length, course.sign * jnp.where(wanted, now.time - start, 0.0))

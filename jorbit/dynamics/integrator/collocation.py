@@ -11,7 +11,6 @@ States are (..., 6, n) and accelerations (..., 3, NODES, n). The variable u runs
 start of the step to 1 at its end.
 """
 
-import functools
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
 from jorbit.dynamics.polynomials import powers
+from jorbit.dynamics.vectors import add_up
 from jorbit.runtime.compilation import materialised
 
 # Timed in the main belt: from 10 to 14 differ little, and 8 and 16 are slower. With an odd number,
@@ -32,6 +32,7 @@ FRACTIONS = (_ROOTS + 1) / 2
 """Where the nodes lie, as fractions of the step."""
 TO_LEGENDRE = (np.arange(NODES)[:, None] + 0.5) * legendre.legvander(_ROOTS, NODES - 1).T * _WEIGHTS
 """From values at the nodes to the coefficients of their Legendre series."""
+ALTERNATE_NODES = slice(None, None, 2)
 
 States = Float[Array, "... 6 n"]
 Accelerations = Float[Array, "... 3 nodes n"]
@@ -76,8 +77,19 @@ def weigh_nodes(
     if values.shape[-1] == 1:  # with no orbits to vectorise along, a plain sum compiles sooner
         return jnp.sum(matrix * values[..., None, :, :], -2)
     # At this size a call to a matrix library costs more than the product does, written out.
-    terms = (matrix[..., node, :] * values[..., node, None, :] for node in range(NODES))
-    return functools.reduce(jnp.add, terms)
+    return add_up(
+        [matrix[..., node, :] * values[..., node, None, :] for node in range(values.shape[-2])]
+    )
+
+
+def from_alternate_nodes(values: Float[Array, "... fewer n"]) -> Float[Array, "... nodes n"]:
+    """Return values at all the nodes, interpolated from those at `ALTERNATE_NODES`.
+
+    That keeps about half the digits of anything that is as smooth as the central force.
+    """
+    some = legendre.legvander(_ROOTS[ALTERNATE_NODES], values.shape[-2] - 1)
+    every = legendre.legvander(_ROOTS, values.shape[-2] - 1)
+    return weigh_nodes(every @ np.linalg.inv(some), materialised(values))
 
 
 def _with_rank_of(x: Array, other: Array) -> Array:

@@ -7,9 +7,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jorbit.dynamics.integrator.collocation import NODES, TO_LEGENDRE, Step, sampling, weigh_nodes
+from jorbit.dynamics.integrator.collocation import (
+    FRACTIONS,
+    NODES,
+    TO_LEGENDRE,
+    Step,
+    sampling,
+    weigh_nodes,
+)
 from jorbit.dynamics.integrator.system import Forces, Surroundings, System
 from jorbit.dynamics.vectors import Vector, inner, inverse_length
+from jorbit.runtime.compilation import materialised
 
 # The acceleration's last Legendre terms may change the velocity by this many tolerances. The terms
 # left out are smaller again, and integrate to nearly nothing. With this value, a path that is read
@@ -23,7 +31,7 @@ _TERM_RATIO = 8.0  # about how much smaller each Legendre term is than the one b
 # A round finds the perturbation once, and then iterates the central force with that held.
 _MOST_ROUNDS = 14  # a step that needs more is too long
 _MOST_ITERATIONS = 24  # of the central force, within one round
-_FIRST_PRECISION = 1e-7  # of the path on which the perturbation is first found
+_FIRST_PRECISION = 1e-9  # of the path on which the perturbation is first found
 # A round is the last if the next would change the velocity by less than this share of the
 # tolerance.
 _ROUND_SHARE = 1 / 5
@@ -134,15 +142,17 @@ def _one_round(problem: StepProblem, tolerance: Array, guessed: Array, old: _Rou
     """Find the perturbation on the latest path, and settle the central force under it."""
 
     def evaluate() -> tuple[Vector, Vector]:
-        nodes = problem.step.at_nodes(problem.state, old.acceleration)
-        arguments = problem.forces, problem.around, *nodes
+        position, velocity = problem.step.at_nodes(problem.state, old.acceleration)
+
+        def refine() -> Vector:
+            # Found again here, the velocity is never found for a perturbation that ignores it.
+            _, velocity = problem.step.at_nodes(problem.state, old.acceleration)
+            return problem.system.refinement(problem.forces, problem.around, position, velocity)
+
         # The second evaluation is usually the last, and the faint part has not changed for it.
-        refinement = lax.cond(
-            (old.repeats == 2) & guessed,
-            lambda: old.refinement,
-            lambda: problem.system.refinement(*arguments),
-        )
-        return refinement + problem.system.perturbation(*arguments), refinement
+        refinement = lax.cond((old.repeats == 2) & guessed, lambda: old.refinement, refine)
+        rest = problem.system.perturbation(problem.forces, problem.around, position, velocity)
+        return refinement + rest, refinement
 
     def keep_guess() -> tuple[Vector, Vector]:
         return old.perturbation, old.refinement
@@ -170,6 +180,30 @@ def _error_ratio(problem: StepProblem, acceleration: Vector, tolerance: Array) -
     return error / jnp.minimum(allowance * lax.stop_gradient(tolerance), _LARGEST_TAIL)
 
 
+def _two_body_guess(problem: StepProblem) -> Vector:
+    """Return the central force at the nodes, on Lagrange's f and g series of the fifth order."""
+    t = (problem.step.length * FRACTIONS[:, None] - problem.step.entry[None])[None]
+    centre = problem.system.centre_at_nodes(problem.around)
+    centre_velocity = (centre[:, -1:] - centre[:, :1]) / (t[:, -1:] - t[:, :1])
+    position = problem.state[:3, None] - (centre[:, :1] - centre_velocity * t[:, :1])
+    velocity = problem.state[3:, None] - centre_velocity
+
+    # These are Lagrange's three invariants, and the series' terms of the fourth and fifth order.
+    inverse_square = 1 / inner(position, position)
+    u = problem.system.scales.mu * inverse_square * jnp.sqrt(inverse_square)
+    p = inner(position, velocity) * inverse_square
+    q = inner(velocity, velocity) * inverse_square - u
+    f4 = u * (u - 15 * p * p + 3 * q) / 24
+    f5 = u * p * (7 * p * p - u - 3 * q) / 8
+    g5 = u * (u - 45 * p * p + 9 * q) / 120
+    u, p, f4, f5, g5 = materialised(jnp.stack([u, p, f4, f5, g5]))
+
+    f = 1 + t * t * (-u / 2 + t * (u * p / 2 + t * (f4 + t * f5)))
+    g = t * (1 + t * t * (-u / 6 + t * (u * p / 4 + t * g5)))
+    path = materialised(f * position + g * velocity)
+    return -problem.system.scales.mu * inverse_length(inner(path, path)) ** 3 * path
+
+
 def solve_step(problem: StepProblem, guess: Float[Array, "3 n"], tolerance: Array) -> Solved:
     """Iterate the accelerations and the path until they agree.
 
@@ -183,7 +217,7 @@ def solve_step(problem: StepProblem, guess: Float[Array, "3 n"], tolerance: Arra
     guessed = ~jnp.any(problem.wanted & (guess[0] == 0))
     constant = jnp.repeat(guess[:, None], NODES, 1)
     first = _Round(
-        acceleration=constant,
+        acceleration=constant + lax.stop_gradient(_two_body_guess(problem)),
         perturbation=constant,
         refinement=constant,
         change=jnp.zeros(problem.wanted.shape),

@@ -84,6 +84,9 @@ class System(Protocol[Traits, Surroundings]):
     ) -> Surroundings:
         """Return where everything is at the times `epoch + elapsed + offsets`."""
 
+    def centre_at_nodes(self, around: Surroundings) -> Float[Array, "3 nodes 1"]:
+        """Return the central body's position in the inertial frame."""
+
     def central(self, around: Surroundings, position: Vector) -> Vector:
         """Return the large part of the acceleration, which is cheap."""
 

@@ -15,13 +15,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jorbit.dynamics.integrator.collocation import NODES
 from jorbit.dynamics.integrator.step import StepProblem, next_change
 from jorbit.dynamics.integrator.system import Forces
 from jorbit.dynamics.vectors import Tensor, Vector, inner
 from jorbit.runtime.compilation import materialised
 
 # The iteration ends when the next relative change is foreseen to be below this.
-_PRECISION = 1e-12
+_PRECISION = 1e-10
 _MOST_ITERATIONS = 40
 
 
@@ -92,6 +93,8 @@ class _Iteration(NamedTuple):
     """The state of the fixed-point iteration for the variations' accelerations."""
 
     accelerations: Float[Array, "k 3 nodes n"]
+    held: Float[Array, "k 3 nodes n"]
+    """Their part that does not come from the variation of the position."""
     change: Float[Array, "k n"]
     """The square of the last relative change, at the last node."""
     changing: Bool[Array, ""]
@@ -118,6 +121,12 @@ def _square_at_end(accelerations: Float[Array, "k 3 nodes n"]) -> Float[Array, "
     return inner(last, last)[0]
 
 
+def _response(gradient: Tensor, variations: Float[Array, "k 3 nodes n"]) -> Array:
+    """Return the change of the acceleration for each variation of the position or the velocity."""
+    x, y, z = (gradient[None, axis] * variations[:, axis, None] for axis in range(3))
+    return x + y + z
+
+
 def solve_variations(
     problem: StepProblem,
     nodes: tuple[Vector, Vector],
@@ -132,17 +141,23 @@ def solve_variations(
     """
     in_position, in_velocity = problem.system.gradients(problem.forces, problem.around, *nodes)
 
+    # A relative change of the accelerations comes back through the velocity so much smaller.
+    feedback = abs(problem.step.length) * abs(in_velocity[:, :, NODES // 2]).max((0, 1))
+
     def iterate(old: _Iteration) -> _Iteration:
-        position, velocity = problem.step.at_nodes(variations, old.accelerations)
-        response = sum(
-            in_position[None, axis] * position[:, axis, None]
-            + in_velocity[None, axis] * velocity[:, axis, None]
-            for axis in range(3)
-        )
-        new = jnp.add(forcing, response)
+        def through_velocity() -> Array:
+            _, velocity = problem.step.at_nodes(variations, old.accelerations)
+            return jnp.add(forcing, _response(in_velocity, velocity))
+
+        # Most forces hardly depend on the velocity, so their part soon needs no more work.
+        felt = lax.stop_gradient(feedback[None] ** 2 * old.change) > _PRECISION**2
+        outdated = (old.repeats == 0) | jnp.any(problem.wanted[None] & felt)
+        held = lax.cond(outdated, through_velocity, lambda: old.held)
+        position, _ = problem.step.at_nodes(variations, old.accelerations)
+        new = held + _response(in_position, position)
         change = _square_at_end(new - old.accelerations) / (_square_at_end(new) + 1e-300)
         changing = problem.wanted[None] & (next_change(change, old.change) > _PRECISION**2)
-        return _Iteration(new, change, changing.any(), old.repeats + 1)
+        return _Iteration(new, held, change, changing.any(), old.repeats + 1)
 
     def unsettled(iteration: _Iteration) -> Array:
         return iteration.changing & (iteration.repeats < _MOST_ITERATIONS)
@@ -150,6 +165,7 @@ def solve_variations(
     count, _, orbits = variations.shape
     first = _Iteration(
         accelerations=jnp.zeros((count, *nodes[0].shape)),
+        held=jnp.zeros((count, *nodes[0].shape)),
         change=jnp.zeros((count, orbits)),
         changing=jnp.array(True),
         repeats=jnp.int32(0),

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jorbit.conics.propagation import propagate
 from jorbit.constants import AU_KM, GM_SUN, SPEED_OF_LIGHT
@@ -39,6 +39,8 @@ EARTH_BODY = list(BODIES).index("earth")
 EARTH_J2 = 1.08262539e-3
 # The acceleration from the Earth's bulge at a distance r in the plane of the equator, times r⁴.
 BULGE = 1.5 * EARTH_J2 * GM[EARTH_BODY] * RADIUS[EARTH_BODY] ** 2
+# Beyond this many au the bulge's attraction is under a rounding of the Sun's, and is left out.
+_BULGE_REACH = 0.7
 # Asteroids have no surface here. Spreading each over about its size keeps a path through it finite.
 SOFTENING = 200 / AU_KM
 # A squared distance, in au², from which a body does not attract and cannot be hit.
@@ -133,6 +135,13 @@ def oblateness(around: Surroundings, position: Vector) -> Vector:
     height = inner(r, pole)
     inverse = inverse_length(inner(r, r) + around.remoteness[EARTH_BODY, None])
     return BULGE * inverse**5 * ((5 * (height * inverse) ** 2 - 1) * r - 2 * height * pole)
+
+
+def feels_the_bulge(around: Surroundings, position: Vector) -> Bool[Array, ""]:
+    """Return whether any orbit is near the Earth at the start, the middle or the end of a step."""
+    some = slice(None, None, max(position.shape[1] // 2, 1))
+    apart = position[:, some] - around.vectors[EARTH][:, some]
+    return jnp.any(inner(apart, apart) < _BULGE_REACH**2)
 
 
 def _outgassing(forces: Forces, r: Vector, v: Vector) -> Vector:

@@ -8,26 +8,26 @@ times fainter again.
 
 import functools
 
-import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
 from jorbit.dynamics.integrator.system import Forces
 from jorbit.dynamics.integrator.variations import automatic_gradients
 from jorbit.dynamics.solar_system.chebyshev import EARTH, EARTH_POLE, POSITIONS, SUN, SUN_VELOCITY
 from jorbit.dynamics.solar_system.forces import (
-    ASTEROID_GM,
     BULGE,
     EARTH_BODY,
     GM,
     SOFTENING,
     Surroundings,
+    feels_the_bulge,
     nongravitational,
 )
 from jorbit.dynamics.vectors import (
     IDENTITY,
     Tensor,
     Vector,
+    add_if,
     inner,
     inverse_length,
     outer,
@@ -37,14 +37,9 @@ from jorbit.dynamics.vectors import (
 from jorbit.runtime.compilation import materialised
 
 
-def _tides(around: Surroundings, position: Vector) -> Tensor:
-    """Return the tidal tensor of all the point masses: the Sun, the planets and the asteroids."""
-    places = jnp.concatenate([around.vectors[POSITIONS], around.asteroids])
-    planet_gm = jnp.broadcast_to(GM[:, None, None], (len(GM), *around.asteroid_gm.shape[1:]))
-    gm = jnp.concatenate([planet_gm, around.asteroid_gm])
-    softening = jnp.full((len(ASTEROID_GM), *around.remoteness.shape[1:]), SOFTENING**2)
-    squares = squared_distances(places, position) + jnp.concatenate([around.remoteness, softening])
-    weights = materialised(gm * inverse_length(squares) ** 5)
+def _tides(gm: ArrayLike, places: Array, position: Vector, added: ArrayLike) -> Tensor:
+    """Return the tidal tensor of point masses, with something `added` to each squared distance."""
+    weights = materialised(gm * inverse_length(squared_distances(places, position) + added) ** 5)
 
     def moment(weight: Array, place: Array) -> Tensor:
         apart = place - position
@@ -52,9 +47,10 @@ def _tides(around: Surroundings, position: Vector) -> Tensor:
 
     moments = materialised(sum_over_bodies(moment, weights, places))
     # The trace of the moments is the sum of GM/r³, but for the part that softening takes from it.
-    softened = sum_over_bodies(lambda weight: weight * SOFTENING**2, weights[len(GM) :])
-    trace = materialised(moments[0, 0] + moments[1, 1] + moments[2, 2] + softened)
-    return 3 * moments - IDENTITY * trace[None, None]
+    trace = moments[0, 0] + moments[1, 1] + moments[2, 2]
+    if isinstance(added, float):
+        trace += sum_over_bodies(lambda weight: weight * added, weights)
+    return 3 * moments - IDENTITY * materialised(trace)[None, None]
 
 
 def _earth_oblateness(around: Surroundings, position: Vector) -> Tensor:
@@ -89,10 +85,17 @@ def gradients(
     r = position - around.vectors[SUN]
     v = velocity - around.vectors[SUN_VELOCITY]
     in_position, in_velocity = _relativity(r, v)
-    in_position += _tides(around, position) + _earth_oblateness(around, position)
+    in_position += _tides(GM[:, None, None], around.vectors[POSITIONS], position, around.remoteness)
+    asteroids = functools.partial(
+        _tides, around.asteroid_gm, around.asteroids, position, SOFTENING**2
+    )
+    in_position = add_if(forces.terms["asteroids"] != 0, in_position, asteroids)
+    bulge = functools.partial(_earth_oblateness, around, position)
+    in_position = add_if(feels_the_bulge(around, position), in_position, bulge)
     if forces.parameters or forces.extra:
         force = functools.partial(nongravitational, forces, around)
         more_in_position, more_in_velocity = automatic_gradients(force, position, velocity)
         in_position += more_in_position
         in_velocity += more_in_velocity
-    return materialised(in_position), materialised(in_velocity)
+        in_position = materialised(in_position)
+    return in_position, materialised(in_velocity)

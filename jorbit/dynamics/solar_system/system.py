@@ -8,13 +8,14 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
+from jorbit.dynamics.integrator.collocation import ALTERNATE_NODES, from_alternate_nodes
 from jorbit.dynamics.integrator.system import Forces, Scales
 from jorbit.dynamics.solar_system import forces as accelerations
-from jorbit.dynamics.solar_system.chebyshev import POSITIONS, Series
+from jorbit.dynamics.solar_system.chebyshev import POSITIONS, SUN, Series
 from jorbit.dynamics.solar_system.forces import ABSENT, ASTEROID_GM, RADIUS, Surroundings
 from jorbit.dynamics.solar_system.gradients import gradients
 from jorbit.dynamics.solar_system.own_orbits import same_as_asteroids, same_as_bodies
-from jorbit.dynamics.vectors import Tensor, Vector, squared_distances
+from jorbit.dynamics.vectors import Tensor, Vector, add_if, squared_distances
 
 _SCALES = Scales(
     mu=GM_SUN,
@@ -44,17 +45,15 @@ def _heights(places: Array, position: Array, remoteness: ArrayLike) -> Float[Arr
 def _refinement(
     terms: dict[str, Array], around: Surroundings, position: Vector, velocity: Vector
 ) -> Vector:
-    """Return the sum of the faint forces: the asteroids, relativity and the Earth's oblateness.
-
-    With `terms["relativity"]` at 0, the Sun's own relativistic term still acts.
-    """
-    total = lax.cond(
-        terms["asteroids"] != 0,
-        lambda: accelerations.asteroids(around, position),
-        lambda: jnp.zeros_like(position),
+    # Relativity is dear, but a hundred million times fainter than the forces that set the step.
+    sparse = around._replace(vectors=around.vectors[:, :, ALTERNATE_NODES])
+    nodes = position[:, ALTERNATE_NODES], velocity[:, ALTERNATE_NODES]
+    total = from_alternate_nodes(accelerations.relativity(terms["relativity"], sparse, *nodes))
+    total = add_if(
+        terms["asteroids"] != 0, total, lambda: accelerations.asteroids(around, position)
     )
-    total += accelerations.relativity(terms["relativity"], around, position, velocity)
-    return total + accelerations.oblateness(around, position)
+    near = accelerations.feels_the_bulge(around, position)
+    return add_if(near, total, lambda: accelerations.oblateness(around, position))
 
 
 class SolarSystem(NamedTuple):
@@ -94,13 +93,22 @@ class SolarSystem(NamedTuple):
     def surroundings(
         self, traits: Traits, epoch: Array, elapsed: Array, offsets: Float[Array, " nodes"]
     ) -> Surroundings:
+        def asteroids() -> Array:
+            return self.series.asteroids(epoch, elapsed, offsets)
+
+        def none() -> Array:
+            return jnp.zeros((len(ASTEROID_GM), 3, len(offsets)))
+
         return Surroundings(
             jd=epoch + elapsed + offsets,
             vectors=self.series.at(epoch, elapsed, offsets)[..., None],
-            asteroids=self.series.asteroids(epoch, elapsed, offsets)[..., None],
+            asteroids=lax.cond(traits.asteroid_gm.any(), asteroids, none)[..., None],
             asteroid_gm=traits.asteroid_gm,
             remoteness=traits.remoteness,
         )
+
+    def centre_at_nodes(self, around: Surroundings) -> Float[Array, "3 nodes 1"]:
+        return around.vectors[SUN]
 
     def central(self, around: Surroundings, position: Vector) -> Vector:
         return accelerations.sun(around, position)
