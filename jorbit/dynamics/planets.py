@@ -17,7 +17,7 @@ from jorbit.constants import GM_SUN
 from jorbit.conversions import in_unit, julian_dates
 from jorbit.dynamics.integrator import arguments
 from jorbit.dynamics.integrator.arguments import as_number
-from jorbit.dynamics.integrator.batch import default_block_size, trajectories
+from jorbit.dynamics.integrator.batch import block_size_for, default_block_size, trajectories
 from jorbit.dynamics.integrator.block import Paths
 from jorbit.dynamics.integrator.host import PieceReader, Result, integrate_from_host, read_pieces
 from jorbit.dynamics.integrator.system import Control, Forces, Setting
@@ -89,7 +89,8 @@ class Planets:
             also change without a compilation.
         tolerance: the relative error allowed in one step.
         max_steps: the limit in each direction. By default it grows with the time covered.
-        block_size: how many orbits share their steps; by default 64 on a CPU, and 8,192 elsewhere.
+        block_size: how many orbits share their steps; by default 64 or 128 on a CPU, and thousands
+            elsewhere.
     """
 
     series: chebyshev.Series
@@ -300,7 +301,7 @@ class Planets:
             self._parameters_of_paths(len(np.atleast_2d(states)), nongravitational, derivatives),
         )
         columns = Columns(PARAMETERS[: derivatives - 6]) if derivatives else None
-        width = block_size or self.block_size or default_block_size()
+        width = block_size or self.block_size or block_size_for(len(states), columns)
         return integrate_from_host(self._setting(), batch, columns, width)
 
     def _parameters_of_paths(

@@ -20,8 +20,10 @@ from jorbit.dynamics.integrator.system import Scales, Setting
 from jorbit.dynamics.integrator.variations import Columns, Constants
 from jorbit.runtime.unofficial import SymbolicZero, custom_vmap
 
-# On a CPU the time for each orbit is flat from 32 to 128 orbits a block.
+# With a Jacobian, a wider block no longer fits in a CPU's cache.
 CPU_BLOCK = 64
+# Without one, a block twice as wide saves a fifth, if the batch is large enough to fill every core.
+_BLOCKS_TO_WIDEN = 12
 # A GPU launches each kernel of a step apart, and so wants thousands. This was not tuned on one.
 ACCELERATOR_BLOCK = 8192
 _VECTOR_WIDTH = 8  # doubles in the widest register
@@ -45,6 +47,13 @@ class Batch(NamedTuple):
 def default_block_size() -> int:
     """Return the width of block that suits this platform."""
     return CPU_BLOCK if jax.default_backend() == "cpu" else ACCELERATOR_BLOCK
+
+
+def block_size_for(count: int, columns: Columns | None) -> int:
+    """Return the width of block that suits a batch of so many orbits, dealt out from the host."""
+    width = default_block_size()
+    widen = width == CPU_BLOCK and columns is None and count >= _BLOCKS_TO_WIDEN * width
+    return 2 * width if widen else width
 
 
 def order_for_blocks(batch: Batch, scales: Scales) -> Int[Array, " n"]:
