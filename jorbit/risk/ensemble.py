@@ -16,24 +16,21 @@ from jaxtyping import Bool, Float, Int
 
 from jorbit.de440 import body_state
 from jorbit.dynamics.integrator.block import Paths
-from jorbit.dynamics.planets import Planets
+from jorbit.dynamics.planets import Planets, read_paths
 from jorbit.dynamics.target_plane import miss, plane_axes
 from jorbit.records.forces import PARAMETERS
 from jorbit.records.orbits import Orbits
-from jorbit.runtime.batching import concatenate
+from jorbit.risk.passes import Minima, PathEnds, search_paths
+from jorbit.runtime.batching import concatenate, take
 from jorbit.status import Status
 
 TARGETS = ("earth", "moon")
 EARTH = TARGETS.index("earth")
 MISSED = -1
 MEMBER_SIZE = 6 + len(PARAMETERS)
-# A pass within this many au of the Earth is noted. That is as far out as a miss is still nearly
-# linear in the orbit.
-WINDOW = 0.2
 
 _DATES_IN_LEG = 128
 _MOST_SPACING = 4.0  # days between those dates: far less than between two minima of the distance
-_MOST_AT_ONCE = 4096  # members, to bound the memory
 _FEWEST_AT_ONCE = 8  # fewer members would be integrated one by one, by another program
 _DERIVATIVE_BLOCK = 16  # orbits with derivatives in one block: there are few, and each is costly
 _ON_TARGET = 1e-3  # au: an impact that is placed this close to a target is on it
@@ -88,33 +85,36 @@ class Histories(NamedTuple):
     """Whether the integration gave up."""
 
 
+def _enough_rows(count: int) -> Int[np.ndarray, " k"]:
+    """Return the indices of so many members, repeated if they are too few for a block."""
+    return np.resize(np.arange(count), max(count, _FEWEST_AT_ONCE))
+
+
 def _no_passes() -> Passes:
     return Passes(np.zeros(0, int), np.zeros(0), np.zeros(0, int), np.zeros((0, 6)), np.zeros(0))
 
 
-def _approaches(states: Float[np.ndarray, "n m 6"], dates: np.ndarray, *, is_last: bool) -> Passes:
-    """Return the minima of the distance from the Earth that lie within `WINDOW`.
+class _Fates(NamedTuple):
+    """How each member's path through some dates ended."""
 
-    On the last leg, an approach that is still under way at the end counts too.
-    """
-    relative = states - body_state("earth", dates)
-    r = relative[..., :3]
-    v = relative[..., 3:]
-    squares = np.einsum("nmc,nmc->nm", r, r)
-    r_dot_v = np.einsum("nmc,nmc->nm", r, v)
-    turns = (r_dot_v[:, :-1] < 0) & (r_dot_v[:, 1:] >= 0)
-    if is_last:
-        turns[:, -1] |= r_dot_v[:, -1] < 0
-    within = np.minimum(squares[:, :-1], squares[:, 1:]) < WINDOW**2
-    member, before = np.nonzero(turns & within)
-    nearer = before + (squares[member, before + 1] < squares[member, before])
-    days_past = r_dot_v[member, nearer] / np.sum(v[member, nearer] ** 2, 1)
+    ends: PathEnds
+    status: Int[np.ndarray, " n"]
+    days: Float[np.ndarray, " n"]
+    """How long after the epoch."""
+
+
+def _approaches(minima: Minima, dates: np.ndarray, earth: Float[np.ndarray, "m 6"]) -> Passes:
+    """Return the minima of the distance from the Earth as passes, each with a closer date."""
+    relative = minima.state - earth[minima.nearer]
+    r = relative[:, :3]
+    v = relative[:, 3:]
+    days_past = np.einsum("pc,pc->p", r, v) / np.sum(v**2, 1)
     return Passes(
-        member=member,
-        jd=dates[nearer] - days_past.clip(-_MOST_SPACING, _MOST_SPACING),
-        hit=np.full(len(member), MISSED),
-        state=states[member, nearer],
-        state_jd=dates[nearer],
+        member=minima.path,
+        jd=dates[minima.nearer] - days_past.clip(-_MOST_SPACING, _MOST_SPACING),
+        hit=np.full(len(days_past), MISSED),
+        state=minima.state,
+        state_jd=dates[minima.nearer],
     )
 
 
@@ -138,14 +138,16 @@ class Ensemble:
         planets = Planets.of(model, epoch, stop, tolerance=_TOLERANCE)
         return cls(planets, epoch, stop, nominal, PARAMETERS[: size - 6])
 
+    def _dynamics(self, members: Members) -> Planets:
+        return self.planets.replace(**dict(zip(self.free, members[:, 6:].T, strict=False)))
+
     def paths(
         self, members: Members, epoch: float, dates: np.ndarray, *, derivatives: bool = False
     ) -> Paths:
         """Return the paths, on the host, of members at `epoch`. The dates are (m,) or (n, m)."""
         count = len(members)
-        rows = np.resize(np.arange(count), max(count, _FEWEST_AT_ONCE))
-        parameters = dict(zip(self.free, members[rows, 6:].T, strict=False))
-        paths = self.planets.replace(**parameters).paths(
+        rows = _enough_rows(count)
+        paths = self._dynamics(members[rows]).paths(
             members[rows, :6],
             np.array([epoch]),
             dates[rows] if dates.ndim == 2 else dates,
@@ -154,17 +156,47 @@ class Ensemble:
         )
         return jax.tree.map(lambda field: np.asarray(field)[:count], paths)
 
+    def _follow(
+        self,
+        members: Members,
+        epoch: float,
+        dates: np.ndarray,
+        *,
+        is_last: bool = False,
+        until: Float[np.ndarray, " n"] | float = np.inf,
+    ) -> tuple[Passes, _Fates]:
+        """Return the members' approaches and fates. Their paths stay on the device.
+
+        A member's latest date is the last that it reaches before `until`.
+        """
+        count = len(members)
+        rows = _enough_rows(count)
+        earth = body_state("earth", dates)
+        dates_that_count = np.searchsorted(dates, np.broadcast_to(until, count))[rows]
+
+        def read(piece: np.ndarray, paths: Paths) -> tuple[np.ndarray, Minima, _Fates]:
+            counts = np.resize(dates_that_count[piece], len(paths.states))
+            minima, ends = search_paths(paths.states, earth, counts, is_last=is_last)
+            fates = _Fates(ends, np.asarray(paths.status), np.asarray(paths.reached)[:, 0])
+            real = np.flatnonzero(piece < count)
+            minima = take(minima, np.flatnonzero(np.isin(minima.path, real)))
+            return piece[real], minima._replace(path=piece[minima.path]), take(fates, real)
+
+        pieces = read_paths(self._dynamics(members[rows]), members[rows, :6], epoch, dates, read)
+        member, minima, fates = concatenate(pieces)
+        minima = take(minima, np.argsort(minima.path, kind="stable"))
+        return _approaches(minima, dates, earth), take(fates, np.argsort(member))
+
     def _impacts(self, members: Members, first: float, last: float, ends: np.ndarray) -> Passes:
         """Return the impacts on a target among members whose paths end at the dates `ends`.
 
         The members' states hold at `first`, and every path ends before `last`.
         """
         dates = np.linspace(first, last, _DATES_IN_LEG)
-        states = np.asarray(self.paths(members, first, dates).states)
-        reached = np.isfinite(states[..., 0]) & (dates < ends[:, None])
-        latest = np.maximum(reached.sum(1) - 1, 0)
+        _, fates = self._follow(members, first, dates, until=ends)
+        latest = np.maximum(fates.ends.latest, 0)
         member = np.arange(len(members))
-        state = states[member, latest]
+        state = fates.ends.latest_state
         place = state[:, :3] + state[:, 3:] * (ends - dates[latest])[:, None]
         distances = np.array(
             [np.linalg.norm(place - body_state(body, ends)[:, :3], axis=1) for body in TARGETS]
@@ -174,32 +206,28 @@ class Ensemble:
 
     def _leg(
         self, members: Members, epoch: float, dates: np.ndarray, *, is_last: bool
-    ) -> tuple[Passes, Paths]:
-        """Return the passes between the first date and the last, and the paths at the dates."""
-        paths = self.paths(members, epoch, dates)
-        states = np.asarray(paths.states)
-        found = [_approaches(states, dates, is_last=is_last)]
+    ) -> tuple[Passes, _Fates]:
+        """Return the passes between the first date and the last, and how each path ended."""
+        approaches, fates = self._follow(members, epoch, dates, is_last=is_last)
+        found = [approaches]
 
         # The interval in which a path ends is integrated again, finely, to see what it hit.
-        ends = epoch + np.asarray(paths.reached)[:, 0]
-        latest = np.sum(np.isfinite(states[..., 0]), 1) - 1
-        hits = (paths.status == Status.IMPACT) & (latest >= 0) & (latest < len(dates) - 1)
+        ends = epoch + fates.days
+        latest = fates.ends.latest
+        hits = (fates.status == Status.IMPACT) & (latest >= 0) & (latest < len(dates) - 1)
         for k in np.unique(latest[hits]):
             rows = np.flatnonzero(hits & (latest == k))
-            restarted = np.hstack([states[rows, k], members[rows, 6:]])
+            restarted = np.hstack([fates.ends.latest_state[rows], members[rows, 6:]])
             impacts = self._impacts(restarted, dates[k], dates[k + 1], ends[rows])
             found.append(impacts._replace(member=rows[impacts.member]))
-        return concatenate(found), paths
+        return concatenate(found), fates
 
     def nearest_passes(self, members: Members, first: float, last: float) -> Passes:
         """Return each member's impact between two dates, or else its nearest pass, if any."""
         dates = np.linspace(max(first, self.epoch), min(last, self.stop), _DATES_IN_LEG)
-        found = [_no_passes()]
-        for start in range(0, len(members), _MOST_AT_ONCE):
-            some = members[start : start + _MOST_AT_ONCE]
-            passes, _ = self._leg(some, self.epoch, dates, is_last=True)
-            found.append(passes._replace(member=passes.member + start))
-        passes = concatenate(found)
+        if not len(members):
+            return _no_passes()
+        passes, _ = self._leg(members, self.epoch, dates, is_last=True)
         distance = np.linalg.norm(passes.relative(EARTH)[:, :3], axis=1)
         passes = passes.take(np.lexsort((distance, passes.hit == MISSED)))
         _, first_of_each = np.unique(passes.member, return_index=True)
@@ -216,13 +244,12 @@ class Ensemble:
         found = [_no_passes()]
         for leg in range(legs):
             dates = grid[leg * intervals :][:_DATES_IN_LEG]
-            surviving = np.flatnonzero(np.isfinite(members[:, 0]))
-            for start in range(0, len(surviving), _MOST_AT_ONCE):
-                rows = surviving[start : start + _MOST_AT_ONCE]
-                passes, paths = self._leg(members[rows], dates[0], dates, is_last=leg == legs - 1)
+            rows = np.flatnonzero(np.isfinite(members[:, 0]))
+            if len(rows):
+                passes, fates = self._leg(members[rows], dates[0], dates, is_last=leg == legs - 1)
                 found.append(passes._replace(member=rows[passes.member]))
-                members[rows, :6] = paths.states[:, -1]
-                track[rows, leg] = paths.states[:, -1, :3]
-                lost[rows] = ~np.isin(paths.status, (Status.CONVERGED, Status.IMPACT))
+                members[rows, :6] = fates.ends.final_state
+                track[rows, leg] = fates.ends.final_state[:, :3]
+                lost[rows] = ~np.isin(fates.status, (Status.CONVERGED, Status.IMPACT))
             progress((leg + 1) / legs)
         return Histories(concatenate(found), track, lost)

@@ -15,7 +15,8 @@ from jaxtyping import Bool, Float, Int
 from jorbit.constants import GM_SUN
 from jorbit.de440 import body_state
 from jorbit.dynamics.target_plane import miss, plane_axes, slopes
-from jorbit.risk.ensemble import TARGETS, WINDOW, Progress
+from jorbit.risk.ensemble import TARGETS, Progress
+from jorbit.risk.passes import WINDOW
 from jorbit.risk.region import Points, Region
 from jorbit.risk.scan import TINY, Seeds
 from jorbit.runtime.batching import concatenate

@@ -15,7 +15,8 @@ from scipy.special import ndtr
 
 from jorbit.constants import AU_KM, DAY_S
 from jorbit.dynamics.target_plane import excess_squared
-from jorbit.risk.ensemble import EARTH, MISSED, TARGETS, WINDOW, Histories, Passes, Progress
+from jorbit.risk.ensemble import EARTH, MISSED, TARGETS, Histories, Passes, Progress
+from jorbit.risk.passes import WINDOW
 from jorbit.risk.region import Points, Region
 from jorbit.runtime.batching import concatenate
 
