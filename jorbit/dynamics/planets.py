@@ -330,7 +330,7 @@ def read_paths(
 ) -> list[Result]:
     """Return what `read` makes of each piece of `Planets.paths`, while it is on its device."""
     batch = arguments.host_batch(states, np.array([epoch]), times, planets.parameters)
-    width = planets.block_size or default_block_size()
+    width = planets.block_size or block_size_for(len(states), None)
     return read_pieces(planets._setting(), batch, None, width, read)
 
 

@@ -30,6 +30,11 @@ def devices_in_use() -> list[jax.Device]:
     return jax.local_devices() if chosen is None else [chosen]
 
 
+def is_on_cpu() -> bool:
+    """Return whether new work goes to a CPU. Unlike `jax.default_backend`, this heeds a choice."""
+    return devices_in_use()[0].platform == "cpu"
+
+
 def on_threads(
     function: Callable[[int], Result], pieces: Sequence[int], workers: int | None = None
 ) -> list[Result]:

@@ -47,7 +47,7 @@ def test_the_gradient_of_a_batch_is_each_orbits_own_and_an_impact_spoils_none(sh
 
 def test_the_batch_and_its_gradient_lower_for_cuda_with_no_callback():
     planets = Planets(EPOCH, EPOCH + 100, block_size=batch.ACCELERATOR_BLOCK)
-    states, epochs = (jax.ShapeDtypeStruct(shape, float) for shape in ((20_000, 6), (20_000,)))
+    states, epochs = (jax.ShapeDtypeStruct(shape, float) for shape in ((80_000, 6), (80_000,)))
     text = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])(
         states, planets, epochs, np.ones(3)
     )

@@ -24,8 +24,9 @@ from jorbit.runtime.unofficial import SymbolicZero, custom_vmap
 CPU_BLOCK = 64
 # Without one, a block twice as wide saves a fifth, if the batch is large enough to fill every core.
 _BLOCKS_TO_WIDEN = 12
-# A GPU launches each kernel of a step apart, and so wants thousands. This was not tuned on one.
-ACCELERATOR_BLOCK = 8192
+# A GPU launches each kernel of a step apart. At this width an A100 should spend about as long on a
+# kernel's bytes as on its launch (docs/gpu.md). It was not timed.
+ACCELERATOR_BLOCK = 32_768
 _VECTOR_WIDTH = 8  # doubles in the widest register
 
 Key = TypeVar("Key")

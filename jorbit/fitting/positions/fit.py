@@ -31,7 +31,8 @@ from jorbit.fitting.positions.inputs import (
     raise_first_fault,
 )
 from jorbit.fitting.positions.padding import MOST_ROWS, Padding, choose_padding
-from jorbit.fitting.positions.search import STAGES, STEP_SIZE, Job, fit_jobs
+from jorbit.fitting.positions.search import STAGES, Job, fit_jobs
+from jorbit.fitting.positions.sizes import fits_in_a_step
 from jorbit.fitting.problem import Model
 from jorbit.fitting.result import Fit
 from jorbit.runtime.arguments import check_trailing, float_type
@@ -236,7 +237,7 @@ def _solve(
     max_steps = options.max_steps
     if max_steps is None:
         max_steps = _DEFAULT_STEPS if is_damped(optimizer) else FIRST_ORDER_STEPS
-    width = max(min(STEP_SIZE // jobs.data.times.shape[-1], len(jobs.valid)), 1)
+    width = max(min(fits_in_a_step(jobs.data.times.shape[-1]), len(jobs.valid)), 1)
     if not options.two_body:
         if options.fit_mu:
             raise InputError("mu can be fitted only with two-body dynamics.")

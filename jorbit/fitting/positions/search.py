@@ -24,6 +24,7 @@ from jorbit.fitting.compiled_loop import (
     unsolved,
 )
 from jorbit.fitting.positions.first_orbit import Starts, starts_from_positions
+from jorbit.fitting.positions.sizes import fits_in_a_group
 from jorbit.fitting.problem import Data, Model, cartesian, position, state_scale, weigh
 from jorbit.fitting.result import (
     DETERMINED_FRACTION,
@@ -51,9 +52,6 @@ _REACH = 0.2
 _OUTLIER_SIGMAS = 3.5
 # With no sigmas, a fit is poor if it misses by this fraction of the size of the data.
 _POOR_FRACTION = 0.05
-# Observations in flight: those stepped together stay in the cache, and a group bounds the memory.
-STEP_SIZE = 6_000
-_GROUP_SIZE = 80_000
 # Where outliers or encounters are expected, a start leaves out misses of this many median ones.
 _SAFE_MULTIPLE = 4
 _ROUNDING = 1e-24  # a squared miss, against the squared size of the data, that is only rounding
@@ -323,4 +321,4 @@ def fit_jobs(model: Model, jobs: Job, max_steps: Array, settings: Settings) -> F
         attempts = _search(trials, model, jobs, max_steps, settings=settings)
         return _all_reports(attempts, model, jobs, max_steps, settings=settings)
 
-    return in_groups(group, jobs, max(_GROUP_SIZE // jobs.data.times.shape[-1], 1))
+    return in_groups(group, jobs, fits_in_a_group(jobs.data.times.shape[-1]))
