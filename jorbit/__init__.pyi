@@ -5,6 +5,7 @@ from . import formats as formats
 from . import frames as frames
 from . import plots as plots
 from . import timescales as timescales
+from .catalogs.device_check import check_device as check_device
 from .catalogs.grids import propagate_catalog as propagate_catalog
 from .catalogs.search import search_catalog as search_catalog
 from .conics.elements import Cometary as Cometary

@@ -4,7 +4,6 @@ import dataclasses
 import math
 from typing import Self
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -15,7 +14,7 @@ from jorbit.dynamics.heliocentric import planet_paths
 from jorbit.dynamics.integrator.batch import default_block_size
 from jorbit.dynamics.two_body import on_conics
 from jorbit.records.orbits import Orbits
-from jorbit.runtime.batching import cores, devices_in_use, filled, map_fixed, take
+from jorbit.runtime.batching import cores, devices_in_use, filled, is_on_cpu, map_fixed, take
 from jorbit.runtime.budget import most_at_once
 from jorbit.runtime.sharding import shard
 from jorbit.sky.pair_batching import MANY, Index, over_pairs
@@ -33,7 +32,7 @@ _DEVICE_BYTES_PER_STATE = 512
 
 def planet_rows() -> int:
     """Return how many orbits to carry through the planets at a time."""
-    workers = max(jax.local_device_count(), cores() if jax.default_backend() == "cpu" else 1)
+    workers = max(len(devices_in_use()), cores() if is_on_cpu() else 1)
     return _BLOCKS_EACH * default_block_size() * workers
 
 

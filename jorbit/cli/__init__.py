@@ -26,6 +26,7 @@ COMMANDS = {
     "approaches": "approaches",
     "risk": "risk",
     "inspect": "inspect",
+    "check-device": "check_device",
     "demo": "demo",
 }
 # These make large arrays over and over, and gain from reusing freed memory. The others mostly
@@ -70,7 +71,7 @@ def application(names: Sequence[str] = tuple(COMMANDS)) -> "typer.Typer":
     app.callback()(start)
     for name in names:
         module = importlib.import_module(f"jorbit.cli.{COMMANDS[name]}")
-        app.command()(getattr(module, name))
+        app.command()(getattr(module, name.replace("-", "_")))
     return app
 
 

@@ -24,6 +24,7 @@ from jaxtyping import Array, Float
 
 from jorbit.conics.plane import safe_sqrt
 from jorbit.runtime.arguments import as_floats, batch_shape, check_trailing
+from jorbit.runtime.batching import is_on_cpu
 from jorbit.runtime.compilation import compiled
 from jorbit.runtime.components import Vector, combine, cross
 
@@ -331,7 +332,7 @@ def _search(states: Float[Array, "2 n 6"]) -> _Nearest:
         return jnp.stack(_nearest_points(jnp, states))
 
     n = states.shape[1]
-    if n <= _BLOCK or jax.default_backend() != "cpu":
+    if n <= _BLOCK or not is_on_cpu():
         return _Nearest(*search(states))
     blocks = jnp.pad(states, [(0, 0), (0, -n % _BLOCK), (0, 0)]).reshape(2, -1, _BLOCK, 6)
     found = lax.map(search, blocks.swapaxes(0, 1))

@@ -70,7 +70,7 @@ def take(rows: Rows, indices: np.ndarray) -> Rows:
 
 def on_device(arrays: Rows) -> Rows:
     """Copy arrays to the accelerator, for repeated use. A CPU reads the host's own more cheaply."""
-    return arrays if jax.default_backend() == "cpu" else jax.device_put(arrays)
+    return arrays if is_on_cpu() else jax.device_put(arrays)
 
 
 def filled(indices: np.ndarray, size: int) -> np.ndarray:

@@ -29,6 +29,7 @@ from jax.stages import Compiled, Lowered
 
 from jorbit.runtime import cache, unofficial
 from jorbit.runtime.compilation import WIDE_VECTORS, is_traced
+from jorbit.runtime.sharding import mesh_of
 
 # XLA's defaults, stated so that a stored program ignores `jax_disable_most_optimizations`.
 _THOROUGH = {"xla_backend_optimization_level": 3, "xla_llvm_disable_expensive_passes": False}
@@ -213,6 +214,8 @@ def _compile(stages: Sequence[Callable], leaves: list, options: dict) -> list[Co
 def _can_run_stored(leaves: list) -> bool:
     """Return whether a call is simply to be run, on this process's first device."""
     if is_traced(leaves) or jax.config.jax_disable_jit or jax.config.jax_default_device is not None:
+        return False
+    if mesh_of(leaves) is not None:
         return False
     if jax.default_backend() == "cpu" and jax.device_count() == 1:
         return True

@@ -1,8 +1,8 @@
 """Every name that we use and that JAX or NumPy does not promise to keep.
 
 tests/runtime/test_unofficial.py fails if the meaning of one changes, or if another module reaches
-for such a name. Those that serve only the cache or a cluster are imported when used, so that losing
-one cannot break anything else.
+for such a name. Those that serve only the cache, a mesh or a cluster are imported when used, so
+that losing one cannot break anything else.
 """
 
 import copyreg
@@ -12,11 +12,12 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 
 import jax
-from jax.core import Tracer
+from jax.core import ShapedArray, Tracer
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.typing import ArrayLike
 
 __all__ = ["Primitive", "SymbolicZero", "Tracer", "custom_vmap"]
 
@@ -62,6 +63,46 @@ def declare_linear(primitive: Primitive, transpose: Callable[..., Arrays]) -> No
 
     ad.primitive_jvps[primitive] = jvp
     ad.primitive_transposes[primitive] = transpose_rule
+
+
+def varying_axes(value: ArrayLike) -> frozenset[str]:
+    """Return the axes of an enclosing `shard_map` along which a value's type lets it differ."""
+    return jax.typeof(value).mat.varying
+
+
+def is_mapping_sharded_axis() -> bool:
+    """Return whether an enclosing `vmap` runs over an axis that is explicitly sharded."""
+    from jax._src import core
+
+    return bool(core.get_axis_env().explicit_mesh_axis_names)
+
+
+def retyped(value: ArrayLike, axes: frozenset[str]) -> jax.Array:
+    """Return a value unchanged, but typed as differing along exactly these axes of a `shard_map`.
+
+    Unlike `lax.pcast` this can remove an axis, and its transpose sums nothing over devices.
+    """
+    before = varying_axes(value)
+    return value if before == axes else _retype.bind(value, before=before, after=axes)  # type: ignore[return-value]
+
+
+def _retype_primitive() -> Primitive:
+    def result_type(given: ShapedArray, *, before: frozenset, after: frozenset) -> ShapedArray:
+        return given.update(manual_axis_type=given.mat.update(varying=after))
+
+    def transpose(cotangent: jax.Array, _: object, *, before: frozenset, after: frozenset) -> list:
+        return [primitive.bind(cotangent, before=after, after=before)]
+
+    primitive = Primitive("jorbit_retype")
+    primitive.def_impl(lambda value, **_: value)
+    primitive.def_abstract_eval(result_type)
+    mlir.register_lowering(primitive, lambda _context, value, **_: [value])
+    ad.deflinear2(primitive, transpose)
+    batching.defvectorized(primitive)
+    return primitive
+
+
+_retype = _retype_primitive()
 
 
 def program_to_parts(program: jax.stages.Compiled) -> tuple:

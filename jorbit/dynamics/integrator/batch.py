@@ -18,6 +18,8 @@ from jorbit.dynamics.integrator.block import Paths, integrate_block
 from jorbit.dynamics.integrator.footprint import most_orbits
 from jorbit.dynamics.integrator.system import Scales, Setting
 from jorbit.dynamics.integrator.variations import Columns, Constants
+from jorbit.runtime.batching import is_on_cpu
+from jorbit.runtime.sharding import on_own_rows
 from jorbit.runtime.unofficial import SymbolicZero, custom_vmap
 
 # With a Jacobian, a wider block no longer fits in a CPU's cache.
@@ -47,7 +49,7 @@ class Batch(NamedTuple):
 
 def default_block_size() -> int:
     """Return the width of block that suits this platform."""
-    return CPU_BLOCK if jax.default_backend() == "cpu" else ACCELERATOR_BLOCK
+    return CPU_BLOCK if is_on_cpu() else ACCELERATOR_BLOCK
 
 
 def block_size_for(count: int, columns: Columns | None) -> int:
@@ -149,9 +151,17 @@ def _mappable(columns: Columns | None, width: int) -> Callable[[Setting, Batch],
     return function
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def trajectories(width: int, setting: Setting, batch: Batch) -> Float[Array, "n m 6"]:
     """Return the states of a batch, differentiable in both modes in it and in the forces."""
+    return on_own_rows(_on_one_device, setting, batch, len(batch.states), width=width)
+
+
+def _on_one_device(setting: Setting, batch: Batch, *, width: int) -> Float[Array, "n m 6"]:
+    return _trajectories(width, setting, batch)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _trajectories(width: int, setting: Setting, batch: Batch) -> Float[Array, "n m 6"]:
     return _mappable(None, width)(setting, batch).states
 
 
@@ -188,4 +198,4 @@ def _trajectories_jvp(
     return paths.states, jnp.where(jnp.isnan(paths.states), 0.0, change)
 
 
-trajectories.defjvp(_trajectories_jvp, symbolic_zeros=True)
+_trajectories.defjvp(_trajectories_jvp, symbolic_zeros=True)

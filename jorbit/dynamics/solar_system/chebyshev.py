@@ -163,7 +163,7 @@ def _fill(
 
 # The chunks of a catalogue, and the steps of a search, ask for one span again and again.
 @functools.lru_cache(2)
-def _load_records(start: float, stop: float) -> Series:
+def _load_records(start: float, stop: float, device: jax.Device | str | None) -> Series:
     count = round((stop - start) / INTERVAL)
     rows = max(SMALLEST_TABLE, 1 << (count - 1).bit_length())
     table = _aligned_zeros((rows, TERMS, _VECTORS, 3))
@@ -172,7 +172,7 @@ def _load_records(start: float, stop: float) -> Series:
     table[:count] = in_powers(table[:count])
     arrays = np.float64(start), np.float64(stop), table, _asteroid_table()
     # A pickle may be opened before float64 is on.
-    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True), jax.default_device(device):
         return Series(*jax.device_put(arrays))
 
 
@@ -184,4 +184,4 @@ def load(start_jd: float, stop_jd: float) -> Series:
     last_record = math.ceil((stop_jd + 1 - de440.FIRST_JD) / _LONGEST_INTERVAL)
     start = max(de440.FIRST_JD + _LONGEST_INTERVAL * first_record, de440.FIRST_JD)
     stop = min(de440.FIRST_JD + _LONGEST_INTERVAL * last_record, de440.LAST_JD)
-    return _load_records(start, stop)
+    return _load_records(start, stop, jax.config.jax_default_device)

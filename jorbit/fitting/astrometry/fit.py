@@ -1,7 +1,6 @@
 """`fit_astrometry`: from a table of observations to an orbit for each object."""
 
 import collections
-import contextlib
 import dataclasses
 import functools
 import itertools
@@ -36,7 +35,7 @@ from jorbit.records.forces import TERMS, AnyLaw, ForceModel
 from jorbit.records.observations import Observations
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
-from jorbit.runtime.batching import cores
+from jorbit.runtime.batching import cores, devices_in_use
 from jorbit.runtime.compilation import is_traced
 from jorbit.sky.error_model import AnyErrorModel, choose_error_model
 from jorbit.status import Status
@@ -164,15 +163,14 @@ def _on_every_device(
     jobs: Sequence[Callable[[], list[AstrometryFit]]],
 ) -> Iterator[list[AstrometryFit]]:
     """Yield the results of the jobs in order, from threads that take the local devices in turn."""
-    chosen = jax.config.jax_default_device
-    devices = jax.local_devices() if chosen is None else [chosen]
+    devices = devices_in_use()
 
     def run(index: int) -> list[AstrometryFit]:
         device = devices[index % len(devices)]
         usual = device == jax.local_devices()[0]
         # A thread does not inherit the caller's settings. Wild trial orbits overflow, and are
         # dropped.
-        placement = contextlib.nullcontext() if usual else jax.default_device(device)
+        placement = jax.default_device(None if usual else device)
         with placement, jax.enable_x64(True), np.errstate(all="ignore"):
             return jobs[index]()
 

@@ -18,6 +18,7 @@ from jorbit.fitting.astrometry.prepared import Prepared, Sightlines, errors_of, 
 from jorbit.pickles import pickle_as
 from jorbit.records.forces import PARAMETERS
 from jorbit.runtime.arguments import as_floats, check_trailing, require_float64
+from jorbit.runtime.sharding import on_own_rows
 from jorbit.sky.error_model import AnyErrorModel
 from jorbit.sky.observers import Observer
 from jorbit.sky.radar import Echoes
@@ -94,16 +95,24 @@ class Likelihood:
 
 @jax.jit
 def _residuals(likelihood: Likelihood, state: Array, parameters: dict[str, Array]) -> Array:
+    shape = jnp.broadcast_shapes(state.shape[:-1], *(value.shape for value in parameters.values()))
+    values = {name: jnp.broadcast_to(value, shape) for name, value in parameters.items()}
+    orbits = jnp.broadcast_to(state, (*shape, 6)), values
+    return on_own_rows(_residuals_of_each, likelihood, orbits, shape[0] if shape else 1)
+
+
+def _residuals_of_each(likelihood: Likelihood, orbits: tuple[Array, dict[str, Array]]) -> Array:
+    """Return the residuals of states and their parameters, which have the same batch shape."""
+
     def for_one(state: Array, parameters: dict[str, Array]) -> Array:
         dynamics = likelihood.dynamics.replace(**parameters)
         return -likelihood.misfit(dynamics, state, jnp.asarray(likelihood.epoch))
 
-    shape = jnp.broadcast_shapes(state.shape[:-1], *(value.shape for value in parameters.values()))
+    states, parameters = orbits
     for_all = for_one
-    for _ in shape:
+    for _ in states.shape[:-1]:
         for_all = jax.vmap(for_all)
-    values = {name: jnp.broadcast_to(value, shape) for name, value in parameters.items()}
-    return for_all(jnp.broadcast_to(state, (*shape, 6)), values)
+    return for_all(states, parameters)
 
 
 _whitening = jax.jit(whitening)

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -39,6 +40,7 @@ from jorbit.runtime.arguments import check_trailing, float_type
 from jorbit.runtime.compilation import is_traced, is_tracing
 from jorbit.runtime.labels import labelled
 from jorbit.runtime.programs import stored
+from jorbit.runtime.sharding import mesh_of, on_own_rows
 from jorbit.status import Status
 from jorbit.units import consistent
 
@@ -92,14 +94,16 @@ def _gather(
 ) -> tuple[Arguments, np.dtype]:
     """Return the arguments as float64 arrays, and the float type that results should have.
 
-    Small ones whose values are known are NumPy's, on which a new shape compiles nothing.
+    Small ones whose values are known are NumPy's, on which a new shape compiles nothing. Those on
+    a mesh stay there.
     """
     arguments = _without_units(arguments, measure is problem.position)
     if is_ragged(arguments["times"]):
         arguments, mask = _stacked(arguments, mask)
     given = {key: value for key, value in arguments.items() if value is not None}
     traced = is_traced((given, context, mask)) or is_tracing()
-    xp = jnp if traced or np.size(given["values"]) > 3 * MOST_ROWS else np
+    on_mesh = mesh_of((given, context, mask)) is not None
+    xp = jnp if traced or on_mesh or np.size(given["values"]) > 3 * MOST_ROWS else np
 
     # A plain number is left as it is at first, so that it has no say in the float type.
     arrays: dict[str, PyTree] = {
@@ -133,7 +137,19 @@ def _as_vectors(inputs: Arguments, measure: problem.Measure) -> Arguments:
 def _pose(inputs: Arguments, *, name: str, fewest: int) -> tuple[Job, dict[str, Array], Array]:
     """Return the flat batch of problems, their faults, and an array of the batch's shape."""
     inputs, shape = flatten(inputs, name)
-    return *jax.vmap(lambda one: job_of(one, name, fewest))(inputs), jnp.zeros(shape, bool)
+    jobs, faults = on_own_rows(_jobs_of, (), inputs, math.prod(shape), name=name, fewest=fewest)
+    return jobs, faults, jnp.zeros(shape, bool)
+
+
+def _jobs_of(
+    _: tuple, inputs: Arguments, *, name: str, fewest: int
+) -> tuple[Job, dict[str, Array]]:
+    return jax.vmap(lambda one: job_of(one, name, fewest))(inputs)
+
+
+def _fits_of(shared: tuple[Model, Array], jobs: Job, *, settings: Settings) -> Fit:
+    model, max_steps = shared
+    return fit_jobs(model, jobs, max_steps, settings)
 
 
 def _fit_large(
@@ -145,7 +161,8 @@ def _fit_large(
     shape: tuple[int, ...],
     dtype: np.dtype,
 ) -> Fit:
-    return _shaped(fit_jobs(model, jobs, max_steps, settings), shape, dtype)
+    fit = on_own_rows(_fits_of, (model, max_steps), jobs, math.prod(shape), settings=settings)
+    return _shaped(fit, shape, dtype)
 
 
 def _shaped(fit: Fit, shape: tuple[int, ...], dtype: np.dtype) -> Fit:
@@ -447,7 +464,15 @@ def _likelihoods(
     inputs: Arguments, measure: problem.Measure
 ) -> tuple[Float[Array, "..."], dict[str, Array]]:
     inputs, shape = flatten(inputs, "values")
+    # A caller's function is wrapped anew, so that no program compiled for a mesh outlives the call.
+    of_rows = _flat_likelihoods if measure is problem.position else partial(_flat_likelihoods)
+    result, faults = on_own_rows(of_rows, (), inputs, math.prod(shape), measure=measure)
+    return result.reshape(shape), faults
 
+
+def _flat_likelihoods(
+    _: tuple, inputs: Arguments, *, measure: problem.Measure
+) -> tuple[Float[Array, " n"], dict[str, Array]]:
     def one(inputs: Arguments) -> tuple[Array, dict[str, Array]]:
         job, faults = job_of(inputs, "values", 0)
         data = job.data._replace(anchor=job.epoch)
@@ -460,8 +485,7 @@ def _likelihoods(
         objective = Model(TwoBody(1.0), measure).objective(jnp.asarray(job.guess), data)
         return jnp.where(job.valid, constant - objective, jnp.nan), faults
 
-    result, faults = jax.vmap(one)(inputs)
-    return result.reshape(shape), faults
+    return jax.vmap(one)(inputs)
 
 
 _POSITION_LIKELIHOODS = jax.jit(_likelihoods, static_argnums=1)
