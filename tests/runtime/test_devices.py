@@ -1,41 +1,39 @@
+import os
 import subprocess
 import sys
+from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import jorbit
 
-SCRIPT = """
-import jax
-jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 2)
-import numpy as np
-import jorbit
-from tests.support import workloads
-
-states, steps = workloads.mixed(1000)
-moved = jorbit.shard(lambda s, t: jorbit.propagate(s, t, 1.0))(states, steps)
-assert len(moved.sharding.device_set) == 2
-np.testing.assert_allclose(moved, jorbit.propagate(states, steps, 1.0), rtol=1e-11)
-np.testing.assert_allclose(jorbit.propagate(moved, -steps, 1.0), states, atol=1e-7)
-
-def fit(times, positions, sigma):
-    return jorbit.fit_positions(times, positions, 1.0, sigma=sigma, epoch=0.0)
-
-# Enough problems that LAPACK spreads each step over threads, which could deadlock.
-data = workloads.position_fits(1001)[1:4]
-sharded, single = jorbit.shard(fit)(*data), fit(*data)
-np.testing.assert_array_equal(sharded.status, single.status)
-np.testing.assert_allclose(sharded.state, single.state, atol=1e-11)
-"""
-
 
 @pytest.mark.slow
 def test_two_devices_give_the_single_device_result(environment):
-    subprocess.run([sys.executable, "-c", SCRIPT], env=environment, check=True, timeout=900)
+    script = Path(__file__).with_name("two_devices.py")
+    if jax.__version_info__ < (0, 11):  # its older code generator takes half the time
+        flags = os.environ.get("XLA_FLAGS", "")
+        environment = environment | {"XLA_FLAGS": f"{flags} --xla_cpu_use_fusion_emitters=false"}
+    subprocess.run([sys.executable, script], env=environment, check=True, timeout=900)
 
 
 def test_every_argument_needs_the_batch_axis():
     with pytest.raises(jorbit.InputError, match="same first axis"):
         jorbit.shard(jorbit.propagate)(np.ones((4, 6)), np.ones(4), 1.0)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"device": "abacus"}, "no device 'abacus'. It has cpu:0"),
+        ({"device": "cpu:99"}, "no device 'cpu:99'"),
+        ({"device": "cpu:"}, "no device 'cpu:'"),
+        ({"jobs": ["fits"]}, "no job 'fits'"),
+        ({"orbits": 0}, "at least 1"),
+    ],
+)
+def test_the_check_of_a_device_refuses_what_it_does_not_know(options, message):
+    with pytest.raises(jorbit.InputError, match=message):
+        jorbit.check_device(**options)

@@ -75,6 +75,29 @@ def test_a_symbolic_zero_marks_an_argument_that_is_not_varied():
     assert seen == [False, True]
 
 
+def test_a_value_can_be_typed_as_shared_or_as_a_devices_own():
+    mesh, seen = jax.make_mesh((1,), ("x",)), []
+
+    @jax.shard_map(mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
+    def triple(own):
+        shared = unofficial.retyped(own, frozenset())
+        seen.append((unofficial.varying_axes(own), unofficial.varying_axes(shared)))
+        return unofficial.retyped(3 * shared, frozenset("x"))
+
+    with jax.set_mesh(mesh):
+        rows = jax.device_put(np.ones(2), jax.P("x"))
+        gradient = jax.jit(jax.grad(lambda rows: triple(rows).sum()))(rows)
+    np.testing.assert_array_equal(gradient, [3, 3])
+    assert seen == [({"x"}, set())]
+
+
+def test_a_map_over_a_sharded_axis_is_told_from_any_other():
+    sharding, seen = jax.NamedSharding(jax.make_mesh((1,), ("x",)), jax.P("x")), []
+    for rows in np.ones(2), jax.device_put(np.ones(2), sharding):
+        jax.vmap(lambda _: seen.append(unofficial.is_mapping_sharded_axis()))(rows)
+    assert seen == [False, True]
+
+
 def test_a_program_survives_pickling():
     step = float(os.getpid())  # a program that came from a cache cannot be saved again
     program = (

@@ -54,7 +54,7 @@ _MOST_THREADS = 8
 
 def _workers() -> int:
     """Return how many batches run at once: one for each core of a CPU, and for each device."""
-    return max(min(cores(), _MOST_THREADS), jax.local_device_count())
+    return max(min(cores(), _MOST_THREADS), len(devices_in_use()))
 
 
 def _batches(objects: Objects, which: Int[np.ndarray, " k"]) -> list[Int[np.ndarray, " batch"]]:
