@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jorbit.conics.elements import Cometary
 from jorbit.conics.propagation import propagate
 from jorbit.constants import GM_SUN
+from jorbit.dynamics.integrator.batch import ACCELERATOR_BLOCK
 from jorbit.dynamics.planets import Planets
 from jorbit.errors import InputError
 from jorbit.fitting.positions.fit import fit_positions
@@ -20,7 +21,7 @@ from jorbit.runtime.arguments import require_float64
 from jorbit.sky.astrometry import observe
 from jorbit.sky.observers import observer
 
-DEFAULT_ORBITS = 8192  # one whole block of the integrator on an accelerator
+DEFAULT_ORBITS = ACCELERATOR_BLOCK  # fewer would leave a GPU partly idle
 _EPOCH = 2460000.5
 _DAYS = np.linspace(-180, 180, 20)
 _SIGMA = 1e-6  # au, of the simulated positions
