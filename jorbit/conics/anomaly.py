@@ -25,6 +25,8 @@ PARABOLIC_ENERGY = 0.01
 _SHORT_STEP_SQUARED = 1e-6
 # Below this |β|s², Kepler's equation is near enough to Barker's cubic for a guess.
 _NEARLY_CUBIC = 1e-3
+# The coefficient of the fifth-order term that Mikkola fitted to mend the cubic on an ellipse.
+_MIKKOLA_ELLIPTIC = 0.078
 
 
 class _Branches(NamedTuple, Generic[_Result]):
@@ -61,8 +63,8 @@ def cubic_root(p: Float[Array, "..."], q: Float[Array, "..."]) -> Float[Array, "
 
 
 def _elliptic_anomaly(s: Array, time: Array, beta: Array, e: Array, inverse_k: Array) -> Array:
-    """Return u on an ellipse from the cubic's root s. The 0.078 is Mikkola's fit."""
-    s = s - 0.078 * (beta * s * s) ** 2 * s / (1 + e)
+    """Return u on an ellipse from the cubic's root s."""
+    s = s - _MIKKOLA_ELLIPTIC * (beta * s * s) ** 2 * s / (1 + e)
     return beta * time + e * s * (3 - 4 * beta * s * s)
 
 
@@ -129,25 +131,49 @@ def within_half_period(time: Array, beta: Array, inverse_k: Array) -> Array:
     return jnp.where(beta > 0, time - turns * period, time)
 
 
-def guess_anomaly(
-    sigma: Array, p: Array, beta: Array, tau: Array, inverse_k: Array, *, bound: bool
-) -> Array:
-    """Return the change of anomaly over a time τ of at most half a period.
+def _unless_short(change: Array, tau: Array, beta: Array) -> Array:
+    """Return a guessed change of anomaly, or τ itself if the step is very short."""
+    # 3 − β is one more than the squared speed, and so allows for the acceleration.
+    return jnp.where(tau * tau * (3 - beta) < _SHORT_STEP_SQUARED, tau, change)
 
-    `bound` promises that every β exceeds PARABOLIC_ENERGY, which leaves only the elliptic branch.
-    """
+
+def guess_anomaly(sigma: Array, p: Array, beta: Array, tau: Array, inverse_k: Array) -> Array:
+    """Return the change of anomaly over a time τ of at most half a period."""
     e = once(jnp.sqrt(jnp.where(beta > 0, (1 - beta) ** 2 + beta * sigma**2, 1 - beta * p)))
     q = once(p / (1 + e))
     # The start must be exact: for an arrival near periapsis, its time nearly cancels τ.
     orbit = (sigma, beta, e, q, inverse_k)
-    if bound:
-        start, since_periapsis = _elliptic_start(*orbit)
-    else:
-        branches = _Branches(_elliptic_start, _parabolic_start, _hyperbolic_start)
-        start, since_periapsis = _by_energy(beta, PARABOLIC_ENERGY, branches, *orbit)
+    branches = _Branches(_elliptic_start, _parabolic_start, _hyperbolic_start)
+    start, since_periapsis = _by_energy(beta, PARABOLIC_ENERGY, branches, *orbit)
     time = within_half_period(since_periapsis + tau, beta, inverse_k)
-    end = anomaly_from_periapsis(time, q, e, beta, inverse_k, bound=bound)
+    end = anomaly_from_periapsis(time, q, e, beta, inverse_k, bound=False)
     # Put back the whole period that was taken off, over which the anomaly grows by β times as much.
     end += beta * (since_periapsis + tau - time)
-    # 3 − β is one more than the squared speed, and so allows for the acceleration.
-    return jnp.where(tau * tau * (3 - beta) < _SHORT_STEP_SQUARED, tau, end - start)
+    return _unless_short(end - start, tau, beta)
+
+
+def guess_on_ellipse(
+    sigma: Array, p: Array, beta: Array, tau: Array, k: Array, inverse_k: Array
+) -> Array:
+    """Return what `guess_anomaly` does, given that every β exceeds PARABOLIC_ENERGY.
+
+    An ellipse can be solved in its own angles, the eccentric anomaly E and the mean anomaly M. That
+    shortens the chain of dependent operations, which is what limits the speed.
+    """
+    e_cos_start = 1 - beta
+    e_sin_start = sigma * k
+    e = once(jnp.sqrt(e_cos_start**2 + beta * sigma**2))
+    inverse_one_plus_e = once(1 / (1 + e))
+    scale = once(1 / (4 * e + 0.5))
+
+    # By Kepler's equation, E grows by this much plus e·sin E at the end.
+    known_change = tau * (beta * k) - e_sin_start
+    mean_anomaly = arctan2(e_sin_start, e_cos_start) + known_change
+    mean_anomaly -= 2 * math.pi * jnp.round(mean_anomaly * (0.5 / math.pi))
+
+    # Mikkola's cubic in s = sin(E/3), with 1 − e in a form that does not cancel.
+    one_minus_e = p * beta * inverse_one_plus_e
+    s = cubic_root(one_minus_e * scale, mean_anomaly * (0.5 * scale))
+    s = s - (s * s) ** 2 * (s * (_MIKKOLA_ELLIPTIC * inverse_one_plus_e))
+    e_sin_end = (e * s) * (3 - 4 * s * s)
+    return _unless_short((known_change + e_sin_end) * inverse_k, tau, beta)

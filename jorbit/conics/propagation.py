@@ -135,9 +135,14 @@ def propagate(state: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> Float[Array, ".
 
 def assemble(state: Array, mu: Array, a: Array, b: Array) -> Float[Array, "... 6"]:
     """Return the final state, from the initial one and Levi-Civita's a and b."""
+    return join(final_components(state, mu, a, b))
+
+
+def final_components(state: Array, mu: Array, a: Array, b: Array) -> list[Array]:
+    """Return the six components of the state that `assemble` does."""
     r, v = position_and_velocity(state)
     orbit, _, across = describe(state, mu)
     f, g, f_rate, g_rate = coefficients(a, b, orbit)
     position = combine(f, r, g, across)
     velocity = combine(1, v, 1, combine(f_rate, r, g_rate, across))
-    return join([*position, *velocity])
+    return [*position, *velocity]

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jorbit.conics.anomaly import guess_anomaly, within_half_period
+from jorbit.conics.anomaly import guess_anomaly, guess_on_ellipse, within_half_period
 from jorbit.conics.stumpff import central_binomial, stumpff
 from jorbit.runtime.elementary import once, polynomial, reciprocal
 
@@ -114,7 +114,10 @@ def solve(
     k = once(jnp.sqrt(jnp.maximum(abs(beta), jnp.finfo(beta.dtype).eps ** 2)))
     inverse_k = once(1 / k)
     tau = within_half_period(tau, beta, inverse_k)
-    s = guess_anomaly(sigma, p, beta, tau, inverse_k, bound=bound)
+    if bound:
+        s = guess_on_ellipse(sigma, p, beta, tau, k, inverse_k)
+    else:
+        s = guess_anomaly(sigma, p, beta, tau, inverse_k)
     a, b, time = _evaluate(s, sigma, p, beta, inverse_k, bound)
 
     # The Taylor series of the time about s follows from dt/ds = r and d²r/ds² = 1 − βr.
