@@ -19,6 +19,7 @@ from jaxtyping import Array
 
 from jorbit.errors import InputError
 from jorbit.runtime.arguments import require_float64
+from jorbit.runtime.memory import in_huge_pages
 from jorbit.runtime.unofficial import Tracer
 from jorbit.units import consistent
 
@@ -132,7 +133,8 @@ def compiled(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
         # Compiler options are refused inside another transformation.
         if size < _LARGE or is_traced((args, kwargs)) or is_tracing():
             return plain(*args, **kwargs)
-        return wide(*map(_aligned, args), **{key: _aligned(value) for key, value in kwargs.items()})
+        keywords = {key: _aligned(value) for key, value in kwargs.items()}
+        return in_huge_pages(wide(*map(_aligned, args), **keywords))
 
     return call
 

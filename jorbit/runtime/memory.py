@@ -1,4 +1,4 @@
-"""Keeping freed memory for the next array.
+"""Sparing large arrays the cost of fresh pages: by keeping freed memory, or with huge pages.
 
 glibc gives each large array fresh pages from the system, unless its heap has room. So the heap is
 given room, once. Merely forbidding fresh pages would not bound the waste: slivers between aligned
@@ -9,6 +9,10 @@ import contextlib
 import ctypes
 import mmap
 import platform
+import sys
+from typing import TypeVar
+
+import jax
 
 from jorbit.errors import InputError
 
@@ -22,6 +26,34 @@ _ARENA_MAX = -8
 _MOST_MB = 2000  # an option's value is an int
 _DEFAULT_MMAP_MAX = 65_536
 _THREAD_HEAP = 2**26  # bytes
+# In bytes. glibc learns to reuse the memory of smaller arrays, but never of larger ones.
+_ALWAYS_FRESH = 2**25
+
+Result = TypeVar("Result")
+
+
+def _advise_huge_pages(address: int, size: int) -> None:
+    """Ask Linux to map memory 2 MB at a time. The advice changes no content, and may be ignored."""
+    with contextlib.suppress(AttributeError):  # this system has no such advice
+        start = ctypes.c_void_p(address - address % mmap.PAGESIZE)
+        ctypes.CDLL(None).madvise(start, ctypes.c_size_t(size), mmap.MADV_HUGEPAGE)
+
+
+def in_huge_pages(result: Result) -> Result:
+    """Return the result of a call that JAX has just started, with huge pages for its large arrays.
+
+    NumPy asks for huge pages and XLA does not, so it stops for the system at every 4 kB that it
+    first writes. JAX returns an array before computing it, which leaves time to ask on its behalf.
+    """
+    if sys.platform != "linux":
+        return result
+    for array in jax.tree.leaves(result):
+        if not isinstance(array, jax.Array) or array.nbytes < _ALWAYS_FRESH:
+            continue
+        for shard in array.addressable_shards:
+            if shard.device.platform == "cpu":
+                _advise_huge_pages(shard.data.unsafe_buffer_pointer(), shard.data.nbytes)
+    return result
 
 
 def reuse_memory(memory_mb: float = _MOST_MB) -> bool:
@@ -53,9 +85,6 @@ def reuse_memory(memory_mb: float = _MOST_MB) -> bool:
     libc.mallopt(_MMAP_MAX, _DEFAULT_MMAP_MAX)
     if room is None:
         return False
-    with contextlib.suppress(AttributeError):  # huge pages make even the first use cheap
-        libc.madvise(
-            ctypes.c_void_p(room - room % mmap.PAGESIZE), ctypes.c_size_t(size), mmap.MADV_HUGEPAGE
-        )
+    _advise_huge_pages(room, size)  # which makes even the first use cheap
     libc.free(ctypes.c_void_p(room))
     return True

@@ -2,7 +2,11 @@ import platform
 import subprocess
 import sys
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
+
+from jorbit.runtime.memory import in_huge_pages
 
 SCRIPT = """
 import resource, jax, jorbit
@@ -13,6 +17,13 @@ for _ in range(24):
     double(x).block_until_ready()
     print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
 """
+
+
+def test_huge_pages_change_no_result():
+    large, small = jnp.arange(5e6), jnp.ones(3)
+    result = in_huge_pages({"large": 2 * large, "small": small, "other": 1.5})
+    np.testing.assert_array_equal(result["large"], 2 * np.arange(5e6))
+    assert result["small"] is small and result["other"] == 1.5
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="needs glibc")
