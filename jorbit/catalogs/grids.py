@@ -109,15 +109,15 @@ def _write_grid(
     memory_mb: float,
     report: Report,
     progress: Progress,
-) -> int:
-    """Write this process's share of a grid, and return how many rows this run computed.
+) -> bool:
+    """Write this process's share of a grid, and return whether its table has any row.
 
     If any orbit's fit is in doubt, the last column is `status`.
     """
     grid = whole.part(my_share(len(whole.orbits)))
     out = out if callable(out) else my_part(out)
     if not len(grid.orbits):
-        return 0
+        return False
     doubtful = bool(doubtful_fits(whole.orbits).any())
     planets = grid.dynamics == "planets"
     chunks = Chunks.under(
@@ -130,17 +130,17 @@ def _write_grid(
 
     failed = FailedOrbits(report)
     any_position: dict[int, bool] = {}  # for each chunk that this run computed
-    written = 0
+    any_row = False
 
     def piece(index: int) -> Piece:
-        nonlocal written
+        nonlocal any_row
         chunk = grid.part(*chunks[index])
         cells = layout.compute(chunk, chunks)
         failed.add(chunk.orbits.name, cells.status)
         any_position[index] = cells.any_position
         if len(chunks) == 1 and not cells.any_position:  # in time to write nothing
             failed.fail()
-        written += int(np.count_nonzero(cells.wanted))
+        any_row |= bool(cells.wanted.any())
         return _as_piece(chunk, cells, layout.time_heading, with_status=doubtful)
 
     def finished(index: int) -> None:
@@ -154,14 +154,14 @@ def _write_grid(
         return fingerprint(*shape, grid.dynamics, grid.integrated, *layout.settings, *orbits)
 
     write_pieces(out, len(chunks), piece, identity, report=report, finished=finished)
-    # If a resumed run found no position, the pieces of the earlier run may still have one.
+    # If a resumed run found no row, the pieces of the earlier run may still have one.
     for index in range(len(chunks)):
-        if index not in any_position and not any(any_position.values()):
+        if index not in any_position and not any_row:
             piece(index)
     if not any(any_position.values()):
         failed.fail()
     failed.finish()
-    return written
+    return any_row
 
 
 def _grid(
@@ -407,6 +407,6 @@ def write_ephemeris(
 
     settings = (*place, min_altitude, max_sun_altitude)
     layout = _Layout("jd_utc", len(SKY_COLUMNS) + 1, compute, settings)
-    written = _write_grid(grid, layout, out, memory_mb=memory_mb, report=report, progress=progress)
-    if limits and not written:
+    any_row = _write_grid(grid, layout, out, memory_mb=memory_mb, report=report, progress=progress)
+    if limits and not any_row:
         report("No row passes the limits on altitude. Try other dates, or a shorter step.")

@@ -8,6 +8,7 @@ import pyarrow.csv
 import pytest
 
 import jorbit
+from jorbit.catalogs.grids import write_ephemeris
 from tests.support import workloads
 
 EPOCH, SPAN = 2_460_000.5, ("--start", "2460000.5", "--stop", "2460010.5", "--step", 1)
@@ -129,6 +130,21 @@ def test_an_interrupted_run_resumes_and_other_inputs_start_afresh(states, tmp_pa
         assert words in notes.pop()
         assert_is_the_grid(jorbit.read_orbits(out).state, states)
         out.unlink()
+
+
+def test_a_resumed_run_counts_the_rows_of_the_earlier_one(states, tmp_path):
+    orbits, notes = jorbit.read_orbits(tmp_path / "in.csv"), []
+    arguments = orbits, "X05", EPOCH + np.arange(11.0), tmp_path / "sky.parquet"
+    options = {"dynamics": "two-body", "min_altitude": 0.1, "memory_mb": 0.2}
+
+    def interrupt(done, total):
+        if done == total:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        write_ephemeris(*arguments, progress=interrupt, **options)
+    write_ephemeris(*arguments, report=notes.append, **options)
+    assert len(notes) == 1 and "resuming" in notes[0]
 
 
 def test_the_ephemeris_table_agrees_with_horizons(run, shared):
