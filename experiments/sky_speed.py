@@ -27,10 +27,17 @@ where, column, steps = (
     jnp.asarray(dates - epoch),
 )
 
+
+def places() -> tuple[np.ndarray, ...]:
+    seen = jorbit.ephemeris(orbits, "X05", dates)
+    return seen.ra, seen.dec, seen.distance
+
+
 calls = {
     "propagate": lambda: jorbit.propagate(column, steps, jorbit.GM_SUN),
     "observe": lambda: jorbit.observe(states, epoch, where),
-    "ephemeris": lambda: jorbit.ephemeris(orbits, "X05", dates),
+    "ephemeris: ra, dec and distance": places,
+    "ephemeris: every column": lambda: tuple(jorbit.ephemeris(orbits, "X05", dates)),
 }
 
 print_machine()

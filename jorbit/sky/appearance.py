@@ -19,11 +19,21 @@ from jorbit.sky.arithmetic import (
     isolated,
     length,
     materialised,
-    split,
 )
 from jorbit.sky.astrometry import direction, on_equator, sight_from
 
 DEFAULT_SLOPE = 0.15  # the G that the MPC assumes
+# The columns that `appearance` gives: those that say where to point, and the others.
+PLACE = ("ra", "dec", "distance")
+DETAILS = (
+    "ra_rate",
+    "dec_rate",
+    "distance_rate",
+    "sun_distance",
+    "elongation",
+    "phase",
+    "magnitude",
+)
 ELLIPSE = ("sigma_major", "sigma_minor", "position_angle")
 # A and B of the H, G system's two phase functions, exp(−A·tan(phase/2)^B) (Bowell et al. 1989, in
 # Asteroids II, 524).
@@ -75,22 +85,20 @@ def _half_phase_tangent(
 
 
 def appearance(
-    states: Float[Array, "n 6"], observer: Components, h: Float[Array, " n"], g: Float[Array, " n"]
+    state: Components, observer: Components, h: Float[Array, " n"], g: Float[Array, " n"]
 ) -> dict[str, Float[Array, " n"]]:
     """Return the columns of an ephemeris, except the error ellipse.
 
     NumPy's arrays give NumPy's, with no compiling.
 
     Args:
-        states: heliocentric and ecliptic, at the time of observation.
+        state: six components, heliocentric and ecliptic, at the time of observation.
         observer: nine components for each state: the observer's heliocentric position and velocity,
             and the Sun's barycentric velocity.
         h: the absolute magnitude.
         g: the slope of the phase function, or NaN for the default.
     """
-    xp = states.__array_namespace__()
-    # Only loops that read each component from an array of its own are vectorised.
-    state = isolated(split, states)
+    xp = state[0].__array_namespace__()
     site = observer[:3]
     site_velocity = observer[3:6]
     sun_velocity = observer[6:]

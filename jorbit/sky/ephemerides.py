@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
@@ -21,10 +21,12 @@ from jorbit.errors import InputError
 from jorbit.pickles import pickle_as
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.arguments import require_float64
+from jorbit.runtime.deferred import Deferred, with_deferred_fields
 from jorbit.runtime.programs import stored
-from jorbit.sky.appearance import ELLIPSE, Columns, sky_ellipse
+from jorbit.sky.appearance import DETAILS, ELLIPSE, PLACE, Columns, sky_ellipse
 from jorbit.sky.arithmetic import Components
 from jorbit.sky.astrometry import as_pytree
+from jorbit.sky.conic_grids import SHORT_STRIP, ConicGrid
 from jorbit.sky.horizon import Horizon, separation, unit_vectors
 from jorbit.sky.observers import Observer, Site, as_site
 from jorbit.sky.pair_batching import MANY, Index, look, over_pairs, viewpoints
@@ -33,9 +35,6 @@ from jorbit.status import Status
 # Orbits go through the planets in groups whose states and Jacobians hold about this many numbers,
 # which is 64 MB.
 _PATH_NUMBERS = 1 << 23
-# On a large grid, each orbit goes with a strip of its times. That is four times as fast as lone
-# pairs, since the times fill the vector registers, but it is another program to compile.
-_STRIP = 8
 _SHOWN = 3  # values of each column, when an ephemeris is printed
 
 Column = Float[np.ndarray, "n m"]
@@ -66,11 +65,13 @@ class _Table(NamedTuple):
 
 
 @pickle_as("Ephemeris")
+@with_deferred_fields
 class Ephemeris(_Table):
     """Columns for n orbits at m times, in radians, au and days. NaN means unknown, or not reached.
 
     `altitude`, `azimuth`, `sun_altitude` and `moon_separation` are not fields, and are computed
-    when first read.
+    when first read. On a large two-body grid, so are the fields other than `ra`, `dec`, `distance`
+    and `status`.
     """
 
     _viewpoint: tuple[Site, np.ndarray, Observer]
@@ -214,9 +215,7 @@ class _Motion(NamedTuple):
     """Returns their derivatives in the variables of the orbit's covariance."""
 
 
-def _pairwise_motion(
-    orbits: Orbits, dynamics: str | Callable, jd_tdb: np.ndarray, strip: int
-) -> _Motion:
+def _pairwise_motion(orbits: Orbits, dynamics: str | Callable, jd_tdb: np.ndarray) -> _Motion:
     """Return the motion on conics, or under a caller's dynamics, which moves each pair alone."""
     state = np.asarray(orbits.state, float)
     epoch = np.asarray(orbits.epoch, float)
@@ -225,7 +224,6 @@ def _pairwise_motion(
 
     def move(rows: Index, times: Index, *, derivatives: bool) -> np.ndarray | Array:
         dt = jd_tdb.take(times) - epoch.take(rows)
-        rows = rows[::strip]
         start = state.take(rows, axis=0)
         if not isinstance(dynamics, str):
             return _under_own_dynamics(dynamics, start, epoch[rows], dt, derivatives=derivatives)
@@ -247,25 +245,20 @@ def _covariance_size(orbits: Orbits) -> int:
     return orbits.covariance.shape[-1]
 
 
-def _columns(orbits: Orbits, motion: _Motion, observer: Observer, strip: int = 1) -> Columns:
-    """Return each column but the status, for every orbit at every time.
-
-    The pairs are numbered orbit by orbit, with each orbit's times padded to a whole `strip`.
-    """
+def _columns(orbits: Orbits, motion: _Motion, observer: Observer) -> Columns:
+    """Return the columns for every orbit at every time. The pairs are numbered orbit by orbit."""
     n = len(orbits)
     m = len(observer.jd_tdb)
-    padded = m + -m % strip
     covariance = orbits.covariance if _covariance_size(orbits) else None
 
     # As a rule every call starts at the first time, and so has the same layout.
     @functools.lru_cache(1)
     def layout(first_time: int, size: int) -> tuple[Index, Index, Components]:
-        rows, times = np.divmod(np.arange(first_time, first_time + size), padded)
-        times = np.minimum(times, m - 1)
+        rows, times = np.divmod(np.arange(first_time, first_time + size), m)
         return rows, times, viewpoints(observer, times)
 
     def seen(pairs: Index) -> Columns:
-        first_row, first_time = divmod(int(pairs[0]), padded)
+        first_row, first_time = divmod(int(pairs[0]), m)
         rows, times, seen_from = layout(first_time, len(pairs))
         rows = np.minimum(first_row + rows, n - 1)
         states = motion.states(rows, times)
@@ -276,8 +269,7 @@ def _columns(orbits: Orbits, motion: _Motion, observer: Observer, strip: int = 1
         jacobians = np.asarray(motion.jacobians(rows, times))
         return found | sky_ellipse(found, velocity, jacobians, covariance[rows])
 
-    table = over_pairs(seen, n * padded, padded)
-    return {name: column.reshape(n, padded)[:, :m] for name, column in table.items()}
+    return {name: column.reshape(n, m) for name, column in over_pairs(seen, n * m, m).items()}
 
 
 def _integrated_group(orbits: Orbits, planets: Planets | None, observer: Observer) -> Columns:
@@ -304,6 +296,24 @@ def _among_planets(orbits: Orbits, planets: Planets | None, observer: Observer) 
     return {name: np.concatenate([part.pop(name) for part in parts]) for name in _Table._fields}
 
 
+def _goes_in_strips(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> bool:
+    """Return whether a grid is large, and of conics that have no covariance."""
+    m = len(observer.jd_tdb)
+    is_large = len(orbits) * m >= MANY and m >= SHORT_STRIP
+    return is_large and dynamics == "two-body" and not _covariance_size(orbits)
+
+
+def _with_status(columns: Columns) -> Columns:
+    """Add the status of orbits that were not integrated."""
+    reached = np.isfinite(columns["distance"]).all(axis=1)
+    return columns | {"status": np.where(reached, Status.CONVERGED, Status.INVALID_INPUT)}
+
+
+def _with_no_ellipse(columns: Columns) -> Columns:
+    """Add the error ellipse of orbits that have no covariance."""
+    return columns | {name: np.full(columns["magnitude"].shape, np.nan) for name in ELLIPSE}
+
+
 def _table(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> Columns:
     """Return all the columns of an ephemeris, for orbits that share one dynamics."""
     n = len(orbits)
@@ -314,12 +324,12 @@ def _table(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> Colu
         return _among_planets(orbits, dynamics, observer)
     if dynamics == "planets":
         return _among_planets(orbits, None, observer)
-    is_large = n * m >= MANY and m >= _STRIP
-    strip = _STRIP if is_large and dynamics == "two-body" and not _covariance_size(orbits) else 1
-    motion = _pairwise_motion(orbits, dynamics, np.asarray(observer.jd_tdb), strip)
-    columns = _columns(orbits, motion, observer, strip)
-    reached = np.isfinite(columns["distance"]).all(axis=1)
-    return columns | {"status": np.where(reached, Status.CONVERGED, Status.INVALID_INPUT)}
+    if _goes_in_strips(orbits, dynamics, observer):
+        return _with_status(
+            _with_no_ellipse(ConicGrid.of(orbits, observer).columns(PLACE + DETAILS))
+        )
+    motion = _pairwise_motion(orbits, dynamics, np.asarray(observer.jd_tdb))
+    return _with_status(_columns(orbits, motion, observer))
 
 
 def seen_from_site(
@@ -328,21 +338,39 @@ def seen_from_site(
     jd_utc: np.ndarray,
     dynamics: str | Callable,
     integrated: Bool[np.ndarray, " n"],
+    *,
+    defer: bool = False,
 ) -> Ephemeris:
     """Return the ephemeris of orbits that `in_the_sky` has prepared.
 
-    The rows marked `integrated` move among the planets, and the others by `dynamics`.
+    The rows marked `integrated` move among the planets, and the others by `dynamics`. With `defer`,
+    a large two-body grid computes only its places until another column is read.
     """
     observer = site.at(jd_utc)
     if observer.jd_tdb.ndim != 1:
         raise InputError(
             f"The sites and dates must form one list, but have the shape {observer.jd_tdb.shape}."
         )
-    columns = _table(orbits, "planets" if integrated.all() and len(orbits) else dynamics, observer)
-    if integrated.any() and not integrated.all():
-        for name, column in _table(orbits[integrated], "planets", observer).items():
-            columns[name][integrated] = column
-    result = Ephemeris(**columns)
+    among_planets: Columns = {}
+    if integrated.all() and len(orbits):
+        dynamics = "planets"
+    elif integrated.any():
+        among_planets = _table(orbits[integrated], "planets", observer)
+
+    def with_integrated(columns: Columns) -> Columns:
+        for name in columns.keys() & among_planets.keys():
+            columns[name][integrated] = among_planets[name]
+        return columns
+
+    fields: dict[str, Any]
+    if defer and _goes_in_strips(orbits, dynamics, observer):
+        grid = ConicGrid.of(orbits, observer)
+        later = Deferred(lambda: with_integrated(_with_no_ellipse(grid.columns(DETAILS))))
+        fields = dict.fromkeys(_Table._fields, later)
+        fields.update(with_integrated(_with_status(grid.columns(PLACE))))
+    else:
+        fields = with_integrated(_table(orbits, dynamics, observer))
+    result = Ephemeris(**fields)
     result._viewpoint = site, np.broadcast_to(jd_utc, observer.jd_tdb.shape), observer
     return result
 
@@ -382,4 +410,4 @@ def ephemeris(
         integrated = rows_to_integrate(table, dates, warnings.warn)
     else:
         integrated = np.zeros(len(table), bool)
-    return seen_from_site(table, place, dates, law, integrated)
+    return seen_from_site(table, place, dates, law, integrated, defer=True)

@@ -16,7 +16,7 @@ from jorbit.records.orbits import Orbits
 from jorbit.runtime.batching import on_threads
 from jorbit.runtime.programs import stored
 from jorbit.sky.appearance import Columns, appearance, comet_magnitude
-from jorbit.sky.arithmetic import Components
+from jorbit.sky.arithmetic import Components, isolated, split
 from jorbit.sky.observers import Observer
 
 # The pairs in one call. A narrow call takes a millisecond or so. A wide one hides the cost of
@@ -29,7 +29,13 @@ _MOST_IDLE = 1 / 8  # the share of a call that may be wasted, so that all calls 
 
 Index = Int[np.ndarray, " pairs"]
 
-_compiled_appearance = stored(appearance, serial=True)
+
+def _appearance(states: Array, seen_from: Components, h: Array, g: Array) -> dict[str, Array]:
+    # Only loops that read each component from an array of its own are vectorised.
+    return appearance(isolated(split, states), seen_from, h, g)
+
+
+_compiled_appearance = stored(_appearance, serial=True)
 
 
 def over_pairs(function: Callable[[Index], Columns], count: int, period: int = 1) -> Columns:
@@ -70,6 +76,11 @@ def _take_or_nan(column: np.ndarray | None, rows: Index) -> np.ndarray:
     return column.take(rows).astype(float, copy=False)
 
 
+def brighter_as_comet(seen: Columns, law: Float[np.ndarray, "pairs 2"]) -> np.ndarray:
+    """Return the magnitude of the bare body, or a comet's total magnitude if that is brighter."""
+    return np.fmin(seen["magnitude"], comet_magnitude(law, seen["sun_distance"], seen["distance"]))
+
+
 def look(
     orbits: Orbits, rows: Index, states: Float[np.ndarray | Array, "pairs 6"], seen_from: Components
 ) -> Columns:
@@ -80,10 +91,8 @@ def look(
         if len(rows) == _WIDE:
             found = _compiled_appearance(states, seen_from, h, g)
         else:
-            found = appearance(np.asarray(states), seen_from, h, g)  # type: ignore[arg-type]
+            found = _appearance(np.asarray(states), seen_from, h, g)  # type: ignore[arg-type]
     seen = {name: np.asarray(column) for name, column in found.items()}
     if orbits.comet_magnitude is not None:
-        law = orbits.comet_magnitude[rows]
-        total = comet_magnitude(law, seen["sun_distance"], seen["distance"])
-        seen["magnitude"] = np.fmin(seen["magnitude"], total)
+        seen["magnitude"] = brighter_as_comet(seen, orbits.comet_magnitude[rows])
     return seen

@@ -1,4 +1,5 @@
 import dataclasses
+import pickle
 import types
 
 import erfa
@@ -14,6 +15,7 @@ from jorbit.errors import InputError
 from jorbit.frames import to_equatorial
 from jorbit.records.forces import ForceModel
 from jorbit.records.orbits import Orbits
+from jorbit.sky.conic_grids import ConicGrid
 from jorbit.sky.ephemerides import ephemeris
 from jorbit.status import Status
 from jorbit.timescales import utc_to_tdb
@@ -174,6 +176,70 @@ def test_a_large_grid_is_the_small_ones_and_what_observe_gives():
     np.testing.assert_allclose(
         found[:2], jorbit.observe(states, EPOCH, jorbit.observer("X05", dates)), rtol=0, atol=1e-12
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("n", "m", "origin"), [(701, 301, "sun"), (3, 70_001, "sun"), (23_000, 9, "earth")]
+)
+def test_a_large_grid_is_unchanged_by_reading_it_late(n, m, origin):
+    rng = np.random.default_rng(0)
+    start = MAIN_BELT if origin == "sun" else np.array([1e-3, 0, 0, 0, 8e-4, 3e-4])
+    orbits = table_of(
+        start * rng.uniform(0.9, 1.1, (n, 6)),
+        absolute_magnitude=rng.uniform(10, 20, n),
+        comet_magnitude=rng.uniform(5, 15, (n, 2)),
+    )
+    if origin == "earth":
+        orbits = dataclasses.replace(orbits, origin=origin, mu=np.full(n, GM_SUN / 332_946))
+    dates = EPOCH + np.linspace(0, 100, m)
+    rows, times = np.array([0, n // 2, n - 1]), np.array([0, m // 2, m - 1])
+    wanted = ephemeris(orbits[rows], "X05", dates[times], dynamics="two-body")
+    found = ephemeris(orbits, "X05", dates, dynamics="two-body")
+    for column in (
+        orbits.state,
+        orbits.mu,
+        orbits.epoch,
+        orbits.absolute_magnitude,
+        orbits.comet_magnitude,
+    ):
+        column[:] = 1
+    for name in found._fields[:-1]:
+        np.testing.assert_allclose(
+            getattr(found, name)[np.ix_(rows, times)],
+            getattr(wanted, name),
+            rtol=1e-7,
+            err_msg=name,
+        )
+
+
+def test_a_large_grid_computes_only_what_is_read_and_is_still_a_tuple(monkeypatch):
+    asked, columns = [], ConicGrid.columns
+    monkeypatch.setattr(
+        ConicGrid, "columns", lambda grid, names: asked.append(names) or columns(grid, names)
+    )
+    states = MAIN_BELT[None] * np.random.default_rng(0).uniform(0.99, 1.01, (1001, 6))
+    found = ephemeris(table_of(states), "X05", EPOCH + np.arange(203.0))
+    assert found.ra.shape == found.dec.shape == found.altitude.shape and not found.status.any()
+    assert asked == [("ra", "dec", "distance")]
+
+    fields = [getattr(found, name) for name in found._fields]
+    assert len(asked) == 2 and all(type(field) is np.ndarray for field in fields)
+    for view in (
+        [*found],
+        found[:],
+        found + found[:0],
+        found[:0] + found,
+        found * 1,
+        found._asdict().values(),
+        found._replace(ra=found.ra),
+        jax.tree.leaves(found),
+        jax.tree.map(lambda column: column, found),
+    ):
+        assert all(seen is field for seen, field in zip(view, fields, strict=True))
+    copied = pickle.loads(pickle.dumps(found))
+    np.testing.assert_array_equal(copied.phase, found.phase)
+    np.testing.assert_array_equal(copied.azimuth, found.azimuth)
 
 
 @pytest.mark.parametrize(("n", "m"), [(4100, 1), (1400, 3), (50, 100), (3, 3000), (2, 4100)])
