@@ -88,6 +88,9 @@ def anomaly_from_periapsis(
     This is the method of Mikkola (1987, Celestial Mechanics 40, 329), with his fitted corrections.
     In s = sin(ku/3)/k, Kepler's equation is nearly a cubic; at β = 0 that cubic is Barker's
     equation.
+
+    `bound` is a promise that every orbit is an ellipse, so that no other branch is compiled. False
+    means any conic, ellipses included.
     """
     scale = once(1 / (4 * e + 0.5))
     s = cubic_root(q * scale, 0.5 * time * scale)

@@ -1,7 +1,11 @@
 """Orbital elements, to and from states. Angles are in radians.
 
-A circle has peri = 0, and an orbit in the reference plane has node = 0; the next angle takes up the
-rest.
+Undefined angles are set to zero. An orbit in the reference plane has node = 0, so its peri counts
+from the x axis. A circle has peri = 0, so its anomaly counts from the node.
+
+A set of elements is a frozen dataclass, registered as a pytree, that derives from `Elements`. Its
+fields are the six elements, and then the epoch if it has one. It defines `to_state`, `from_state`
+and the semi-major axis `a`, and inherits its period, Jacobians and covariances.
 """
 
 import abc
@@ -192,7 +196,7 @@ class Cometary(Elements):
         state, t, mu = align(state=state, t=t, mu=mu)
         conic = conic_of(state, mu)
         e, i, node, peri, since_periapsis = _classical(conic)
-        q, e, _ = _reconcile(conic, e, exact_line=False)
+        q, e, _ = _consistent_q_e_beta(conic, e, unit_e_is_line=False)
         tp = t - since_periapsis * conic.duration
         return Cometary(*jnp.broadcast_arrays(q * conic.length, e, i, node, peri, tp))
 
@@ -228,7 +232,7 @@ class Keplerian(Elements):
         state, t, mu = align(state=state, t=t, mu=mu)
         conic = conic_of(state, mu)
         e, i, node, peri, since_periapsis = _classical(conic)
-        _, e, beta = _reconcile(conic, e, exact_line=True)
+        _, e, beta = _consistent_q_e_beta(conic, e, unit_e_is_line=True)
         a = conic.length / beta
         mean_anomaly = since_periapsis * abs(beta) ** 1.5
         return Keplerian(*jnp.broadcast_arrays(a, e, i, node, peri, mean_anomaly, t))
@@ -282,10 +286,10 @@ class Equinoctial(Elements):
         # At i = 180° exactly, tan(i/2) is infinite: tilt by less than a rounding.
         tilt = jnp.finfo(y.dtype).eps / 4
         y = jnp.where((z < 0) & (abs(x) + abs(y) < tilt), -tilt, y)
-        # This is 1 + cos i, in a form that does not cancel for a retrograde orbit.
-        above = jnp.where(z < 0, (x * x + y * y) / (1 + abs(z)), 1 + z)
-        h = -y / above
-        k = x / above
+        # This form does not cancel for a retrograde orbit.
+        one_plus_cos_i = jnp.where(z < 0, (x * x + y * y) / (1 + abs(z)), 1 + z)
+        h = -y / one_plus_cos_i
+        k = x / one_plus_cos_i
         cos, sin = (dot(conic.direction, axis) for axis in equinoctial_axes(h, k))
         # The eccentricity vector, along the radius and across it.
         radial = conic.p - 1
@@ -297,13 +301,13 @@ class Equinoctial(Elements):
         return Equinoctial(*jnp.broadcast_arrays(p, f, g, h, k, longitude, t))
 
 
-def _semi_major_axis(length: ArrayLike, share: Array) -> Array:
-    """Return length/share, as in a = q/(1 − e). A length that has a unit keeps it."""
+def _semi_major_axis(length: ArrayLike, divisor: Array) -> Array:
+    """Return a = q/(1 − e) or p/(1 − e²), given its two parts. A length with a unit keeps it."""
     if not is_plain(length):
         with np.errstate(divide="ignore"):
-            return length / np.asarray(share)  # type: ignore[return-value]
-    length, share = align(length=length, share=share)
-    return jnp.where(share == 0, jnp.inf, length / jnp.where(share == 0, 1, share))
+            return length / np.asarray(divisor)  # type: ignore[return-value]
+    length, divisor = align(length=length, divisor=divisor)
+    return jnp.where(divisor == 0, jnp.inf, length / jnp.where(divisor == 0, 1, divisor))
 
 
 def _wrap(angle: Array) -> Array:
@@ -343,13 +347,16 @@ def _classical(conic: Conic) -> _Classical:
     )
 
 
-def _reconcile(conic: Conic, e: Array, *, exact_line: bool) -> tuple[Array, Array, Array]:
+def _consistent_q_e_beta(
+    conic: Conic, e: Array, *, unit_e_is_line: bool
+) -> tuple[Array, Array, Array]:
     """Return q, e and β = 1/a such that 1 − e = qβ holds for the rounded e.
 
     Near e = 1 that rounding is a large part of 1 − e, and it must fall on q or on β. Put it where
     it moves the state least: on β for a comet, and on q for a nearly rectilinear orbit.
-    `exact_line` is for Keplerian elements, where e = 1 means a line; in cometary ones it means zero
-    energy.
+
+    `unit_e_is_line` is true for Keplerian elements, where e = 1 means a rectilinear orbit of any
+    energy. In cometary ones e = 1 means zero energy.
     """
     q = conic.p / (1 + e)
     beta = conic.beta
@@ -359,12 +366,12 @@ def _reconcile(conic: Conic, e: Array, *, exact_line: bool) -> tuple[Array, Arra
 
     # Where e = 1 would say the wrong thing, the nearest e on the energy's side of 1 stands in.
     off_one = jnp.where(e0 == 1, 1 - jnp.copysign(jnp.finfo(e.dtype).eps, beta0), e0)
-    e_for_q = e0 if exact_line else off_one
-    e_for_beta = off_one if exact_line else e0
+    e_for_q = e0 if unit_e_is_line else off_one
+    e_for_beta = off_one if unit_e_is_line else e0
     new_q = (1 - e_for_q) / beta0
     new_beta = jnp.where(line, 0, (1 - e_for_beta) / q0)
 
-    keep_line = line & exact_line
+    keep_line = line & unit_e_is_line
     q_moves_less = abs(jnp.sqrt(new_q) - jnp.sqrt(q0)) < abs(new_beta - beta0)
     move_q = (q_moves_less | keep_line) & (abs(1 - e0) < NEAR_UNIT_E)
     return (

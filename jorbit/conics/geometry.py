@@ -50,10 +50,13 @@ class Conic(NamedTuple):
     """A state's conic, in units that make the present distance and mu both 1."""
 
     length: Array
+    """The unit of length: the present distance from the centre."""
     duration: Array
-    """The units of length and time."""
+    """The unit of time: √(length³/mu)."""
     direction: Vector
+    """The unit vector from the centre to the body."""
     pole: Vector
+    """The unit vector along the angular momentum."""
     sigma: Array
     """The radial speed."""
     p: Array

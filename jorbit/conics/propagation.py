@@ -32,7 +32,11 @@ def position_and_velocity(state: Array) -> tuple[list[Array], list[Array]]:
 
 
 def _solve(state: Array, dt: Array, mu: Array, bound: bool = False) -> Array:
-    """Return Levi-Civita's pair after dt as a + ib, with b in the caller's unit of time."""
+    """Return Levi-Civita's pair after dt as a + ib, with b in the caller's unit of time.
+
+    `bound` is a promise that every orbit is an ellipse with β above `PARABOLIC_ENERGY`, so that no
+    other branch is compiled. False means any conic, ellipses included.
+    """
     r, v = position_and_velocity(state)
     distance = once(jnp.sqrt(dot(r, r)))
     expansion_rate = once(dot(r, v) / dot(r, r))

@@ -1,4 +1,11 @@
-"""Close approaches to the planets and the Moon, and impacts."""
+"""Close approaches to the planets, the Moon and Pluto, and impacts on those or the Sun.
+
+The integrator stops a path at a body's surface, which gives the impacts. What is left of the span
+is sampled daily, and each minimum of a distance is refined from there.
+
+The bodies are those of `de440.BODIES`. The integrator's forces come from the same table, so a body
+that is added there attracts too. Approaches to the massive asteroids are not sought.
+"""
 
 import math
 from collections.abc import Sequence
@@ -24,17 +31,17 @@ from jorbit.status import Status
 # Days. The distance to a body turns from falling to rising once in a flyby, however fast, so
 # samples need only be closer than successive minima. For anything not in orbit round the body, a
 # day is.
-_SAMPLING = 1.0
-# Each pass cuts a bracket into parts. Three passes leave 3 s, over which the motion is uniform.
+_GRID_DAYS = 1.0
+# Each refinement cuts a bracket into parts. Three leave 3 s, over which the motion is uniform.
 _PARTS = 32
-_PASSES = 3
+_REFINEMENTS = 3
 # The dates asked of one integration: few enough for one compiled program to serve them all.
 _AT_ONCE = 512
 # The days over which the relative acceleration is differenced: short beside the minutes of a flyby.
-_NUDGE = 2.0**-17
+_NUDGE_DAYS = 2.0**-17
 # The seconds before an impact at which the entry is sought. The flattest path takes five minutes.
-_DESCENT = np.geomspace(1200, 0.01, 64)
-_ENTRY_PASSES = 2
+_DESCENT_SECONDS = np.geomspace(1200, 0.01, 64)
+_ENTRY_REFINEMENTS = 2
 # A covariance is of the state; or of that, A1, A2 and A3; or of those and DT.
 _COVARIANCE_SIZES = (6, 9, 10)
 
@@ -83,7 +90,7 @@ class _Moment(NamedTuple):
     body: str
     jd_tdb: float
     nearby: float
-    """A date just beside it, which the path also reaches."""
+    """A date `_NUDGE_DAYS` away that the path also reaches, for differencing the velocity."""
     impact: bool
 
 
@@ -96,7 +103,7 @@ class _Path(NamedTuple):
     covariance: Float[np.ndarray, "k k"]
 
     def at(self, dates: np.ndarray) -> tuple[Float[np.ndarray, "m 6"], Float[np.ndarray, "m 6 k"]]:
-        """Return the states at the dates, and their Jacobians."""
+        """Return the states at the dates and their Jacobians, all integrated from the epoch."""
         parts = [
             self._integrate(self.state, self.epoch, dates[k : k + _AT_ONCE])
             for k in range(0, len(dates), _AT_ONCE)
@@ -106,7 +113,7 @@ class _Path(NamedTuple):
         return states, jacobians
 
     def along(self, grid: np.ndarray) -> Float[np.ndarray, "m 6"]:
-        """Return the states at any number of rising dates, in legs that follow one another."""
+        """Return the states at rising dates. Unlike in `at`, each leg starts where one ended."""
         states = np.empty((len(grid), 6))
         forward = np.flatnonzero(grid >= self.epoch)
         backward = np.flatnonzero(grid < self.epoch)[::-1]
@@ -120,8 +127,11 @@ class _Path(NamedTuple):
                 epoch = grid[leg[-1]]
         return states
 
-    def ending(self, date: float) -> tuple[Status, float]:
-        """Return how the path towards a date ends, and after how many days."""
+    def status_and_days_covered(self, date: float) -> tuple[Status, float]:
+        """Return the status of the path towards a date, and how many days it covers.
+
+        The days are never negative, even towards the past. `CONVERGED` means that it got there.
+        """
         path = self._integrate(self.state, self.epoch, np.array([date]))
         return Status(int(path.status[0])), float(path.reached[0].max())
 
@@ -137,8 +147,8 @@ class _Path(NamedTuple):
         )
 
 
-def _closing(relative: np.ndarray) -> np.ndarray:
-    """Return r·v, which rises through zero at a minimum of the distance."""
+def _r_dot_v(relative: np.ndarray) -> np.ndarray:
+    """Return r·v, which is negative on the way in and zero at a minimum of the distance."""
     return (relative[..., :3] * relative[..., 3:]).sum(axis=-1)
 
 
@@ -158,11 +168,11 @@ def _bracket_minima(
     brackets = []
     for body in other_bodies(path.state, path.epoch)[1:]:  # the first is the Sun
         relative = states - body_state(body, grid)
-        closing = _closing(relative)
-        turns = (closing[:-1] < 0) & (closing[1:] >= 0)
+        r_dot_v = _r_dot_v(relative)
+        turns = (r_dot_v[:-1] < 0) & (r_dot_v[1:] >= 0)
         distance = np.linalg.norm(relative[:, :3], axis=1)
         speed = np.linalg.norm(relative[:, 3:], axis=1)
-        reachable = distance - 2 * _SAMPLING * speed <= within
+        reachable = distance - 2 * _GRID_DAYS * speed <= within
         for k in np.flatnonzero(turns & (reachable[:-1] | reachable[1:])):
             bodies.append(body)
             brackets.append(grid[k : k + 2])
@@ -176,20 +186,20 @@ def _minima(path: _Path, grid: np.ndarray, within: float) -> list[_Moment]:
         return []
 
     rows = np.arange(len(bodies))[:, None]
-    for _ in range(_PASSES):
+    for _ in range(_REFINEMENTS):
         dates = np.linspace(brackets[:, 0], brackets[:, 1], _PARTS + 1, axis=1)
         states, _ = path.at(dates.ravel())
         centres = np.array([body_state(*pair) for pair in zip(bodies, dates, strict=True)])
-        closing = _closing(states.reshape(centres.shape) - centres)
-        rising = closing[:, 1:] >= 0
+        r_dot_v = _r_dot_v(states.reshape(centres.shape) - centres)
+        rising = r_dot_v[:, 1:] >= 0
         # The bracket's end is known to rise. If the minimum lies just there, rounding may deny it.
         rising[:, -1] = True
         last_falling = np.argmax(rising, axis=1)
         around = last_falling[:, None] + np.array([0, 1])
         brackets = dates[rows, around]
 
-    roots = _secant_root(brackets.T, closing[rows, around].T)
-    nearby = roots + np.where(roots + _NUDGE <= grid[-1], _NUDGE, -_NUDGE)
+    roots = _secant_root(brackets.T, r_dot_v[rows, around].T)
+    nearby = roots + np.where(roots + _NUDGE_DAYS <= grid[-1], _NUDGE_DAYS, -_NUDGE_DAYS)
     return [_Moment(*row, impact=False) for row in zip(bodies, roots, nearby, strict=True)]
 
 
@@ -197,13 +207,13 @@ def _impact(path: _Path, end: float, direction: int) -> _Moment | None:
     """Return the impact, if any, between the epoch and `end`, going forward (1) or back (−1)."""
     if direction * (end - path.epoch) < 0:
         return None
-    status, days = path.ending(end)
+    status, days = path.status_and_days_covered(end)
     if status == Status.CONVERGED:
         return None
     last = path.epoch + direction * days
     if status != Status.IMPACT:
         raise InputError(f"The path ends at JD {last:.5f}. {status.message}")
-    if days < 2 * _NUDGE:
+    if days < 2 * _NUDGE_DAYS:
         raise InputError(
             "The state lies inside a body, or on its surface. Check its units and origin."
         )
@@ -215,13 +225,13 @@ def _impact(path: _Path, end: float, direction: int) -> _Moment | None:
         return math.dist(state[:3], body_state(body, date)[:3]) / BODIES[body].radius_km
 
     body = min(BODIES, key=distance_over_radius)
-    return _Moment(body, date, date - direction * _NUDGE, impact=True)
+    return _Moment(body, date, date - direction * _NUDGE_DAYS, impact=True)
 
 
 def _entry(path: _Path, impact: float) -> Entry | None:
     """Return the entry before an impact on the Earth, or None if the path starts below it."""
-    dates = np.maximum(impact - _DESCENT / DAY_S, path.epoch)
-    for _ in range(_ENTRY_PASSES):
+    dates = np.maximum(impact - _DESCENT_SECONDS / DAY_S, path.epoch)
+    for _ in range(_ENTRY_REFINEMENTS):
         states, _ = path.at(dates)
         heights = altitudes_km(states - body_state("earth", dates), dates) - ALTITUDE_KM
         below = np.argmax(heights < 0)
@@ -280,7 +290,7 @@ def _search(path: _Path, start: float, stop: float, within: float) -> list[Appro
     past_impact = _impact(path, start, -1)
     earliest = past_impact.nearby if past_impact else -math.inf
     latest = future_impact.nearby if future_impact else math.inf
-    grid = np.linspace(start, stop, math.ceil((stop - start) / _SAMPLING) + 1)
+    grid = np.linspace(start, stop, math.ceil((stop - start) / _GRID_DAYS) + 1)
     grid = np.unique(np.clip(grid, earliest, latest))
 
     moments = [impact for impact in (future_impact, past_impact) if impact]
@@ -335,9 +345,9 @@ def close_approaches(
 ) -> list[Approach]:
     """List, in order of time, the approaches closer than `within` au between two TDB Julian dates.
 
-    An impact, also on the Sun, is listed even if it lies between `epoch` and the span, since the
-    path then never gets there. `covariance` is that of the state, or with A1, A2, A3, or with DT
-    too. Other options are those of `Planets`.
+    The bodies are the planets, the Moon and Pluto. An impact on one of them or on the Sun is listed
+    even if it lies between `epoch` and the span, since the path then never gets there. `covariance`
+    is that of the state, or with A1, A2, A3, or with DT too. Other options are those of `Planets`.
 
     Raises:
         InputError: for bad input, a date outside DE440, or a path that runs out of steps.

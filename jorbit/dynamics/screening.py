@@ -4,6 +4,8 @@ Most orbits never reach any planet's distance from the Sun, which their apsides 
 others, the distance from the planet in the middle of a span of time, with bounds on the motion,
 clears a part of the span. What is left on each side is examined in the same way, so no fly-by is
 too quick to be seen.
+
+This only chooses the dynamics. The close approaches that are reported come from `encounters`.
 """
 
 import math
@@ -61,7 +63,7 @@ _BATCH = 4096
 # The most parts into which a span is cut to fill a batch.
 _MOST_PARTS = 16
 # Bounds the error of e² in single precision.
-_ROUNDING = 2e-6
+_E_SQUARED_ROUNDING = 2e-6
 _YEAR_DAYS = 365.25
 # In this time the planets move a typical asteroid by tens of arcseconds.
 _FAR_FROM_EPOCH = _YEAR_DAYS
@@ -77,8 +79,8 @@ class _Spans(NamedTuple):
     stop: Float[np.ndarray, " k"]
 
 
-class _Conics(NamedTuple):
-    """What bounds the motion of some orbits."""
+class _Apsides(NamedTuple):
+    """The apsides of some rows of a table of orbits."""
 
     row: Int[np.ndarray, " k"]
     perihelion: Float[np.ndarray, " k"]
@@ -86,7 +88,7 @@ class _Conics(NamedTuple):
     """Zero or less for an open orbit."""
 
 
-def _crossing(states: Float[np.ndarray, "n 6"], first: int) -> _Conics:
+def _leaving_the_belt(states: Float[np.ndarray, "n 6"], first: int) -> _Apsides:
     """Return the orbits that are not wholly between Mars and Jupiter, from one chunk of rows.
 
     The chunk is the `_IN_CACHE` rows from `first`. Every orbit passes through here, so this works
@@ -98,17 +100,17 @@ def _crossing(states: Float[np.ndarray, "n 6"], first: int) -> _Conics:
         v_squared = vx * vx + vy * vy + vz * vz
         semi_latus = (r_squared * v_squared - (x * vx + y * vy + z * vz) ** 2) * (1 / GM_SUN)
         inverse_axis = 2 / np.sqrt(r_squared) - v_squared * (1 / GM_SUN)
-        one_plus_e = 1 + np.sqrt(1 + _ROUNDING - semi_latus * inverse_axis)
+        one_plus_e = 1 + np.sqrt(1 + _E_SQUARED_ROUNDING - semi_latus * inverse_axis)
         perihelion = semi_latus / one_plus_e
         inverse_aphelion = inverse_axis / one_plus_e
     mars = _ZONES["mars"]
     jupiter = _ZONES["jupiter"]
     inward = perihelion < mars.aphelion + mars.radius
     rows = np.flatnonzero(inward | (inverse_aphelion < 1 / (jupiter.perihelion - jupiter.radius)))
-    return _Conics(first + rows, perihelion[rows], inverse_aphelion[rows])
+    return _Apsides(first + rows, perihelion[rows], inverse_aphelion[rows])
 
 
-def _reaching(conics: _Conics, inner: float, outer: float) -> _Conics:
+def _reaching(conics: _Apsides, inner: float, outer: float) -> _Apsides:
     """Return the conics that have some part between two distances from the Sun."""
     return take(
         conics, np.flatnonzero((conics.perihelion < outer) & (conics.inverse_aphelion < 1 / inner))
@@ -176,7 +178,7 @@ class _Limits(NamedTuple):
 
     @classmethod
     def of(
-        cls, zone: _Zone, inner: float, outer: float, conics: _Conics, states: np.ndarray
+        cls, zone: _Zone, inner: float, outer: float, conics: _Apsides, states: np.ndarray
     ) -> Self:
         """Return the limits for conics that have these states."""
         perihelion = np.maximum(conics.perihelion.astype(float), _SUN_RADIUS)
@@ -185,7 +187,7 @@ class _Limits(NamedTuple):
         major_axis = zone.perihelion + zone.aphelion
         planet_speed = math.sqrt(2 * GM_SUN * zone.aphelion / zone.perihelion / major_axis)
         own_speed = np.sqrt(GM_SUN * abs(2 / perihelion - inverse_axis))
-        e = abs(1 - perihelion * inverse_axis) + _ROUNDING
+        e = abs(1 - perihelion * inverse_axis) + _E_SQUARED_ROUNDING
         return cls(inner, outer, perihelion, planet_speed + own_speed, GM_SUN * e)
 
     def days_from_shell(
@@ -207,7 +209,7 @@ class _Limits(NamedTuple):
 
 
 def _passing(
-    body: str, orbits: Orbits, conics: _Conics, first: float, last: float
+    body: str, orbits: Orbits, conics: _Apsides, first: float, last: float
 ) -> Int[np.ndarray, " near"]:
     """Return the rows of the conics that come near a planet between their epochs and two dates."""
     zone = _ZONES[body]
@@ -274,7 +276,7 @@ def near_a_planet(orbits: Orbits, jd_tdb: Float[np.ndarray, " m"]) -> Bool[np.nd
         return near
     orbits = orbits.in_units("au", "day")
     conics = concatenate(
-        [_crossing(orbits.state, first) for first in range(0, len(orbits), _IN_CACHE)]
+        [_leaving_the_belt(orbits.state, first) for first in range(0, len(orbits), _IN_CACHE)]
     )
     solar = abs(orbits.mu[conics.row] / GM_SUN - 1) < _SAME_MU
     conics = take(conics, np.flatnonzero(solar & de440.covers(orbits.epoch[conics.row])))

@@ -22,7 +22,8 @@ from jorbit.pickles import pickle_as
 from jorbit.runtime.linalg import error_ellipse
 
 _POLE = ECLIPTIC_TO_EQUATORIAL[2]
-# Stands in for the Sun's own motion. It is tilted, so that a fall along the pole has axes too.
+# The axes need the body's heliocentric velocity, and the Sun has none, so this stands in for it. It
+# is tilted, so that a fall along the pole has axes too.
 _SOUTH = np.array([1e-9, 2e-9, -1.0])
 # A complex step subtracts nothing, so it can be small enough to leave no error of truncation.
 _COMPLEX_STEP = 1e-40

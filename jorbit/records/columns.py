@@ -1,4 +1,9 @@
-"""The base class of every table: NumPy columns of equal length, to slice, join and print."""
+"""The base class of every table: NumPy columns of equal length, to slice, join and print.
+
+Any field that holds an array is a column, so slicing and joining need no list of them. Converting a
+caller's lists and quantities needs the column's `Form`. A table with its own `to_dict` exports only
+the columns that it names there, and the readers in `formats` name theirs too.
+"""
 
 import dataclasses
 import datetime
@@ -30,7 +35,7 @@ class Form(NamedTuple):
     """The unit and shape of a column's values."""
 
     unit: str | None
-    """As `in_unit` spells it, or the scale "utc" or "tdb" for dates; None for text."""
+    """As `in_unit` spells it, "" for a plain number, "utc" or "tdb" for dates, or None for text."""
     shape: tuple[int, ...] = ()
     """The shape of one row's value."""
 
@@ -66,7 +71,7 @@ def with_unit(label: str, *units: str | None) -> str:
 
 
 def blank(value: float | str = np.nan) -> Callable[[], np.ndarray]:
-    """Return the default factory of an optional column, which has `value` in every row."""
+    """Return a default factory of one value, which `_normalize_columns` repeats in every row."""
     return lambda: np.array(value)
 
 

@@ -23,7 +23,7 @@ from jorbit.runtime.batching import concatenate
 
 # The days from the expected pass at which an orbit is read. The nearest to the target is used.
 _TRIAL_DAYS = np.array([-8, -2, -0.5, -0.1, 0, 0.5, 2, 8])
-_TOGETHER = 64  # orbits of like date, so that few are integrated further for a neighbour's sake
+_GROUP_SIZE = 64  # orbits of like date, so that few are integrated further for a neighbour's sake
 _ITERATIONS = 10
 _WORK_LEFT = 0.6  # the share of the work that is thought to remain after each, for progress
 # The error of the pseudo-observation is this share of the present miss, or at least so many radii.
@@ -98,7 +98,7 @@ def _linearise_group(
 
 def _linearise(region: Region, points: Points, jd: np.ndarray, target: np.ndarray) -> LinearPasses:
     """Return the passes of points by their targets near the given dates, which are in order."""
-    groups = (slice(k, k + _TOGETHER) for k in range(0, len(jd), _TOGETHER))
+    groups = (slice(k, k + _GROUP_SIZE) for k in range(0, len(jd), _GROUP_SIZE))
     with np.errstate(all="ignore"):  # a step can lose the pass, and is then taken back
         return concatenate(
             [_linearise_group(region, points[rows], jd[rows], target[rows]) for rows in groups]
@@ -118,7 +118,7 @@ def _chi_square(passes: LinearPasses, error: np.ndarray) -> Float[np.ndarray, " 
     return np.vecdot(passes.point, passes.point) + np.vecdot(passes.miss, passes.miss) / error**2
 
 
-def _gains(passes: LinearPasses, step: Points) -> Bool[np.ndarray, " n"]:
+def _worth_trying(passes: LinearPasses, step: Points) -> Bool[np.ndarray, " n"]:
     """Return whether each step would move its pass far enough to be worth an integration."""
     gain = np.linalg.norm(np.vecdot(passes.slope, step[:, None]), axis=1)
     distance = np.linalg.norm(passes.miss, axis=1)
@@ -156,7 +156,7 @@ def find_impactors(region: Region, seeds: Seeds, progress: Progress) -> list[Lin
         # A draw that hits has yet to move to the likeliest orbit that does, and the move can widen
         # its miss at first.
         unlikely_hit = (distance < _WITHIN_REACH) & (np.vecdot(step, step) > 1)
-        going = _gains(now, step) | unlikely_hit
+        going = _worth_trying(now, step) | unlikely_hit
         going &= stride[rows] > _SHORTEST_STRIDE
         going &= np.linalg.norm(now.point + step, axis=1) < _FARTHEST
         if not going.any():

@@ -20,13 +20,16 @@ Points = Float[np.ndarray, "n k"]
 # Points are padded to this many, and to `MEMBER_SIZE` deviates, so one program serves every region.
 _AT_ONCE = 256
 _SHAPE_DATES = 8  # at which the region's length and width are measured
-# Elements follow the Sun's bending, but not the planets'. Those move an orbit by about 1e-4 au, and
-# over three sigmas of this share of the distance, a tenth of that is not linear: a quarter of the
-# Earth's radius.
+# The largest sigma of position, as a share of the distance from the Sun. Elements follow the Sun's
+# bending of a region, but not the planets'. Those move an orbit by about 1e-4 au, and over three
+# such sigmas a tenth of that is not linear: a quarter of the Earth's radius.
 _WIDEST = 0.1
-_CLEAR_SIGMAS = 3.0  # of position, within which a planet attracts each part of a region differently
+# A region is refused if a planet lies within this many sigmas of position at the epoch, since the
+# planet then attracts each part of it differently.
+_CLEAR_SIGMAS = 3.0
 _PLANETS = ("mercury", "venus", "earth", "mars", "jupiter", "saturn", "uranus", "neptune")
-_MOST_BLUR = 1600 / AU_KM  # a quarter of the Earth's radius
+# How far a covariance's rounding may change the region's width: a quarter of the Earth's radius.
+_MOST_BLUR = 1600 / AU_KM
 _CURE = "Give its astrometry, or its orbit at an epoch within the observed arc."
 
 _orbit_normal = jax.jit(orbit_normal)

@@ -22,9 +22,9 @@ from jorbit.runtime.batching import concatenate
 
 TINY = 1e-300  # added to a divisor that may be zero
 
-# In au, the targets' capture radii are less than these for speeds at infinity above `SLOW_KM_S`.
-# Below it they grow no faster than the inverse of the speed, until at `_SLOWEST_KM_S` the Earth's
-# reaches its sphere of influence.
+# Upper bounds on the capture radii, in au and in the order of `TARGETS`, for speeds at infinity
+# above `SLOW_KM_S`. Below it they grow no faster than the inverse of the speed, until at
+# `_SLOWEST_KM_S` the Earth's reaches its sphere of influence.
 _RADII = 16_000 / AU_KM, 2_000 / AU_KM
 SLOW_KM_S = 5.0
 _SLOWEST_KM_S = 0.1
@@ -39,7 +39,8 @@ _OVERCUT = 1.5  # a gap is cut more finely than it seems to need, since its part
 # Neighbours that are never further apart than this, in au, have no unseen pass between them.
 _RESOLVED = WINDOW / 2
 _SHORTEST_CHORD = 1e-4  # au, about a capture radius: no pass asks for a finer scan
-_SAME_RETURN = 45.0  # days between the passes of neighbours
+# Passes of neighbours within this many days are the same return. A season is as long.
+_SAME_RETURN = 45.0
 _MEMBER_KEY = 1e6  # more days than any search spans, so that one key sorts by member, then date
 # The line must come this near to a target, in au, which allows for the two days of motion by which
 # a pass is extrapolated. To that are added some of the region's sigmas across the line, and the
@@ -47,7 +48,7 @@ _MEMBER_KEY = 1e6  # more days than any search spans, so that one key sorts by m
 _REACH = 6e-4
 _SIGMAS_ACROSS = 6.0
 _SAG = 0.1
-_WORTH_FOLLOWING = 0.1  # of the completeness
+_WORTH_FOLLOWING = 0.1  # a seed less likely than this share of the completeness is dropped
 _SEEDS_AMONG_HITS = 4  # for each target in each season
 
 
@@ -125,7 +126,7 @@ def _coarseness(passes: Passes, track: Float[np.ndarray, "n legs 3"]) -> Float[n
 
 
 def _probabilities(line: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-    """Return the probability that each point of the line stands for, given their sigmas."""
+    """Return the probability that each point of the line stands for, given its place in sigmas."""
     return np.gradient(ndtr(line))
 
 

@@ -26,8 +26,8 @@ LEAST_COMPLETE = 1e-2
 # The limits on the work: passes that are followed, and encounters that are sampled.
 MOST_SEEDS = 4096
 MOST_ENCOUNTERS = 100
-_GAP = 20.0  # days without an impact that end one encounter
-_WORTH_SAMPLING = 0.03  # of the completeness
+_ENCOUNTER_GAP = 20.0  # days without an impact that end one encounter
+_WORTH_SAMPLING = 0.03  # an impactor less likely than this share of the completeness is dropped
 # By default the largest probability is found to the relative error `_PRECISION`, which grows as the
 # fourth root of its rarity below `_RARE`.
 _PRECISION = 0.015
@@ -36,9 +36,9 @@ _ROUGHEST = 0.15  # the relative error allowed to a risk that is far below the l
 _ENTRY_PROBABILITY = 0.5  # from which the nominal orbit's entry is reported
 _ONLY_IMPACTS = 1e-9  # au: a limit on approaches that no flyby meets
 # The shares of an object's work that are done, for progress, at the end of each step.
-_SCANNED = 0.3
-_DRAWN = 0.375
-_FOLLOWED = 0.75
+_DONE_AFTER_SCAN = 0.3
+_DONE_AFTER_DRAWS = 0.375
+_DONE_AFTER_IMPACTORS = 0.75
 
 _LOST = "some orbits could not be followed to the end."
 _TOO_COARSE = "the orbits spread too far to scan finely. Try an earlier date."
@@ -65,6 +65,7 @@ class _Search(NamedTuple):
     encounters: list[_Encounter]
     """The likeliest first."""
     plain_passes: Passes
+    """Those of the draws from the region itself."""
     limits: Limits
     slowest: float
     """The least speed at infinity of a near pass by the Earth, in km/s."""
@@ -76,12 +77,12 @@ def _stage(progress: Progress, start: float, end: float) -> Progress:
 
 
 def _spans(dates: np.ndarray) -> Iterator[tuple[float, float]]:
-    """Yield the first and last date of each encounter, given the dates of impacts."""
+    """Group the dates of impacts into encounters, and yield each span with half a gap to spare."""
     if not len(dates):
         return
     dates = np.sort(dates)
-    for group in np.split(dates, np.flatnonzero(np.diff(dates) > _GAP) + 1):
-        yield group[0] - _GAP / 2, group[-1] + _GAP / 2
+    for group in np.split(dates, np.flatnonzero(np.diff(dates) > _ENCOUNTER_GAP) + 1):
+        yield group[0] - _ENCOUNTER_GAP / 2, group[-1] + _ENCOUNTER_GAP / 2
 
 
 def _as_orbit(orbit: Orbits, member: Float[np.ndarray, " 10"]) -> Orbits:
@@ -128,7 +129,7 @@ def _with_entry(risk: Risk, orbit: Orbits, stop: float) -> Risk:
     """Return the risk with the nominal orbit's entry into the atmosphere, if that is likely."""
     if risk.body != "earth" or risk.probability < _ENTRY_PROBABILITY:
         return risk
-    last = min(risk.jd_tdb + _GAP / 2, stop)
+    last = min(risk.jd_tdb + _ENCOUNTER_GAP / 2, stop)
     for approach in approaches_of(orbit, last, last, _ONLY_IMPACTS):
         if approach.entry:
             return dataclasses.replace(risk, entry=approach.entry)
@@ -204,12 +205,16 @@ def _encounters(ensemble: Ensemble, proposals: list[Proposal], plain: Passes) ->
 
 def _search(region: Region, points: Points, completeness: float, progress: Progress) -> _Search:
     """Find the encounters, from the line of variations and from the plain draws at `points`."""
-    line = scan_line(region, completeness, _stage(progress, 0, _SCANNED))
-    plain = region.ensemble.histories(region.members(points), _stage(progress, _SCANNED, _DRAWN))
+    line = scan_line(region, completeness, _stage(progress, 0, _DONE_AFTER_SCAN))
+    plain = region.ensemble.histories(
+        region.members(points), _stage(progress, _DONE_AFTER_SCAN, _DONE_AFTER_DRAWS)
+    )
     seeds = concatenate([line.seeds, seeds_among_draws(points, plain.passes, line.reach)])
     order = np.argsort(-seeds.probability)
     followed = seeds.take(order[:MOST_SEEDS])
-    impactors = find_impactors(region, followed, _stage(progress, _DRAWN, _FOLLOWED))
+    impactors = find_impactors(
+        region, followed, _stage(progress, _DONE_AFTER_DRAWS, _DONE_AFTER_IMPACTORS)
+    )
     proposals = _proposals(impactors, _WORTH_SAMPLING * completeness)
     encounters = _encounters(region.ensemble, proposals, plain.passes)
 
@@ -247,7 +252,7 @@ def assess_region(
     points = rng.normal(size=(PLAIN_DRAWS, region.size))
     encounters, passes, limits, slowest = _search(region, points, completeness, progress)
 
-    sampling_progress = _stage(progress, _FOLLOWED, 1)
+    sampling_progress = _stage(progress, _DONE_AFTER_IMPACTORS, 1)
     risks = []
     for done, encounter in enumerate(encounters):
         sampling_progress(done / len(encounters))
@@ -319,6 +324,6 @@ def draws_in_plane(
     if assessment.orbit is None or math.isnan(jd):
         return np.zeros((0, 2)), np.zeros(0, bool)
     ensemble, members = _plain_members(assessment.orbit, assessment.stop, assessment.seed)
-    passes = ensemble.nearest_passes(members, jd - _GAP, jd + _GAP)
+    passes = ensemble.nearest_passes(members, jd - _ENCOUNTER_GAP, jd + _ENCOUNTER_GAP)
     target = TARGETS.index(body)
     return passes.misses(target), passes.hit == target

@@ -12,9 +12,12 @@ LONGEST_APPARITION = 300.0  # days
 # The motion is read over at least this many days: from one site in one night, or else from any.
 _BASELINE_IN_NIGHT = 1 / 1440
 _BASELINE_ANYWHERE = 0.01
-_SLACK = 0.99  # times are rounded, so a baseline may seem this much of its length
+_SLACK = 0.99  # times are rounded, so this share of a baseline counts as the whole
 
 Labels = Int[np.ndarray, " n"]
+"""For each row of a table, the number of its group."""
+_Rows = Int[np.ndarray, " rows"]
+"""Indices of rows in a table."""
 
 
 def distinct(column: Shaped[np.ndarray, " n"]) -> tuple[Shaped[np.ndarray, " k"], Labels]:
@@ -30,7 +33,7 @@ def distinct(column: Shaped[np.ndarray, " n"]) -> tuple[Shaped[np.ndarray, " k"]
 
 
 def labels(first: np.ndarray, *others: np.ndarray) -> Labels:
-    """Return a number for each distinct combination of the columns' values."""
+    """Return a label for each row. Rows share one if they agree in every column."""
     _, label = distinct(first)
     for column in others:
         values, which = distinct(column)
@@ -38,14 +41,17 @@ def labels(first: np.ndarray, *others: np.ndarray) -> Labels:
     return label
 
 
-def _in_order(group: Labels, times: Float[np.ndarray, " n"]) -> Labels:
-    """Return the rows by group and then by time."""
+def _in_order(group: Labels, times: Float[np.ndarray, " n"]) -> _Rows:
+    """Return the indices that sort the rows by group and then by time."""
     # Complex numbers sort in that way, and one stable sort gains from the order that is there.
     return np.argsort(group + 1j * times, kind="stable")
 
 
 def runs(group: Labels, times: Float[np.ndarray, " n"], gap: float, longest: float) -> Labels:
-    """Label each run of a group's times. A run ends at a `gap`, or after the `longest` span."""
+    """Split each group into runs of times, such as nights, and return each row's run.
+
+    A run ends at a pause of more than `gap` days, or once it has lasted `longest` days.
+    """
     order = _in_order(group, times)
     times = times[order]
     new = (np.diff(times, prepend=-np.inf) > gap) | (np.diff(group[order], prepend=-1) != 0)
@@ -70,8 +76,11 @@ def sky_axes(
     return np.moveaxis(np.array(axes), -1, 0)
 
 
-def _partners(group: Labels, times: Float[np.ndarray, " n"], least: float, rows: Labels) -> Labels:
-    """Return the nearest row of each row's group that is `least` days away, or else that row."""
+def _partners(group: Labels, times: Float[np.ndarray, " n"], least: float, rows: _Rows) -> _Rows:
+    """Return for each of `rows` the nearest in time of its group, at least `least` days away.
+
+    A row that has no such partner gets its own index.
+    """
     order = _in_order(group, times)
     keys = group + 1j * times
     ordered = keys[order]

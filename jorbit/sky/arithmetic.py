@@ -21,7 +21,9 @@ Components = list[Array]
 Result = TypeVar("Result")
 
 
-def _either(compiled: Callable[..., Result], plain: Callable[..., object]) -> Callable[..., Result]:
+def _jax_or_numpy(
+    compiled: Callable[..., Result], plain: Callable[..., object]
+) -> Callable[..., Result]:
     """Return a function that calls `plain` if its last array is NumPy's, and else `compiled`."""
 
     def call(*arguments: object) -> Result:
@@ -45,12 +47,12 @@ def _angle_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> t
     return _angle(y, x), (x * dy - y * dx) * elementary.reciprocal(x * x + y * y)
 
 
-angle = _either(_angle, np.arctan2)
-reciprocal = _either(elementary.reciprocal, np.reciprocal)
-inverse_sqrt = _either(elementary.inverse_sqrt, lambda x: 1 / np.sqrt(x))
-isolated = _either(compilation.isolated, operator.call)
-materialised = _either(compilation.materialised, np.asarray)
-split = _either(components.split, lambda vectors: list(np.ascontiguousarray(vectors.T)))
+angle = _jax_or_numpy(_angle, np.arctan2)
+reciprocal = _jax_or_numpy(elementary.reciprocal, np.reciprocal)
+inverse_sqrt = _jax_or_numpy(elementary.inverse_sqrt, lambda x: 1 / np.sqrt(x))
+isolated = _jax_or_numpy(compilation.isolated, operator.call)
+materialised = _jax_or_numpy(compilation.materialised, np.asarray)
+split = _jax_or_numpy(components.split, lambda vectors: list(np.ascontiguousarray(vectors.T)))
 
 
 def dot(x: Components, y: Components) -> Array:

@@ -31,7 +31,7 @@ def separation(
 
 
 def _towards(body: str, observer: Observer) -> Float[np.ndarray, "m 3"]:
-    """Return the astrometric direction of the Sun or Moon, as if they moved uniformly."""
+    """Return the astrometric direction of the Sun or Moon, with light time to first order."""
     state = de440.body_state(body, observer.jd_tdb)
     sight = state[:, :3] - observer.position
     light_time = np.linalg.norm(sight, axis=1, keepdims=True) / SPEED_OF_LIGHT

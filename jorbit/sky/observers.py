@@ -131,8 +131,8 @@ def locate(
     de440.require_covered(dates)
 
     geocentric = to_celestial(fixed, dates)
-    aloft = _is_given(in_space)
-    geocentric[aloft, :3] += in_space[aloft]
+    is_spacecraft = _is_given(in_space)
+    geocentric[is_spacecraft, :3] += in_space[is_spacecraft]
     # A survey has many objects on each exposure.
     times, which = np.unique(dates, return_inverse=True)
     # The Earth is placed at the rounded date that the object will be, so their motion together
