@@ -25,6 +25,7 @@ from jaxtyping import Array, Float
 from jorbit.conics.plane import safe_sqrt
 from jorbit.runtime.arguments import as_floats, batch_shape, check_trailing
 from jorbit.runtime.batching import is_on_cpu
+from jorbit.runtime.budget import most_at_once
 from jorbit.runtime.compilation import compiled
 from jorbit.runtime.components import Vector, combine, cross
 
@@ -49,6 +50,8 @@ _LEAST_CURVATURE = 0.01
 _DEGENERATE = 1e-14
 # The pairs searched at once on a CPU: few enough that the search stays in its cache.
 _BLOCK = 512
+# An accelerator's blocks are bounded by its memory. This bounds a pair's scratch (docs/gpu.md).
+_PAIR_BYTES = 16_000
 
 
 class _Shape(NamedTuple):
@@ -326,15 +329,16 @@ def _nearest_points(xp: ModuleType, states: Float[Array, "2 n 6"]) -> _Nearest:
 
 
 def _search(states: Float[Array, "2 n 6"]) -> _Nearest:
-    """Return the nearest points of n pairs of conics, in JAX, and in blocks on a CPU."""
+    """Return the nearest points of n pairs of conics, in JAX, and in blocks."""
 
     def search(states: Array) -> Array:
         return jnp.stack(_nearest_points(jnp, states))
 
     n = states.shape[1]
-    if n <= _BLOCK or not is_on_cpu():
+    size = _BLOCK if is_on_cpu() else most_at_once(_PAIR_BYTES)
+    if n <= size:
         return _Nearest(*search(states))
-    blocks = jnp.pad(states, [(0, 0), (0, -n % _BLOCK), (0, 0)]).reshape(2, -1, _BLOCK, 6)
+    blocks = jnp.pad(states, [(0, 0), (0, -n % size), (0, 0)]).reshape(2, -1, size, 6)
     found = lax.map(search, blocks.swapaxes(0, 1))
     return _Nearest(*found.swapaxes(0, 1).reshape(3, -1)[:, :n])
 

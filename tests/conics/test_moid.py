@@ -1,4 +1,5 @@
 import csv
+import importlib
 
 import jax
 import numpy as np
@@ -116,3 +117,14 @@ def test_a_table_outside_the_solar_system_has_none():
     ).all()
     with pytest.raises(jorbit.InputError, match="mercury"):
         planet_moid(orbits, "moon")
+
+
+@pytest.mark.slow
+def test_an_accelerators_blocks_follow_its_memory(monkeypatch):
+    module = importlib.import_module("jorbit.conics.moid")
+    monkeypatch.setattr(module, "is_on_cpu", lambda: False)
+    monkeypatch.setattr("jorbit.runtime.budget.DEFAULT_BYTES", 7 * module._PAIR_BYTES)
+    a, b = np.random.default_rng(0).normal(size=(2, 23, 6))
+    expected = module.moid_on_host(a, b, np.ones((2, 23)))
+    np.testing.assert_allclose(module.moid(a, b, 1.0), expected, atol=1e-10)
+    assert "f64[4,2,7,6]" in str(jax.make_jaxpr(module.moid)(a, b, 1.0))

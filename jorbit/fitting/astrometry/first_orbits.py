@@ -23,11 +23,12 @@ from jorbit.fitting.astrometry.verdicts import (
     relative_root,
     sample_of,
 )
-from jorbit.runtime.batching import map_fixed
+from jorbit.runtime.batching import is_on_cpu, map_fixed
 from jorbit.runtime.programs import stored
 
 _SCORED_ROWS = 6  # the observations on which trial orbits are scored
 _SEARCH_LANES = 8  # each has hundreds of trial orbits
+ACCELERATOR_SEARCH_LANES = 256  # enough trial orbits to fill a GPU (docs/gpu.md)
 # The search starts from so many of the best nodes of its grid, and of the best roots of Gauss.
 _GRID_STARTS = 4
 _GAUSS_STARTS = 2
@@ -94,7 +95,8 @@ def _searched_starts(windows: Arcs, anchor: np.ndarray, wide: bool) -> Float[np.
     def best(part: Sample, _: np.ndarray) -> Float[np.ndarray, "lanes k 6"]:
         return _best_trials(*program(part))
 
-    return map_fixed(best, sample, _SEARCH_LANES)
+    lanes = ACCELERATOR_SEARCH_LANES if wide and not is_on_cpu() else _SEARCH_LANES
+    return map_fixed(best, sample, lanes)
 
 
 def _best_trials(
