@@ -68,7 +68,7 @@ def ellipses(count: int) -> Race:
     state = variables("state", 6)
     elapsed = heyoka.expression("dt")
     position, velocity = heyoka.model.lagrange_prop(
-        state[:3], state[3:], heyoka.expression(1.0), elapsed
+        pos0=state[:3], vel0=state[3:], mu=heyoka.expression(1.0), tm=elapsed
     )
     function = heyoka.cfunc([*position, *velocity], [*state, elapsed], fast_math=True)
     columns = np.ascontiguousarray(np.column_stack([states, dt]).T)

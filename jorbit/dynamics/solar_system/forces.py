@@ -5,7 +5,8 @@
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,8 @@ from jorbit.dynamics.vectors import (
     sum_over_bodies,
 )
 from jorbit.runtime.compilation import materialised
+
+Result = TypeVar("Result")
 
 GM = np.array([body.gm for body in BODIES.values()])
 RADIUS = np.array([body.radius_km for body in BODIES.values()]) / AU_KM
@@ -144,7 +147,7 @@ def feels_the_bulge(around: Surroundings, position: Vector) -> Bool[Array, ""]:
     return jnp.any(inner(apart, apart) < _BULGE_REACH**2)
 
 
-def _outgassing(forces: Forces, r: Vector, v: Vector) -> Vector:
+def outgassing(forces: Forces, r: Vector, v: Vector) -> Vector:
     """Return the non-gravitational acceleration at a heliocentric position and velocity.
 
     It is g(r) times A1 away from the Sun, A2 across that in the sense of motion, and A3 along
@@ -167,25 +170,37 @@ def _outgassing(forces: Forces, r: Vector, v: Vector) -> Vector:
     return values["A1"] * g * inverse_r * r + g * inverse_speed * sideways
 
 
-@jax.custom_jvp
-def _outgassing_if_any(forces: Forces, r: Vector, v: Vector) -> Vector:
-    """Return `_outgassing`, at no cost if no orbit has any. Even then it has derivatives."""
-    constants = jnp.concatenate([forces.parameters[name] for name in ("A1", "A2", "A3")])
-    return lax.cond(
-        jnp.any(constants != 0), _outgassing, lambda *_: jnp.zeros_like(r), forces, r, v
-    )
+def if_outgassing(
+    function: Callable[[Forces, Vector, Vector], Result],
+) -> Callable[[Forces, Vector, Vector], Result]:
+    """Return a function that is linear in A1, A2 and A3, made to cost nothing if all are zero.
+
+    Even then it has its derivatives.
+    """
+
+    def zeros(*arguments: object) -> Result:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
+
+    @jax.custom_jvp
+    def if_any(forces: Forces, r: Vector, v: Vector) -> Result:
+        constants = jnp.concatenate([forces.parameters[name] for name in ("A1", "A2", "A3")])
+        return lax.cond(jnp.any(constants != 0), function, zeros, forces, r, v)
+
+    if_any.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return if_any
 
 
-_outgassing_if_any.defjvp(lambda primals, tangents: jax.jvp(_outgassing, primals, tangents))
+def heliocentric(around: Surroundings, position: Vector, velocity: Vector) -> tuple[Vector, Vector]:
+    """Return a barycentric position and velocity as heliocentric ones."""
+    return position - around.vectors[SUN], velocity - around.vectors[chebyshev.SUN_VELOCITY]
 
 
 def nongravitational(
     forces: Forces, around: Surroundings, position: Vector, velocity: Vector
 ) -> Vector:
     """Return the outgassing and the caller's own forces."""
-    r = position - around.vectors[SUN]
-    v = velocity - around.vectors[chebyshev.SUN_VELOCITY]
+    r, v = heliocentric(around, position, velocity)
     total = sum_of_extra_forces(forces.extra, around.jd, r, v)
     if forces.parameters:
-        total += _outgassing_if_any(forces._replace(extra=()), r, v)
+        total += if_outgassing(outgassing)(forces._replace(extra=()), r, v)
     return total

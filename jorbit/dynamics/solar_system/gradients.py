@@ -8,12 +8,16 @@ times fainter again.
 
 import functools
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jorbit.constants import GM_SUN, SPEED_OF_LIGHT
+from jorbit.dynamics.integrator.arguments import sum_of_extra_forces
 from jorbit.dynamics.integrator.system import Forces
 from jorbit.dynamics.integrator.variations import automatic_gradients
-from jorbit.dynamics.solar_system.chebyshev import EARTH, EARTH_POLE, POSITIONS, SUN, SUN_VELOCITY
+from jorbit.dynamics.solar_system.chebyshev import EARTH, EARTH_POLE, POSITIONS
 from jorbit.dynamics.solar_system.forces import (
     BULGE,
     EARTH_BODY,
@@ -21,7 +25,9 @@ from jorbit.dynamics.solar_system.forces import (
     SOFTENING,
     Surroundings,
     feels_the_bulge,
-    nongravitational,
+    heliocentric,
+    if_outgassing,
+    outgassing,
 )
 from jorbit.dynamics.vectors import (
     IDENTITY,
@@ -37,9 +43,9 @@ from jorbit.dynamics.vectors import (
 from jorbit.runtime.compilation import materialised
 
 
-def _tides(gm: ArrayLike, places: Array, position: Vector, added: ArrayLike) -> Tensor:
+def _tides(gm: Array | np.ndarray, places: Array, position: Vector, added: ArrayLike) -> Tensor:
     """Return the tidal tensor of point masses, with something `added` to each squared distance."""
-    weights = materialised(gm * inverse_length(squared_distances(places, position) + added) ** 5)
+    weights = materialised(inverse_length(squared_distances(places, position) + added) ** 5 * gm)
 
     def moment(weight: Array, place: Array) -> Tensor:
         apart = place - position
@@ -78,12 +84,15 @@ def _relativity(r: Vector, v: Vector) -> tuple[Tensor, Tensor]:
     return size * in_position, size * in_velocity
 
 
+def _outgassing_gradients(forces: Forces, r: Vector, v: Vector) -> tuple[Tensor, Tensor]:
+    return automatic_gradients(functools.partial(outgassing, forces), r, v)
+
+
 def gradients(
     forces: Forces, around: Surroundings, position: Vector, velocity: Vector
 ) -> tuple[Tensor, Tensor]:
     """Return the derivatives of the acceleration in the position, and in the velocity."""
-    r = position - around.vectors[SUN]
-    v = velocity - around.vectors[SUN_VELOCITY]
+    r, v = heliocentric(around, position, velocity)
     in_position, in_velocity = _relativity(r, v)
     in_position += _tides(GM[:, None, None], around.vectors[POSITIONS], position, around.remoteness)
     asteroids = functools.partial(
@@ -92,10 +101,11 @@ def gradients(
     in_position = add_if(forces.terms["asteroids"] != 0, in_position, asteroids)
     bulge = functools.partial(_earth_oblateness, around, position)
     in_position = add_if(feels_the_bulge(around, position), in_position, bulge)
-    if forces.parameters or forces.extra:
-        force = functools.partial(nongravitational, forces, around)
-        more_in_position, more_in_velocity = automatic_gradients(force, position, velocity)
-        in_position += more_in_position
-        in_velocity += more_in_velocity
-        in_position = materialised(in_position)
-    return in_position, materialised(in_velocity)
+    total = in_position, in_velocity
+    if forces.parameters:
+        more = if_outgassing(_outgassing_gradients)(forces._replace(extra=()), r, v)
+        total = jax.tree.map(jnp.add, total, more)
+    if forces.extra:
+        extra = functools.partial(sum_of_extra_forces, forces.extra, around.jd)
+        total = jax.tree.map(jnp.add, total, automatic_gradients(extra, r, v))
+    return jax.tree.map(materialised, total)
