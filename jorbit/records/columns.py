@@ -35,7 +35,8 @@ class Form(NamedTuple):
     """The unit and shape of a column's values."""
 
     unit: str | None
-    """As `in_unit` spells it, "" for a plain number, "utc" or "tdb" for dates, or None for text."""
+    """As `in_unit` spells it, "" for a plain number, "utc" or "tdb" for dates, "flag" for true or
+    false, or None for text."""
     shape: tuple[int, ...] = ()
     """The shape of one row's value."""
 
@@ -90,6 +91,11 @@ def codes_of(column: np.ndarray) -> np.ndarray:
 
 def _as_array(value: Any, form: Form, label: str) -> np.ndarray:
     """Return a user's column (a list, quantity, dates or text) as an array in the form's unit."""
+    if form.unit == "flag":
+        flags = np.asarray(value)
+        if flags.dtype.kind not in "biu" and flags.size:
+            raise InputError(f"{label} must hold True or False.")
+        return flags.astype(bool, copy=False)
     plain_kinds = "UO" if form.unit is None else "fiu"
     if type(value) is np.ndarray and value.dtype.kind in plain_kinds:
         return value

@@ -13,9 +13,9 @@ from jorbit.records.columns import Columns, Form, blank, codes_of, span_of
 
 # The columns of `Observations` that its constructor converts to arrays, checks for length, and
 # fills from a single value. Any other is stored as given, and is sliced only if it is an array.
-# `debiased` and `file` are not here, so they must be given as arrays with one value for each row.
 _FORMS = {
-    **dict.fromkeys(("name", "site", "band", "catalog", "technique"), Form(None)),
+    **dict.fromkeys(("name", "site", "band", "catalog", "technique", "file"), Form(None)),
+    "debiased": Form("flag"),
     "jd_utc": Form("utc"),
     **dict.fromkeys(("ra", "dec"), Form("rad")),
     **dict.fromkeys(("sigma", "rounding"), Form("rad", (2,))),
@@ -79,8 +79,8 @@ class Observations(Columns):
 
     Angles are in radians, and NaN means not given. Only the first five columns are required. Each
     may be a list, or one value for all rows; dates may be ISO text or times, and angles quantities.
-    `debiased` and `file` must be arrays. `read_observations` builds the table from a file or a
-    DataFrame. The columns from `catalog` on are None when no row has a value.
+    `read_observations` builds the table from a file or a DataFrame. The columns from `catalog` on
+    are None when no row has a value.
     """
 
     name: Shaped[np.ndarray, " n"]

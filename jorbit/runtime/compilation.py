@@ -62,6 +62,15 @@ def isolated(function: Callable[..., Result], *arrays: Any) -> Result:
     return lax.platform_dependent(*arrays, cpu=behind_conditional, default=function)
 
 
+def on_one_thread(function: Callable[..., Result], *arrays: Any) -> Result:
+    """Return function(*arrays), with none of its loops shared among a CPU's threads.
+
+    Sharing a loop of a few microseconds costs more than it saves. XLA shares none that lies behind
+    a conditional.
+    """
+    return isolated(function, *arrays)
+
+
 def _as_array(value: Any) -> Any:
     """Convert a list or a pandas column, which `jit` would take for a pytree or refuse."""
     if type(value) in (list, tuple, range) or hasattr(value, "to_numpy"):

@@ -58,3 +58,11 @@ def test_repeats_are_those_of_a_comparison_of_all_pairs(file):
     np.testing.assert_array_equal(repeats(table, file), expected)
     assert len(without_repeats(table)) == len(set(rows))
     assert len(without_repeats(table[:0])) == 0
+
+
+def test_flags_and_files_may_be_lists_or_one_value():
+    table = dataclasses.replace(shuffled(3), debiased=[True, False, True], file="night.obs")
+    assert table[1:].debiased.tolist() == [False, True]
+    assert table[1:].file.tolist() == ["night.obs"] * 2
+    with pytest.raises(InputError, match="True or False"):
+        dataclasses.replace(table, debiased="no")

@@ -19,6 +19,7 @@ from jorbit.dynamics.integrator.footprint import most_orbits
 from jorbit.dynamics.integrator.system import Scales, Setting
 from jorbit.dynamics.integrator.variations import Columns, Constants
 from jorbit.runtime.batching import is_on_cpu
+from jorbit.runtime.compilation import on_one_thread
 from jorbit.runtime.sharding import on_own_rows
 from jorbit.runtime.unofficial import SymbolicZero, custom_vmap
 
@@ -128,7 +129,8 @@ def _mappable(columns: Columns | None, width: int) -> Callable[[Setting, Batch],
 
     def plain(setting: Setting, batch: Batch) -> Paths:
         affordable = most_orbits(batch.dt.shape[1], columns)
-        return integrate(setting, batch, columns=columns, width=min(width, affordable))
+        in_blocks = functools.partial(integrate, columns=columns, width=min(width, affordable))
+        return on_one_thread(in_blocks, setting, batch)
 
     mappable = custom_vmap(plain)
 
