@@ -201,7 +201,9 @@ def main() -> None:
         job = prepare()
         best = race({"ours": job.ours, "theirs": job.theirs}, settings["repeats"])
         ours = job.ours()
-        gap = np.median(np.linalg.norm(ours - job.theirs(), axis=1) / np.linalg.norm(ours, axis=1))
+        gap = np.nanmedian(
+            np.linalg.norm(ours - job.theirs(), axis=1) / np.linalg.norm(ours, axis=1)
+        )
         each = 1e6 * best["ours"] / job.count
         rows.append((name, f"{each:.3g}", f"{best['theirs'] / best['ours']:.2f}×", f"{gap:.0e}"))
     print_machine()

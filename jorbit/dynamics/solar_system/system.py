@@ -1,5 +1,6 @@
 """The solar system as a `System` for the integrator."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -133,7 +134,9 @@ class SolarSystem(NamedTuple):
         ends = slice(None, None, position.shape[1] - 1)
         places = around.vectors[POSITIONS][:, :, ends]
         heights = _heights(places, position[:, ends], around.remoteness)
-        return jnp.any(heights < _WATCHED_RADII**2, (0, 1))
+        # Written out, the least of them is found along the orbits, in vector instructions.
+        lowest = functools.reduce(jnp.minimum, jnp.unstack(jnp.minimum(*heights.swapaxes(0, 1))))
+        return lowest < _WATCHED_RADII**2
 
     def heights(self, around: Surroundings, position: Vector) -> Float[Array, "bodies nodes n"]:
         return _heights(around.vectors[POSITIONS], position, around.remoteness)
