@@ -27,8 +27,10 @@ from .conics.sensitivity import propagate_covariance as propagate_covariance
 from .conics.sensitivity import propagate_samples as propagate_samples
 from .conics.sensitivity import transition_matrix as transition_matrix
 from .constants import AU_KM as AU_KM
+from .constants import GM_EARTH as GM_EARTH
 from .constants import GM_SUN as GM_SUN
 from .dynamics.bodies import body_state as body_state
+from .dynamics.earth import Earth as Earth
 from .dynamics.encounters import close_approaches as close_approaches
 from .dynamics.planets import Planets as Planets
 from .errors import InputError as InputError

@@ -1,6 +1,7 @@
 """The one parser and formatter of calendar dates, for the library and the command line."""
 
 import datetime
+import decimal
 import math
 import re
 import unicodedata
@@ -31,7 +32,7 @@ SCALES: dict[str, GivenScale] = {
     "tai": "tai",
     "gps": "gps",
 }
-_BEHIND_TT_S = {"tai": TT_MINUS_TAI_S, "gps": TT_MINUS_TAI_S + 19}
+BEHIND_TT_S = {"tai": TT_MINUS_TAI_S, "gps": TT_MINUS_TAI_S + 19}
 
 # A bare number below this (1976 BC) is far more likely a year, a modified Julian date or a
 # spreadsheet's day count than a Julian date.
@@ -81,14 +82,20 @@ def day_start(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> Float[np.
     )
 
 
-def _from_number(plain: str, text: str) -> float:
-    """Return the Julian date that normalised text spells as a number, or say what is wrong."""
+def _lost_digits(digits: str, rounded: float) -> float:
+    """Return what a float64 leaves out of a decimal number."""
+    return float(decimal.Decimal(digits) - decimal.Decimal(rounded))
+
+
+def _from_number(plain: str, text: str) -> tuple[float, float]:
+    """Return the Julian date that normalised text spells as a number, in two parts."""
     number = _NUMBER.fullmatch(plain)
     if number and math.isfinite(float(number[2])):
         prefix = number[1]
         value = float(number[2])
         if prefix or value >= MIN_BARE_JD:
-            return value + (MJD_ZERO if prefix == "mjd" else 0)
+            jd = value + (MJD_ZERO if prefix == "mjd" else 0)
+            return jd, _lost_digits(number[2], jd - (MJD_ZERO if prefix == "mjd" else 0))
         raise InputError(
             f"{shown(text)} is too small for a Julian date; it may be a year, a modified Julian "
             "date or a spreadsheet's day count. Write a date like 2024-01-31, or put JD or MJD "
@@ -106,6 +113,12 @@ def _from_number(plain: str, text: str) -> float:
 
 def read_date(text: str, scale: GivenScale) -> tuple[float, GivenScale]:
     """Return a Julian date and its scale, which is `scale` unless the text names another."""
+    whole, part, scale = read_date_in_parts(text, scale)
+    return whole + part, scale
+
+
+def read_date_in_parts(text: str, scale: GivenScale) -> tuple[float, float, GivenScale]:
+    """Return what `read_date` does, with the date as two numbers that keep every digit."""
     plain = " ".join(unicodedata.normalize("NFKC", text).lower().split())
     suffix = re.search(rf"(?<=[\d m]) ?\(?({'|'.join(SCALES)})\)?$", plain)
     if suffix:
@@ -115,11 +128,11 @@ def read_date(text: str, scale: GivenScale) -> tuple[float, GivenScale]:
         match = pattern.fullmatch(plain)
         if match:
             scale = "utc" if match["zone"] else scale
-            return _from_calendar(match, scale, text), scale
-    return _from_number(plain, text), scale
+            return *_from_calendar(match, scale, text), scale
+    return *_from_number(plain, text), scale
 
 
-def _from_calendar(match: re.Match[str], scale: GivenScale, text: str) -> float:
+def _from_calendar(match: re.Match[str], scale: GivenScale, text: str) -> tuple[float, float]:
     month = (
         int(match["month"]) if match["month"].isdigit() else _MONTH_NUMBERS.get(match["month"], 0)
     )
@@ -150,20 +163,27 @@ def _from_calendar(match: re.Match[str], scale: GivenScale, text: str) -> float:
     # Status 1 only says that leap seconds are not yet announced for that year.
     if status not in (0, 1):
         raise impossible
-    return float(whole + (part + float("0" + (match["fraction"] or ""))))
+    return float(whole), float(part + float("0" + (match["fraction"] or "")))
 
 
 def _erfa_scale(scale: GivenScale, year: int) -> bytes:
     return b"UTC" if scale == "utc" and year >= _FIRST_UTC_YEAR else b"TDB"
 
 
-def from_datetime64(moments: np.ndarray) -> Float[np.ndarray, "..."]:
-    """Return the UTC Julian dates of NumPy's moments in microseconds. NaT becomes NaN."""
+def days_of_datetime64(
+    moments: np.ndarray,
+) -> tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]:
+    """Return what `from_datetime64` does, as the start of each day and the fraction after it."""
     since = np.where(np.isnat(moments), 0, (moments - np.datetime64("1858-11-17")).astype(np.int64))
     days, microseconds = np.divmod(since, 86_400_000_000)
     start = days + MJD_ZERO
-    jd = utc_of_day(start, microseconds / 86_400e6)
-    return np.where(np.isnat(moments), np.nan, jd)
+    fraction = microseconds / 86_400e6 * (DAY_S / utc_day_seconds(start))
+    return np.where(np.isnat(moments), np.nan, start), fraction
+
+
+def from_datetime64(moments: np.ndarray) -> Float[np.ndarray, "..."]:
+    """Return the UTC Julian dates of NumPy's moments in microseconds. NaT becomes NaN."""
+    return np.asarray(np.add(*days_of_datetime64(moments)))
 
 
 def rescale(
@@ -181,7 +201,7 @@ def rescale(
         if given == "utc":
             tdb = utc_to_tdb(tdb)
         elif given != "tdb":
-            tdb = tt_to_tdb(tdb + _BEHIND_TT_S.get(given, 0) / DAY_S)
+            tdb = tt_to_tdb(tdb + BEHIND_TT_S.get(given, 0) / DAY_S)
         result[dated] = tdb if wanted == "tdb" else tdb_to_utc(tdb)
     return result
 

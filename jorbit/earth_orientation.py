@@ -10,6 +10,7 @@ import erfa
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from jorbit.clock import ExactDates
 from jorbit.constants import ARCSEC, DAY_S, J2000, MJD_ZERO
 from jorbit.timescales import UTC_START, tt_minus_utc
 
@@ -138,4 +139,40 @@ def to_celestial(
     to_intermediate = _celestial_to_intermediate(jd_tt)[which]
     return np.hstack(
         [erfa.trxp(to_intermediate, intermediate), erfa.trxp(to_intermediate, velocity)]
+    )
+
+
+class Orientation(NamedTuple):
+    """The three rotations that lead from the GCRF to the Earth's own frame, the ITRF."""
+
+    precession: Float[np.ndarray, "... 3 3"]
+    """With nutation."""
+    spin: Float[np.ndarray, "... 3 3"]
+    polar_motion: Float[np.ndarray, "... 3 3"]
+    ut1: tuple[Float[np.ndarray, "..."], Float[np.ndarray, "..."]]
+    """The two parts of the UT1 Julian date."""
+
+    @property
+    def matrix(self) -> Float[np.ndarray, "... 3 3"]:
+        """The whole rotation. Its rows are the Earth's axes in the GCRF."""
+        return self.polar_motion @ self.spin @ self.precession
+
+
+def orientation(dates: ExactDates) -> Orientation:
+    """Return the Earth's orientation to the centimetres that a satellite needs.
+
+    This is the IAU's 2006/2000A model with the daily values of the IERS. It leaves out the
+    observed offsets of the celestial pole and the tides within a day, each under a milliarcsecond.
+    """
+    whole, part = dates.in_scale("tt")
+    jd_utc = np.add(*dates.in_scale("utc"))
+    x, y, ut1_minus_tt = _iers_values(jd_utc, whole + part)
+    before_iers = [np.zeros_like(x), np.zeros_like(y), -tt_minus_utc(jd_utc)]
+    x, y, ut1_minus_tt = np.where(jd_utc < UTC_START, before_iers, [x, y, ut1_minus_tt])
+    ut1 = whole, part + ut1_minus_tt
+    return Orientation(
+        precession=erfa.c2i06a(whole, part),
+        spin=erfa.rz(erfa.era00(*ut1), np.eye(3)),
+        polar_motion=erfa.pom00(x, y, erfa.sp00(whole, part)),
+        ut1=ut1,
     )

@@ -20,8 +20,18 @@ Planetary dynamics always has the point masses, the Sun's Schwarzschild term and
 PARAMETERS = ("A1", "A2", "A3", "DT")
 """The parameters that a fit may free, in the order in which a covariance has them."""
 
+EARTH_TERMS = ("tides", "relativity")
+"""The optional forces about the Earth: its solid tide, and its Schwarzschild term."""
+EARTH_PARAMETERS = ("drag", "radiation")
+"""The parameters that a fit about the Earth may free, in the order of a covariance."""
+DEFAULT_DEGREE = 36
+"""Of the Earth's gravity field."""
+
 Force = Callable[[Float[Array, ""], Float[Array, " 6"]], Float[Array, " 3"]]
-"""From a TDB Julian date and a heliocentric ecliptic state, to an acceleration in au/day²."""
+"""From a TDB Julian date and a heliocentric ecliptic state, to an acceleration in au/day².
+
+About the Earth, it is from seconds on the clock and a state in the GCRF, to one in km/s².
+"""
 
 
 @pickle_as("Law")
@@ -53,9 +63,13 @@ AnyLaw = str | Law | Callable[[Array], Array]
 
 
 @pickle_as("ForceModel")
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class ForceModel:
-    """The forces on one orbit. Two-body motion ignores every field but `dynamics`."""
+    """The forces on one orbit. Two-body motion ignores every field but `dynamics`.
+
+    The dynamics "earth" has `terms`, `extra` and the last three fields, and "planets" all but those
+    three.
+    """
 
     dynamics: str = "planets"
     terms: tuple[str, ...] = TERMS
@@ -66,18 +80,36 @@ class ForceModel:
     """DT: the law is taken at the distance of this many days before."""
     extra: tuple[Force, ...] = ()
     """A caller's own forces. No file can hold them, nor a law that is a function."""
+    degree: int = DEFAULT_DEGREE
+    drag: float = 0.0
+    """Cd·A/m in m²/kg."""
+    radiation: float = 0.0
+    """Cr·A/m in m²/kg."""
+
+    def __repr__(self) -> str:
+        about_earth = self.dynamics == "earth"
+        own = ("degree", *EARTH_PARAMETERS) if about_earth else ("nongravitational", "law", "delay")
+        fields = (
+            f"{name}={getattr(self, name)!r}" for name in ("dynamics", "terms", *own, "extra")
+        )
+        return f"ForceModel({', '.join(fields)})"
 
     def __post_init__(self) -> None:
-        if self.dynamics not in DYNAMICS:
-            raise InputError(f"dynamics must be 'two-body' or 'planets', but is {self.dynamics!r}.")
+        if self.dynamics not in (*DYNAMICS, "earth"):
+            raise InputError(
+                f"dynamics must be 'two-body', 'planets' or 'earth', but is {self.dynamics!r}."
+            )
+        known_terms = EARTH_TERMS if self.dynamics == "earth" else TERMS
+        if self.terms is TERMS:  # the default, which means all of them
+            object.__setattr__(self, "terms", known_terms)
         if isinstance(self.law, str) and self.law not in LAWS:
             raise InputError(
                 f"The law {self.law!r} is unknown. Choose {' or '.join(LAWS)}, or give a function."
             )
-        unknown = set(self.terms) - set(TERMS)
+        unknown = set(self.terms) - set(known_terms)
         if unknown:
             raise InputError(
-                f"The force {min(unknown)!r} is unknown. Choose from {', '.join(TERMS)}."
+                f"The force {min(unknown)!r} is unknown. Choose from {', '.join(known_terms)}."
             )
         if len(self.nongravitational) != 3:
             raise InputError(

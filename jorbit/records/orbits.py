@@ -37,9 +37,12 @@ class Orbits(Columns):
     frame: str = "ecliptic"
     origin: str = "sun"
     dynamics: str | None = None
-    """Either "two-body" or "planets" for fitted orbits; None for a catalogue."""
+    """For fitted orbits "two-body", "planets" or "earth"; "sgp4" for `mean_elements`; else None."""
     covariance: Float[np.ndarray, "n k k"] | None = None
-    """At `epoch`: of the state (k = 6), with A1, A2, A3 (k = 9), or with DT too (k = 10)."""
+    """At `epoch`: of the state (k = 6), with A1, A2, A3 (k = 9), or with DT too (k = 10).
+
+    About the Earth it may have `drag` and `radiation` (k = 8).
+    """
     absolute_magnitude: Float[np.ndarray, " n"] | None = None
     slope: Float[np.ndarray, " n"] | None = None
     """G of the H, G magnitude system."""
@@ -68,6 +71,17 @@ class Orbits(Columns):
     """The status of the fit that gave each orbit, such as "poor_fit"; else None."""
     clock_heading: str | None = None
     """What a table calls the times on its own clock, if results must call them the same."""
+    epoch_remainder: Float[np.ndarray, " n"] | None = None
+    """The days that each Julian date in `epoch` leaves out. They matter to a satellite."""
+    degree: Float[np.ndarray, " n"] | None = None
+    """Of the Earth's gravity field."""
+    drag: Float[np.ndarray, " n"] | None = None
+    """A satellite's Cd·A/m, in m²/kg."""
+    radiation: Float[np.ndarray, " n"] | None = None
+    """A satellite's Cr·A/m, in m²/kg."""
+    mean_elements: Float[np.ndarray, "n 7"] | None = None
+    """SGP4's elements from a TLE or an OMM: the mean motion in radians a minute, e, i, the node,
+    the argument of perigee, the mean anomaly, and B*. `state` is what SGP4 gives at the epoch."""
 
     def __post_init__(self) -> None:
         length = self.length_unit or ""
@@ -89,6 +103,11 @@ class Orbits(Columns):
                 "nongravitational": Form("au/day2", (3,)),
                 "delay": Form("day"),
                 "comet_magnitude": Form("", (2,)),
+                "epoch_remainder": Form("day"),
+                "degree": Form(""),
+                "drag": Form("m2/kg"),
+                "radiation": Form("m2/kg"),
+                "mean_elements": Form("", (7,)),
             }
         )
         if isinstance(self.law, str | list):
@@ -207,6 +226,8 @@ class Orbits(Columns):
 
     def force_model(self, row: int = 0) -> ForceModel:
         """Return the forces on one orbit. A table that names no dynamics gets the planets."""
+        if self.dynamics == "earth":
+            return self._earth_force_model(row)
         columns = {key: getattr(self, key) for key in ("terms", "law", "extra")}
         given = {
             key: column[row]
@@ -221,21 +242,44 @@ class Orbits(Columns):
             given["delay"] = float(np.nan_to_num(self.delay[row]))
         return ForceModel(self.dynamics or "planets", **given)
 
+    def _earth_force_model(self, row: int) -> ForceModel:
+        """Return the forces on one satellite. What the table leaves blank takes its default."""
+        given = {}
+        for key in ("terms", "extra"):
+            column = getattr(self, key)
+            if column is not None and column[row] is not None:
+                given[key] = column[row]
+        for key, kind in {"degree": int, "drag": float, "radiation": float}.items():
+            column = getattr(self, key)
+            if column is not None and not np.isnan(column[row]):
+                given[key] = kind(column[row])
+        return ForceModel("earth", **given)
+
     def with_force_models(self, models: Sequence[ForceModel]) -> Self:
         """Return the table with a force model for each row. All must have the same `dynamics`."""
         (dynamics,) = {model.dynamics for model in models}
         if dynamics == "two-body":
             return dataclasses.replace(self, dynamics=dynamics)
+        orbits = dataclasses.replace(
+            self,
+            dynamics=dynamics,
+            terms=np.fromiter((model.terms for model in models), object),
+            extra=np.fromiter((model.extra for model in models), object),
+        )
+        if dynamics == "earth":
+            return dataclasses.replace(
+                orbits,
+                degree=np.array([model.degree for model in models], float),
+                drag=np.array([model.drag for model in models], float),
+                radiation=np.array([model.radiation for model in models], float),
+            )
         laws = [model.law for model in models]
         all_named = all(isinstance(law, str) for law in laws)
         return dataclasses.replace(
-            self,
-            dynamics=dynamics,
+            orbits,
             nongravitational=np.array([model.nongravitational for model in models], float),
             law=np.array(laws) if all_named else np.fromiter(laws, object),
             delay=np.array([model.delay for model in models], float),
-            terms=np.fromiter((model.terms for model in models), object),
-            extra=np.fromiter((model.extra for model in models), object),
         )
 
 

@@ -45,6 +45,8 @@ class Positions(Columns):
     dated: bool = False
     """Whether the times are known to be TDB Julian dates."""
     source: str = "positions"
+    remainder: Float[np.ndarray, " n"] | None = None
+    """The days that each Julian date in `times` leaves out, where the file gave more digits."""
 
     def __repr__(self) -> str:
         span = span_of(self.times, self.dated)

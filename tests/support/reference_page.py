@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "reference.md"
 _SECTIONS = {
     "Two bodies": ("conics", "constants"),
-    "Planets": ("dynamics",),
+    "The planets and the Earth": ("dynamics",),
     "The sky": ("sky",),
     "Fits": ("fitting", "status"),
     "Catalogues and impacts": ("catalogs", "risk"),
@@ -22,6 +22,7 @@ _SECTIONS = {
 }
 _CONSTANTS = {
     "AU_KM": "The astronomical unit, in km.",
+    "GM_EARTH": "The Earth's gravitational parameter, in km³/s².",
     "GM_SUN": "The Sun's gravitational parameter, in au³/day².",
 }
 
