@@ -6,6 +6,7 @@ of astrometry takes the file's `Text` and returns a list of `Sightings`; `rwo.re
 """
 
 import functools
+import importlib
 import json
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -58,6 +59,7 @@ _ADES_ELEMENT = re.compile(rb"(?i)<(\w+:)?(ades|optical|obsBlock)\b|<!DOCTYPE ad
 _CIRCULAR_TITLE = re.compile(r"\s*M\.P\.E\.C\. \d{4}")
 _JPL_CATALOG_HEADER = re.compile(r"\s*(Num\s+Name|Designation)\s+Epoch\s")
 _HORIZONS_TITLE = re.compile(r"JPL/HORIZONS|Horizons API")
+_SP3_START = re.compile(rb"\s*#[a-dA-D ][PV ] ?\d{4} .*\n\s*## ")
 _LETTER_OUTSIDE_NUMBER = re.compile(r"[A-DF-Za-df-z]|[Ee][^\d+-]")
 
 _MPC_KEYS = {"mpc_orb", "ADES_DF", "XML", "OBS80", "OBS_DF"}
@@ -196,6 +198,16 @@ def _reads_json(
 ) -> Callable[[_File], Found]:
     """Return the `open` of a format that has one reader, which needs the parsed JSON."""
     return lambda file: Found(name, {content: functools.partial(read, file)})
+
+
+def _satellite_reader(module: str) -> Callable[..., Parsed]:
+    """Return `read_<module>` of a module in `satellites`, which only its own files load."""
+
+    def read(*arguments: object) -> Parsed:
+        loaded = importlib.import_module(f"jorbit.formats.satellites.{module}")
+        return getattr(loaded, f"read_{module}")(*arguments)
+
+    return read
 
 
 # Tables
@@ -477,6 +489,11 @@ _FORMATS: tuple[_Format, ...] = (
         ["xml"],
         lambda file: True,
         _reads(ADES_XML, "observations", lambda text: [_xml_sightings(text)]),
+    ),
+    _Format(
+        ["text"],
+        lambda file: _SP3_START.match(file.text.data),
+        _reads("SP3", "positions", _satellite_reader("sp3")),
     ),
     _Format(["text", "prose"], _is_horizons, lambda file: _open_horizons(file.text)),
     _Format(

@@ -49,11 +49,6 @@ _FORMATS = (
         _ccsds("OMM") + r"|\A(?=(?s:.*?)\bRA_OF_ASC_NODE\b)(?s:.*?)\b(BSTAR|MEAN_MOTION_DOT)\b",
         _FROM_MEAN_ELEMENTS,
     ),
-    _Unread(
-        "an SP3 file of satellites' positions",
-        r"\A\s*#[a-d ][PV ] ?\d{4} .*\n\s*## ",
-        f"Its axes turn with the Earth. {_GIVE_STATES}, with --mu earth",
-    ),
 )
 
 

@@ -339,10 +339,6 @@ TLE = """1 99999U 31001A   31031.50000000  .00001000  00000-0  10000-4 0  9990
         (TLE, "TLE"),
         ("0 MADE UP\n" + TLE.replace("31001A", "      "), "TLE"),
         (
-            "#dP2031  1 31  0  0  0.00000000      96 ORBIT IGS20 FIT  XXX\n## 2664 432000.0 900.0\n",
-            "SP3",
-        ),
-        (
             '<?xml version="1.0"?>\n<VOTABLE version="1.4"><RESOURCE><TABLE></TABLE></RESOURCE></VOTABLE>',
             "VOTable",
         ),
