@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from jorbit.constants import GM_EARTH
-from jorbit.dynamics.geospace.geopotential import FILE, HIGHEST_DEGREE, RADIUS
+from jorbit.dynamics.geospace.geopotential import FILE, RADIUS
+from jorbit.records.forces import HIGHEST_DEGREE
 
 
 def read_coefficients(path: Path) -> np.ndarray:

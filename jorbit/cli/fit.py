@@ -18,6 +18,7 @@ import typer
 from jorbit.cli.options import (
     Column,
     Coordinator,
+    Degree,
     Distributed,
     DynamicsName,
     Errors,
@@ -76,11 +77,13 @@ class _Request(NamedTuple):
     epoch: str | None
     dynamics: DynamicsName | None
     asteroids: bool
+    degree: int | None
+    nongravitational: list[str]
+    """The parameters to free, in lower case."""
     parabolic: bool
     # For astrometry:
     guess: Path | None
     errors: Errors
-    nongravitational: str
     law: LawName | None
     site: str | None
     # For positions:
@@ -188,8 +191,8 @@ def _fit_astrometry(request: _Request) -> _Outcome:
         summary = fit_survey(
             observations,
             request.destinations,
-            dynamics="planets" if planets else "two-body",
-            nongravitational=request.nongravitational.upper().replace(",", " ").split(),
+            dynamics=(request.dynamics or DynamicsName.PLANETS).value,
+            nongravitational=[name.upper() for name in request.nongravitational],
             law=request.law.value if request.law and planets else None,
             guess=guess,
             strict=request.strict,
@@ -358,9 +361,12 @@ def fit(
     name: Object = None,
     dynamics: Annotated[
         DynamicsName | None,
-        typer.Option(help="By default planets for astrometry, two-body for positions."),
+        typer.Option(
+            help="By default planets for astrometry, two-body for positions, earth for satellites."
+        ),
     ] = None,
     no_asteroids: NoAsteroids = False,
+    degree: Degree = None,
     parabolic: Annotated[
         bool, typer.Option("--parabolic", help="Hold e = 1, as for a new comet.")
     ] = False,
@@ -372,7 +378,8 @@ def fit(
     nongravitational: Annotated[
         str,
         typer.Option(
-            metavar="A1,A2,A3,DT", help="For astrometry: fit these non-gravitational terms too."
+            metavar="TERMS",
+            help="Fit these too: A1,A2,A3,DT for astrometry, or drag,radiation for satellites.",
         ),
     ] = "",
     law: Annotated[
@@ -427,10 +434,11 @@ def fit(
         epoch=epoch,
         dynamics=dynamics,
         asteroids=not no_asteroids,
+        degree=degree,
+        nongravitational=nongravitational.lower().replace(",", " ").split(),
         parabolic=parabolic,
         guess=guess,
         errors=errors,
-        nongravitational=nongravitational,
         law=law,
         site=site,
         mu=mu,

@@ -12,6 +12,7 @@ class DynamicsName(enum.StrEnum):
 
     TWO_BODY = "two-body"
     PLANETS = "planets"
+    EARTH = "earth"
 
 
 class ErrorModelName(enum.StrEnum):
@@ -30,6 +31,10 @@ Errors = Annotated[
 ]
 NoAsteroids = Annotated[
     bool, typer.Option("--no-asteroids", help="Leave the 16 massive asteroids out of the planets.")
+]
+Degree = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Of the Earth's gravity field, up to 70; by default 36."),
 ]
 OrbitsArgument = Annotated[
     Path,

@@ -23,7 +23,12 @@ _ELEMENTS = {
     "period": ("P", "period"),
 }
 _ON_A_LINE = ("a", "mean_anomaly_deg", "tp", "period")  # the elements that a body with no plane has
-_PARAMETERS = {"mu": ("", "gravitational parameter"), "DT": ("days", "delay of the outgassing")}
+_PARAMETERS = {
+    "mu": ("", "gravitational parameter"),
+    "DT": ("days", "delay of the outgassing"),
+    "drag": ("m²/kg", "Cd·A/m"),
+    "radiation": ("m²/kg", "Cr·A/m"),
+}
 _YEAR = 365.25  # days
 # The Julian dates that are also shown on the calendar: roughly the years 200 to 9000.
 _FIRST_CALENDAR_JD = 1.8e6

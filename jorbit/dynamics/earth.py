@@ -17,7 +17,6 @@ from jorbit.clock import Clock, exact_dates
 from jorbit.constants import GM_EARTH
 from jorbit.conversions import in_unit, is_date, is_plain
 from jorbit.dynamics.geospace import environment
-from jorbit.dynamics.geospace.geopotential import HIGHEST_DEGREE
 from jorbit.dynamics.geospace.system import Geospace
 from jorbit.dynamics.integrator import arguments
 from jorbit.dynamics.integrator.arguments import as_number
@@ -28,7 +27,14 @@ from jorbit.dynamics.integrator.system import Control, Forces, Setting
 from jorbit.dynamics.integrator.variations import Columns
 from jorbit.errors import InputError
 from jorbit.pickles import pickle_as
-from jorbit.records.forces import DEFAULT_DEGREE, EARTH_PARAMETERS, EARTH_TERMS, Force, ForceModel
+from jorbit.records.forces import (
+    DEFAULT_DEGREE,
+    EARTH_PARAMETERS,
+    EARTH_TERMS,
+    HIGHEST_DEGREE,
+    Force,
+    ForceModel,
+)
 from jorbit.runtime.arguments import as_floats, require_float64
 from jorbit.runtime.compilation import is_traced
 

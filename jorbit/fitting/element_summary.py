@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jorbit.conics.elements import Cometary
 from jorbit.conics.geometry import Kind
+from jorbit.constants import DAY_S
 from jorbit.records.orbits import Orbits
 from jorbit.runtime.batching import map_fixed
 from jorbit.runtime.programs import stored
@@ -42,6 +43,15 @@ class FittedConic(Protocol):
     def parameters(self) -> Mapping[str, Array]: ...
     @property
     def determined(self) -> Array: ...
+
+
+def is_about_earth(fit: object) -> bool:
+    """Return whether this is a satellite's fit to dated data, under the dynamics "earth".
+
+    Its state is in km and km/s in the GCRF, while its epoch is a TDB Julian date, and the days that
+    this leaves out are its `epoch_remainder`.
+    """
+    return getattr(fit, "epoch_remainder", None) is not None
 
 
 @functools.partial(stored, quick_compile=True)
@@ -161,8 +171,13 @@ def conic_figures(fits: Sequence[FittedConic], period_scale: float = 1) -> list[
     They are in the fit's own units, but that the period is multiplied by `period_scale`.
     """
     conics = _conics(fits)
+    in_seconds = np.array([is_about_earth(fit) for fit in fits], bool)
     with np.errstate(all="ignore"):
-        values, sigmas, kinds = _figures(conics)
+        from_epoch = conics._replace(epoch=np.where(in_seconds, 0, conics.epoch))
+        values, sigmas, kinds = _figures(from_epoch)
+    tp = _KEYS.index("tp")
+    values[in_seconds, tp] = conics.epoch[in_seconds] + values[in_seconds, tp] / DAY_S
+    sigmas[in_seconds, tp] /= DAY_S
     values[:, _KEYS.index("period")] *= period_scale
     sigmas[:, _KEYS.index("period")] *= period_scale
     figures = [dict.fromkeys(("elements", "sigmas", "kind")) for _ in fits]

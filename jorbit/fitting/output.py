@@ -15,13 +15,13 @@ from jorbit.errors import InputError
 from jorbit.fitting.astrometry import imminent_impacts
 from jorbit.fitting.astrometry.motion import covariance_size, places_in_covariance
 from jorbit.fitting.astrometry.result import AstrometryFit
-from jorbit.fitting.element_summary import conic_figures, shape_columns
+from jorbit.fitting.element_summary import conic_figures, is_about_earth, shape_columns
 from jorbit.fitting.result import Fit
 from jorbit.formats.orbits.fit_tables import STATUS_WORDS, Columns, table_columns
 from jorbit.formats.orbits.orbit_file import orbit_file_text, orbit_records
 from jorbit.formats.table.decoding import PathLike
 from jorbit.formats.writers import Format, TableWriter, is_stream, open_output, table_format
-from jorbit.records.forces import PARAMETERS, ForceModel
+from jorbit.records.forces import EARTH_PARAMETERS, PARAMETERS, ForceModel
 from jorbit.records.orbits import Orbits
 from jorbit.status import Status
 
@@ -63,6 +63,8 @@ class _Labels(NamedTuple):
 
 
 def _labels(fit: Fit) -> _Labels:
+    if is_about_earth(fit):
+        return _Labels("equatorial", "earth", "km", "s", dated=True)
     if isinstance(fit, AstrometryFit):
         return _Labels("ecliptic", "sun", "au", "day", dated=True)
     if hasattr(fit, "positions"):
@@ -72,21 +74,30 @@ def _labels(fit: Fit) -> _Labels:
 
 def _force_models(fits: Sequence[Fit]) -> list[ForceModel]:
     """Return the forces of each fit. Those that share their dynamics are asked once."""
-    owners = [getattr(fit, "dynamics", fit) for fit in fits]
+    owners = [fit if is_about_earth(fit) else getattr(fit, "dynamics", fit) for fit in fits]
     examples = {id(owner): fit for owner, fit in zip(owners, fits, strict=True)}
     models = {key: getattr(fit, "force_model", _TWO_BODY) for key, fit in examples.items()}
     return [models[id(owner)] for owner in owners]
+
+
+def _layout(free: tuple[str, ...]) -> tuple[int, list[int]]:
+    """Return the size of a covariance with some parameters, and the rows of the state and them."""
+    if set(free) & set(EARTH_PARAMETERS):
+        places = [6 + EARTH_PARAMETERS.index(name) for name in free]
+        return 6 + len(EARTH_PARAMETERS), [*range(6), *places]
+    return covariance_size(free), places_in_covariance(free)
 
 
 def _covariances(fits: Sequence[Fit]) -> np.ndarray:
     """Return the column `Orbits.covariance`. Its size does not depend on how the fits ended."""
     rows_by_terms = collections.defaultdict(list)
     for row, fit in enumerate(fits):
-        rows_by_terms[tuple(name for name in fit.parameters if name in PARAMETERS)].append(row)
-    size = max(map(covariance_size, rows_by_terms), default=6)
+        terms = tuple(name for name in fit.parameters if name in PARAMETERS + EARTH_PARAMETERS)
+        rows_by_terms[terms].append(row)
+    size = max((_layout(terms)[0] for terms in rows_by_terms), default=6)
     covariances = np.zeros((len(fits), size, size))
     for terms, rows in rows_by_terms.items():
-        places = places_in_covariance(terms)
+        _, places = _layout(terms)
         own = [fits[row].full_covariance if terms else fits[row].covariance for row in rows]
         covariances[np.ix_(rows, places, places)] = own
     covariances[~np.array([fit.determined for fit in fits], bool)] = np.nan
@@ -107,6 +118,9 @@ def orbits_of(fits: Sequence[Fit]) -> Orbits:
     magnitudes = None
     if any(isinstance(fit, AstrometryFit) for fit in fits):
         magnitudes = np.array([getattr(fit, "absolute_magnitude", np.nan) for fit in fits], float)
+    remainders = None
+    if all(map(is_about_earth, fits)):
+        remainders = np.array([getattr(fit, "epoch_remainder", 0) for fit in fits], float)
     names = [getattr(fit, "name", f"orbit {number}") for number, fit in enumerate(fits, 1)]
     orbits = Orbits(
         name=np.array(names),
@@ -115,6 +129,7 @@ def orbits_of(fits: Sequence[Fit]) -> Orbits:
         mu=np.array([fit.mu for fit in fits], float),
         covariance=_covariances(fits),
         absolute_magnitude=magnitudes,
+        epoch_remainder=remainders,
         status=STATUS_WORDS[[int(fit.status) for fit in fits]],
         **labels.pop()._asdict(),
     ).with_force_models(models)
@@ -199,14 +214,16 @@ class Results:
     def records(self) -> list[Record]:
         """Return the records of the orbit file."""
         fits = self.fits
-        # A fit of dated positions counts days, even where its record is to count seconds.
-        time_scale = DAY_S if self.orbits.dated and self.orbits.time_unit == "s" else 1
+        # A conic through dated positions counts days, even where its record is to count seconds.
+        in_seconds = self.orbits.dated and self.orbits.time_unit == "s"
+        time_scale = DAY_S if in_seconds and self.orbits.dynamics != "earth" else 1
         columns = _statistics(fits)
         columns |= {key: np.array([getattr(fit, key) for fit in fits]) for key in _VERDICTS}
         values = {key: column.tolist() for key, column in columns.items()}
         figures = conic_figures(fits, time_scale)
         arcs = _arcs(fits)
-        moids = planet_moid(self.orbits)
+        about_earth = self.orbits.dynamics == "earth"
+        moids = np.full(len(fits), np.nan) if about_earth else planet_moid(self.orbits)
 
         records = []
         for row, (fit, orbit) in enumerate(zip(fits, orbit_records(self.orbits), strict=True)):

@@ -26,6 +26,13 @@ EARTH_PARAMETERS = ("drag", "radiation")
 """The parameters that a fit about the Earth may free, in the order of a covariance."""
 DEFAULT_DEGREE = 36
 """Of the Earth's gravity field."""
+HIGHEST_DEGREE = 70
+
+
+def terms_of(dynamics: object) -> tuple[str, ...]:
+    """Return the optional forces that a kind of dynamics has."""
+    return EARTH_TERMS if dynamics == "earth" else TERMS
+
 
 Force = Callable[[Float[Array, ""], Float[Array, " 6"]], Float[Array, " 3"]]
 """From a TDB Julian date and a heliocentric ecliptic state, to an acceleration in au/day².
@@ -99,7 +106,7 @@ class ForceModel:
             raise InputError(
                 f"dynamics must be 'two-body', 'planets' or 'earth', but is {self.dynamics!r}."
             )
-        known_terms = EARTH_TERMS if self.dynamics == "earth" else TERMS
+        known_terms = terms_of(self.dynamics)
         if self.terms is TERMS:  # the default, which means all of them
             object.__setattr__(self, "terms", known_terms)
         if isinstance(self.law, str) and self.law not in LAWS:

@@ -216,6 +216,10 @@ class Orbits(Columns):
             ("A1", "A2", "A3"): self.nongravitational,
             ("ALN", "NM", "NN", "NK", "R0"): laws,
             ("DT",): self.delay,
+            ("degree",): self.degree,
+            ("drag",): self.drag,
+            ("radiation",): self.radiation,
+            ("epoch_remainder",): self.epoch_remainder,
         }
         columns: dict[str, np.ndarray] = {}
         for headings, values in groups.items():

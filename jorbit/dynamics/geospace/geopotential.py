@@ -23,7 +23,6 @@ from jorbit.dynamics.vectors import Tensor, Vector, inner, inverse_length
 from jorbit.runtime.compilation import materialised
 
 FILE = Path(__file__).with_name("egm96.npy")
-HIGHEST_DEGREE = 70
 RADIUS = 6378.1363  # km; the one to which EGM96's coefficients refer
 
 # The orders are summed in bands, each only as long as its lowest order needs. More bands waste

@@ -5,15 +5,21 @@ from collections.abc import Mapping
 
 import numpy as np
 import pyarrow.compute as pc
-from jaxtyping import Shaped
+from jaxtyping import Float, Shaped
 
-from jorbit.formats.orbits.orbit_file import check_storable, force_models, no_state
+from jorbit.formats.orbits.orbit_file import (
+    SATELLITE_KEYS,
+    check_storable,
+    force_models,
+    is_degree,
+    no_state,
+)
 from jorbit.formats.orbits.table_units import STATE_COLUMNS
 from jorbit.formats.table.cells import as_text, missing
 from jorbit.formats.table.quantities import row_names
 from jorbit.formats.table.reporting import shown
 from jorbit.formats.table.table import Table
-from jorbit.records.forces import LAWS, PARAMETERS, TERMS, ForceModel, Law
+from jorbit.records.forces import HIGHEST_DEGREE, LAWS, PARAMETERS, ForceModel, Law, terms_of
 from jorbit.records.orbits import Orbits
 from jorbit.status import Status
 
@@ -80,7 +86,7 @@ def table_columns(orbits: Orbits, figures: Mapping[str, np.ndarray]) -> Columns:
         check_storable(model)
     columns |= _nongravitational_columns(orbits, models)
     columns |= figures
-    if orbits.dynamics == "planets":
+    if orbits.dynamics in ("planets", "earth"):
         columns["terms"] = np.array([" ".join(model.terms) or _NO_TERMS for model in models], str)
     if statuses is not None:
         columns["status"] = statuses
@@ -126,13 +132,28 @@ def _terms_of(cell: str) -> tuple[str, ...] | None:
     return tuple(cell.split()) or None
 
 
-def read_terms(table: Table) -> Shaped[np.ndarray, " n"] | None:
+def read_terms(table: Table, dynamics: str | None) -> Shaped[np.ndarray, " n"] | None:
     """Return each row's `ForceModel.terms`, if the table has that column."""
-    if "terms" not in table:
+    if dynamics not in ("planets", "earth") or "terms" not in table:
         return None
+    known = terms_of(dynamics)
     cells, which = _distinct_words(table, "terms")
     terms = [_terms_of(cell) for cell in cells]
-    unknown = np.array([not set(words or ()) <= set(TERMS) for words in terms], bool)
-    cure = f"Give any of {', '.join(TERMS)} with spaces between, or {_NO_TERMS}."
+    unknown = np.array([not set(words or ()) <= set(known) for words in terms], bool)
+    cure = f"Give any of {', '.join(known)} with spaces between, or {_NO_TERMS}."
     table.reject(unknown[which], lambda row: f"terms is {shown(cells[which[row]])}. {cure}")
     return np.fromiter(terms, object, len(terms))[which]
+
+
+def read_satellite_columns(table: Table) -> dict[str, Float[np.ndarray, " n"]]:
+    """Return those of `SATELLITE_KEYS` that a table of orbits about the Earth has."""
+    keys = {name: name.replace("_", "") for name in SATELLITE_KEYS}
+    columns = {
+        name: table.numbers(key, required=False) for name, key in keys.items() if key in table
+    }
+    if "degree" in columns:
+        table.reject(
+            ~is_degree(columns["degree"]),
+            f"the degree is not a whole number from 0 to {HIGHEST_DEGREE}. Correct it.",
+        )
+    return columns

@@ -24,7 +24,15 @@ from jorbit.formats.strict_json import json_ready
 from jorbit.formats.table.cells import Rows
 from jorbit.formats.table.quantities import FRAMES, GM
 from jorbit.formats.table.reporting import MAX_LISTED, Log, shown
-from jorbit.records.forces import DYNAMICS, LAWS, TERMS, ForceModel, Law
+from jorbit.records.forces import (
+    DYNAMICS,
+    EARTH_PARAMETERS,
+    HIGHEST_DEGREE,
+    LAWS,
+    ForceModel,
+    Law,
+    terms_of,
+)
 from jorbit.records.orbits import Orbits
 
 FORMAT = "jorbit-orbits"
@@ -39,6 +47,10 @@ _OPENING = f'{{"format": "{FORMAT}", "version": {VERSION}, "orbits": [\n'
 _BETWEEN = ",\n"
 _CLOSING = "\n]}\n"
 _COVARIANCE_SHAPES = [(size, size) for size in (6, SIZE_WITH_ACCELERATIONS, SIZE_WITH_DELAY)]
+_EARTH_COVARIANCE_SHAPES = [(size, size) for size in (6, 6 + len(EARTH_PARAMETERS))]
+_EARTH_FORCES = ("degree", *EARTH_PARAMETERS)
+SATELLITE_KEYS = (*_EARTH_FORCES, "epoch_remainder")
+"""The numbers that only an orbit about the Earth has, in a record, a table and `Orbits` alike."""
 # A record with no units is in au and days if its mu is within this factor of its centre's in them.
 _MU_FACTOR = 2
 
@@ -71,7 +83,9 @@ def _force_keys(model: ForceModel) -> Record:
     if model.dynamics == "two-body":
         return {"dynamics": model.dynamics, "terms": None}
     keys: Record = {"dynamics": model.dynamics, "terms": model.terms}
-    if any(model.nongravitational):
+    if model.dynamics == "earth":
+        keys |= {key: getattr(model, key) for key in _EARTH_FORCES}
+    elif any(model.nongravitational):
         law = model.law._asdict() if isinstance(model.law, Law) else model.law
         keys |= {"nongravitational": model.nongravitational, "law": law, "delay": model.delay}
     return keys
@@ -80,9 +94,8 @@ def _force_keys(model: ForceModel) -> Record:
 def force_models(orbits: Orbits) -> list[ForceModel]:
     """Return the forces on each orbit, without A1, A2, A3 and DT. Equal rows share one model."""
     bare = dataclasses.replace(orbits, nongravitational=None, delay=None)
-    columns = [
-        column.tolist() for column in (orbits.law, orbits.terms, orbits.extra) if column is not None
-    ]
+    given = (getattr(orbits, key) for key in ("law", "terms", "extra", *_EARTH_FORCES))
+    columns = [column.tolist() for column in given if column is not None]
     kinds = list(zip(*columns, strict=True)) if columns else [()] * len(orbits)
     example_rows = {kind: row for row, kind in enumerate(kinds)}
     models = {kind: bare.force_model(row) for kind, row in example_rows.items()}
@@ -115,6 +128,7 @@ def orbit_records(orbits: Orbits) -> list[Record]:
     columns = {
         "name": orbits.name,
         "epoch": orbits.epoch,
+        "epoch_remainder": orbits.epoch_remainder,
         "mu": orbits.mu,
         "state": orbits.state,
         "covariance": orbits.covariance,
@@ -124,6 +138,8 @@ def orbit_records(orbits: Orbits) -> list[Record]:
         "cloud": orbits.cloud,
         "cloud_weights": orbits.cloud_weights,
         "status": orbits.status,
+        "drag": orbits.drag,
+        "radiation": orbits.radiation,
     }
     records: list[Record] = [{} for _ in range(len(orbits))]
     for key, column in columns.items():
@@ -190,6 +206,8 @@ class _Entry(NamedTuple):
     terms: tuple[str, ...] | None
     cloud: Float[np.ndarray, "m 6"] | None
     cloud_weights: Float[np.ndarray, " m"] | None
+    satellite: dict[str, float]
+    """The values of `SATELLITE_KEYS`."""
     status: str | None
     shared: Record
     """The values of `_SHARED`."""
@@ -274,12 +292,26 @@ def _law(law: object) -> str | Law:
     )
 
 
-def _terms(terms: object) -> tuple[str, ...] | None:
+def _terms(terms: object, known: tuple[str, ...]) -> tuple[str, ...] | None:
     if terms is None:
         return None
-    if not isinstance(terms, list) or not all(term in TERMS for term in terms):
-        raise InputError(f"'terms' is {shown(terms)}. Give a list of any of {', '.join(TERMS)}.")
+    if not isinstance(terms, list) or not all(term in known for term in terms):
+        raise InputError(f"'terms' is {shown(terms)}. Give a list of any of {', '.join(known)}.")
     return tuple(terms)
+
+
+def is_degree(degree: Float[np.ndarray, "..."] | float) -> np.ndarray:
+    """Return where a degree of the Earth's field is blank, or one that jorbit has."""
+    return np.isnan(degree) | np.isin(degree, range(HIGHEST_DEGREE + 1))
+
+
+def _satellite_values(record: Record) -> dict[str, float]:
+    values = {key: _number(record, key) for key in SATELLITE_KEYS}
+    if not is_degree(values["degree"]):
+        raise InputError(
+            f"'degree' is {values['degree']:g}. Give a whole number from 0 to {HIGHEST_DEGREE}."
+        )
+    return values
 
 
 def _cloud(record: Record) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -317,8 +349,12 @@ def _shared_values(record: Record, mu: float, epoch: float) -> Record:
     if not isinstance(origin, str) or not origin:
         raise InputError("'origin' is missing. Give one, such as \"sun\".")
     dynamics = _label(record, "dynamics")
-    if dynamics not in (None, *DYNAMICS):
-        raise InputError(f"'dynamics' is {shown(record['dynamics'])}. Use two-body or planets.")
+    if dynamics not in (None, *DYNAMICS, "earth"):
+        raise InputError(
+            f"'dynamics' is {shown(record['dynamics'])}. Use two-body, planets or earth."
+        )
+    if dynamics == "earth" and origin != "earth":
+        raise InputError(f"'dynamics' is earth, but 'origin' is {shown(origin)}. Correct one.")
     in_au = origin in GM and GM[origin] / _MU_FACTOR < mu < GM[origin] * _MU_FACTOR
     length = record.get("length_unit", "au" if in_au else None)
     time = record.get("time_unit", "day" if in_au else None)
@@ -338,10 +374,12 @@ def _read_record(record: Record, number: int, name: str) -> _Entry:
     state = _array(record, "state", (6,), required=True)
     epoch = _number(record, "epoch", required=True)
     mu = _number(record, "mu", required=True)
-    covariance = _array(record, "covariance", *_COVARIANCE_SHAPES)
+    dynamics = _label(record, "dynamics")
+    shapes = _EARTH_COVARIANCE_SHAPES if dynamics == "earth" else _COVARIANCE_SHAPES
+    covariance = _array(record, "covariance", *shapes)
     parameters = _parameters(record)
     law = _law(record.get("law") or "inverse-square")
-    terms = _terms(record.get("terms", []))
+    terms = _terms(record.get("terms", None if dynamics == "earth" else []), terms_of(dynamics))
     cloud, cloud_weights = _cloud(record)
     covariance = _with_delay_joined(covariance, record)
     if mu <= 0:
@@ -360,6 +398,7 @@ def _read_record(record: Record, number: int, name: str) -> _Entry:
         terms,
         cloud,
         cloud_weights,
+        satellite=_satellite_values(record),
         status=_label(record, "status"),
         shared=_shared_values(record, mu, epoch),
     )
@@ -441,8 +480,12 @@ def _assemble(entries: list[_Entry], log: Log) -> Orbits:
         law = np.array([entry.law for entry in entries])[rows.good]
     else:
         law = _object_column([entry.law for entry in good])
+    satellite: dict[str, Any] = {
+        key: np.array([entry.satellite[key] for entry in good]) for key in SATELLITE_KEYS
+    }
     return dataclasses.replace(
         orbits,
+        **{key: column for key, column in satellite.items() if not np.isnan(column).all()},
         covariance=stack_covariances([entry.covariance for entry in good]),
         law=law,
         terms=_object_column([entry.terms for entry in good]),

@@ -5,13 +5,14 @@ This module reads the names, magnitudes and forces, and assembles the result. Th
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Shaped
 
 from jorbit.designations import is_comet
 from jorbit.formats.orbits.elements import Column, orbits_from_rows
-from jorbit.formats.orbits.fit_tables import read_statuses, read_terms
+from jorbit.formats.orbits.fit_tables import read_satellite_columns, read_statuses, read_terms
 from jorbit.formats.orbits.orbit_file import note_statuses
 from jorbit.formats.orbits.parameters import (
     ACCELERATIONS,
@@ -77,7 +78,8 @@ def table_orbits(table: Table) -> Orbits:
     parameters = _parameters(table)
     comet = _comets(table, parameters)
     dynamics = _dynamics(table)
-    terms = read_terms(table) if dynamics == "planets" else None
+    terms = read_terms(table, dynamics)
+    satellite: dict[str, Any] = read_satellite_columns(table) if axes.origin == "earth" else {}
     orbits = orbits_from_rows(
         table,
         names,
@@ -93,7 +95,7 @@ def table_orbits(table: Table) -> Orbits:
     if statuses is not None:
         statuses = statuses[table.good]
         note_statuses(orbits.name.tolist(), statuses.tolist(), table.log)
-    return dataclasses.replace(
+    orbits = dataclasses.replace(
         orbits,
         covariance=None if covariance is None else covariance[table.good],
         length_unit=units.length,
@@ -103,7 +105,9 @@ def table_orbits(table: Table) -> Orbits:
         dynamics=dynamics,
         terms=None if terms is None else terms[table.good],
         status=statuses,
+        **{key: column[table.good] for key, column in satellite.items()},
     )
+    return orbits.in_units("km", "s") if dynamics == "earth" else orbits
 
 
 def _require_columns(table: Table, cartesian: bool) -> None:
@@ -160,7 +164,7 @@ def _dynamics(table: Table) -> str | None:
     if "dynamics" not in table:
         return None
     stated = set(table.sample(table.heading("dynamics").index))
-    if len(stated) != 1 or not stated <= set(DYNAMICS):
+    if len(stated) != 1 or not stated <= {*DYNAMICS, "earth"}:
         return None
     table.cells("dynamics")  # marks the column as read
     return stated.pop()

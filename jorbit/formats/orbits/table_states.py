@@ -38,6 +38,7 @@ from jorbit.formats.table.quantities import (
 )
 from jorbit.formats.table.reporting import listed, shown
 from jorbit.formats.table.table import Table
+from jorbit.records.forces import EARTH_PARAMETERS
 
 _ORIENTATION_KEYS = ("i", "node", "peri")
 _COVARIANCE_SIZES = (SIZE_WITH_DELAY, SIZE_WITH_ACCELERATIONS, 6)
@@ -249,7 +250,8 @@ def read_covariance(table: Table, states: TableStates) -> Float[np.ndarray, "n k
 
 def _covariance_size(table: Table) -> int | None:
     """Return the size of the largest matrix whose upper triangle the table has in full."""
-    for size in _COVARIANCE_SIZES:
+    of_satellites = any(name in table for name in EARTH_PARAMETERS)
+    for size in (6 + len(EARTH_PARAMETERS), 6) if of_satellites else _COVARIANCE_SIZES:
         if all(f"cov{i}{j}" in table for i in range(size) for j in range(i, size)):
             return size
     return None

@@ -107,7 +107,7 @@ _AS_WRITTEN = (
     "artsat rmscorr radeccov rmstime unctime prectime precra precdec sys ctr pos1 pos2 pos3 "
     "deprecated debiased rastar obscenter delay doppler rmsdelay rmsdoppler trx rcv frq com format "
     "equinox prefix dynamics terms status subfrm a1 a2 a3 dt aln nm nn nk r0 m1 k1 cometslope "
-    "amrat yarkovsky srp"
+    "amrat yarkovsky srp degree drag radiation epochremainder"
 )
 NAME_KEYS = ("name", "permid", "provid", "trksub")
 """The quantities that name an object, the best first."""
@@ -197,6 +197,10 @@ DESCRIPTIONS = {
     "origin": "the centre",
     "status": "the status of the fit",
     "terms": "the forces beside the planets",
+    "degree": "the degree of the Earth's field",
+    "drag": "Cd·A/m",
+    "radiation": "Cr·A/m",
+    "epochremainder": "the days that the epoch leaves out",
     "a": "the semi-major axis",
     "q": "the periapsis distance",
     "e": "the eccentricity",
