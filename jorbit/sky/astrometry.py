@@ -6,7 +6,7 @@ but neither aberration nor the bending of light.
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jorbit.conics.propagation import propagate
 from jorbit.constants import GM_SUN, OBLIQUITY, SPEED_OF_LIGHT
-from jorbit.conversions import julian_dates
+from jorbit.conversions import in_unit, is_date, is_plain, julian_dates
 from jorbit.dynamics.two_body import IntegratedDynamics
 from jorbit.errors import InputError
 from jorbit.frames import to_equatorial
@@ -174,6 +174,21 @@ def _law_of_motion(dynamics: str | Callable, epoch: ArrayLike, jd_tdb: ArrayLike
     return as_pytree(dynamics)
 
 
+def _observe_about_earth(
+    state: ArrayLike, epoch: ArrayLike, where: "Observer", earth: Any
+) -> tuple[Array, Array]:
+    from jorbit.sky.satellite_directions import observe_satellites
+
+    if not is_plain(state):
+        raise InputError("The states must be plain numbers, in km and km/s.")
+    (state,) = as_floats(state)
+    dated = not is_plain(epoch) and is_date(epoch)
+    seconds = jnp.asarray(earth.seconds(epoch) if dated else in_unit(epoch, "s", "epoch"), float)
+    check_trailing("state", state, 6)
+    batch_shape(state=state.shape[:-1], epoch=seconds.shape)
+    return observe_satellites(state, seconds, where, earth)
+
+
 def observe(
     state: Float[ArrayLike, "*n 6"],
     epoch: Float[ArrayLike, "*#n"],
@@ -190,7 +205,8 @@ def observe(
         where: `jorbit.observer(site, jd_utc)`, for m observations.
         dynamics: "planets", or a `Planets` that spans the epoch and the dates. The default is
             "two-body": motion about the Sun alone, whatever the state was fitted with, and however
-            near a planet it passes.
+            near a planet it passes. With an `Earth`, the state is a satellite's, in the GCRF in km
+            and km/s, and `epoch` is in seconds on that Earth's clock.
 
     Both results have the shape (..., m), and are NaN where a path does not reach.
     """
@@ -203,6 +219,8 @@ def observe(
             "state must be an array (..., 6): give `orbits.state`, `fit.state` or "
             "`elements.to_state(...)`."
         )
+    if hasattr(dynamics, "clock"):  # an Earth, which nobody else need import
+        return _observe_about_earth(state, epoch, where, dynamics)
     (state,) = as_floats(state)
     dates = julian_dates(epoch, "tdb", "epoch")
     epoch = jnp.asarray(dates, float)
