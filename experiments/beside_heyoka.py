@@ -18,8 +18,10 @@ from numpy.polynomial import polynomial
 
 import jorbit
 from experiments.harness import print_machine, print_table, race, read_settings
-from jorbit.constants import SPEED_OF_LIGHT
+from jorbit.constants import DAY_S, SPEED_OF_LIGHT
 from jorbit.de440 import BODIES, barycentric_state
+from jorbit.dynamics.geospace.geopotential import RADIUS
+from jorbit.earth_orientation import ROTATION_RATE
 from tests.support import workloads
 
 LANES = 8
@@ -188,6 +190,41 @@ def among_planets(count: int, epoch: float, days: float, jacobian: bool) -> Race
     )
 
 
+def satellites(count: int, degree: int, seconds: float) -> Race:
+    """heyoka's Earth spins evenly, in EGM2008's field alone, so only the distances from its centre compare."""
+    low, high = [6900, 0, 0, 0, 0, 0], [7500, 0.02, 1.8, *[2 * np.pi] * 3]
+    elements = np.random.default_rng(0).uniform(low, high, (count, 6)).T
+    states = np.asarray(jorbit.Keplerian(*elements, np.zeros(count)).to_state(0.0, jorbit.GM_EARTH))
+
+    spin = ROTATION_RATE / DAY_S
+    x, y, _, vx, vy, _ = state = variables("state", 6)
+    constants = {"mu": heyoka.expression(jorbit.GM_EARTH), "a": heyoka.expression(RADIUS)}
+    ax, ay, az = heyoka.model.egm2008_acc(state[:3], degree, degree, **constants)
+    on_turning_axes = [ax + spin * (2 * vy + spin * x), ay + spin * (spin * y - 2 * vx), az]
+    equations = list(zip(state, state[3:] + on_turning_axes, strict=True))
+    options = {"tol": 1e-12, "compact_mode": True, "fast_math": True}
+    integrator = heyoka.taylor_adaptive_batch(equations, np.zeros((6, LANES)), **options)
+
+    def run(own: Any, batch: np.ndarray) -> np.ndarray:
+        own.state[:] = batch.T
+        own.set_time(0.0)
+        own.propagate_until(seconds)
+        return own.state.T.copy()
+
+    def distances(ends: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(ends.reshape(-1, 6)[:, :3], axis=1, keepdims=True)
+
+    turning = states.copy()
+    turning[:, 3:] -= np.cross([0, 0, spin], states[:, :3])
+    run_all = on_each_core(integrator, run)
+    earth = jorbit.Earth("2023-02-25", "2023-02-27", degree)
+    return Race(
+        lambda: distances(earth.propagate(states, 0.0, [seconds])[0]),
+        lambda: distances(run_all(turning.reshape(-1, LANES, 6))),
+        count,
+    )
+
+
 def main() -> None:
     settings = read_settings(__file__)
     planets = settings["orbits"], settings["epoch"], settings["days"]
@@ -195,6 +232,7 @@ def main() -> None:
         "ellipses": lambda: ellipses(settings["ellipses"]),
         "among the planets": lambda: among_planets(*planets, jacobian=False),
         "with the Jacobian": lambda: among_planets(*planets, jacobian=True),
+        "low satellites": lambda: satellites(settings["satellites"], settings["degree"], DAY_S),
     }
     rows = []
     for name, prepare in jobs.items():

@@ -38,7 +38,7 @@ from jorbit.records.forces import (
 from jorbit.runtime.arguments import as_floats, require_float64
 from jorbit.runtime.compilation import is_traced
 
-# Keeps a low orbit within a centimetre for a week.
+# Keeps a low orbit within a few millimetres for a week. The forces left out move it by far more.
 TOLERANCE = 1e-11
 # With no `max_steps`, an orbit may take the first number of steps, and the second more for each
 # day that it covers. The lowest orbits take under 2,000 a day at degree 70.

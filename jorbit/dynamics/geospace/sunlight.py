@@ -7,6 +7,7 @@ step depends on those integrals alone.
 """
 
 import functools
+import math
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,10 +36,14 @@ _PRESSURE = SOLAR_IRRADIANCE / (1e3 * SPEED_OF_LIGHT_KM_S) / 1e3 * AU_KM**2
 # quadrature. Over ± this many radii of the Sun, it has the spread that the Sun's disc gives.
 _SMOOTHNESS = 6
 _HALF_WIDTH = (2 * _SMOOTHNESS + 3) ** 0.5 / 2
-_RISE = (np.polynomial.Polynomial([1, 0, -1]) ** _SMOOTHNESS).integ()
+_RISE = [(-1) ** k * math.comb(_SMOOTHNESS, k) / (2 * k + 1) for k in range(_SMOOTHNESS + 1)]
+"""The coefficients of x, x³, x⁵ and so on in that integral."""
 
-# These resolve the penumbra in a step of up to a radian of the orbit, which few steps exceed.
-_QUADRATURE_POINTS = 512
+# The first number of points resolves the penumbra in a low orbit's short steps, and the second in
+# a high orbit's, which cover up to two radians.
+_FEW_POINTS = 256
+_MANY_POINTS = 1280
+_WIDEST_SPACING = 0.5  # of the points across the penumbra, in radii of the Sun
 # The last two terms of a step measure its error, and the shadow is kept out of them.
 _KEPT_TERMS = NODES - 2
 _LOWEST_HORIZON = 1e-4  # keeps the root finite on a trial path under the ground
@@ -61,15 +66,17 @@ def lit_fraction(clearance: Array) -> Array:
     """Return the share of the Sun's light that arrives, given its `clearance`."""
     x = jnp.clip(clearance / _HALF_WIDTH, -1, 1)
     total = jnp.zeros(())
-    for coefficient in _RISE.coef[::-2] / (2 * _RISE.coef.sum()):
+    for coefficient in reversed(_RISE):
         total = total * (x * x) + coefficient
-    return 0.5 + x * total
+    return 0.5 + x * total * (0.5 / sum(_RISE))
 
 
 @functools.cache
-def _quadrature() -> tuple[np.ndarray, np.ndarray]:
+def _quadrature(points: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the matrices from the nodes to the quadrature's points, and back by projection."""
-    roots, weights = legendre.leggauss(_QUADRATURE_POINTS)
+    from scipy.special import roots_legendre  # slow to import, and needed only with sunlight
+
+    roots, weights = roots_legendre(points)
     norms = np.arange(NODES)[:, None] + 0.5
     to_series = norms * legendre.legvander(roots, NODES - 1).T * weights
     return sampling((roots + 1) / 2), np.linalg.solve(TO_LEGENDRE, to_series)
@@ -77,15 +84,23 @@ def _quadrature() -> tuple[np.ndarray, np.ndarray]:
 
 def _lit_over_step(clearances: Float[Array, "nodes n"]) -> Float[Array, "nodes n"]:
     """Return at the nodes the polynomial that has the integrals of the lit fraction."""
-    to_points, to_nodes = _quadrature()
 
-    def projected() -> Array:
+    def steady() -> Array:
+        return jnp.where(clearances > 0, 1.0, 0.0)
+
+    def projected(points: int) -> Array:
+        to_points, to_nodes = _quadrature(points)
         return to_nodes @ lit_fraction(to_points @ clearances)
 
-    # Between two nodes a path can dip below both, but not by this much.
-    margin = _HALF_WIDTH + abs(jnp.diff(clearances, axis=0)).max(0)
-    steady = (clearances.min(0) > margin) | (clearances.max(0) < -margin)
-    return lax.cond(steady.all(), lambda: jnp.where(clearances > 0, 1.0, 0.0), projected)
+    # Between two nodes a path can dip below both, but by less than they change.
+    changes = abs(jnp.diff(clearances, axis=0))
+    nearest = jnp.minimum(abs(clearances[1:]), abs(clearances[:-1]))
+    in_penumbra = nearest < _HALF_WIDTH + changes.max(0, keepdims=True)
+    # Gauss's points crowd toward the ends of a step as its nodes do.
+    spacing = jnp.where(in_penumbra, changes, 0.0).max() * NODES / _FEW_POINTS
+    choice = in_penumbra.any().astype(int) + (spacing > _WIDEST_SPACING)
+    ways = [steady, *(functools.partial(projected, n) for n in (_FEW_POINTS, _MANY_POINTS))]
+    return lax.switch(choice, ways)
 
 
 def radiation_pressure(strength: Float[Array, " #n"], sun: Vector, position: Vector) -> Vector:
