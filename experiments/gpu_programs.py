@@ -214,6 +214,25 @@ def gradient() -> Iterator[Program]:
     yield Program("`jax.grad` through `Planets`, 100,000 orbits", jax.grad(loss), given)
 
 
+@group
+def satellites() -> Iterator[Program]:
+    for degree, columns in (20, None), (70, None), (70, Columns(("drag", "radiation"))):
+        earth = jorbit.Earth(EPOCH, EPOCH + 2, degree, drag=0.02, radiation=0.02)
+        setting = earth._setting()
+        force_bytes = setting.system.scales.force_bytes
+        shape = host.piece_shape(30_000, 2, columns, ACCELERATOR_BLOCK, 1, force_bytes)
+        batch = arguments.host_batch(
+            np.ones((shape.orbits, 6)), np.zeros(1), np.ones(shape.times), earth.parameters
+        )
+        name = f"`Earth` at degree {degree}" + (" with the Jacobian" if columns else "")
+        yield Program(
+            f"{name}, 30,000 × 2 dates, as {shape.orbits:,} × {shape.times}",
+            functools.partial(host.integrate_piece, columns=columns, width=shape.width),
+            (setting, batch),
+            shape.orbits * orbit_bytes(shape.times, columns, force_bytes),
+        )
+
+
 @functools.cache
 def absent_device() -> jax.sharding.Sharding:
     jax.devices()

@@ -21,6 +21,7 @@ LAYERS = [
 APART = [
     ("dynamics", "formats"),
     ("dynamics.integrator", "dynamics.solar_system"),
+    ("dynamics.integrator", "dynamics.geospace"),
     ("formats.table", "formats.astrometry"),
     ("formats.table", "formats.orbits"),
     ("fitting.optimiser", "fitting.positions"),

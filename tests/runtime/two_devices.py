@@ -83,6 +83,16 @@ def check_planets(run=("shard_map", "explicit"), traced=("automatic",)):
     compare(declinations, (STATES, np.float64(1e-10)), run=run, traced=traced)
 
 
+def check_earth():
+    earth = jorbit.Earth(EPOCH, EPOCH + 1, degree=3, drag=0.02)
+    states = np.array([6900.0, 0, 0, 0, 5, 5.7]) * np.linspace(1, 1.02, 4)[:, None]
+
+    def ends(states, radiation):
+        return earth.replace(radiation=radiation)(states, 0.0, 6000.0)
+
+    compare(ends, (states, np.float64(0.02)), run=("shard_map",), traced=("explicit", "automatic"))
+
+
 def check_likelihoods(run=("shard_map",), traced=("explicit", "automatic", "vmap")):
     where = jorbit.observer("500", EPOCH + DAYS)
     observations = jorbit.Observations("simulated", EPOCH + DAYS, 1.0, 0.2, "500")
@@ -160,6 +170,7 @@ if __name__ == "__main__":
     configure()
     check_shard()
     check_planets()
+    check_earth()
     check_likelihoods()
     check_fits()
     check_default_device()

@@ -26,6 +26,9 @@ _SCALES = Scales(
     shortest_step=1e-6,
     short_span=300.0,
 )
+# Bounds on an orbit's scratch, checked by `experiments/gpu_programs.py`.
+_SHADOW_BYTES = 32_000
+_BYTES_FOR_A_DEGREE = 1200
 # A step near a body is short, so a path that hits has a node below this squared share of its size.
 _WATCHED_HEIGHT = 1.02**2
 
@@ -43,7 +46,7 @@ class Geospace:
 
     @property
     def scales(self) -> Scales:
-        return _SCALES
+        return _SCALES._replace(force_bytes=_SHADOW_BYTES + _BYTES_FOR_A_DEGREE * self.degree)
 
     @property
     def span(self) -> tuple[Array, Array]:

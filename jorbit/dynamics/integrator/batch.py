@@ -128,7 +128,7 @@ def _mappable(columns: Columns | None, width: int) -> Callable[[Setting, Batch],
     """Return `integrate`, such that `vmap` makes its batch larger."""
 
     def plain(setting: Setting, batch: Batch) -> Paths:
-        affordable = most_orbits(batch.dt.shape[1], columns)
+        affordable = most_orbits(batch.dt.shape[1], columns, setting.system.scales.force_bytes)
         in_blocks = functools.partial(integrate, columns=columns, width=min(width, affordable))
         return on_one_thread(in_blocks, setting, batch)
 

@@ -14,12 +14,15 @@ _COPIES_OF_A_PATH = 4
 _STEP_BYTES = 16_000
 
 
-def orbit_bytes(times: int, columns: Columns | None) -> int:
-    """Return a bound on the scratch and results for one orbit of a block."""
+def orbit_bytes(times: int, columns: Columns | None, force_bytes: int = 0) -> int:
+    """Return a bound on the scratch and results for one orbit of a block.
+
+    `force_bytes` is the system's `Scales.force_bytes`.
+    """
     vectors = 1 if columns is None else 1 + 6 + len(columns)
-    return vectors * (_STEP_BYTES + _COPIES_OF_A_PATH * _STATE_BYTES * times)
+    return force_bytes + vectors * (_STEP_BYTES + _COPIES_OF_A_PATH * _STATE_BYTES * times)
 
 
-def most_orbits(times: int, columns: Columns | None) -> int:
+def most_orbits(times: int, columns: Columns | None, force_bytes: int) -> int:
     """Return how many orbits can be integrated at once within the budget of memory."""
-    return most_at_once(orbit_bytes(times, columns))
+    return most_at_once(orbit_bytes(times, columns, force_bytes))

@@ -87,7 +87,7 @@ def _rounded_down(size: int) -> int:
 
 
 def piece_shape(
-    count: int, times: int, columns: Columns | None, widest: int, workers: int
+    count: int, times: int, columns: Columns | None, widest: int, workers: int, force_bytes: int = 0
 ) -> PieceShape:
     """Return the shape in which `count` orbits are integrated, within the budget of memory.
 
@@ -96,14 +96,14 @@ def piece_shape(
     """
     width = _block_width(count, widest)
     padded = _padded_times(times, width)
-    most = piece_budget() // orbit_bytes(padded, columns)
+    most = piece_budget() // orbit_bytes(padded, columns, force_bytes)
     if width <= most:
         many = _BLOCKS_AT_ONCE * width
         is_large = times <= _FEW_TIMES and count >= _PIECES_FOR_A_WORKER * workers * many
         return PieceShape(many if is_large and many <= most else width, width, padded)
 
     padded = _rounded_up(times)
-    width = min(width, _rounded_down(most_orbits(padded, columns)))
+    width = min(width, _rounded_down(most_orbits(padded, columns, force_bytes)))
     pieces = -(-count // width)
     width = min(width, _rounded_up(-(-count // pieces)))
     return PieceShape(width, width, padded)
@@ -131,7 +131,8 @@ def read_pieces(
     devices = devices_in_use()
     # XLA runs a loop of small kernels on one core of a CPU, so there each core takes pieces too.
     workers = max(len(devices), cores() if devices[0].platform == "cpu" else 1)
-    size, width, padded = piece_shape(count, times, columns, widest, workers)
+    force_bytes = setting.system.scales.force_bytes
+    size, width, padded = piece_shape(count, times, columns, widest, workers, force_bytes)
     padding = padded - times
     with np.errstate(all="ignore"):
         order = np.asarray(order_for_blocks(batch, setting.system.scales))

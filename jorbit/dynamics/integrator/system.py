@@ -53,6 +53,8 @@ class Scales(NamedTuple):
     """Far below what an impact needs, so that only a singular force asks for less."""
     short_span: float
     """Orbits that go no further take a step or two, so their dates matter more than their pace."""
+    force_bytes: int = 0
+    """The scratch for one orbit's forces in a step, if they need more than point masses do."""
 
 
 class System(Protocol[Traits, Surroundings]):
