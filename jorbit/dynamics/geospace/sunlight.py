@@ -99,8 +99,9 @@ def _lit_over_step(clearances: Float[Array, "nodes n"]) -> Float[Array, "nodes n
     # Gauss's points crowd toward the ends of a step as its nodes do.
     spacing = jnp.where(in_penumbra, changes, 0.0).max() * NODES / _FEW_POINTS
     choice = in_penumbra.any().astype(int) + (spacing > _WIDEST_SPACING)
-    ways = [steady, *(functools.partial(projected, n) for n in (_FEW_POINTS, _MANY_POINTS))]
-    return lax.switch(choice, ways)
+    coarse = functools.partial(projected, _FEW_POINTS)
+    fine = functools.partial(projected, _MANY_POINTS)
+    return lax.switch(choice, [steady, coarse, fine])
 
 
 def radiation_pressure(strength: Float[Array, " #n"], sun: Vector, position: Vector) -> Vector:
