@@ -30,7 +30,7 @@ from jorbit.formats.table.html import Page, is_page, read_page
 from jorbit.formats.table.layouts import Layout, find_layout
 from jorbit.formats.table.reporting import Log, listed, shown
 from jorbit.formats.table.table import Table, text_table
-from jorbit.formats.unread import refuse_unread
+from jorbit.formats.unread import ccsds_mark, has_mark, refuse_unread
 from jorbit.records.orbits import Orbits
 from jorbit.records.positions import Positions
 
@@ -59,7 +59,14 @@ _ADES_ELEMENT = re.compile(rb"(?i)<(\w+:)?(ades|optical|obsBlock)\b|<!DOCTYPE ad
 _CIRCULAR_TITLE = re.compile(r"\s*M\.P\.E\.C\. \d{4}")
 _JPL_CATALOG_HEADER = re.compile(r"\s*(Num\s+Name|Designation)\s+Epoch\s")
 _HORIZONS_TITLE = re.compile(r"JPL/HORIZONS|Horizons API")
-_SP3_START = re.compile(rb"\s*#[a-dA-D ][PV ] ?\d{4} .*\n\s*## ")
+_SP3_START = r"\A\s*#[a-d ][PV ] ?\d{4} .*\n\s*## "
+# Either line will do, so that a set with one of them damaged is reported as that.
+_TLE_LINE = (
+    r"^[ \t]*(1 +\w{1,5}[UCS ] *(\w{5,8} +)?\d\d[ \d]{1,3}\.\d{8} +[+-]?0?\.\d{8} "
+    r"|2 +\w{1,5}( +\d+\.\d{4}){2} \d{7}( +\d+\.\d{4}){2} +\d+\.\d{8})"
+)
+# Catalogues of satellites also serve an OMM's keywords as CSV and JSON.
+_OMM_KEYWORDS = r"\A(?=(?s:.*?)\bRA.OF.ASC.NODE\b)(?s:.*?)\b(BSTAR|MEAN.MOTION.DOT)\b"
 _LETTER_OUTSIDE_NUMBER = re.compile(r"[A-DF-Za-df-z]|[Ee][^\d+-]")
 
 _MPC_KEYS = {"mpc_orb", "ADES_DF", "XML", "OBS80", "OBS_DF"}
@@ -67,7 +74,7 @@ _SEPARATORS = {"|": "bars", "\t": "tabs", ";": "semicolons", ",": "commas", " ":
 _WHAT_IS_READ = (
     "jorbit reads MPC, ADES and .rwo astrometry, tables with columns like time,ra,dec or t,x,y,z "
     "or name,epoch,q,e,i,node,peri,tp, Horizons' tables, the orbits of the MPC, JPL and NEOCC, "
-    "and its own files."
+    "satellites' TLE, OMM, OPM, OEM and SP3 files, and its own files."
 )
 
 
@@ -173,6 +180,8 @@ def _syntax(text: Text) -> _Syntax:
     start = text.data[:_XML_BYTES]
     if re.match(rb"\s*<", start) and _ADES_ELEMENT.search(start):
         return "xml"
+    if re.match(rb"\s*<", start) and has_mark(text, ccsds_mark("O[EMP]M")):
+        return "xml"
     if is_page(text):
         return "prose"
     return "xml" if re.match(rb"(?i)\s*<\?xml", start) else "text"
@@ -200,14 +209,36 @@ def _reads_json(
     return lambda file: Found(name, {content: functools.partial(read, file)})
 
 
-def _satellite_reader(module: str) -> Callable[..., Parsed]:
-    """Return `read_<module>` of a module in `satellites`, which only its own files load."""
+# Satellites
 
-    def read(*arguments: object) -> Parsed:
+
+def _loaded_on_use(name: str) -> Callable[..., Parsed]:
+    """Return "module.function" of `satellites`, so that no other file pays for importing it."""
+    module, _, function = name.partition(".")
+
+    def call(*arguments: object) -> Parsed:
         loaded = importlib.import_module(f"jorbit.formats.satellites.{module}")
-        return getattr(loaded, f"read_{module}")(*arguments)
+        return getattr(loaded, function)(*arguments)
 
-    return read
+    return call
+
+
+def _marked(mark: str) -> Callable[[_File], bool]:
+    """Return the `matches` of a format that has a mark near its start."""
+    return lambda file: has_mark(file.text, mark)
+
+
+def _reads_ephemeris(name: str, reader: str) -> Callable[[_File], Found]:
+    """Return the `open` of a format that holds paths, whose last states can serve as orbits."""
+
+    def open_file(file: _File) -> Found:
+        positions = functools.partial(_loaded_on_use(reader), file.text)
+        last_states = _loaded_on_use("last_states.last_states")
+        return Found(
+            name, {"positions": positions, "orbits": lambda: last_states(positions(), file.log)}
+        )
+
+    return open_file
 
 
 # Tables
@@ -215,6 +246,11 @@ def _satellite_reader(module: str) -> Callable[..., Parsed]:
 
 def _open_table(name: str, header: Sequence[str], table: Callable[[], Table], log: Log) -> Found:
     """Return the readers that a table's headings allow."""
+    if re.search(_OMM_KEYWORDS, " ".join(header), re.IGNORECASE):
+        log.fail(
+            "these columns are an OMM's mean elements, which are read only from its own formats. "
+            "Save them as CSV or as JSON records."
+        )
     contents = contents_of(read_headings(header, log.choices.columns))
     if not contents:
         log.fail(
@@ -454,6 +490,39 @@ def _open_json_records(file: _File) -> Found:
 
 # The first entry that takes a file wins, so the general formats of each syntax come last.
 _FORMATS: tuple[_Format, ...] = (
+    _Format(["text"], _marked(_SP3_START), _reads_ephemeris("SP3", "sp3.read_sp3")),
+    _Format(
+        ["text", "xml"], _marked(ccsds_mark("OEM")), _reads_ephemeris("a CCSDS OEM", "oem.read_oem")
+    ),
+    _Format(
+        ["text", "xml"],
+        _marked(ccsds_mark("OPM")),
+        _reads("a CCSDS OPM", "orbits", _loaded_on_use("opm.read_opm")),
+    ),
+    _Format(
+        ["text", "xml"],
+        _marked(ccsds_mark("OMM")),
+        _reads("a CCSDS OMM", "orbits", _loaded_on_use("omm.read_omm")),
+    ),
+    _Format(
+        ["json"],
+        lambda file: has_mark(file.text, _OMM_KEYWORDS) and file.objects,
+        _reads_json(
+            "a CCSDS OMM, as JSON",
+            "orbits",
+            lambda file: _loaded_on_use("omm.read_omm_records")(file.objects, file.log),
+        ),
+    ),
+    _Format(
+        ["text"],
+        _marked(_OMM_KEYWORDS),
+        _reads("a CCSDS OMM, as a table", "orbits", _loaded_on_use("omm.read_omm_table")),
+    ),
+    _Format(
+        ["text", "prose"],
+        _marked(_TLE_LINE),
+        _reads("two-line element sets (TLE)", "orbits", _loaded_on_use("tle.read_tle")),
+    ),
     _Format(
         ["json"],
         _mpc_orbits,
@@ -489,11 +558,6 @@ _FORMATS: tuple[_Format, ...] = (
         ["xml"],
         lambda file: True,
         _reads(ADES_XML, "observations", lambda text: [_xml_sightings(text)]),
-    ),
-    _Format(
-        ["text"],
-        lambda file: _SP3_START.match(file.text.data),
-        _reads("SP3", "positions", _satellite_reader("sp3")),
     ),
     _Format(["text", "prose"], _is_horizons, lambda file: _open_horizons(file.text)),
     _Format(

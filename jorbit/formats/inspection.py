@@ -187,6 +187,9 @@ def _orbit_facts(orbits: Orbits) -> Iterator[_Fact]:
         "H": orbits.absolute_magnitude,
         "M1, K1": orbits.comet_magnitude,
         "cloud": orbits.cloud,
+        "drag": orbits.drag,
+        "radiation": orbits.radiation,
+        "mean elements for SGP4": orbits.mean_elements,
     }
     given = [label for label, column in optional.items() if column is not None]
     if given:

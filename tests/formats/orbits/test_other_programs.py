@@ -328,29 +328,20 @@ def test_two_clocks_that_agree_leave_no_doubt(save):
     )
 
 
-TLE = """1 99999U 31001A   31031.50000000  .00001000  00000-0  10000-4 0  9990
-2 99999  50.0000 240.0000 0005000 130.0000 320.0000 15.50000000 10000
-"""
-
-
 @pytest.mark.parametrize(
     ("text", "name"),
     [
-        (TLE, "TLE"),
-        ("0 MADE UP\n" + TLE.replace("31001A", "      "), "TLE"),
         (
             '<?xml version="1.0"?>\n<VOTABLE version="1.4"><RESOURCE><TABLE></TABLE></RESOURCE></VOTABLE>',
             "VOTable",
         ),
-        ("OBJECT_NAME,EPOCH,ECCENTRICITY,RA_OF_ASC_NODE,BSTAR\nA,2031-01-31,0.1,20,0", "OMM"),
-        ('[{"OBJECT_NAME": "A", "RA_OF_ASC_NODE": 20, "BSTAR": 0}]', "OMM"),
         *(
             (f"CCSDS_{kind}_VERS = 2.0\n2031-01-31T00:00:00 7000 0 0 0 7.5 0\n", kind)
-            for kind in ("OEM", "OPM", "CDM")
+            for kind in ("OCM", "TDM", "CDM")
         ),
         *(
             (f'<ndm>\n<{kind.lower()} version="2.0"/></ndm>', kind)
-            for kind in ("OEM", "OMM", "OPM", "CDM")
+            for kind in ("OCM", "TDM", "CDM")
         ),
     ],
 )
