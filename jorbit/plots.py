@@ -23,6 +23,7 @@ from jorbit.fitting.result import Fit
 from jorbit.formats.table.decoding import PathLike
 from jorbit.formats.writers import open_output, require_writable
 from jorbit.records.columns import day_of
+from jorbit.sites import listed_sites
 
 if TYPE_CHECKING:
     from jorbit.fitting.astrometry.result import AstrometryFit
@@ -375,6 +376,36 @@ def population_figure(
     if np.max(elements.q) > _LOG_SCALE_RATIO * np.min(elements.q) > 0:
         axes["b"].set_xscale("log")
     figure.colorbar(points, label="inclination (°)")
+    return figure
+
+
+def ground_track_figure(
+    title: str, names: Sequence[str], points: Float[np.ndarray, "n m 2"]
+) -> Figure:
+    """Return satellites' tracks on a map, from their east longitudes and latitudes in radians.
+
+    A dot marks the end of each track. The MPC's observatories stand in for the coasts.
+    """
+    figure, panels = new_figure(title, "a", (8, 4.6))
+    axes = panels["a"]
+    places = [site for site in listed_sites().values() if site.get("cos")]
+    longitudes = [(site["Longitude"] + 180) % 360 - 180 for site in places]
+    latitudes = [np.degrees(np.arctan2(site["sin"], site["cos"])) for site in places]
+    axes.scatter(longitudes, latitudes, s=3, color="0.75", linewidths=0, label="observatories")
+    few = len(names) <= len(_SITE_COLOURS)
+    for row, track in enumerate(np.degrees(points)):
+        colour = _SITE_COLOURS[row if few else 0]
+        # The line is broken where it leaves one side of the map for the other.
+        crossings = np.flatnonzero(abs(np.diff(track[:, 0])) > 180) + 1
+        label = _drawable(str(names[row])).replace("$", r"\$") if few else None
+        line = np.insert(track, crossings, np.nan, axis=0)
+        axes.plot(*line.T, color=colour, lw=1 if few else 0.3, label=label)
+        axes.plot(*track[np.isfinite(track[:, 0])][-1:].T, "o", color=colour, ms=5 if few else 2)
+    axes.set(xlim=(-180, 180), xticks=range(-180, 181, 60), xlabel="east longitude (°)")
+    axes.set(ylim=(-90, 90), yticks=range(-90, 91, 30), ylabel="latitude (°)", aspect="equal")
+    axes.grid(color="0.9")
+    axes.set_axisbelow(True)
+    figure.legend(loc="outside lower center", ncols=5, frameon=False)
     return figure
 
 

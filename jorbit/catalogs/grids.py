@@ -1,13 +1,15 @@
 """Grids of orbits and times, streamed to a table: states, or places on the sky."""
 
 import dataclasses
+import math
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Shaped
 from numpy.typing import ArrayLike
 
 from jorbit import de440
@@ -23,17 +25,40 @@ from jorbit.catalogs.jobs import (
     without_asteroids,
 )
 from jorbit.catalogs.resumable import Piece, Target, require_space, write_pieces
-from jorbit.constants import GM_SUN
+from jorbit.clock import ExactDates, exact_dates
+from jorbit.constants import AU_KM, GM_SUN
 from jorbit.conversions import in_unit, julian_dates
+from jorbit.dates import GivenScale
+from jorbit.dynamics.geocentric import (
+    are_satellites,
+    is_about_the_earth,
+    moves_about_the_earth,
+    refuse_degree,
+    refuse_satellites,
+)
 from jorbit.dynamics.heliocentric import about_the_sun, choose_dynamics
 from jorbit.dynamics.screening import counted, rows_to_integrate
 from jorbit.errors import InputError
+from jorbit.formats.orbits.fit_tables import terms_column
 from jorbit.formats.table.decoding import PathLike
+from jorbit.records.forces import EARTH_PARAMETERS
 from jorbit.records.orbits import Orbits
+from jorbit.records.positions import Positions
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.cluster import my_part, my_share
-from jorbit.sky.ephemerides import HoldsOrbits, as_orbits, doubtful_fits, in_the_sky, seen_from_site
+from jorbit.sky.ephemerides import (
+    HoldsOrbits,
+    as_orbits,
+    as_table,
+    doubtful_fits,
+    in_the_sky,
+    satellites_from_site,
+    seen_from_site,
+)
 from jorbit.sky.observers import as_site
+
+if TYPE_CHECKING:
+    from jorbit.dynamics.satellites import Satellites
 
 # The mean length of the names, for the size of a file, is taken from about this many.
 _NAMES_SAMPLED = 1000
@@ -60,10 +85,21 @@ class _Grid:
     dynamics: str
     integrated: Bool[np.ndarray, " n"]
     """The rows that move among the planets although `dynamics` is two bodies."""
+    satellites: "Satellites | None" = None
+    """How the orbits move, if they are satellites of the Earth. `dynamics` is then their law."""
+    remainder: Float[np.ndarray, " m"] | None = None
+    """For satellites, the days that each Julian date in `times` leaves out."""
 
     def part(self, rows: slice, times: slice = slice(None)) -> "_Grid":
         """Return the grid of some of the orbits, at some of the times."""
-        return _Grid(self.orbits[rows], self.times[times], self.dynamics, self.integrated[rows])
+        return _Grid(
+            self.orbits[rows],
+            self.times[times],
+            self.dynamics,
+            self.integrated[rows],
+            None if self.satellites is None else self.satellites[rows],
+            None if self.remainder is None else self.remainder[times],
+        )
 
 
 class _Layout(NamedTuple):
@@ -76,6 +112,9 @@ class _Layout(NamedTuple):
     """Returns the cells of one chunk of the grid."""
     settings: tuple[object, ...]
     """What else the cells depend on. A run with other settings is not resumed."""
+    as_text: Callable[[_Grid, _Cells, bool], list[str]] | None = None
+    """Given a chunk of whole paths and whether it is the first, returns the text that is written in
+    place of a table."""
 
 
 def _as_piece(chunk: _Grid, cells: _Cells, time_heading: str, *, with_status: bool) -> Piece:
@@ -119,16 +158,22 @@ def _write_grid(
     if not len(grid.orbits):
         return False
     doubtful = bool(doubtful_fits(whole.orbits).any())
-    planets = grid.dynamics == "planets"
+    planets = grid.dynamics in ("planets", "earth")
     chunks = Chunks.under(
         memory_mb, len(grid.orbits), len(grid.times), numbers=layout.numbers, planets=planets
     )
+    as_text = layout.as_text is not None
+    if as_text:
+        chunks = dataclasses.replace(chunks, columns=len(grid.times))
     total = len(grid.orbits) * len(grid.times)
     if not callable(out):
         name_length = _mean_name_length(grid.orbits)
-        require_space(out, total, layout.numbers, name_length, in_pieces=len(chunks) > 1)
+        require_space(
+            out, total, layout.numbers, name_length, in_pieces=len(chunks) > 1, as_text=as_text
+        )
 
-    failed = FailedOrbits(report)
+    satellites = grid.satellites
+    failed = FailedOrbits(report, {} if satellites is None else satellites.reasons)
     any_position: dict[int, bool] = {}  # for each chunk that this run computed
     any_row = False
 
@@ -141,6 +186,8 @@ def _write_grid(
         if len(chunks) == 1 and not cells.any_position:  # in time to write nothing
             failed.fail()
         any_row |= bool(cells.wanted.any())
+        if layout.as_text is not None:
+            return {"text": pa.array(layout.as_text(chunk, cells, index == 0), pa.large_string())}
         return _as_piece(chunk, cells, layout.time_heading, with_status=doubtful)
 
     def finished(index: int) -> None:
@@ -150,10 +197,14 @@ def _write_grid(
 
     def identity() -> str:
         shape = (grid.times, chunks.rows, chunks.columns, layout.time_heading)
-        orbits = vars(grid.orbits).values()
+        orbits = [*vars(grid.orbits).values()]
+        if satellites is not None:
+            orbits += [grid.remainder, *satellites.contents]
         return fingerprint(*shape, grid.dynamics, grid.integrated, *layout.settings, *orbits)
 
-    write_pieces(out, len(chunks), piece, identity, report=report, finished=finished)
+    write_pieces(
+        out, len(chunks), piece, identity, report=report, finished=finished, as_text=as_text
+    )
     # If a resumed run found no row, the pieces of the earlier run may still have one.
     for index in range(len(chunks)):
         if index not in any_position and not any_row:
@@ -189,9 +240,31 @@ def _grid(
             f"A planet is near {counted(orbits, integrated)} between the epoch and the dates, so "
             "the planets' pull is integrated there. --dynamics chooses one law for all."
         )
+    if not (dynamics or orbits.dynamics) and are_satellites(orbits):
+        report(
+            "The table states its own mu, so these satellites move as two bodies. In a low orbit "
+            "that is hundreds of km off within a day. --dynamics earth has the real forces."
+        )
     if not asteroids and (chosen == "planets" or integrated.any()):
         orbits = without_asteroids(orbits)
     return _Grid(orbits, dates, chosen, integrated)
+
+
+def _satellite_grid(
+    given: Orbits | Positions,
+    dates: ExactDates,
+    dynamics: str | None,
+    degree: int | None,
+    report: Report,
+) -> _Grid:
+    """Check the dates, and decide how some satellites of the Earth move."""
+    from jorbit.dynamics.satellites import as_satellites
+
+    require_float64()
+    jd, remainder = map(np.atleast_1d, dates)
+    satellites = as_satellites(given, jd, dynamics, degree, report)
+    none = np.zeros(len(satellites), bool)
+    return _Grid(satellites.orbits, jd, satellites.law, none, satellites, remainder)
 
 
 def _state_grid(
@@ -241,6 +314,8 @@ def orbits_at(
     report: Report = warnings.warn,
 ) -> Orbits:
     """Return the orbits that reach another epoch, at that epoch."""
+    if moves_about_the_earth(orbits, dynamics):
+        refuse_satellites(orbits, "A change of epoch")
     grid = _state_grid(orbits, time, dynamics, asteroids, report)
     states, status = mixed_states_at(grid.orbits, grid.times, grid.dynamics, grid.integrated)
     failed = FailedOrbits(report)
@@ -317,14 +392,79 @@ def _state_layout(grid: _Grid, moid: bool) -> _Layout:
     return _Layout(_time_heading(result), numbers, compute, settings=(moid,))
 
 
+def _satellite_layout(grid: _Grid) -> _Layout:
+    """Return the layout of a table of satellites' states, which reads back with the same forces."""
+    headings = _state_headings(grid.orbits)
+    integrated = grid.dynamics == "earth"
+    forces = [
+        name
+        for name in ("degree", *EARTH_PARAMETERS, "terms")
+        if integrated and getattr(grid.orbits, name) is not None
+    ]
+
+    def compute(chunk: _Grid, _: Chunks) -> _Cells:
+        assert chunk.satellites is not None and chunk.remainder is not None
+        orbits = chunk.orbits
+        paths = chunk.satellites.at(ExactDates(chunk.times, chunk.remainder))
+        columns: dict[str, np.ndarray | str]
+        columns = dict(zip(headings, np.moveaxis(paths.states, -1, 0), strict=True))
+        columns |= {"mu": orbits.mu[:, None], "frame": orbits.frame, "origin": orbits.origin}
+        columns["epoch_remainder"] = chunk.remainder
+        if integrated:
+            columns["dynamics"] = "earth"
+        for name in forces:
+            column = getattr(orbits, name)
+            columns[name] = (terms_column(column) if name == "terms" else column)[:, None]
+        has_position = np.isfinite(paths.states[..., 0])
+        return _Cells(columns, has_position, bool(has_position.any()), paths.status)
+
+    # The time and its remainder, the state, the GM, and the labels, which are as long as two more.
+    return _Layout("jd_tdb", 11 + len(forces), compute, settings=())
+
+
+def _in_order(dates: ExactDates) -> ExactDates:
+    """Return the distinct dates, from the earliest."""
+    return ExactDates(*np.unique(np.column_stack([*map(np.ravel, dates)]), axis=0).T)
+
+
+def _oem_layout(grid: _Grid, report: Report) -> _Layout:
+    """Return the layout of an OEM, with a segment for each unbroken run of a satellite's states."""
+    from jorbit.formats.satellites.oem_writer import Segment, oem_header, segment_texts
+
+    assert grid.remainder is not None
+    dates = ExactDates(grid.times, grid.remainder)
+    if doubtful_fits(grid.orbits).any():
+        report("An OEM has no place for a fit's status, so it looks like that of a good orbit.")
+    # Dates that were given in UTC are whole milliseconds of it, and are written as they were given.
+    [first] = ExactDates(grid.times[:1], grid.remainder[:1]).as_text("utc", 9)
+    scale: GivenScale = "utc" if first.endswith("000000") else "tdb"
+    table = _satellite_layout(grid)
+
+    def segments(chunk: _Grid, cells: _Cells) -> Iterator[Segment]:
+        states = np.stack([cells.columns[key] for key in _state_headings(grid.orbits)], axis=-1)
+        for name, path, reached in zip(chunk.orbits.name, states, cells.wanted, strict=True):
+            edges = np.flatnonzero(np.diff(reached, prepend=False, append=False))
+            for start, stop in edges.reshape(-1, 2):
+                run = slice(start, stop)
+                yield Segment(name, ExactDates(dates.jd[run], dates.remainder[run]), path[run])
+
+    def as_text(chunk: _Grid, cells: _Cells, is_first: bool) -> list[str]:
+        header = oem_header() if is_first else ""
+        return [header, *segment_texts(segments(chunk, cells), scale=scale)]
+
+    return table._replace(settings=("oem",), as_text=as_text)
+
+
 def propagate_catalog(
-    orbits: Orbits | HoldsOrbits,
-    times: ArrayLike,
+    orbits: Orbits | HoldsOrbits | Positions,
+    times: ArrayLike | ExactDates,
     out: PathLike | None,
     *,
     dynamics: str | None = None,
+    degree: int | None = None,
     asteroids: bool = True,
     moid: bool = False,
+    oem: bool = False,
     memory_mb: float = DEFAULT_MEMORY_MB,
     report: Report = warnings.warn,
     progress: Progress = None,
@@ -335,13 +475,19 @@ def propagate_catalog(
     `jax.distributed.initialize`, each process writes its share of the orbits to a part file of its
     own.
 
+    Satellites of the Earth are written in the GCRF, in km and km/s. A TLE or an OMM moves by SGP4,
+    another orbit by `Earth` with the forces that it records, and `Positions` are interpolated.
+
     Args:
-        times: TDB Julian dates, or times on the table's own clock.
+        times: TDB Julian dates, or times on the table's own clock. For satellites, text, datetimes
+            and astropy times keep all their digits.
         out: the file, or None for standard output.
-        dynamics: "two-body" or "planets"; by default what the orbits record, or else two bodies
-            for all but those that pass near a planet on the way.
+        dynamics: "two-body", "planets" or "earth"; by default what the orbits record, or else two
+            bodies for all but those that pass near a planet on the way.
+        degree: of the Earth's gravity field, in place of the satellites' own.
         asteroids: whether to include the massive asteroids, where a row's forces have them.
         moid: adds the column `earth_moid_au`, for the osculating orbits at each time.
+        oem: whether to write satellites as a CCSDS OEM, as a name that ends in .oem also asks.
         memory_mb: the cap on the memory for states that are not yet written.
         report: is told of warnings, and of orbits whose paths end early.
         progress: is told the states done so far, and their total.
@@ -349,18 +495,55 @@ def propagate_catalog(
     Raises:
         InputError: for bad input, or if no orbit reaches any of the times.
     """
-    grid = _state_grid(orbits, times, dynamics, asteroids, report)
-    layout = _state_layout(grid, moid)
+    given = as_table(orbits, report)
+    oem = oem or (out is not None and Path(out).suffix.lower() == ".oem")
+    if oem and isinstance(given, Orbits) and not moves_about_the_earth(given, dynamics):
+        if not is_about_the_earth(given):
+            raise InputError("An OEM is written only for satellites of the Earth. Write a table.")
+        raise InputError(
+            "These orbits move as two bodies with their own mu. For an OEM, give --dynamics earth."
+        )
+    if isinstance(given, Positions) or moves_about_the_earth(given, dynamics):
+        if moid:
+            raise InputError("A MOID with the Earth is for orbits about the Sun, not satellites.")
+        dates = exact_dates(times, "times")
+        grid = _satellite_grid(given, _in_order(dates) if oem else dates, dynamics, degree, report)
+        layout = _oem_layout(grid, report) if oem else _satellite_layout(grid)
+    else:
+        refuse_degree(degree)
+        grid = _state_grid(given, times, dynamics, asteroids, report)
+        layout = _state_layout(grid, moid)
     _write_grid(grid, layout, out, memory_mb=memory_mb, report=report, progress=progress)
 
 
+def ground_tracks(
+    given: Orbits | Positions,
+    dates: ExactDates,
+    *,
+    dynamics: str | None = None,
+    degree: int | None = None,
+    most: int,
+) -> tuple[Shaped[np.ndarray, " n"], Float[np.ndarray, "n m 2"]]:
+    """Return the names of some satellites, and the east longitude and latitude beneath each.
+
+    If there are more than `most`, they are an even sample.
+    """
+    from jorbit.sky.satellite_views import ground_points
+
+    satellites = _satellite_grid(given, dates, dynamics, degree, lambda _: None).satellites
+    assert satellites is not None
+    sample = satellites[:: math.ceil(len(satellites) / most)]
+    return sample.orbits.name, ground_points(sample.at(dates).states, dates)
+
+
 def write_ephemeris(
-    orbits: Orbits | HoldsOrbits,
+    orbits: Orbits | HoldsOrbits | Positions,
     site: ArrayLike,
     times: ArrayLike,
     out: Target,
     *,
     dynamics: str | None = None,
+    degree: int | None = None,
     asteroids: bool = True,
     min_altitude: float | None = None,
     max_sun_altitude: float | None = None,
@@ -371,14 +554,22 @@ def write_ephemeris(
     """Write where every orbit appears from a site at every UTC Julian date. Unknowns are empty.
 
     The same call resumes an interrupted run, and each process of a job writes its own share.
+    Satellites of the Earth move as in `propagate_catalog`, and add `sunlit` and `distance_km`.
 
     Args:
         out: a .csv or .parquet file, a function that takes each piece, or None for standard output.
         min_altitude: in radians; leaves out the rows in which the object is lower.
         max_sun_altitude: in radians; leaves out the rows in which the Sun is higher.
     """
-    table = in_the_sky(as_orbits(orbits, report))
-    grid = _grid(table, julian_dates(times, "utc", "times"), dynamics, asteroids, report)
+    given = as_table(orbits, report)
+    jd_utc = np.asarray(julian_dates(times, "utc", "times"), float)
+    if isinstance(given, Positions) or moves_about_the_earth(given, dynamics):
+        # These dates are exact as they stand, and stay in UTC until the observer is placed.
+        dates = ExactDates(jd_utc, np.zeros_like(jd_utc))
+        grid = _satellite_grid(given, dates, dynamics, degree, report)
+    else:
+        refuse_degree(degree)
+        grid = _grid(in_the_sky(given), jd_utc, dynamics, asteroids, report)
     place = as_site(site)
     # This fails before any output, if the site or a date is unknown.
     place.at([grid.times.min(), grid.times.max()])
@@ -392,7 +583,12 @@ def write_ephemeris(
         raise InputError("A limit on altitude must lie between -90° and 90°.")
 
     def compute(chunk: _Grid, _: Chunks) -> _Cells:
-        seen = seen_from_site(chunk.orbits, place, chunk.times, chunk.dynamics, chunk.integrated)
+        if chunk.satellites is None:
+            seen = seen_from_site(
+                chunk.orbits, place, chunk.times, chunk.dynamics, chunk.integrated
+            )
+        else:
+            seen = satellites_from_site(chunk.satellites, place, chunk.times)
         wanted = np.isfinite(seen.ra)
         any_position = bool(wanted.any())
         if min_altitude is not None:
@@ -403,10 +599,13 @@ def write_ephemeris(
             column.heading: getattr(seen, key) * column.factor
             for key, column in SKY_COLUMNS.items()
         }
+        if seen.sunlit is not None:
+            columns |= {"sunlit": seen.sunlit, "distance_km": seen.distance * AU_KM}
         return _Cells(columns, wanted, any_position, seen.status)
 
     settings = (*place, min_altitude, max_sun_altitude)
-    layout = _Layout("jd_utc", len(SKY_COLUMNS) + 1, compute, settings)
+    numbers = len(SKY_COLUMNS) + (1 if grid.satellites is None else 3)
+    layout = _Layout("jd_utc", numbers, compute, settings)
     any_row = _write_grid(grid, layout, out, memory_mb=memory_mb, report=report, progress=progress)
     if limits and not any_row:
         report("No row passes the limits on altitude. Try other dates, or a shorter step.")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -103,15 +103,18 @@ class FailedOrbits:
     """Names the first few orbits whose paths end early, and counts the rest."""
 
     report: Report
+    reasons: Mapping[Status, str] = dataclasses.field(default_factory=dict)
+    """Messages that replace those of some statuses."""
     count: int = 0
 
     def add(self, names: Shaped[np.ndarray, " n"], status: Int[np.ndarray, " n"]) -> None:
         """Take in the statuses of some orbits."""
         failed = np.flatnonzero(status != Status.CONVERGED)
         for row in failed[: max(MAX_LISTED - self.count, 0)]:
+            ending = Status(status[row])
             self.report(
                 f"{shown(str(names[row]))} is left out where it has no position. "
-                f"{Status(status[row]).message}"
+                f"{self.reasons.get(ending, ending.message)}"
             )
         self.count += len(failed)
 

@@ -44,8 +44,11 @@ class Output(NamedTuple):
     """One of the results of a job."""
 
     target: Target
-    form: Format | Literal["orbits", "columns"]
-    """The pieces of an orbit file have the one column `entry`. A function is given "columns"."""
+    form: Format | Literal["orbits", "columns", "text"]
+    """The pieces of an orbit file have the one column `entry`, and those of "text" have `text`.
+
+    A function is given "columns".
+    """
 
 
 def _work_folder(out: PathLike) -> Path:
@@ -55,13 +58,19 @@ def _work_folder(out: PathLike) -> Path:
 
 
 def require_space(
-    out: PathLike | None, rows: int, numbers: int, text: int, *, in_pieces: bool = True
+    out: PathLike | None,
+    rows: int,
+    numbers: int,
+    text: int,
+    *,
+    in_pieces: bool = True,
+    as_text: bool = False,
 ) -> None:
     """Refuse a table if the disk lacks room for it.
 
     Each of its `rows` holds so many `numbers`, and so many characters of `text`.
     """
-    form = table_format(out)
+    form = "csv" if as_text else table_format(out)
     if out is None or is_stream(Path(out)):
         return
     folder = Path(out).resolve().parent
@@ -76,7 +85,9 @@ def require_space(
     already_saved = sum(piece.stat().st_size for piece in _work_folder(out).glob("*.piece"))
     free = shutil.disk_usage(folder).free + already_saved
     if needed > free:
-        cure = "fewer times or orbits" + (", write Parquet" if form == "csv" else "")
+        cure = "fewer times or orbits" + (
+            ", write Parquet" if form == "csv" and not as_text else ""
+        )
         raise InputError(
             f"{out}: {rows:,} rows need about {needed / 1e9:,.1f} GB while being written, and the "
             f"disk has {free / 1e9:,.1f} GB free. Ask for {cure}, or use another disk."
@@ -119,6 +130,9 @@ def _writer(output: Output) -> Iterator[Callable[[Piece], None]]:
             orbit_file = OrbitFileWriter(file)
             yield lambda piece: orbit_file.write(piece["entry"].tolist())
             orbit_file.finish()
+    elif output.form == "text":
+        with open_output(output.target) as file:
+            yield lambda piece: file.writelines(text.encode() for text in piece["text"].tolist())
     else:
         assert output.form != "columns"
         with open_output(output.target) as file, TableWriter(file, output.form) as table:
@@ -286,9 +300,13 @@ def write_pieces(
     *,
     report: Callable[[str], object],
     finished: Callable[[int], None],
+    as_text: bool = False,
 ) -> None:
-    """Write `compute(0)` to `compute(count - 1)` as one table, which can be resumed."""
-    output = Output(out, "columns" if callable(out) else table_format(out))
+    """Write `compute(0)` to `compute(count - 1)` as one table or text, which can be resumed."""
+    if as_text:
+        output = Output(out, "text")
+    else:
+        output = Output(out, "columns" if callable(out) else table_format(out))
     with Failures() as failures:
         write_outputs(
             [output],

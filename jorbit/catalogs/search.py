@@ -29,6 +29,7 @@ from jorbit.catalogs.resumable import Piece, Target, write_pieces
 from jorbit.catalogs.sieve import Night, States, nights
 from jorbit.constants import ARCSEC
 from jorbit.conversions import in_unit, is_plain
+from jorbit.dynamics.geocentric import moves_about_the_earth, refuse_satellites
 from jorbit.dynamics.heliocentric import choose_dynamics
 from jorbit.dynamics.screening import rows_to_integrate
 from jorbit.errors import InputError
@@ -181,7 +182,10 @@ class _Search:
         require_float64()
         require_memory(memory_mb)
         self.faintest = _faintest(magnitude_limit)
-        orbits = in_the_sky(as_orbits(orbits[my_share(len(orbits))]))
+        orbits = as_orbits(orbits[my_share(len(orbits))])
+        if moves_about_the_earth(orbits, dynamics or orbits.dynamics or "planets"):
+            refuse_satellites(orbits, "A search of the sky")
+        orbits = in_the_sky(orbits)
         self.orbits = dataclasses.replace(orbits, covariance=None)
         # Unlike the other jobs, a search asks for the planets if the orbits record no dynamics.
         asked = dynamics or orbits.dynamics or "planets"

@@ -72,11 +72,13 @@ def approaches(
     Example:
       jorbit approaches apophis.json --start 2029-01-01 --stop 2030-01-01
     """
+    from jorbit.dynamics.geocentric import refuse_satellites
     from jorbit.sky.ephemerides import doubtful_fits
 
     first = date_of_option(start, "--start", "tdb") if start else None
     last = date_of_option(stop, "--stop", "tdb") if stop else None
     table = load_orbits(orbits, name, strict=strict, cloud=cloud, column=column)
+    refuse_satellites(table, f"{orbits}: a search for close approaches")
     records = _find_approaches(table, first, last, within, orbits)
     if as_json:
         print_json(records)

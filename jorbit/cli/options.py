@@ -105,7 +105,8 @@ Out = Annotated[
 DynamicsOption = Annotated[
     DynamicsName | None,
     typer.Option(
-        help="By default what the orbit file records, or else two-body except near a planet."
+        help="By default what the orbit file records, or else two-body except near a planet. "
+        "Satellites take earth, and a TLE takes SGP4."
     ),
 ]
 Memory = Annotated[

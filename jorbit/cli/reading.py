@@ -8,6 +8,7 @@ from jorbit.cli.terminal import note
 from jorbit.designations import aliases, readable
 from jorbit.errors import InputError
 from jorbit.records.orbits import Orbits, with_clouds
+from jorbit.records.positions import Positions
 
 _MOST_NAMES_LISTED = 8
 
@@ -64,6 +65,15 @@ def _note_missing_clouds(orbits: Orbits, path: Path) -> None:
         )
 
 
+def _chosen(orbits: Orbits, name: str | None, cloud: bool, path: Path) -> Orbits:
+    """Return the rows that --object and --cloud ask for."""
+    orbits = orbits[rows_named(orbits.name, name, path)]
+    if not cloud:
+        return orbits
+    _note_missing_clouds(orbits, path)
+    return with_clouds(orbits)
+
+
 def load_orbits(
     path: Path,
     name: str | None,
@@ -73,13 +83,29 @@ def load_orbits(
     column: list[str] | None = None,
     mu: str | None = None,
 ) -> Orbits:
-    """Read the orbits that a command was given, in the frame of its results."""
+    """Read the orbits that a command was given: about the Sun, unless they are satellites."""
+    from jorbit.dynamics.geocentric import are_satellites
     from jorbit.dynamics.heliocentric import about_the_sun
     from jorbit.formats import read_orbits
 
     orbits = read_orbits(path, strict=strict, report=note, columns=column, mu=mu)
-    orbits = orbits[rows_named(orbits.name, name, path)]
-    if cloud:
-        _note_missing_clouds(orbits, path)
-        orbits = with_clouds(orbits)
-    return about_the_sun(orbits)
+    orbits = _chosen(orbits, name, cloud, path)
+    return orbits if are_satellites(orbits) else about_the_sun(orbits)
+
+
+def load_orbits_or_paths(
+    path: Path,
+    name: str | None,
+    *,
+    strict: bool,
+    cloud: bool,
+    column: list[str] | None,
+    mu: str | None,
+) -> Orbits | Positions:
+    """Read the orbits that a command was given, or satellites' tabulated paths, as they stand."""
+    from jorbit.formats.readers import read_orbits_or_paths
+
+    table = read_orbits_or_paths(path, strict=strict, report=note, columns=column, mu=mu)
+    if isinstance(table, Positions):
+        return table[rows_named(table.name, name, path)]
+    return _chosen(table, name, cloud, path)

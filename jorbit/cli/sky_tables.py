@@ -59,6 +59,16 @@ def _figures(values: np.ndarray, figures: int) -> list[str]:
     ]
 
 
+def _distances(columns: Mapping[str, np.ndarray]) -> dict[str, list[str]]:
+    """Return the distance in au; or for satellites in km, with whether they are sunlit."""
+    if "sunlit" not in columns:
+        return {"Dist au": _figures(columns["distance_au"], 4)}
+    return {
+        "Dist km": _numbers(columns["distance_km"], ".1f"),
+        "Sunlit": ["yes" if lit else "no" for lit in columns["sunlit"]],
+    }
+
+
 def _common(columns: Mapping[str, np.ndarray]) -> dict[str, list[str]]:
     """Return the columns that an ephemeris and a search both show, under their headings."""
     east = columns["ra_rate_arcsec_per_hour"]
@@ -70,8 +80,7 @@ def _common(columns: Mapping[str, np.ndarray]) -> dict[str, list[str]]:
         "Mag": _numbers(columns["v_mag"], ".1f"),
         '"/min': _figures(np.hypot(east, north) / 60, 3),
         "PA": _numbers(np.degrees(np.arctan2(east, north)).round() % 360, ".0f"),
-        "Dist au": _figures(columns["distance_au"], 4),
-    }
+    } | _distances(columns)
 
 
 def _doubts(columns: Mapping[str, np.ndarray]) -> dict[str, list[str]]:

@@ -4,12 +4,15 @@ import datetime
 import math
 import re
 import string
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
 from jorbit.constants import DAY_S
 from jorbit.errors import InputError
+
+if TYPE_CHECKING:
+    from jorbit.clock import ExactDates
 
 # The list of times is held in memory; this many take 400 MB.
 _MOST_TIMES = 50_000_000
@@ -160,3 +163,32 @@ def read_times(
     # Steps like 1h are even on the clock, but a Julian date spreads a leap second over its day.
     first, last = _rescale_leap_days(np.array([first, last]), to_clock=True).tolist()
     return _rescale_leap_days(_evenly_spaced(first, last, interval.length, step), to_clock=False)
+
+
+def read_exact_dates(
+    at: list[str] | None, start: str | None, stop: str | None, step: str | None
+) -> "ExactDates":
+    """Return the TDB dates that `read_times` does, with the digits that a satellite needs.
+
+    The steps are even in the scale of --start.
+    """
+    from jorbit.clock import ExactDates, exact_dates
+    from jorbit.dates import read_date_in_parts, utc_day_seconds
+
+    read_times(at, start, stop, step, "tdb")  # which refuses bad options
+    if start is None or stop is None or step is None:
+        return exact_dates([_with_today_spelt_out(text) for text in at or ()], "--at")
+    texts = [_with_today_spelt_out(text) for text in (start, stop)]
+    whole, part, scale = read_date_in_parts(texts[0], "tdb")
+    ends = np.add(*exact_dates(texts, "--stop").in_scale(scale))
+    midnight = np.floor(np.array([whole + part]) - 0.5) + 0.5
+    fraction = whole - midnight + part
+    interval = _read_step(step, "day").length
+    if scale == "utc":  # whose Julian dates spread a leap second over its day
+        ends = _rescale_leap_days(ends, to_clock=True)
+        fraction *= utc_day_seconds(midnight) / DAY_S
+    count = len(_evenly_spaced(ends[0], ends[1], interval, step))
+    days, parts = np.divmod(fraction + interval * np.arange(count), 1)
+    if scale == "utc":
+        parts *= DAY_S / utc_day_seconds(midnight + days)
+    return ExactDates.of(midnight + days, parts, scale)

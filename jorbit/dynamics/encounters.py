@@ -18,6 +18,7 @@ from jorbit.constants import DAY_S
 from jorbit.conversions import in_unit, julian_dates
 from jorbit.de440 import BODIES, body_state, require_covered
 from jorbit.dynamics.entry import ALTITUDE_KM, Entry, altitudes_km, describe_entry
+from jorbit.dynamics.geocentric import refuse_satellites
 from jorbit.dynamics.heliocentric import about_the_sun, heliocentric_states
 from jorbit.dynamics.integrator.block import Paths
 from jorbit.dynamics.planets import Planets
@@ -384,6 +385,7 @@ def approaches_of(orbit: Orbits, start: float, stop: float, within: float) -> li
 
     `start` and `stop` are TDB Julian dates, and `within` is the greatest distance, in au.
     """
+    refuse_satellites(orbit, "a search for close approaches")
     orbit = about_the_sun(orbit)
     epoch = float(orbit.epoch[0])
     state = heliocentric_states(orbit)[0]

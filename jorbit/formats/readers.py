@@ -1,7 +1,8 @@
 """Reading observations, positions and orbits from files of any format, or columns in memory."""
 
+import functools
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import cast
 
 import pyarrow as pa
@@ -28,6 +29,7 @@ _HELD = {
         "orbits or orbital elements. Use `jorbit propagate`, `jorbit ephemeris` or `read_orbits`"
     ),
 }
+_PATH_FORMATS = ("SP3", "OEM")
 
 
 def identify(path: Source, *, columns: Renames | None = None) -> Content:
@@ -109,6 +111,30 @@ def read_orbits(
     """
     log = log_for(path, Choices(as_renames(columns), mu), strict, report)
     return cast(Orbits, read_as("orbits", [detect(path, log)], [log]))
+
+
+def read_orbits_or_paths(
+    path: Source,
+    *,
+    strict: bool = False,
+    report: Report | None = None,
+    columns: Renames | None = None,
+    mu: str | float | None = None,
+) -> Orbits | Positions:
+    """Do what `read_orbits` does, but keep an SP3's or an OEM's whole paths about the Earth."""
+    log = log_for(path, Choices(as_renames(columns), mu), strict, report)
+    found = [detect(path, log)]
+    if found[0].format.endswith(_PATH_FORMATS):
+        paths = functools.partial(_paths_or_last_states, found[0].readers["positions"], log)
+        found[0] = found[0]._replace(readers={"orbits": paths})
+    return cast(Orbits | Positions, read_as("orbits", found, [log]))
+
+
+def _paths_or_last_states(read: Callable[[], Parsed], log: Log) -> Orbits | Positions:
+    from jorbit.formats.satellites.last_states import last_states
+
+    positions = cast(Positions, read())
+    return positions if positions.origin == "earth" else last_states(positions, log)
 
 
 def log_for(

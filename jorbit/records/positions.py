@@ -47,6 +47,10 @@ class Positions(Columns):
     source: str = "positions"
     remainder: Float[np.ndarray, " n"] | None = None
     """The days that each Julian date in `times` leaves out, where the file gave more digits."""
+    segment: Int[np.ndarray, " n"] | None = None
+    """Which of the file's segments has each row. A path is not interpolated from one to another."""
+    usable: Float[np.ndarray, "n 2"] | None = None
+    """The first and last Julian dates at which each row's segment may be used; NaN if unstated."""
 
     def __repr__(self) -> str:
         span = span_of(self.times, self.dated)

@@ -11,6 +11,7 @@ from jorbit.constants import GM_SUN
 from jorbit.conversions import julian_dates
 from jorbit.de440 import require_covered
 from jorbit.dynamics.encounters import covariance_of
+from jorbit.dynamics.geocentric import refuse_satellites
 from jorbit.dynamics.heliocentric import about_the_sun, heliocentric_states
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.fit import fit_astrometry
@@ -85,6 +86,7 @@ def _require_sound_fit(orbit: Orbits) -> None:
 
 def _heliocentric(orbit: Orbits, stop: float) -> Orbits:
     """Return an orbit about the Sun, in au and days, if it can be followed until `stop`."""
+    refuse_satellites(orbit, "the risk of an impact")
     orbit = about_the_sun(orbit)
     states = heliocentric_states(orbit)
     orbit = orbit.in_units("au", "day")

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
@@ -11,15 +11,20 @@ from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from jorbit import de440
+from jorbit.clock import ExactDates
 from jorbit.conics.propagation import propagate
+from jorbit.constants import AU_KM, DAY_S
 from jorbit.conversions import doubt_dates, julian_dates
+from jorbit.dynamics.geocentric import moves_about_the_earth, refuse_degree
 from jorbit.dynamics.heliocentric import about_the_sun, choose_dynamics, on_ecliptic, planet_paths
 from jorbit.dynamics.planets import Planets
 from jorbit.dynamics.screening import rows_to_integrate
 from jorbit.dynamics.two_body import on_conics
 from jorbit.errors import InputError
+from jorbit.frames import to_ecliptic
 from jorbit.pickles import pickle_as
 from jorbit.records.orbits import Orbits
+from jorbit.records.positions import Positions
 from jorbit.runtime.arguments import require_float64
 from jorbit.runtime.deferred import Deferred, with_deferred_fields
 from jorbit.runtime.programs import stored
@@ -31,6 +36,9 @@ from jorbit.sky.horizon import Horizon, separation, unit_vectors
 from jorbit.sky.observers import Observer, Site, as_site
 from jorbit.sky.pair_batching import MANY, Index, look, over_pairs, viewpoints
 from jorbit.status import Status
+
+if TYPE_CHECKING:
+    from jorbit.dynamics.satellites import Satellites
 
 # Orbits go through the planets in groups whose states and Jacobians hold about this many numbers,
 # which is 64 MB.
@@ -75,10 +83,12 @@ class Ephemeris(_Table):
     """
 
     _viewpoint: tuple[Site, np.ndarray, Observer]
+    _sunlit: Bool[np.ndarray, "n m"] | None = None
 
     def _replace(self, **columns: np.ndarray) -> Self:  # type: ignore[misc]
         table = super()._replace(**columns)
         table._viewpoint = self._viewpoint
+        table._sunlit = self._sunlit
         return table
 
     @functools.cached_property
@@ -111,6 +121,11 @@ class Ephemeris(_Table):
     def moon_separation(self) -> Column:
         """The angle from the Moon's centre."""
         return separation(unit_vectors(self.ra, self.dec), self._horizon.moon)
+
+    @property
+    def sunlit(self) -> Bool[np.ndarray, "n m"] | None:
+        """Whether a satellite of the Earth sees the Sun's centre. None for other orbits."""
+        return self._sunlit
 
     def __repr__(self) -> str:
         if not isinstance(self.ra, np.ndarray) or self.ra.ndim != 2:
@@ -166,6 +181,15 @@ def as_orbits(
         status = str(table.status[row])
         report(f"The fit of {name!r} has the status {status!r}. Use it with care.")
     return table
+
+
+def as_table(
+    given: Orbits | HoldsOrbits | Positions, report: Callable[[str], object] = warnings.warn
+) -> Orbits | Positions:
+    """Return what `as_orbits` does, or the tabulated positions of satellites as they are."""
+    if isinstance(given, Positions) and given.origin == "earth":
+        return given
+    return as_orbits(given, report)  # type: ignore[arg-type]
 
 
 def in_the_sky(orbits: Orbits) -> Orbits:
@@ -296,6 +320,41 @@ def _among_planets(orbits: Orbits, planets: Planets | None, observer: Observer) 
     return {name: np.concatenate([part.pop(name) for part in parts]) for name in _Table._fields}
 
 
+def _satellite_group(satellites: "Satellites", dates: ExactDates, observer: Observer) -> Columns:
+    """Return the columns of as many satellites as can be moved at once, with `sunlit`."""
+    from jorbit.sky.satellite_views import seen_in_earth_frame
+
+    paths = satellites.at(dates, satellites.derivatives)
+    earth = de440.body_state("earth", observer.jd_tdb)
+    to_solar = to_ecliptic(np.diag(np.repeat([1, DAY_S], 3) / AU_KM))  # acts on rows
+    motion = _Motion(
+        states=lambda rows, times: (
+            np.einsum("ni,ij->nj", paths.states[rows, times], to_solar) + earth[times]
+        ),
+        jacobians=lambda rows, times: to_solar.T @ paths.jacobians[rows, times],
+    )
+    columns = _columns(satellites.orbits, motion, observer) | {"status": paths.status}
+    return columns | seen_in_earth_frame(paths.states, observer)
+
+
+def satellites_from_site(satellites: "Satellites", site: Site, jd_utc: np.ndarray) -> Ephemeris:
+    """Return the ephemeris of satellites of the Earth."""
+    observer = _observer_of(site, jd_utc)
+    jd_utc = np.broadcast_to(jd_utc, observer.jd_tdb.shape)
+    dates = ExactDates.of(jd_utc, 0.0, "utc")
+    group = max(_PATH_NUMBERS // (6 * len(jd_utc) * (1 + satellites.derivatives)), 1)
+    parts = [
+        _satellite_group(satellites[first : first + group], dates, observer)
+        for first in range(0, len(satellites), group)
+    ]
+    columns = {name: np.concatenate([part.pop(name) for part in parts]) for name in [*parts[0]]}
+    sunlit = columns.pop("sunlit")
+    result = Ephemeris(**columns)
+    result._viewpoint = site, jd_utc, observer
+    result._sunlit = sunlit
+    return result
+
+
 def _goes_in_strips(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> bool:
     """Return whether a grid is large, and of conics that have no covariance."""
     m = len(observer.jd_tdb)
@@ -332,6 +391,15 @@ def _table(orbits: Orbits, dynamics: str | Callable, observer: Observer) -> Colu
     return _with_status(_columns(orbits, motion, observer))
 
 
+def _observer_of(site: Site, jd_utc: np.ndarray) -> Observer:
+    observer = site.at(jd_utc)
+    if observer.jd_tdb.ndim != 1:
+        raise InputError(
+            f"The sites and dates must form one list, but have the shape {observer.jd_tdb.shape}."
+        )
+    return observer
+
+
 def seen_from_site(
     orbits: Orbits,
     site: Site,
@@ -346,11 +414,7 @@ def seen_from_site(
     The rows marked `integrated` move among the planets, and the others by `dynamics`. With `defer`,
     a large two-body grid computes only its places until another column is read.
     """
-    observer = site.at(jd_utc)
-    if observer.jd_tdb.ndim != 1:
-        raise InputError(
-            f"The sites and dates must form one list, but have the shape {observer.jd_tdb.shape}."
-        )
+    observer = _observer_of(site, jd_utc)
     among_planets: Columns = {}
     if integrated.all() and len(orbits):
         dynamics = "planets"
@@ -376,31 +440,41 @@ def seen_from_site(
 
 
 def ephemeris(
-    orbits: Orbits | HoldsOrbits,
+    orbits: Orbits | HoldsOrbits | Positions,
     site: ArrayLike,
     jd_utc: ArrayLike,
     *,
     dynamics: str | Callable | None = None,
+    degree: int | None = None,
     offset: ArrayLike | None = None,
     geodetic: ArrayLike | None = None,
 ) -> Ephemeris:
     """Return how each orbit appears from a site at each date.
 
     Args:
-        orbits: a table of orbits, or one fit of astrometry.
+        orbits: a table of orbits, one fit of astrometry, or satellites' tabulated positions.
         site: an MPC observatory code, or any other form of site that `jorbit.observer` takes.
         jd_utc: (m,) UTC Julian dates.
         dynamics: "two-body", with each row's `mu`; "planets", with each row's own forces; or a
             dynamics such as a `Planets` with options of its own. By default it is what the orbits
             record, or else two bodies for all but those that pass near a planet on the way.
+            Satellites of the Earth move as in `propagate_catalog`.
+        degree: of the Earth's gravity field, in place of the satellites' own.
         offset: a spacecraft's geocentric ICRF position in au. Where finite, it replaces the site.
         geodetic: east longitude and latitude in radians, and height in metres, on WGS84. Where
             finite, it replaces the site.
     """
     require_float64()
-    table = in_the_sky(as_orbits(orbits))
+    given = as_table(orbits)
     place = as_site(site, offset, geodetic)
     dates = np.atleast_1d(np.asarray(julian_dates(jd_utc, "utc", "jd_utc"), float))
+    if isinstance(given, Positions) or moves_about_the_earth(given, dynamics):
+        from jorbit.dynamics.satellites import as_satellites
+
+        satellites = as_satellites(given, dates, dynamics, degree, warnings.warn)
+        return satellites_from_site(satellites, place, dates)
+    refuse_degree(degree)
+    table = in_the_sky(given)
     law: str | Callable
     if dynamics is None or isinstance(dynamics, str):
         law = choose_dynamics(dynamics, table)

@@ -251,7 +251,7 @@ def test_a_run_in_which_every_orbit_fails_is_an_error(run, refused):
 def test_a_state_about_the_earth_is_not_silently_made_heliocentric(run):
     Path("in.csv").write_text(
         "name,epoch,x_km,y_km,z_km,vx_km_s,vy_km_s,vz_km_s,frame,origin\n"
-        "geo,2460000.5,42164,0,0,0,3.0747,0,equatorial,earth\n"
+        "flyby,2460000.5,42164,0,0,0,7,0,equatorial,earth\n"
     )
     assert (
         "written from the Sun"

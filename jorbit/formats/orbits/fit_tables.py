@@ -1,7 +1,7 @@
 """The table that `jorbit fit --out` writes, with a row for each object and all its forces."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pyarrow.compute as pc
@@ -66,6 +66,11 @@ def _plain_columns(orbits: Orbits) -> tuple[Columns, Columns]:
     return dict(columns[:after_origin]), dict(columns[after_origin:])
 
 
+def terms_column(terms: Iterable[tuple[str, ...] | None]) -> Shaped[np.ndarray, " n"]:
+    """Return each row's `ForceModel.terms` as text. None, which means all, is left blank."""
+    return np.array(["" if row is None else " ".join(row) or _NO_TERMS for row in terms], str)
+
+
 def table_columns(orbits: Orbits, figures: Mapping[str, np.ndarray]) -> Columns:
     """Return the columns of the states, statuses, forces, other `figures` and covariances.
 
@@ -87,7 +92,7 @@ def table_columns(orbits: Orbits, figures: Mapping[str, np.ndarray]) -> Columns:
     columns |= _nongravitational_columns(orbits, models)
     columns |= figures
     if orbits.dynamics in ("planets", "earth"):
-        columns["terms"] = np.array([" ".join(model.terms) or _NO_TERMS for model in models], str)
+        columns["terms"] = terms_column([model.terms for model in models])
     if statuses is not None:
         columns["status"] = statuses
     return columns | _covariance_columns(orbits)

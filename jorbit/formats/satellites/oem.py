@@ -63,6 +63,8 @@ class _Segment(NamedTuple):
     lines: Int[np.ndarray, " n"]
     dates: ExactDates
     states: Float[np.ndarray, "n 6"]
+    usable: list[float]
+    """The TDB Julian dates between which it may be used. One that is not stated is NaN."""
 
 
 def read_oem(text: Text) -> Positions:
@@ -80,10 +82,11 @@ def read_oem(text: Text) -> Positions:
     names = distinct_names([one.name for one in segments], [one.identifier for one in segments])
     _note_breaks(names, log)
     states = np.concatenate([one.states for one in segments])
+    owner = np.repeat(np.arange(len(segments)), [len(one.lines) for one in segments])
     solar = origin in SOLAR_ORIGINS
     length, time = (AU_KM, DAY_S) if solar else (1.0, 1.0)
     return Positions(
-        name=np.repeat(names, [len(one.lines) for one in segments]),
+        name=names[owner],
         times=np.concatenate([one.dates.jd for one in segments]),
         positions=states[:, :3] / length,
         sigma=None,
@@ -97,6 +100,8 @@ def read_oem(text: Text) -> Positions:
         dated=True,
         source=log.source,
         remainder=np.concatenate([one.dates.remainder for one in segments]),
+        segment=owner,
+        usable=np.array([one.usable for one in segments])[owner],
     )
 
 
@@ -181,6 +186,12 @@ def _segment(written: _Written, log: Log) -> _Segment | None:
         lines=np.array(lines),
         dates=dates,
         states=to_gcrf(table[:, 2:], frame, dates),
+        usable=[
+            float(ExactDates.of(*metadata.date(key, scale), scale).jd)
+            if key in metadata
+            else np.nan
+            for key in ("USEABLE_START_TIME", "USEABLE_STOP_TIME")
+        ],
     )
 
 

@@ -1,7 +1,7 @@
 """Writing a CCSDS orbit ephemeris message (OEM), as text."""
 
 import datetime
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -39,14 +39,15 @@ class Segment(NamedTuple):
     """In km and km/s, on the ICRF's axes."""
 
 
-def write_oem(
-    path: PathLike | None,
-    segments: Iterable[Segment],
-    *,
-    origin: str = "earth",
-    scale: GivenScale = "utc",
-) -> None:
-    """Write each segment as it comes, atomically, or for a `path` of None to standard output.
+def oem_header() -> str:
+    """Return the lines that start a message."""
+    return _HEADER.format(now=datetime.datetime.now(datetime.UTC))
+
+
+def segment_texts(
+    segments: Iterable[Segment], *, origin: str = "earth", scale: GivenScale = "utc"
+) -> Iterator[str]:
+    """Yield the text of each segment.
 
     States are put in order of time. Those that repeat a date or are not finite, as after a decay,
     are left out, and so is a segment that has no others.
@@ -61,24 +62,34 @@ def write_oem(
         "frame": "GCRF" if origin == "earth" else "ICRF",
         "scale": scale.upper(),
     }
-    header = _HEADER.format(now=datetime.datetime.now(datetime.UTC))
     spelt = None  # the dates of `epochs`, which a catalogue's objects share
+    for name, dates, states in segments:
+        if spelt is None or not all(map(np.array_equal, dates, spelt)):
+            spelt = dates
+            epochs = _epochs(dates, scale)
+        finite = np.isfinite(states).all(axis=-1).tolist()
+        rows = np.asarray(states).tolist()
+        kept = [(epoch, *rows[index]) for epoch, index in epochs if finite[index]]
+        if not kept:
+            continue
+        # A line break in a name would start a line of the message.
+        shown_name = visible(str(name)).strip() or "UNKNOWN"
+        metadata = _METADATA.format(name=shown_name, start=kept[0][0], stop=kept[-1][0], **labels)
+        yield metadata + "".join(_STATE % row for row in kept)
+
+
+def write_oem(
+    path: PathLike | None,
+    segments: Iterable[Segment],
+    *,
+    origin: str = "earth",
+    scale: GivenScale = "utc",
+) -> None:
+    """Write `segment_texts` as they come, atomically, or for no `path` to standard output."""
+    header = oem_header()
     with open_output(path) as file:
-        for name, dates, states in segments:
-            if spelt is None or not all(map(np.array_equal, dates, spelt)):
-                spelt = dates
-                epochs = _epochs(dates, scale)
-            finite = np.isfinite(states).all(axis=-1).tolist()
-            rows = np.asarray(states).tolist()
-            kept = [(epoch, *rows[index]) for epoch, index in epochs if finite[index]]
-            if not kept:
-                continue
-            # A line break in a name would start a line of the message.
-            shown_name = visible(str(name)).strip() or "UNKNOWN"
-            metadata = _METADATA.format(
-                name=shown_name, start=kept[0][0], stop=kept[-1][0], **labels
-            )
-            file.write((header + metadata + "".join(_STATE % row for row in kept)).encode())
+        for text in segment_texts(segments, origin=origin, scale=scale):
+            file.write((header + text).encode())
             header = ""
         if header:
             raise InputError("No orbit has a state at these dates, so there is no OEM to write.")

@@ -1,5 +1,6 @@
 """Reading SP3, versions a to d: the precise orbits of navigation and geodetic satellites."""
 
+import collections
 import dataclasses
 import re
 
@@ -49,6 +50,8 @@ class _Row:
     line: int
     epoch: tuple[float, float]
     position: list[float]
+    manoeuvres: int
+    """How many of this satellite's are flagged up to here."""
     velocity: list[float] | None = None
 
 
@@ -88,6 +91,7 @@ def read_sp3(text: Text) -> Positions:
         dated=True,
         source=log.source,
         remainder=dates.remainder,
+        segment=np.array([row.manoeuvres for row in rows]),
     )
 
 
@@ -158,6 +162,7 @@ def _record(line: str) -> tuple[str, list[float] | None]:
 def _rows(lines: list[str], scale: GivenScale, log: Log) -> list[_Row]:
     rows = []
     manoeuvres: dict[str, int] = {}
+    counts: collections.Counter[str] = collections.Counter()
     epoch = None
     at_epoch: dict[str, _Row | None] = {}
     for number, line in enumerate(lines, 1):
@@ -184,11 +189,12 @@ def _rows(lines: list[str], scale: GivenScale, log: Log) -> list[_Row]:
             continue
         if line[_MANOEUVRE_FLAG] == "M":
             manoeuvres.setdefault(name, number)
+            counts[name] += 1
         if vector is None:
             at_epoch[name] = None
             log.skip("missing-position")
         else:
-            rows.append(_Row(name, number, epoch, vector))
+            rows.append(_Row(name, number, epoch, vector, counts[name]))
             at_epoch[name] = rows[-1]
     if manoeuvres:
         log.note(
