@@ -59,7 +59,7 @@ _ADES_ELEMENT = re.compile(rb"(?i)<(\w+:)?(ades|optical|obsBlock)\b|<!DOCTYPE ad
 _CIRCULAR_TITLE = re.compile(r"\s*M\.P\.E\.C\. \d{4}")
 _JPL_CATALOG_HEADER = re.compile(r"\s*(Num\s+Name|Designation)\s+Epoch\s")
 _HORIZONS_TITLE = re.compile(r"JPL/HORIZONS|Horizons API")
-_SP3_START = r"\A\s*#[a-d ][PV ] ?\d{4} .*\n\s*## "
+_SP3_START = r"#[a-d ][PV ] ?\d{4} .*\n\s*## "
 # Either line will do, so that a set with one of them damaged is reported as that.
 _TLE_LINE = (
     r"^[ \t]*(1 +\w{1,5}[UCS ] *(\w{5,8} +)?\d\d[ \d]{1,3}\.\d{8} +[+-]?0?\.\d{8} "

@@ -78,7 +78,7 @@ def read_positions(
     columns: Renames | None = None,
     mu: str | float | None = None,
 ) -> Positions:
-    """Read a table of times and positions, or Horizons vectors.
+    """Read a table of times and positions, Horizons vectors, an SP3 file or a CCSDS OEM.
 
     A bad row is an `InputError` whatever `strict` is. Notes go to `report`, or become warnings.
 
@@ -99,10 +99,10 @@ def read_orbits(
     columns: Renames | None = None,
     mu: str | float | None = None,
 ) -> Orbits:
-    """Read an orbit file, orbits from the MPC, JPL or NEOCC, or a table of states or elements.
+    """Read an orbit file, orbits from the MPC, JPL or NEOCC, a TLE, OMM or OPM, or a table.
 
-    A bad row is skipped, or with `strict` is an `InputError`. Messages go to `report`, or become
-    warnings.
+    A table may hold states or elements. A bad row is skipped, or with `strict` is an `InputError`.
+    Messages go to `report`, or become warnings.
 
     Args:
         columns: what some columns hold, like {"t": "mjd_tdb", "id": "ignore"}.

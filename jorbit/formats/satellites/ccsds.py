@@ -203,7 +203,7 @@ class Block:
     def entry(self, key: str) -> Entry:
         """Return the entry of a keyword that must have one value."""
         if key not in self.entries:
-            raise Fault(f"{key} is missing from what starts here. Add it.", self.line)
+            raise Fault(f"{key} is missing from the record that starts here. Add it.", self.line)
         first, *others = self.entries[key]
         for other in others:
             if other.value != first.value:

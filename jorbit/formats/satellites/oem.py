@@ -84,7 +84,10 @@ def read_oem(text: Text) -> Positions:
     states = np.concatenate([one.states for one in segments])
     owner = np.repeat(np.arange(len(segments)), [len(one.lines) for one in segments])
     solar = origin in SOLAR_ORIGINS
-    length, time = (AU_KM, DAY_S) if solar else (1.0, 1.0)
+    # Away from the Earth a fit counts in the days of the dates, as for any table of positions.
+    in_seconds = origin == "earth"
+    length = AU_KM if solar else 1.0
+    time = 1.0 if in_seconds else DAY_S
     return Positions(
         name=names[owner],
         times=np.concatenate([one.dates.jd for one in segments]),
@@ -96,7 +99,7 @@ def read_oem(text: Text) -> Positions:
         frame="equatorial",
         origin=origin,
         length_unit="au" if solar else "km",
-        time_unit="day" if solar else "s",
+        time_unit="s" if in_seconds else "day",
         dated=True,
         source=log.source,
         remainder=np.concatenate([one.dates.remainder for one in segments]),

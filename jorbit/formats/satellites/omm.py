@@ -58,6 +58,8 @@ def read_omm_records(records: Sequence[Mapping[str, object]], log: Log) -> Orbit
 
 def read_omm_table(text: Text) -> Orbits:
     """Read a table whose headings are an OMM's keywords."""
+    if re.search(r'(?i)"BSTAR"\s*:', "".join(text.head)):
+        text.log.fail("something stands before the start of the JSON. Remove it.", 1)
     return _orbits(_table_blocks(text), text.log, keywords_checked=False)
 
 
@@ -70,11 +72,23 @@ def _record_block(cells: Iterable[tuple[str, object]], line: int) -> Block:
     return Block(entries, line)
 
 
+def _rows(text: Text) -> list[tuple[int, str]]:
+    """Return the numbered lines, with any two joined that a quoted cell runs across."""
+    rows: list[tuple[int, str]] = []
+    for number, line in enumerate(str(text).split("\n"), 1):
+        if rows and line.count('"') % 2 and rows[-1][1].count('"') % 2:
+            first, start = rows.pop()
+            rows.append((first, f"{start} {line}"))
+        else:
+            rows.append((number, line))
+    return rows
+
+
 def _table_blocks(text: Text) -> Iterator[Block]:
     """Yield a block for each row below a header. Files that were joined have several headers."""
     header: list[str] = []
     separator = ","
-    for number, line in enumerate(str(text).split("\n"), 1):
+    for number, line in _rows(text):
         is_header = _HEADER_MARK.search(line)
         if is_header:
             separator = max(",;\t|", key=line.count)

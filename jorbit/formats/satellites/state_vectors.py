@@ -22,7 +22,7 @@ COVARIANCE_KEYS = {
 }
 SPACECRAFT_KEYS = ("MASS", "DRAG_AREA", "DRAG_COEFF", "SOLAR_RAD_AREA", "SOLAR_RAD_COEFF")
 SOLAR_ORIGINS = ("sun", "ssb")
-"""About these, records are in au and days. About any other centre they are in km and seconds."""
+"""The centres about which records are in au and days."""
 
 _SYNONYMS = {
     "solar system barycentre": "ssb",

@@ -47,7 +47,9 @@ def test_states_agree_with_skyfield(save, tle):
 
 
 def test_a_satellite_that_has_decayed_stays_down(save):
-    falling = with_checksums(TWO_LINES.replace("-11606-4", " 50000-2").replace("0006703", "0000503"))
+    falling = with_checksums(
+        TWO_LINES.replace("-11606-4", " 50000-2").replace("0006703", "0000503")
+    )
     orbits = read_orbits(save(falling + TWO_LINES))
     days = np.arange(0.0, 400)
     model = Satrec.twoline2rv(*falling.splitlines())
@@ -73,8 +75,9 @@ def test_a_satellite_that_has_decayed_stays_down(save):
         OMM_JSON[1:-1],
         OMM_CSV,
         OMM_CSV.replace(",", ";").replace(".", ","),
+        OMM_CSV.replace("ISS (ZARYA)", '"ISS\n(ZARYA)"'),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_every_form_gives_the_same_orbit(save, text):
     expected = read_orbits(save(TLE))

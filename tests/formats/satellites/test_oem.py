@@ -52,6 +52,13 @@ def test_about_the_sun_the_units_are_au_and_days(save):
     np.testing.assert_allclose(states(read)[0], np.array([7000, 0, 0, 0, 7.5 * 86400, 0]) / AU_KM)
 
 
+def test_about_another_planet_the_units_are_km_and_days(save):
+    read = read_positions(save(OEM.replace("EARTH", "VENUS")))
+    assert (read.origin, read.length_unit, read.time_unit) == ("venus", "km", "day")
+    assert read.mu == pytest.approx(324_858.592 * 86400**2)
+    np.testing.assert_allclose(read.velocities, STATES[:, 3:] * 86400)
+
+
 @pytest.mark.parametrize(
     ("text", "error"),
     [
