@@ -96,7 +96,16 @@ def test_the_standards_examples(shared, messages):
     xml = read_positions(folder / "OEMExample3.xml", report=messages.append)
     assert clock(xml) == clock(text[:4])
     np.testing.assert_allclose(xml.positions, text.positions[:4], rtol=0, atol=0.05)
-    assert len(read_positions(shared / "cases/inputs_d4cf773/one_segment.oem")) == 7
+
+
+def test_a_departure_from_the_earth_has_its_known_orbit(shared):
+    read = read_positions(shared / "cases/inputs_d4cf773/one_segment.oem")
+    position, velocity = read.positions[3], read.velocities[3]
+    momentum = np.cross(position, velocity)
+    e = np.linalg.norm(np.cross(velocity, momentum) / read.mu - position / np.linalg.norm(position))
+    assert (len(read), read.origin) == (7, "earth")
+    assert e == pytest.approx(0.9647, abs=5e-4)
+    assert momentum @ momentum / read.mu / (1 + e) == pytest.approx(6592, abs=1)
 
 
 def test_one_path_in_two_frames(shared, monkeypatch):
