@@ -69,8 +69,11 @@ def has_own_conics(orbits: Orbits) -> bool:
 
 def moves_about_the_earth(given: Orbits, dynamics: object) -> bool:
     """Return whether a table is to move as satellites, when `dynamics` is asked for."""
-    if dynamics in ("earth", "sgp4"):
+    # An `Earth` is known by its clock, so that an asteroid's job need not import it.
+    if dynamics in ("earth", "sgp4") or hasattr(dynamics, "clock"):
         return True
+    if callable(dynamics):  # a caller's own law for a plain table is followed
+        return given.dynamics in ("earth", "sgp4")
     if not are_satellites(given):
         return False
     return dynamics == "planets" or not has_own_conics(given)

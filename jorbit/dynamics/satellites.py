@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from jorbit.dynamics.earth import Earth
 from jorbit.dynamics.geocentric import in_gcrf, is_about_the_earth, refuse_degree
 from jorbit.dynamics.geospace.atmosphere import EQUATORIAL_RADIUS
 from jorbit.dynamics.screening import counted
-from jorbit.dynamics.tabulated import TabulatedPath
+from jorbit.dynamics.tabulated import Stretch, TabulatedPath
 from jorbit.errors import InputError
 from jorbit.records.forces import EARTH_PARAMETERS, HIGHEST_DEGREE
 from jorbit.records.orbits import Orbits
@@ -33,6 +33,8 @@ _FRESH_DAYS = 14
 _DRAG_HEIGHT = 700.0
 _DRAG_PER_B_STAR = 12.741621  # m²/kg for each inverse Earth radius, by SGP4's reference density
 _JACOBIAN_DEGREE = 8  # SGP4 has no derivatives, so a covariance goes through this much of the field
+# In km. If the paths from two neighbouring rows differ by more, some other force acted between.
+_LARGEST_MISMATCH = 0.2
 
 _REENTRY = "It comes down into the atmosphere, or hits the Moon, and its path ends there."
 _SGP4_REASONS = {
@@ -42,8 +44,9 @@ _SGP4_REASONS = {
     ),
 }
 _UNTABULATED = (
-    "The date is outside the file's path, in a gap, or between rows too far apart to interpolate. "
-    "Fit an orbit with `jorbit fit FILE --dynamics earth --out orbit.json`, and use that."
+    "The file's paths run from {} to {} UTC, and a date is beyond them, in a gap, or between rows "
+    "that no smooth path joins. Fit an orbit with `jorbit fit FILE --dynamics earth --out "
+    "orbit.json`, and use that."
 )
 
 
@@ -78,8 +81,13 @@ def _rows_by_force_model(orbits: Orbits) -> list[Int[np.ndarray, " rows"]]:
     return [np.array(rows) for rows in groups.values()]
 
 
-def _integrated(orbits: Orbits, dates: ExactDates, derivatives: int) -> SatellitePaths:
-    """Return the paths of orbits, each under the forces that it records."""
+def _integrated(
+    orbits: Orbits, dates: ExactDates, derivatives: int, given: Earth | None = None
+) -> SatellitePaths:
+    """Return the paths of orbits, each under the forces that it records.
+
+    The forces of a `given` dynamics replace those, except for the rows' drag and radiation.
+    """
     orbits = dataclasses.replace(orbits, dynamics="earth")
     states = np.empty((len(orbits), len(dates.jd), 6))
     found = SatellitePaths(
@@ -88,7 +96,7 @@ def _integrated(orbits: Orbits, dates: ExactDates, derivatives: int) -> Satellit
     for rows in _rows_by_force_model(orbits):
         group = orbits[rows]
         span = np.concatenate([dates.jd, group.epoch[de440.covers(group.epoch)]])
-        earth = Earth.of(group.force_model(), span.min(), span.max())
+        earth = given or Earth.of(group.force_model(), span.min(), span.max())
         for name in EARTH_PARAMETERS:
             column = getattr(group, name)
             if column is not None and np.nan_to_num(column).any():
@@ -144,6 +152,8 @@ class Satellites:
     """A `TabulatedPath` for each row. Under "earth", it is integrated beyond its two ends."""
     clock: Clock | None = None
     """On which the tabulated paths count their seconds."""
+    earth: Earth | None = None
+    """A caller's own dynamics, for the law "earth"."""
 
     def __len__(self) -> int:
         return len(self.orbits)
@@ -168,7 +178,10 @@ class Satellites:
             return _SGP4_REASONS
         if self.tabulated is None:
             return {Status.IMPACT: _REENTRY}
-        return {Status.IMPACT: _REENTRY, Status.OUT_OF_RANGE: _UNTABULATED}
+        assert self.clock is not None
+        ends = np.array([path.ends for path in self.tabulated])
+        span = self.clock.dates([ends.min(), ends.max()]).as_text("utc", 3)
+        return {Status.IMPACT: _REENTRY, Status.OUT_OF_RANGE: _UNTABULATED.format(*span)}
 
     @property
     def contents(self) -> list[object]:
@@ -181,13 +194,15 @@ class Satellites:
         """Return every satellite's state at each of m dates, with so many columns of a Jacobian."""
         if self.tabulated is not None:
             return self._from_tables(dates)
-        move = {"earth": _integrated, "sgp4": _by_sgp4, "two-body": _on_conics}[self.law]
+        if self.law == "earth":
+            return _integrated(self.orbits, dates, derivatives, self.earth)
+        move = _by_sgp4 if self.law == "sgp4" else _on_conics
         return move(self.orbits, dates, derivatives)
 
     def _from_tables(self, dates: ExactDates) -> SatellitePaths:
         assert self.tabulated is not None and self.clock is not None
         seconds = self.clock.seconds(dates)
-        states = np.stack([path.at(seconds) for path in self.tabulated])
+        states = np.stack([path.at(seconds, self._bridge) for path in self.tabulated])
         status = np.full(len(self), Status.OUT_OF_RANGE)
         if self.law == "earth":
             first, last = np.array([path.ends for path in self.tabulated]).T
@@ -197,6 +212,26 @@ class Satellites:
                 self._continue(end, beyond & np.isnan(states[..., 0]), dates, states, status)
         status[np.isfinite(states[..., 0]).all(axis=1)] = Status.CONVERGED
         return SatellitePaths(states, np.zeros((*states.shape, 0)), status)
+
+    def _bridge(
+        self, stretch: Stretch, seconds: Float[np.ndarray, " m"]
+    ) -> Float[np.ndarray, "m 6"]:
+        """Return states between sparse rows: a blend of the paths integrated from each side."""
+        assert self.clock is not None
+        after = np.searchsorted(stretch.seconds, seconds).clip(1, len(stretch.seconds) - 1)
+        rows = np.concatenate([after - 1, after])
+        model = dataclasses.replace(self.orbits[0], dynamics="earth").force_model()
+        earth = Earth.of(model, *self.clock.dates(stretch.seconds[[rows.min(), rows.max()]]).jd)
+        shift = earth.clock.seconds(self.clock.origin)
+        times = np.tile(seconds, 2)[:, None]
+        states, _ = earth.propagate(
+            stretch.vectors[rows], stretch.seconds[rows] + shift, times + shift
+        )
+        forward, backward = np.split(states[:, 0], 2)
+        first, last = np.split(stretch.seconds[rows], 2)
+        blend = forward + ((seconds - first) / (last - first))[:, None] * (backward - forward)
+        mismatch = np.linalg.norm((backward - forward)[:, :3], axis=1, keepdims=True)
+        return np.where(mismatch < _LARGEST_MISMATCH, blend, np.nan)
 
     def _continue(
         self,
@@ -217,9 +252,12 @@ class Satellites:
             self.orbits[rows],
             epoch=epochs.jd,
             epoch_remainder=epochs.remainder,
-            state=np.concatenate([self.tabulated[row].at(end[[row]]) for row in rows]),
+            state=np.concatenate(
+                [self.tabulated[row].at(end[[row]], self._bridge) for row in rows]
+            ),
         )
-        paths = _integrated(orbits, ExactDates(dates.jd[times], dates.remainder[times]), 0)
+        beyond = ExactDates(dates.jd[times], dates.remainder[times])
+        paths = _integrated(orbits, beyond, 0, self.earth)
         block = np.ix_(rows, times)
         states[block] = np.where(wanted[block][..., None], paths.states, states[block])
         failed = paths.status != Status.CONVERGED
@@ -281,10 +319,18 @@ def _law(given: Orbits | Positions, dynamics: object, report: Report) -> str:
     own = "sgp4" if given.dynamics == "sgp4" else "earth"
     if dynamics not in (None, own, "earth", "two-body"):
         raise InputError(
-            f"For these satellites dynamics must be 'earth' or 'two-body', but is {dynamics!r}. "
-            "Orbits.with_force_models gives a table other forces."
+            "For these satellites dynamics must be 'earth', 'two-body' or a jorbit.Earth, "
+            f"but is {dynamics!r}."
         )
     return str(dynamics or own)
+
+
+def _with_parameters_of(earth: Earth, orbits: Orbits) -> Orbits:
+    """Return the orbits with the drag and radiation of a dynamics, where it has any."""
+    given: dict[str, Any] = {
+        name: np.asarray(value) for name, value in earth.parameters.items() if np.any(value)
+    }
+    return dataclasses.replace(orbits, **given)
 
 
 def _perigee_height(states: Float[np.ndarray, "n 6"]) -> Float[np.ndarray, " n"]:
@@ -342,8 +388,8 @@ def as_satellites(
 
     Args:
         given: orbits about the Earth, or tabulated paths.
-        dynamics: "earth" or "two-body". By default mean elements move by SGP4, other orbits by
-            `Earth`, and tabulated paths are interpolated.
+        dynamics: "earth", "two-body" or an `Earth`. By default mean elements move by SGP4, other
+            orbits by `Earth`, and tabulated paths are interpolated.
         degree: of the gravity field, in place of the rows' own.
         report: is told where the answer may be far off.
     """
@@ -358,13 +404,16 @@ def as_satellites(
     if jd.ndim != 1 or not jd.size or not np.isfinite(jd).all():
         raise InputError("The times must be a list of one or more finite numbers.")
     de440.require_covered([jd.min(), jd.max()])
-    law = _law(given, dynamics, report)
+    earth = dynamics if isinstance(dynamics, Earth) else None
+    law = _law(given, dynamics if earth is None else "earth", report)
     if isinstance(given, Positions):
         satellites = _tabulated(given, law)
     else:
         satellites = Satellites(in_gcrf(given), law)
     orbits = dataclasses.replace(satellites.orbits, mu=np.full(len(satellites), GM_EARTH))
-    if law != "earth":
+    if earth is not None:
+        orbits = _with_parameters_of(earth, orbits)
+    if law != "earth" or earth is not None:
         refuse_degree(degree)
     elif degree is not None:
         if not 0 <= degree <= HIGHEST_DEGREE:
@@ -373,6 +422,6 @@ def as_satellites(
     if law == "earth" and orbits.mean_elements is not None and orbits.drag is None:
         b_star = orbits.mean_elements[:, -1]
         orbits = dataclasses.replace(orbits, drag=_DRAG_PER_B_STAR * b_star.clip(0))
-    satellites = dataclasses.replace(satellites, orbits=orbits)
+    satellites = dataclasses.replace(satellites, orbits=orbits, earth=earth)
     _report_doubts(satellites, jd, report)
     return satellites

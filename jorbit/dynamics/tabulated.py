@@ -1,10 +1,11 @@
 """A satellite's path as a table gives it, interpolated between the table's times."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
 # The terms of a polynomial. Ten follow a navigation satellite to millimetres from SP3's 5 minutes.
@@ -14,9 +15,9 @@ _TERMS = 10
 _GAP_RATIO = 2.5
 _INTERVALS_COMPARED = 9
 # In km, for a polynomial's last term, which measures its error. Above the first, the velocities are
-# tried as slopes. Above the second, the rows are too far apart to give a position.
+# tried as slopes. Above the second, the rows are too far apart for a polynomial.
 _GOOD_ERROR = 1e-3
-_LARGEST_ERROR = 0.1
+_LARGEST_ERROR = 0.01
 # A time this many seconds beyond the end of a stretch is on it: a Julian date is no more exact.
 _ROUNDING_S = 1e-4
 _TIMES_AT_ONCE = 16_384
@@ -74,6 +75,11 @@ class Stretch(NamedTuple):
         rows = first.clip(0, len(self.seconds) - terms) + np.arange(terms)[:, None]
         return np.take_along_axis(rows, abs(self.seconds[rows] - seconds).argsort(axis=0), axis=0)
 
+    def holds(self, seconds: Float[np.ndarray, " m"]) -> Bool[np.ndarray, " m"]:
+        """Return which times are within the span."""
+        first, last = self.span
+        return (seconds >= first - _ROUNDING_S) & (seconds <= last + _ROUNDING_S)
+
     def at(self, seconds: Float[np.ndarray, " m"]) -> Float[np.ndarray, "m 6"]:
         """Return the states at times within the stretch, or NaN where its rows are too sparse."""
         has_velocities = self.vectors.shape[1] == 6
@@ -94,6 +100,9 @@ class Stretch(NamedTuple):
             states = np.hstack([states, slope])
         states[error > _LARGEST_ERROR] = np.nan
         return states
+
+
+Bridge = Callable[[Stretch, Float[np.ndarray, " m"]], Float[np.ndarray, "m 6"]]
 
 
 def _after_gaps(seconds: Float[np.ndarray, " rows"]) -> Int[np.ndarray, " gaps"]:
@@ -143,14 +152,18 @@ class TabulatedPath:
         ends = np.array([stretch.span for stretch in self.stretches])
         return np.array([ends.min(), ends.max()])
 
-    def at(self, seconds: Float[np.ndarray, " m"]) -> Float[np.ndarray, "m 6"]:
-        """Return the states at some times, with NaN where the table does not give one."""
+    def at(self, seconds: Float[np.ndarray, " m"], bridge: Bridge) -> Float[np.ndarray, "m 6"]:
+        """Return the states at some times, with NaN where the table does not give one.
+
+        `bridge` is asked for those between states that are too far apart for a polynomial.
+        """
         states = np.full((len(seconds), 6), np.nan)
         for stretch in self.stretches:
-            first, last = stretch.span
-            within = (seconds >= first - _ROUNDING_S) & (seconds <= last + _ROUNDING_S)
-            times = np.flatnonzero(within)
+            times = np.flatnonzero(stretch.holds(seconds))
             for start in range(0, len(times), _TIMES_AT_ONCE):
                 part = times[start : start + _TIMES_AT_ONCE]
                 states[part] = stretch.at(seconds[part])
+                sparse = part[np.isnan(states[part, 0])]
+                if len(sparse) and stretch.vectors.shape[1] == 6:
+                    states[sparse] = bridge(stretch, seconds[sparse])
         return states

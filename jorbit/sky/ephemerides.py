@@ -458,7 +458,7 @@ def ephemeris(
         dynamics: "two-body", with each row's `mu`; "planets", with each row's own forces; or a
             dynamics such as a `Planets` with options of its own. By default it is what the orbits
             record, or else two bodies for all but those that pass near a planet on the way.
-            Satellites of the Earth move as in `propagate_catalog`.
+            Satellites of the Earth move as in `propagate_catalog`, or by an `Earth` that is given.
         degree: of the Earth's gravity field, in place of the satellites' own.
         offset: a spacecraft's geocentric ICRF position in au. Where finite, it replaces the site.
         geodetic: east longitude and latitude in radians, and height in metres, on WGS84. Where

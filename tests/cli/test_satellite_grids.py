@@ -1,6 +1,7 @@
 """`propagate` and `ephemeris` for satellites. The element sets are simulated."""
 
 import csv
+import dataclasses
 import io
 import warnings
 from pathlib import Path
@@ -226,11 +227,36 @@ def test_segments_gaps_and_sparse_rows_are_respected(run):
     wanted = np.vstack([conic([-30], 0), conic([30, 3030], 0.1)])
     np.testing.assert_allclose(states, wanted, rtol=0, atol=1e-6)
 
-    # Rows ten minutes apart need their velocities, and rows an hour apart give nothing between.
-    Path("path.oem").write_text(oem_of((np.r_[0:2401:600], 0, []), (np.r_[3600:10801:3600], 0, [])))
-    reached, states = interpolated(run, [900, 5400, 7200])
-    assert reached == [900, 7200]
-    np.testing.assert_allclose(states, conic(reached, 0), rtol=0, atol=1e-3)
+    # Rows ten minutes apart need their velocities.
+    Path("path.oem").write_text(oem_of((np.r_[0:2401:600], 0, [])))
+    _, states = interpolated(run, [900])
+    np.testing.assert_allclose(states, conic([900], 0), rtol=0, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_sparse_rows_are_joined_by_integration_if_they_can_be(run):
+    span = "--start", "2024-04-09", "--stop", "2024-04-09T06:00", "--step"
+    run("propagate", "leo.csv", *span, "30min", "--out", "path.oem")
+    forces = "--dynamics", "earth", "--degree", 8
+    found = numbers(run("propagate", "path.oem", *span, "7min", *forces).out, *HEADINGS)
+    wanted = numbers(run("propagate", "leo.csv", *span, "7min").out, *HEADINGS)
+    np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-3)
+
+    # No satellite follows a conic for an hour.
+    Path("path.oem").write_text(oem_of((np.r_[0:10801:3600], 0, [])))
+    out, err = run(
+        "propagate", "path.oem", *span[:3], "2024-04-09T02:00", "--step", "30min", *forces
+    )
+    assert len(rows_of(out)) == 3 and "no smooth path joins" in err
+
+
+@pytest.mark.slow
+def test_an_ephemeris_takes_an_earth_of_its_own():
+    recorded = jorbit.read_orbits("leo.csv")
+    bare = dataclasses.replace(recorded, degree=None, drag=None, radiation=None)
+    earth = jorbit.Earth("2024-04-08", "2024-04-11", degree=8, drag=0.02, radiation=0.02)
+    found = jorbit.ephemeris(bare, "G96", 2460410.5, dynamics=earth)
+    np.testing.assert_allclose(found.ra, jorbit.ephemeris(recorded, "G96", 2460410.5).ra, atol=1e-9)
 
 
 def test_an_sp3_gives_the_positions_that_were_left_out(shared, tmp_path):
