@@ -14,8 +14,8 @@ _TERMS = 10
 # row is bridged.
 _GAP_RATIO = 2.5
 _INTERVALS_COMPARED = 9
-# In km, for a polynomial's last term, which measures its error. Above the first, the velocities are
-# tried as slopes. Above the second, the rows are too far apart for a polynomial.
+# In km, for the error of a polynomial. Above the first, the velocities are tried
+# as slopes. Above the second, the rows are too far apart for a polynomial.
 _GOOD_ERROR = 1e-3
 _LARGEST_ERROR = 0.01
 # A time this many seconds beyond the end of a stretch is on it: a Julian date is no more exact.
@@ -27,7 +27,7 @@ class _Interpolated(NamedTuple):
     value: Float[np.ndarray, "m k"]
     slope: Float[np.ndarray, "m k"]
     error: Float[np.ndarray, " m"]
-    """The size of the last term, in the first three components."""
+    """The size of the terms that the last node adds, in the first three components."""
 
 
 def _newton(
@@ -39,13 +39,14 @@ def _newton(
     if slopes is not None:
         nodes = nodes.repeat(2, axis=0)
         values = values.repeat(2, axis=0)
+    first_of_last_node = len(nodes) - (1 if slopes is None else 2)
     nodes = nodes[..., None]
     differences = values
     value = values[0].copy()
     slope = np.zeros_like(value)
     product = np.ones_like(nodes[0])
     product_slope = np.zeros_like(product)
-    term = np.zeros_like(value)
+    error = np.zeros(len(value))
     for order in range(1, len(nodes)):
         with np.errstate(invalid="ignore"):
             differences = np.diff(differences, axis=0) / (nodes[order:] - nodes[:-order])
@@ -56,7 +57,9 @@ def _newton(
         term = differences[0] * product
         value += term
         slope += differences[0] * product_slope
-    return _Interpolated(value, slope, np.linalg.norm(term[:, :3], axis=1))
+        if order >= first_of_last_node:
+            error += np.linalg.norm(term[:, :3], axis=1)
+    return _Interpolated(value, slope, error)
 
 
 class Stretch(NamedTuple):

@@ -333,6 +333,17 @@ def test_the_error_ellipse_is_that_of_nearby_orbits(dynamics):
 
 
 @pytest.mark.slow
+def test_mean_elements_carry_a_covariance():
+    orbits = jorbit.read_orbits("sats.tle")[0]
+    orbits = dataclasses.replace(orbits, covariance=np.diag([1e-2] * 3 + [1e-8] * 3 + [0, 0]))
+    orbits = dataclasses.replace(orbits, drag=0.02, radiation=0.02)
+    by_sgp4 = jorbit.ephemeris(orbits, "G96", 2460410.1)
+    with pytest.warns(UserWarning, match="made for SGP4"):
+        integrated = jorbit.ephemeris(orbits, "G96", 2460410.1, dynamics="earth", degree=8)
+    np.testing.assert_allclose(by_sgp4.sigma_major, integrated.sigma_major, rtol=0.01)
+
+
+@pytest.mark.slow
 def test_a_path_is_integrated_beyond_its_ends_if_asked(run):
     Path("bare.csv").write_text(TABLE.replace("0.02", "0"))
     run(
