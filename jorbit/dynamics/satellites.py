@@ -34,7 +34,8 @@ _DRAG_HEIGHT = 700.0
 _DRAG_PER_B_STAR = 12.741621  # m²/kg for each inverse Earth radius, by SGP4's reference density
 _JACOBIAN_DEGREE = 8  # SGP4 has no derivatives, so a covariance goes through this much of the field
 # In km. If the paths from two neighbouring rows differ by more, some other force acted between.
-_LARGEST_MISMATCH = 0.2
+# Rows that were made by SGP4 differ by some hundreds of metres.
+_LARGEST_MISMATCH = 1.0
 
 _REENTRY = "It comes down into the atmosphere, or hits the Moon, and its path ends there."
 _SGP4_REASONS = {

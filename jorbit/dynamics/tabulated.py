@@ -83,25 +83,39 @@ class Stretch(NamedTuple):
         first, last = self.span
         return (seconds >= first - _ROUNDING_S) & (seconds <= last + _ROUNDING_S)
 
-    def at(self, seconds: Float[np.ndarray, " m"]) -> Float[np.ndarray, "m 6"]:
-        """Return the states at times within the stretch, or NaN where its rows are too sparse."""
-        has_velocities = self.vectors.shape[1] == 6
-        if len(self.seconds) == 1 and not has_velocities:
-            return np.full((len(seconds), 6), np.nan)
+    def _polynomials(
+        self, seconds: Float[np.ndarray, " m"]
+    ) -> tuple[Float[np.ndarray, "m 6"], Float[np.ndarray, " m"]]:
+        """Return the interpolated states, and an estimate of each position's error."""
         rows = self._nearest_rows(seconds)
         nodes = self.seconds[rows] - seconds
         # Positions alone come first, since a file's velocities are seldom as exact.
         states, slope, error = _newton(nodes, self.vectors[rows])
-        if has_velocities:
-            poor = np.flatnonzero(error > _GOOD_ERROR)
-            near = self.vectors[rows[:, poor]]
-            hermite = _newton(nodes[:, poor], near[..., :3], near[..., 3:])
-            better = hermite.error < error[poor]
-            states[poor[better]] = np.hstack([hermite.value, hermite.slope])[better]
-            error[poor[better]] = hermite.error[better]
-        else:
-            states = np.hstack([states, slope])
-        states[error > _LARGEST_ERROR] = np.nan
+        if self.vectors.shape[1] == 3:
+            return np.hstack([states, slope]), error
+        poor = np.flatnonzero(error > _GOOD_ERROR)
+        near = self.vectors[rows[:, poor]]
+        hermite = _newton(nodes[:, poor], near[..., :3], near[..., 3:])
+        better = hermite.error < error[poor]
+        states[poor[better]] = np.hstack([hermite.value, hermite.slope])[better]
+        error[poor[better]] = hermite.error[better]
+        return states, error
+
+    def at(self, seconds: Float[np.ndarray, " m"]) -> Float[np.ndarray, "m 6"]:
+        """Return the states at times within the stretch, or NaN where its rows are too sparse."""
+        has_velocities = self.vectors.shape[1] == 6
+        if len(self.seconds) == 1:
+            return np.tile(
+                self.vectors if has_velocities else np.full(6, np.nan), (len(seconds), 1)
+            )
+        states, _ = self._polynomials(seconds)
+        # Near a row the estimate of the error is too low, so an interval is judged at its middle.
+        after = np.searchsorted(self.seconds, seconds).clip(1, len(self.seconds) - 1)
+        ends = self.seconds[[after - 1, after]]
+        middles, interval = np.unique(ends.mean(axis=0), return_inverse=True)
+        _, error = self._polynomials(middles)
+        given = has_velocities & (abs(ends - seconds).min(axis=0) <= _ROUNDING_S)
+        states[(error[interval] > _LARGEST_ERROR) & ~given] = np.nan
         return states
 
 

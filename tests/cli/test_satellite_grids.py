@@ -70,7 +70,6 @@ def test_a_tle_is_seen_where_skyfield_sees_it(run, name):
     )
     ours = unit_vectors(*np.radians(numbers(out, "azimuth_deg", "altitude_deg")).T)
     miss = separation(ours, unit_vectors(azimuth.radians, altitude.radians))
-    print(name, miss.max() / ARCSEC)
     assert miss.max() < 15 * ARCSEC
     np.testing.assert_allclose(numbers(out, "distance_km")[:, 0], distance.km, rtol=0, atol=0.5)
     found_rate = numbers(out, "distance_rate_km_per_s")[:, 0]
@@ -244,9 +243,8 @@ def test_sparse_rows_are_joined_by_integration_if_they_can_be(run):
 
     # No satellite follows a conic for an hour.
     Path("path.oem").write_text(oem_of((np.r_[0:10801:3600], 0, [])))
-    out, err = run(
-        "propagate", "path.oem", *span[:3], "2024-04-09T02:00", "--step", "30min", *forces
-    )
+    span = "--start", "2024-04-09T00:00 TT", "--stop", "2024-04-09T02:00 TT", "--step", "30min"
+    out, err = run("propagate", "path.oem", *span, *forces)
     assert len(rows_of(out)) == 3 and "no smooth path joins" in err
 
 
@@ -304,7 +302,6 @@ def test_a_fit_goes_to_an_oem_and_back(run):
         numbers(run("propagate", source, "--at", "2024-04-09T12:00").out, *HEADINGS)
         for source in ("leo.csv", "first.json", "second.json")
     )
-    print(abs(first - truth).max(), abs(second - first).max())
     np.testing.assert_allclose([first, second], [truth, truth], rtol=0, atol=1e-5)
 
 
