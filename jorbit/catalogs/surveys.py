@@ -17,6 +17,7 @@ from jorbit.catalogs.resumable import Output, Piece, write_outputs
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.fit import fit_astrometry
 from jorbit.fitting.astrometry.inputs import guesses
+from jorbit.fitting.element_summary import is_about_earth
 from jorbit.fitting.output import FEW, Record, Report, form_of, residual_table, results_of
 from jorbit.fitting.result import Fit
 from jorbit.formats.orbits.fit_tables import STATUS_WORDS, Columns
@@ -32,6 +33,7 @@ from jorbit.status import Status
 
 LISTED = 50
 """Up to this many objects, a screenful, are kept to be shown one by one. More are only counted."""
+_LISTED_SATELLITES = 200  # a file of all the navigation satellites is read line by line
 
 # A piece holds this many observations, where a short arc counts as _LEAST_ROWS: so up to 5,000
 # objects. That fills the fit's batches, and is seconds of work to lose.
@@ -102,9 +104,12 @@ def _has_state(fits: Sequence[Fit]) -> Bool[np.ndarray, " n"]:
 class _Results:
     """Turns each piece's fits into a piece of every output, and keeps the summary."""
 
-    def __init__(self, destinations: Destinations, objects: int, report: Report) -> None:
+    def __init__(
+        self, destinations: Destinations, objects: int, listed: bool, report: Report
+    ) -> None:
         self.summary = Summary()
         self._objects = objects
+        self._listed = listed
         self._report = report
         self._notes: list[str] = []
         self.outputs: dict[str, Output] = {}
@@ -126,7 +131,7 @@ class _Results:
     def pieces_of(self, fitted: _Fitted, progress: Progress) -> list[Piece]:
         """Return a piece of each output. What none of them holds is not computed."""
         fits = fitted.fits
-        listed = self._objects <= LISTED
+        listed = self._listed
         warnings: list[str] = []
         clouds = self.as_orbit_file or (listed and len(fits) <= FEW)
         objects = len(fits) if listed else self._objects  # designations may have been joined
@@ -182,13 +187,15 @@ def _write(
     destinations: Destinations,
     report: Report,
     progress: Progress,
+    most_listed: int | None = None,
 ) -> Summary:
     """Fit and write each piece, and return the summary.
 
     Piece k is the objects `ends[k]` to `ends[k + 1]`. A run with other `inputs` is not resumed.
     """
     objects = ends[-1]
-    results = _Results(destinations, objects, report)
+    listed = objects <= (most_listed or LISTED)
+    results = _Results(destinations, objects, listed, report)
     # The clouds of an orbit file can take longer than the fits, and get half of the bar.
     fit_share = 0.5 if results.as_orbit_file else 1.0
 
@@ -203,7 +210,7 @@ def _write(
         return advance
 
     # A few objects are fitted before any output is opened, so that none is if they all fail.
-    few = fit_piece(0, stage(0, 0, fit_share)) if objects <= LISTED else None
+    few = fit_piece(0, stage(0, 0, fit_share)) if listed else None
     if few is not None and not _has_state(few.fits).any():
         return Summary(fits=few.fits)
 
@@ -227,7 +234,8 @@ def _write(
 def write_fits(fits: Sequence[Fit], destinations: Destinations, *, report: Report) -> Summary:
     """Write fits that are already made, such as those of `fit_table`, and return their summary."""
     fitted = _Fitted(fits, range(len(fits)))
-    return _write(lambda *_: fitted, [0, len(fits)], (), destinations, report, None)
+    most_listed = _LISTED_SATELLITES if all(map(is_about_earth, fits)) else None
+    return _write(lambda *_: fitted, [0, len(fits)], (), destinations, report, None, most_listed)
 
 
 def _placed(observations: Observations, strict: bool) -> Bool[np.ndarray, " n"]:

@@ -36,7 +36,7 @@ from jorbit.cli.preamble import Cluster, prepare
 from jorbit.cli.reading import load_orbits, rows_named
 from jorbit.cli.summary import say_counts, say_records, tell_impacts
 from jorbit.cli.terminal import note, progress_bar, say
-from jorbit.cli.times import date_of_option
+from jorbit.cli.times import date_of_option, exact_date_of_option
 from jorbit.errors import InputError
 from jorbit.records.columns import codes_of
 from jorbit.records.observations import Observations
@@ -46,6 +46,7 @@ from jorbit.status import Status
 
 if TYPE_CHECKING:
     from jorbit.catalogs.surveys import Destinations, Summary
+    from jorbit.clock import ExactDates
 
 Table = TypeVar("Table", Observations, Positions)
 
@@ -139,10 +140,12 @@ def _select(table: Table, selection: _Selection) -> Table:
     keep = np.zeros(len(times), bool)
     keep[rows_named(names, selection.name, Path(table.source))] = True
     scale: Literal["tdb", "utc"] = "tdb" if isinstance(table, Positions) else "utc"
+    # A date that was converted from another scale may differ from the option's in its last bits.
+    rounding = 2 * np.spacing(abs(times))
     if selection.start is not None:
-        keep &= times >= date_of_option(selection.start, "--start", scale, clock=times)
+        keep &= times + rounding >= date_of_option(selection.start, "--start", scale, clock=times)
     if selection.stop is not None:
-        keep &= times <= date_of_option(selection.stop, "--stop", scale, clock=times)
+        keep &= times - rounding <= date_of_option(selection.stop, "--stop", scale, clock=times)
     if not keep.any():
         raise InputError(
             f"{table.source}: nothing lies between --start and --stop. "
@@ -207,11 +210,10 @@ def _fit_positions(request: _Request) -> _Outcome:
     """Fit a table of positions, and write the results."""
     from jorbit import formats
     from jorbit.catalogs.surveys import write_fits
-    from jorbit.fitting.positions.table_fit import fit_table
+    from jorbit.fitting.positions.table_fit import default_dynamics, fit_table
 
     [file] = request.files
     misplaced: dict[str, object] = {
-        "--nongravitational": request.nongravitational,
         "--guess": request.guess,
         "--errors": request.errors,
         "--site": request.site,
@@ -221,13 +223,18 @@ def _fit_positions(request: _Request) -> _Outcome:
         file, strict=request.strict, report=note, columns=request.column, mu=request.mu
     )
     selected = _select(table, request.selection)
-    epoch = None
-    if request.epoch is not None:
+    dynamics = request.dynamics.value if request.dynamics else default_dynamics(table)
+    epoch: float | ExactDates | None = None
+    if request.epoch is not None and dynamics == "earth":
+        epoch = exact_date_of_option(request.epoch, "--epoch")
+    elif request.epoch is not None:
         epoch = date_of_option(request.epoch, "--epoch", "tdb", clock=table.times)
     fits = fit_table(
         selected,
-        dynamics=(request.dynamics or DynamicsName.TWO_BODY).value,
+        dynamics=dynamics,
         asteroids=request.asteroids,
+        degree=request.degree,
+        nongravitational=request.nongravitational,
         epoch=epoch,
         robust=request.robust,
         parabolic=request.parabolic,

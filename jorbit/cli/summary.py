@@ -86,6 +86,8 @@ def _rms(record: Record, angles: bool) -> str:
     if record["state"] is None:
         return ""
     rms = record["rms"]
+    if record["dynamics"] == "earth" and not angles and rms < 1:
+        return f"{1000 * rms:.3g} m"
     if angles:  # three observations are fitted exactly, and what is left is rounding
         return f"{round(rms, 6):.3g}″"
     if record["length_unit"] == "au":
@@ -129,6 +131,10 @@ def _element_rows(record: Record) -> list[_Row]:
         sigmas["period"] = sigmas.get("period", math.nan) / _YEAR
     elif clock == "day":
         units["period"] = "days"
+    elif record["dynamics"] == "earth":
+        units["period"] = "min"
+        values["period"] /= 60
+        sigmas["period"] = sigmas.get("period", math.nan) / 60
     if record["kind"] == "parabola":
         values["e"] = 1
         sigmas["e"] = 0
@@ -147,12 +153,30 @@ def _element_rows(record: Record) -> list[_Row]:
     return rows
 
 
+def _heights(record: Record) -> dict[str, float]:
+    """Return the heights of a satellite's osculating perigee and apogee, in km."""
+    from jorbit.dynamics.geospace.atmosphere import EQUATORIAL_RADIUS
+
+    q = record["elements"]["q"]
+    e = record["elements"]["e"]
+    apogee = q * (1 + e) / (1 - e) if e < 1 else math.nan
+    return {"perigee": q - EQUATORIAL_RADIUS, "apogee": apogee - EQUATORIAL_RADIUS}
+
+
 def _other_rows(record: Record) -> list[_Row]:
-    """Return rows for the fitted parameters of the forces, the MOID and H."""
+    """Return rows for a satellite's heights, the forces' fitted parameters, the MOID and H."""
     rows = []
+    if record["dynamics"] == "earth":
+        for name, height in _heights(record).items():
+            if math.isfinite(height):
+                rows.append(
+                    _Row(name, f"{height:.1f}", "", "km", "height over the equator's radius")
+                )
     for key, fitted in record.get("parameters", {}).items():
         value, sigma = _with_sigma(float(fitted["value"]), fitted["sigma"])
         unit, meaning = _PARAMETERS.get(key, ("au/day²", "non-gravitational acceleration"))
+        if not fitted.get("determined", True):
+            meaning += ", not determined by the data, and so held"
         rows.append(_Row(key, value, sigma, unit, meaning))
     if "earth_moid" in record:
         moid = f"{record['earth_moid']:.4g}"
@@ -166,7 +190,10 @@ def _say_circumstances(record: Record, angles: bool) -> None:
     """Print the kind of orbit, its frame and epoch, and how well it fits."""
     frame = "" if record["frame"] == "input" else f", {record['frame']} J2000"
     centre = "" if record["origin"] == "input" else f", centre {record['origin']}"
-    say(f"  {record['kind'].replace('_', ' ')}; {record['dynamics']}{frame}{centre}")
+    forces = f"{record['dynamics']}{frame}{centre}"
+    if record["dynamics"] == "earth":
+        forces = f"about the Earth, in the GCRF; gravity field to degree {record['degree']}"
+    say(f"  {record['kind'].replace('_', ' ')}; {forces}")
     epoch = f"{record['epoch']:.6f}"
     date = _calendar_date(record, record["epoch"])
     if date:
@@ -212,6 +239,27 @@ def _one_line(record: Record, angles: bool) -> list[str]:
     return [*cells, _rms(record, angles), str(record["used"])]
 
 
+def _satellite_line(record: Record, free: Sequence[str], angles: bool) -> list[str]:
+    """Return a satellite's cells in the table of many. `free` are the parameters to show."""
+    figures = [""] * (4 + len(free))
+    if record["sigmas"] is not None:
+        figures = [f"{height:.1f}" for height in _heights(record).values()]
+        figures += [f"{record['elements']['e']:.6f}", f"{record['elements']['i_deg']:.4f}"]
+        for name in free:
+            fitted = record["parameters"][name]
+            figures.append(f"{fitted['value']:.5f}" if fitted.get("determined", True) else "held")
+    return [record["name"], record["status"], *figures, _rms(record, angles), str(record["used"])]
+
+
+def _say_satellites(records: Sequence[Record], angles: bool) -> None:
+    free = list(records[0].get("parameters", ()))
+    headings = ["name", "status", "perigee", "apogee", "e", "i (deg)", *free, "rms", "used"]
+    lines = [_satellite_line(record, free, angles) for record in records]
+    say_table([headings, *lines], "<<".ljust(len(headings), ">"))
+    strengths = f"; {' and '.join(free)} in m²/kg" if free else ""
+    say(f"Heights are in km over the equator's radius{strengths}.")
+
+
 def say_records(records: Sequence[Record], *, angles: bool) -> None:
     """Print a table of elements for each record, or for many records one line each.
 
@@ -219,6 +267,9 @@ def say_records(records: Sequence[Record], *, angles: bool) -> None:
     """
     from jorbit.fitting.output import FEW
 
+    if len(records) > FEW and records[0]["dynamics"] == "earth":
+        _say_satellites(records, angles)
+        return
     if len(records) > FEW:
         headings = ["name", "status", "q", "", "e", "", "i (deg)", "", "rms", "used"]
         say_table([headings, *(_one_line(record, angles) for record in records)], "<<><><><>>")

@@ -88,6 +88,13 @@ def date_of_option(
         raise InputError(f"{option}: {error}") from None
 
 
+def exact_date_of_option(text: str, option: str) -> "ExactDates":
+    """Return an option's date with all its digits. It is in TDB unless it names another scale."""
+    from jorbit.clock import exact_dates
+
+    return exact_dates(_with_today_spelt_out(text), option)
+
+
 def _read_step(text: str, unit: str | None) -> _Step:
     """Return the step, for times that are in `unit`."""
     lower = text.lower().strip()

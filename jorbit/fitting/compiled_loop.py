@@ -17,6 +17,13 @@ from jorbit.runtime.linalg import inverse, inverse_cholesky
 if TYPE_CHECKING:
     import optax
 
+# A force's strength, in m²/kg, is held unless the data give it to better than this. Most satellites
+# have 0.01 to 0.05.
+_USEFUL_SIGMA = 0.1
+# A larger sigma serves if it is under this share of the strength, as for a sheet of foil.
+_USEFUL_SHARE = 0.1
+_LARGEST_STRENGTH = 100.0
+
 
 class Solution(NamedTuple):
     """The best point that a minimisation reached, with its residuals."""
@@ -24,7 +31,10 @@ class Solution(NamedTuple):
     x: Float[Array, " p"]
     chi_square: Float[Array, ""]
     root: Float[Array, "p p"]
-    """The covariance of x is root·rootᵀ. It is the inverse of the Jacobian's triangular factor."""
+    """The covariance of x is root·rootᵀ. It is the inverse of the Jacobian's triangular factor.
+
+    The row and the column of an unknown that was held are zero.
+    """
     converged: Bool[Array, ""]
     steps: Int[Array, ""]
     residuals: Float[Array, "m d"]
@@ -44,18 +54,27 @@ class Settings(NamedTuple):
     rejects outliers exactly when it is set."""
     width: int = 1
     """How many problems to step together."""
+    precision: float = 0.0
+    """The relative change of an orbit that is lost in the noise of its dynamics."""
 
 
-class _Descent(NamedTuple):
+class Descent(NamedTuple):
     """The loop's progress, with the residuals and leverage of its best point."""
 
     progress: optimiser.Progress
     residuals: Float[Array, "m d"]
     leverage: Float[Array, "m d d"] | None
+    held: Bool[Array, " p"]
 
     @property
     def done(self) -> Bool[Array, ""]:
         return self.progress.done
+
+    @property
+    def solution(self) -> Solution:
+        best = self.progress.best
+        root = jnp.where(self.held[..., None], 0, best.root)
+        return Solution(*best._replace(root=root), self.residuals, self.leverage)
 
 
 def degrees_of_freedom(data: Data, extra: int, unknowns: int) -> Array:
@@ -70,14 +89,47 @@ def _sigma_shifts(
     return dot(list(root[:, :, None, None]), list(slopes[:, None]))
 
 
-def _step(
-    model: Model, settings: Settings, max_steps: Array, now: _Descent, data: Data
-) -> _Descent:
+def _undetermined_forces(
+    model: Model, settings: Settings, x: Array, local: optimiser.Linearisation, dof: Array
+) -> Bool[Array, " p"]:
+    """Return which unknowns are strengths of forces that the data can say nothing of.
+
+    Left free, the drag on a high satellite would take any size, to mimic some other force.
+    """
+    variance = (local.chi_square - jnp.sum(local.projected**2)) / jnp.maximum(dof, 1)
+    variance = jnp.maximum(variance, 1 if settings.known_sigma else 0)
+    noise = settings.precision**2 * jnp.sum(local.factor**2) / jnp.maximum(dof, 1)
+    sigma = jnp.sqrt((variance + noise) * jnp.sum(local.root**2, 1))
+    strength = jnp.minimum(x - local.root @ local.projected, _LARGEST_STRENGTH)
+    useful = (dof > 0) & (sigma < jnp.maximum(_USEFUL_SIGMA, _USEFUL_SHARE * strength))
+    is_force = jnp.arange(len(x)) >= len(x) - len(model.free_forces)
+    return is_force & ~useful
+
+
+def descend(
+    model: Model,
+    settings: Settings,
+    max_steps: Array,
+    now: Descent,
+    data: Data,
+    tolerance: Array | float = optimiser.TOLERANCE,
+) -> Descent:
+    """Evaluate one problem at `now.progress.x`, and take one step of the optimiser."""
     x = now.progress.x
     residuals, slopes = isolated(Model.linearise, model, x, data)
     rows = fitted_rows(residuals, data.used)
-    local = optimiser.factorise(rows, jax.vmap(fitted_rows, (0, None))(slopes, data.used))
-    goal = optimiser.Goal(degrees_of_freedom(data, len(residuals.extra), len(x)), max_steps)
+    columns = jax.vmap(fitted_rows, (0, None))(slopes, data.used)
+    local = optimiser.factorise(rows, columns)
+    dof = degrees_of_freedom(data, len(residuals.extra), len(x))
+    held = now.held
+    if model.free_forces:
+        held = _undetermined_forces(model, settings, x, local, dof)
+        # A held unknown moves no residual but one of its own, which is already zero.
+        factor = jnp.where(held[:, None], 0, local.factor.T)
+        pinned = jnp.concatenate([factor, jnp.diag(held.astype(float))], 1)
+        reduced = optimiser.factorise(jnp.append(local.projected, jnp.zeros(len(x))), pinned)
+        local = reduced._replace(chi_square=local.chi_square)
+    goal = optimiser.Goal(dof, max_steps, tolerance)
     step = optimiser.advance(
         now.progress,
         local,
@@ -85,15 +137,17 @@ def _step(
         settings.optimizer,
         known_sigma=settings.known_sigma,
         objective=lambda x: model.objective(x, data),
+        precision=settings.precision,
     )
 
     moved = residuals.observations + dot(list(slopes.observations), list(step.correction))
     leverage = None
     if settings.leverage:
-        shifts = isolated(_sigma_shifts, slopes.observations, local.root)
+        root = jnp.where(held[:, None], 0, local.root)
+        shifts = isolated(_sigma_shifts, slopes.observations, root)
         leverage = dot(list(shifts[..., None]), list(shifts[:, :, None]))
-    kept = select(step.improved, (moved, leverage), (now.residuals, now.leverage))
-    return _Descent(step.progress, *kept)
+    kept = select(step.improved, (moved, leverage, held), (now.residuals, now.leverage, now.held))
+    return Descent(step.progress, *kept)
 
 
 def unsolved(x: Array, data: Data, settings: Settings) -> Solution:
@@ -101,6 +155,13 @@ def unsolved(x: Array, data: Data, settings: Settings) -> Solution:
     residuals = jnp.full_like(data.values, jnp.nan)
     leverage = jnp.zeros((*data.values.shape, data.values.shape[-1])) if settings.leverage else None
     return Solution(*optimiser.no_minimum(x), residuals, leverage)
+
+
+def begin_descent(x: Array, data: Data, wanted: Array, settings: Settings) -> Descent:
+    """Return the state of one problem's minimisation from x, which is done unless it is wanted."""
+    nothing = unsolved(x, data, settings)
+    progress = optimiser.begin(x, settings.optimizer)._replace(done=~wanted)
+    return Descent(progress, nothing.residuals, nothing.leverage, held=jnp.zeros(len(x), bool))
 
 
 @functools.partial(jax.jit, static_argnames="settings")
@@ -113,15 +174,9 @@ def minimise(
     settings: Settings,
 ) -> Solution:
     """Minimise each wanted problem of a batch, from its row of x. The others cost nothing."""
-
-    def begin(x: Array, data: Data, wanted: Array) -> _Descent:
-        nothing = unsolved(x, data, settings)
-        progress = optimiser.begin(x, settings.optimizer)._replace(done=~wanted)
-        return _Descent(progress, nothing.residuals, nothing.leverage)
-
-    step = functools.partial(_step, model, settings, max_steps)
-    end = run_until_done(step, jax.vmap(begin)(x, data, wanted), data, settings.width)
-    return Solution(*end.progress.best, end.residuals, end.leverage)
+    first = jax.vmap(functools.partial(begin_descent, settings=settings))(x, data, wanted)
+    step = functools.partial(descend, model, settings, max_steps)
+    return run_until_done(step, first, data, settings.width).solution
 
 
 @jax.custom_jvp
@@ -137,6 +192,7 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solu
     d_model, d_solution, d_data = tangents
     best = differentiable(*primals)
     root = jax.lax.stop_gradient(solution.root)
+    held = jnp.diag((jnp.diag(root) == 0).astype(root.dtype))  # keeps the matrices invertible
 
     def gradient(z: Array, model: Model, data: Data) -> Array:
         return jax.jacfwd(lambda z: model.objective(best.x + root @ z, data))(z)
@@ -146,7 +202,7 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solu
         # Whitened by the root already found, the normal matrix is the identity, and is safe to
         # form.
         whitened = root.T @ jax.vmap(fitted_rows, (0, None))(slopes, data.used)
-        change = inverse_cholesky(whitened @ whitened.T + optimiser.RIDGE * jnp.eye(len(x)))
+        change = inverse_cholesky(whitened @ whitened.T + held + optimiser.RIDGE * jnp.eye(len(x)))
         return (
             jnp.sum(fitted_rows(residuals, data.used) ** 2),
             root @ change.T,
@@ -155,7 +211,7 @@ def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solu
 
     zero = jnp.zeros_like(best.x)
     _, push = jax.jvp(functools.partial(gradient, zero), (model, data), (d_model, d_data))
-    d_x = -root @ inverse(jax.jacfwd(gradient)(zero, model, data)) @ push
+    d_x = -root @ inverse(jax.jacfwd(gradient)(zero, model, data) + held) @ push
     _, (d_chi_square, d_root, d_residuals) = jax.jvp(
         outputs, (best.x, model, data), (d_x, d_model, d_data)
     )

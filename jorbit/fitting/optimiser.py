@@ -166,6 +166,7 @@ def advance(
     *,
     known_sigma: bool = True,
     objective: Callable[[Array], Array] | None = None,
+    precision: float = 0.0,
 ) -> Step:
     """Judge the point `progress.x`, where the problem is `local`, and let the optimiser move on.
 
@@ -173,6 +174,7 @@ def advance(
         known_sigma: whether the residuals are in true sigmas. If not, their scatter is the unit.
         objective: half the chi-square as a function of x, for a line search. By default that
             searches the quadratic model of `local`.
+        precision: the change in x that is lost in the model's own noise, if that exceeds rounding.
     """
     x = progress.x
     best = progress.best
@@ -180,7 +182,7 @@ def advance(
     variance = local.chi_square / jnp.maximum(goal.dof, 1)
     if known_sigma:
         variance = jnp.maximum(variance, 1)
-    rounding = (8 * jnp.finfo(x.dtype).eps) ** 2 * jnp.sum(local.factor**2)
+    rounding = max(8 * float(jnp.finfo(x.dtype).eps), precision) ** 2 * jnp.sum(local.factor**2)
     slack = _STALLED_TOLERANCE * variance + 100 * rounding
 
     better = (local.chi_square < best.chi_square) & jnp.isfinite(decrement)

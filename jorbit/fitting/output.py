@@ -192,10 +192,12 @@ def _radar_record(fit: AstrometryFit) -> Record:
 def _parameter_record(fit: Fit, scale: float) -> Record:
     """Return the value and the sigma of each fitted constant, divided by `scale`."""
     sigmas = np.sqrt(np.diag(fit.full_covariance)[6:])
-    return {
-        name: {"value": np.float64(value) / scale, "sigma": sigma / scale}
-        for (name, value), sigma in zip(fit.parameters.items(), sigmas, strict=True)
-    }
+    record = {}
+    for (name, value), sigma in zip(fit.parameters.items(), sigmas, strict=True):
+        record[name] = {"value": np.float64(value) / scale, "sigma": sigma / scale}
+        if name in EARTH_PARAMETERS and sigma == 0:
+            record[name] |= {"sigma": None, "determined": False}
+    return record
 
 
 @dataclasses.dataclass(frozen=True)

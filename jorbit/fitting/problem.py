@@ -49,7 +49,7 @@ class Data(NamedTuple):
     used: Bool[Array, " m"]
     """The observations to fit: the active ones, less the outliers."""
     parameters: dict[str, Float[Array, ""]]
-    """This problem's constants of the dynamics; for a freed one, the unit in which it is fitted."""
+    """This problem's constants of the dynamics; for a freed one, the value that it starts from."""
     context: PyTree = None
     """Arrays with a row for each observation, which the measurement is given."""
     prior: Prior | None = None
@@ -109,10 +109,22 @@ class Model:
     chart: Chart = dataclasses.field(default=cartesian, metadata={"static": True})
     free: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
 
+    @property
+    def free_forces(self) -> tuple[str, ...]:
+        """The freed strengths of forces, such as `drag`. They are the last unknowns."""
+        return tuple(name for name in self.free if name != "mu")
+
+    def constants(self, x: Array, data: Data) -> dict[str, Array]:
+        """Return the dynamics' constants. The unknown multiplies mu, and adds to a strength."""
+        constants = dict(data.parameters)
+        for place, name in enumerate(self.free, 6):
+            given = constants[name]
+            constants[name] = given * x[..., place] if name == "mu" else given + x[..., place]
+        return constants
+
     def orbit(self, x: Array, data: Data) -> tuple[Array, Dynamics, Array]:
         """Return the state at the anchor, the dynamics, and the chart's extra residuals."""
-        freed = {name: x[6 + i] * data.parameters[name] for i, name in enumerate(self.free)}
-        dynamics = self.dynamics.replace(**(data.parameters | freed))
+        dynamics = self.dynamics.replace(**self.constants(x, data))
         state, extra = self.chart(x[:6], data.scale, jnp.asarray(dynamics.mu))
         return state, dynamics, extra
 

@@ -1,7 +1,7 @@
 """The description of the forces on an orbit, which fits, tables and files all carry."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxtyping import Array, Float
@@ -32,6 +32,18 @@ HIGHEST_DEGREE = 70
 def terms_of(dynamics: object) -> tuple[str, ...]:
     """Return the optional forces that a kind of dynamics has."""
     return EARTH_TERMS if dynamics == "earth" else TERMS
+
+
+def earth_parameters(names: Sequence[str]) -> tuple[str, ...]:
+    """Return the parameters that a caller asked to free about the Earth, in their usual order."""
+    asked = names.replace(",", " ").split() if isinstance(names, str) else list(names)
+    for name in asked:
+        if name not in EARTH_PARAMETERS:
+            raise InputError(
+                f"{name!r} cannot be fitted about the Earth. "
+                f"Choose from {', '.join(EARTH_PARAMETERS)}."
+            )
+    return tuple(name for name in EARTH_PARAMETERS if name in asked)
 
 
 Force = Callable[[Float[Array, ""], Float[Array, " 6"]], Float[Array, " 3"]]

@@ -3,9 +3,9 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,13 @@ from jaxtyping import Array, Float, PyTree
 
 from jorbit.conics.elements import Elements
 from jorbit.conversions import in_unit, is_plain, own_unit
-from jorbit.dynamics.two_body import Dynamics, TwoBody
+from jorbit.dynamics.two_body import Dynamics, IntegratedDynamics, TwoBody
 from jorbit.errors import InputError
 from jorbit.fitting import problem
 from jorbit.fitting.compiled_loop import Settings
 from jorbit.fitting.levenberg_marquardt import check_optimizer, default_optimizer, is_damped
 from jorbit.fitting.optimiser import FIRST_ORDER_STEPS
+from jorbit.fitting.positions import widening
 from jorbit.fitting.positions.inputs import (
     Arguments,
     flatten,
@@ -31,12 +32,14 @@ from jorbit.fitting.positions.inputs import (
     pad,
     raise_first_fault,
 )
-from jorbit.fitting.positions.padding import MOST_ROWS, Padding, choose_padding
+from jorbit.fitting.positions.padding import MOST_ROWS, Padding, choose_padding, padding_of_rows
 from jorbit.fitting.positions.search import STAGES, Job, fit_jobs
 from jorbit.fitting.positions.sizes import fits_in_a_step
 from jorbit.fitting.problem import Model
 from jorbit.fitting.result import Fit
+from jorbit.records.forces import EARTH_PARAMETERS, earth_parameters
 from jorbit.runtime.arguments import check_trailing, float_type
+from jorbit.runtime.batching import map_fixed
 from jorbit.runtime.compilation import is_traced, is_tracing
 from jorbit.runtime.labels import labelled
 from jorbit.runtime.programs import stored
@@ -44,7 +47,12 @@ from jorbit.runtime.sharding import mesh_of, on_own_rows
 from jorbit.status import Status
 from jorbit.units import consistent
 
+if TYPE_CHECKING:
+    from jorbit.dynamics.earth import Earth
+
 _DEFAULT_STEPS = 100  # Levenberg-Marquardt rarely needs ten
+# The integrator's error about the Earth is that of a change in the state by about this share.
+_EARTH_PRECISION = 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -188,6 +196,20 @@ class _Posed(NamedTuple):
     padding: Padding | None
 
 
+def _host_jobs(inputs: Arguments, name: str, fewest: int, strict: bool) -> _Posed:
+    """Return a flat batch of problems as NumPy's arrays. If `strict`, raise the first fault."""
+    flat, shape = flatten(jax.device_get(inputs), name)
+    padding = padding_of_rows(*flat.times.shape)
+    jobs, faults = map_fixed(
+        lambda part, _: _POSE_SMALL(part, name=name, fewest=fewest)[:2],
+        padding.widen(flat),
+        widening.lanes_for(padding.problems, padding.padded_observations),
+    )
+    if strict:
+        raise_first_fault(faults, shape)
+    return _Posed(jobs, shape, padding)
+
+
 def _checked_jobs(inputs: Arguments, name: str, fewest: int, two_body: bool) -> _Posed:
     """Return the flat batch of problems, its shape and any padding; or raise the first fault."""
     if isinstance(inputs.times, np.ndarray):
@@ -212,6 +234,14 @@ class _Options(NamedTuple):
     fit_mu: bool
     parabolic: bool
     dynamics: Dynamics | None
+    nongravitational: Sequence[str]
+    strict: bool = True
+    """Whether bad input about the Earth is an error, and not only a status."""
+
+    @property
+    def about_earth(self) -> bool:
+        # This does not import `Earth`, which a fit of two bodies should not wait for.
+        return isinstance(self.dynamics, IntegratedDynamics) and "drag" in self.dynamics.parameters
 
     @property
     def two_body(self) -> bool:
@@ -245,10 +275,42 @@ def _states_of(elements: Elements, epochs: Array, given_mu: ArrayLike, mu: Array
     return plain.to_state(epochs, mu).reshape(-1, 6).astype(jnp.float64)
 
 
+def _free_constants(options: _Options) -> tuple[str, ...]:
+    """Return the constants of the dynamics to fit, or refuse options that it does not have."""
+    if options.fit_mu and not options.two_body:
+        raise InputError("mu can be fitted only with two-body dynamics.")
+    if not options.about_earth:
+        if options.nongravitational:
+            raise InputError("nongravitational frees drag and radiation, which only Earth has.")
+        return ("mu",) if options.fit_mu else ()
+    if options.parabolic:
+        raise InputError("An orbit about the Earth cannot be held to a parabola.")
+    return earth_parameters(options.nongravitational)
+
+
+def _own_constants(model: Model, shape: tuple[int, ...]) -> dict[str, Array]:
+    """Return each problem's `drag` and `radiation`, where those are free or are not shared."""
+    own = {}
+    for name in EARTH_PARAMETERS:
+        value = model.dynamics.parameters[name]
+        if name in model.free or np.ndim(value):
+            if np.shape(value) not in [(), (1,), shape]:
+                raise InputError(f"{name} has the shape {np.shape(value)}, and the batch {shape}.")
+            xp = jnp if is_traced(value) else np
+            own[name] = xp.broadcast_to(value, shape or (1,)).ravel()
+    return own
+
+
 def _solve(
-    measure: problem.Measure, posed: _Posed, options: _Options, known_sigma: bool, dtype: np.dtype
+    model: Model,
+    posed: _Posed,
+    options: _Options,
+    *,
+    known_sigma: bool,
+    on_host: bool,
+    dtype: np.dtype,
 ) -> Fit:
-    """Run the compiled fit of a checked batch."""
+    """Run the fit of a checked batch."""
     jobs, shape, padding = posed
     optimizer = default_optimizer() if options.optimizer is None else options.optimizer
     max_steps = options.max_steps
@@ -256,22 +318,21 @@ def _solve(
         max_steps = _DEFAULT_STEPS if is_damped(optimizer) else FIRST_ORDER_STEPS
     width = max(min(fits_in_a_step(jobs.data.times.shape[-1]), len(jobs.valid)), 1)
     if not options.two_body:
-        if options.fit_mu:
-            raise InputError("mu can be fitted only with two-body dynamics.")
-        jobs = jobs._replace(data=jobs.data._replace(parameters={}))
+        constants = _own_constants(model, shape) if options.about_earth else {}
+        jobs = jobs._replace(data=jobs.data._replace(parameters=constants))
         width = 1
-    model = Model(
-        dynamics=TwoBody(1.0) if options.dynamics is None else options.dynamics,
-        measure=measure,
-        chart=problem.parabolic if options.parabolic else problem.cartesian,
-        free=("mu",) if options.fit_mu else (),
-    )
-    settings = Settings(optimizer, known_sigma, leverage=options.robust, width=width)
+    precision = _EARTH_PRECISION if options.about_earth else 0.0
+    settings = Settings(optimizer, known_sigma, options.robust, width, precision)
     if padding is None:
         return _FIT_LARGE(model, jobs, max_steps, settings=settings, shape=shape, dtype=dtype)
     program = _FIT_SMALL[options.two_body and padding.is_quick]
-    fit = program(model, jobs, max_steps, settings=settings)
+    fit = (widening.fit_jobs if on_host else program)(model, jobs, max_steps, settings=settings)
     return jax.device_put(_shaped(padding.trim(fit), shape, dtype))
+
+
+def _is_concrete(arguments: PyTree) -> bool:
+    """Return whether the host can see these arguments whole."""
+    return not (is_traced(arguments) or is_tracing()) and mesh_of(arguments) is None
 
 
 def _fit(
@@ -282,6 +343,17 @@ def _fit(
     **arrays: PyTree,
 ) -> Fit:
     check_optimizer(options.optimizer)
+    if isinstance(arrays["mu"], IntegratedDynamics):
+        if options.dynamics is not None:
+            raise InputError("Give the dynamics once: in the place of mu, or as `dynamics`.")
+        options = options._replace(dynamics=arrays["mu"])
+        arrays["mu"] = arrays["mu"].mu
+    model = Model(
+        dynamics=TwoBody(1.0) if options.dynamics is None else options.dynamics,
+        measure=measure,
+        chart=problem.parabolic if options.parabolic else problem.cartesian,
+        free=_free_constants(options),
+    )
     if prior is not None and arrays["epoch"] is None:
         raise InputError("A prior needs `epoch`, the time at which it holds.")
     prior_mean, prior_covariance = (None, None) if prior is None else prior
@@ -293,7 +365,12 @@ def _fit(
         **arrays,
     )
     name = "positions" if measure is problem.position else "values"
-    posed = _checked_jobs(inputs, name, _fewest_times(inputs, options), options.two_body)
+    fewest = _fewest_times(inputs, options)
+    on_host = options.about_earth and _is_concrete((inputs, model, guess))
+    if on_host:
+        posed = _host_jobs(inputs, name, fewest, options.strict)
+    else:
+        posed = _checked_jobs(inputs, name, fewest, options.two_body)
 
     jobs, shape, padding = posed
     if isinstance(guess, Elements):
@@ -306,14 +383,15 @@ def _fit(
         jobs = jobs._replace(guess=jobs.data.prior.mean[:, :6])
 
     known_sigma = inputs.sigma is not None or inputs.covariance is not None
-    fit = _solve(measure, posed._replace(jobs=jobs), options, known_sigma, dtype)
+    posed = posed._replace(jobs=jobs)
+    fit = _solve(model, posed, options, known_sigma=known_sigma, on_host=on_host, dtype=dtype)
     return dataclasses.replace(fit, status=labelled(fit.status, Status))
 
 
 def fit_positions(
     times: ArrayLike,
     positions: ArrayLike,
-    mu: ArrayLike,
+    mu: ArrayLike | Dynamics,
     *,
     sigma: ArrayLike | None = None,
     covariance: ArrayLike | None = None,
@@ -327,6 +405,7 @@ def fit_positions(
     fit_mu: bool = False,
     parabolic: bool = False,
     dynamics: Dynamics | None = None,
+    nongravitational: Sequence[str] = (),
 ) -> Fit:
     """Fit a two-body orbit, of any conic, to positions. No guess is needed.
 
@@ -338,7 +417,7 @@ def fit_positions(
         times: (..., m), in any order. With `positions`, it may be a list of arrays of unequal
             lengths.
         positions: (..., m, 3).
-        mu: gravitational parameter, (...).
+        mu: gravitational parameter, (...); or an `Earth` or `Planets`, to stand for `dynamics` too.
         sigma: standard errors, broadcast against `positions`. Without them or `covariance`, all
             positions weigh the same and the scatter of the residuals scales the orbit's covariance.
         covariance: of each position, (..., m, 3, 3), instead of `sigma`.
@@ -353,12 +432,14 @@ def fit_positions(
         robust: flag outliers and leave them out.
         fit_mu: fit mu too, starting from the given value.
         parabolic: hold e = 1.
-        dynamics: a law of motion such as `Planets`, instead of two bodies. `mu` must be its central
-            one.
+        dynamics: a law of motion such as `Planets` or `Earth`, instead of two bodies. `mu` must be
+            its central one, and the times must be on its clock.
+        nongravitational: any of "drag" and "radiation", to fit starting from the `Earth`'s values.
+            One that the data do not determine is held, and has no variance in the result.
     """
     return _fit(
         problem.position,
-        _Options(optimizer, max_steps, robust, fit_mu, parabolic, dynamics),
+        _Options(optimizer, max_steps, robust, fit_mu, parabolic, dynamics, nongravitational),
         guess,
         prior,
         times=times,
@@ -372,10 +453,30 @@ def fit_positions(
     )
 
 
+def fit_satellites(
+    earth: "Earth", nongravitational: Sequence[str], robust: bool, **arrays: PyTree
+) -> Fit:
+    """Do what `fit_positions` does about the Earth, but give a faulty problem only a status.
+
+    `arrays` are `times`, `values`, `sigma`, `mask` and `epoch`.
+    """
+    options = _Options(
+        optimizer=None,
+        max_steps=None,
+        robust=robust,
+        fit_mu=False,
+        parabolic=False,
+        dynamics=cast(Dynamics, earth),
+        nongravitational=nongravitational,
+        strict=False,
+    )
+    return _fit(problem.position, options, None, None, mu=earth.mu, context=None, **arrays)
+
+
 def fit_measurements(
     times: ArrayLike,
     values: ArrayLike,
-    mu: ArrayLike,
+    mu: ArrayLike | Dynamics,
     measure: Callable[..., ArrayLike],
     *,
     guess: ArrayLike | Elements,
@@ -391,6 +492,7 @@ def fit_measurements(
     fit_mu: bool = False,
     parabolic: bool = False,
     dynamics: Dynamics | None = None,
+    nongravitational: Sequence[str] = (),
 ) -> Fit:
     """Fit a two-body orbit to any measurement of the state, starting from `guess`.
 
@@ -406,7 +508,7 @@ def fit_measurements(
         raise InputError("fit_measurements needs a guess: a state at `epoch`, or elements.")
     return _fit(
         _UserMeasure(measure),
-        _Options(optimizer, max_steps, robust, fit_mu, parabolic, dynamics),
+        _Options(optimizer, max_steps, robust, fit_mu, parabolic, dynamics, nongravitational),
         guess,
         prior,
         times=times,

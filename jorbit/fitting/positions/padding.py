@@ -68,6 +68,13 @@ def _on_host(array: Array | np.ndarray) -> np.ndarray:
     return array if is_traced(array) else np.asarray(array)  # type: ignore[return-value]
 
 
+def padding_of_rows(problems: int, observations: int) -> Padding:
+    """Return the padding of a batch of any size, whose problems are to be fitted a few at once."""
+    power_of_two = 1 << (observations - 1).bit_length()
+    long = next((band for band in _OBSERVATIONS if band >= observations), power_of_two)
+    return Padding(problems, observations, problems, long)
+
+
 def choose_padding(problems: int, observations: int, *, add_problems: bool) -> Padding | None:
     """Return the padding of a batch, or None if it is large enough for its own program."""
     wide = next((band for band in _PROBLEMS if band >= problems > 0), None)

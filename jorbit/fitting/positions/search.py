@@ -42,7 +42,7 @@ from jorbit.units import implied_speed_unit
 # (2 + `_ROBUST_PAIRS` if robust; twice as many if mu is fitted), so trying more than that needs
 # more pairs too. A caller's guess is the only start.
 _ATTEMPTS = 4
-_ROUNDS = 16  # of growing the arc or dropping outliers, for each start
+ROUNDS = 16  # of growing the arc or dropping outliers, for each start
 _PAIRS = 3  # of observations; the transfer orbit between each pair is a candidate start
 # With a third of the data bad, all of ten pairs fail three times in a thousand.
 _ROBUST_PAIRS = 10
@@ -68,7 +68,7 @@ class Job(NamedTuple):
     valid: Bool[Array, ""]
 
 
-class _Attempt(NamedTuple):
+class Attempt(NamedTuple):
     """Where one start led."""
 
     solution: Solution
@@ -82,7 +82,7 @@ class _Attempt(NamedTuple):
 class _Search(NamedTuple):
     """The state of the loop over starts, and over the rounds of each."""
 
-    best: _Attempt
+    best: Attempt
     x: Float[Array, " p"]
     """The unknowns from which the next minimisation starts."""
     used: Bool[Array, " m"]
@@ -93,7 +93,7 @@ class _Search(NamedTuple):
     done: Bool[Array, ""]
 
 
-class _Trials(NamedTuple):
+class Trials(NamedTuple):
     """The k starts of one problem, best first."""
 
     anchor: Float[Array, " k"]
@@ -108,14 +108,14 @@ def _reach(data: Data) -> Array:
     return _REACH**2 * jnp.sum(data.values**2, 1) * weight
 
 
-def _trials(model: Model, settings: Settings, job: Job) -> _Trials:
+def trials_of(model: Model, settings: Settings, job: Job) -> Trials:
     """Return the starts to try, best first, each with the observations that it can begin on."""
     data = job.data
     mu = job.mu
     if job.guess is None:
         pairs = _ROBUST_PAIRS if settings.leverage else _PAIRS
         starts = starts_from_positions(
-            data.times, data.values, data.active, mu, pairs=pairs, free_mu=bool(model.free)
+            data.times, data.values, data.active, mu, pairs=pairs, free_mu="mu" in model.free
         )
     else:
         state = model.dynamics.replace(**data.parameters)(
@@ -123,9 +123,10 @@ def _trials(model: Model, settings: Settings, job: Job) -> _Trials:
         )
         starts = Starts(data.anchor[None], state, mu[None])
     scale = jax.vmap(state_scale)(starts.state, starts.mu)
-    x = jnp.concatenate([starts.state / scale, (starts.mu / mu)[:, None][:, : len(model.free)]], 1)
+    constants = [starts.mu / mu if name == "mu" else 0 * starts.mu for name in model.free]
+    x = jnp.column_stack([starts.state / scale, *constants])
     if job.guess is not None:
-        return _Trials(starts.time, scale, x, data.active[None])
+        return Trials(starts.time, scale, x, data.active[None])
 
     predicted = propagate(
         starts.state[:, None], data.times[None] - starts.time[:, None], starts.mu[:, None]
@@ -142,7 +143,7 @@ def _trials(model: Model, settings: Settings, job: Job) -> _Trials:
             near &= miss <= _SAFE_MULTIPLE * outliers.masked_median(miss, data.active)
         return data.active & (near | ((near & data.active).sum() < 3))
 
-    return _Trials(starts.time[order], scale[order], x[order], jax.vmap(safe)(miss[order]))
+    return Trials(starts.time[order], scale[order], x[order], jax.vmap(safe)(miss[order]))
 
 
 def _posed(data: Data, anchor: Array, scale: Array, used: Array) -> Data:
@@ -162,7 +163,7 @@ def _is_good(model: Model, settings: Settings, solution: Solution, data: Data) -
     return (solution.chi_square <= limit) & (2 * data.used.sum() > data.active.sum())
 
 
-def _next_used(
+def next_used(
     model: Model, settings: Settings, solution: Solution, data: Data, rounds: Array
 ) -> Array:
     """Return the observations to fit next: the inliers if robust, or else a longer arc."""
@@ -180,7 +181,7 @@ def _next_used(
     if model.measure is not position:
         return data.active
     grown = data.active & (data.used | (jnp.sum(solution.residuals**2, 1) <= _reach(data)))
-    return jnp.where((grown == data.used).all() | (rounds == _ROUNDS - 2), data.active, grown)
+    return jnp.where((grown == data.used).all() | (rounds == ROUNDS - 2), data.active, grown)
 
 
 def _review(
@@ -189,17 +190,17 @@ def _review(
     search: _Search,
     solution: Solution,
     data: Data,
-    trials: _Trials,
+    trials: Trials,
 ) -> _Search:
     """After a minimisation: go on with other observations, start again elsewhere, or stop."""
-    used = _next_used(model, settings, solution, data, search.rounds)
+    used = next_used(model, settings, solution, data, search.rounds)
     failed = ~jnp.isfinite(solution.chi_square)
-    ended = (used == data.used).all() | (search.rounds == _ROUNDS - 1) | failed
+    ended = (used == data.used).all() | (search.rounds == ROUNDS - 1) | failed
     left_out = (data.active & ~data.used).sum()
     loss = solution.chi_square / jnp.maximum(_dof(model, data), 1) * (1 + left_out) ** 0.5
     good = _is_good(model, settings, solution, data) & solution.converged
     improved = ended & (good | (loss < search.best.loss))
-    latest = _Attempt(solution, data.anchor, data.scale, data.used, loss)
+    latest = Attempt(solution, data.anchor, data.scale, data.used, loss)
 
     attempt = search.attempt + ended
     following = _Search(
@@ -214,26 +215,26 @@ def _review(
     return select(search.done, search, following)
 
 
-def _all_trials(model: Model, jobs: Job, max_steps: Array, *, settings: Settings) -> _Trials:
+def _all_trials(model: Model, jobs: Job, max_steps: Array, *, settings: Settings) -> Trials:
     # Reverse mode cannot pass through the search; `differentiable` supplies derivatives at its end.
     model, jobs = lax.stop_gradient((model, jobs))
-    return jax.vmap(functools.partial(_trials, model, settings))(jobs)
+    return jax.vmap(functools.partial(trials_of, model, settings))(jobs)
 
 
 def _search(
-    trials: _Trials, model: Model, jobs: Job, max_steps: Array, *, settings: Settings
-) -> _Attempt:
+    trials: Trials, model: Model, jobs: Job, max_steps: Array, *, settings: Settings
+) -> Attempt:
     model, jobs = lax.stop_gradient((model, jobs))
 
-    def begin(job: Job, trials: _Trials) -> _Search:
+    def begin(job: Job, trials: Trials) -> _Search:
         nothing = unsolved(trials.x[0] * jnp.nan, job.data, settings)
-        best = _Attempt(
+        best = Attempt(
             nothing, trials.anchor[0], trials.scale[0], job.data.active, nothing.chi_square
         )
         zero = jnp.int32(0)
         return _Search(best, trials.x[0], trials.used[0], zero, zero, zero, ~job.valid)
 
-    def current(search: _Search, data: Data, trials: _Trials) -> Data:
+    def current(search: _Search, data: Data, trials: Trials) -> Data:
         return _posed(
             data, trials.anchor[search.attempt], trials.scale[search.attempt], search.used
         )
@@ -251,10 +252,11 @@ def _search(
     )
 
 
-def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fit:
+def report(model: Model, settings: Settings, job: Job, attempt: Attempt) -> Fit:
+    """Return the fit that an attempt found, at the job's epoch and with its verdicts."""
     data = _posed(job.data, attempt.anchor, attempt.scale, attempt.used)
     solution = differentiable(model, attempt.solution, data)
-    dof = _dof(model, data)
+    dof = _dof(model, data) + jnp.sum(jnp.diag(solution.root) == 0)
     root = (
         solution.root
         if settings.known_sigma
@@ -273,8 +275,10 @@ def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fi
     unknowns, root_at_epoch = jax.vmap(along, 1, (None, 1))(root)
     # The unknowns are of order 1, so their variances are relative ones. Exact data with no sigmas
     # have no variance even where nothing constrains them, which only the rank reveals.
-    full_rank = jnp.sum(solution.root**2) < _SINGULAR * jnp.min(jnp.diag(solution.root) ** 2)
-    determined = (jnp.sum(root**2, 1).max() < DETERMINED_FRACTION**2) & full_rank
+    orbital = len(solution.x) - len(model.free_forces)
+    least_variance = jnp.min(jnp.diag(solution.root)[:orbital] ** 2)
+    full_rank = jnp.sum(solution.root[:orbital] ** 2) < _SINGULAR * least_variance
+    determined = (jnp.sum(root[:orbital] ** 2, 1).max() < DETERMINED_FRACTION**2) & full_rank
     good = _is_good(model, settings, solution, data)
     errors = weigh(
         1 / data.weight if data.weight.ndim == 2 else inverse(data.weight), solution.residuals
@@ -304,9 +308,9 @@ def _report(model: Model, settings: Settings, job: Job, attempt: _Attempt) -> Fi
 
 
 def _all_reports(
-    attempts: _Attempt, model: Model, jobs: Job, max_steps: Array, *, settings: Settings
+    attempts: Attempt, model: Model, jobs: Job, max_steps: Array, *, settings: Settings
 ) -> Fit:
-    return jax.vmap(functools.partial(_report, model, settings))(jobs, attempts)
+    return jax.vmap(functools.partial(report, model, settings))(jobs, attempts)
 
 
 # The steps of fitting a flat batch. Each after the first takes the result of the one before.

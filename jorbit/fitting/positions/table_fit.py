@@ -3,22 +3,31 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from jorbit import de440
+from jorbit.conics.elements import Cometary
 from jorbit.constants import GM_SUN
 from jorbit.conversions import julian_dates
 from jorbit.dynamics.heliocentric import orbits_the_sun
 from jorbit.dynamics.planets import Planets
 from jorbit.errors import InputError
-from jorbit.fitting.positions.fit import fit_positions
+from jorbit.fitting.positions import geocentric
+from jorbit.fitting.positions.fit import fit_positions, fit_satellites
 from jorbit.fitting.result import Fit, is_unphysical
 from jorbit.frames import to_ecliptic
 from jorbit.pickles import pickle_as
-from jorbit.records.forces import TERMS, ForceModel
+from jorbit.records.forces import (
+    DEFAULT_DEGREE,
+    EARTH_PARAMETERS,
+    TERMS,
+    ForceModel,
+    earth_parameters,
+)
 from jorbit.records.orbits import Orbits
 from jorbit.records.positions import Positions
 from jorbit.runtime.labels import labelled
@@ -44,6 +53,14 @@ class TableFit(Fit):
     positions: Positions
     """The object's rows in order of time, as they were fitted."""
     force_model: ForceModel
+    epoch_remainder: float | None = None
+    """Under the Earth's forces, the days that the Julian date `epoch` leaves out; else None."""
+
+    @property
+    def elements(self) -> Cometary:
+        """The osculating elements. Under the Earth's forces, `tp` is in seconds from the epoch."""
+        epoch = self.epoch if self.epoch_remainder is None else 0.0
+        return Cometary.from_state(self.state, epoch, self.mu)
 
     @property
     def orbits(self) -> Orbits:
@@ -52,9 +69,14 @@ class TableFit(Fit):
             key: getattr(self.positions, key)
             for key in ("frame", "origin", "length_unit", "time_unit", "dated")
         }
-        return dataclasses.replace(self.as_row(self.name), **labels).with_force_models(
-            [self.force_model]
-        )
+        row = self.as_row(self.name)
+        if self.epoch_remainder is not None:
+            labels["epoch_remainder"] = [self.epoch_remainder]
+        if self.determined and self.epoch_remainder is not None and self.parameters:
+            places = [*range(6), *(6 + EARTH_PARAMETERS.index(name) for name in self.parameters)]
+            labels["covariance"] = np.zeros((6 + len(EARTH_PARAMETERS),) * 2)
+            labels["covariance"][np.ix_(places, places)] = self.full_covariance
+        return dataclasses.replace(row, **labels).with_force_models([self.force_model])
 
     def table(self) -> dict[str, np.ndarray]:
         """Return a row for each position, as columns for a file or a DataFrame."""
@@ -78,6 +100,8 @@ class TableFit(Fit):
 
 def choose_centre(table: Positions, report: Callable[[str], None]) -> Positions:
     """Return the table with a mu, and heliocentric and ecliptic if the body orbits the Sun."""
+    if geocentric.is_from_satellite_file(table):
+        return geocentric.counting_days(table)
     if (
         table.frame == "equatorial"
         and table.sigma is not None
@@ -164,11 +188,15 @@ def _planets_for(table: Positions, forces: ForceModel, epoch: float | None) -> P
     return Planets.of(forces, dates.min(), dates.max())
 
 
-def _padded_rows(groups: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Return each object's rows of the table, padded to a power of two, and which are real."""
-    lengths = np.array([len(rows) for rows in groups])
+def _padded_size(groups: Sequence[np.ndarray]) -> int:
+    """Return a power of two that holds the rows of any object."""
     fewest = _FEWEST_ROWS if len(groups) == 1 else _FEWEST_ROWS_OF_MANY
-    size = max(1 << int(lengths.max() - 1).bit_length(), fewest)
+    return max(1 << (max(map(len, groups)) - 1).bit_length(), fewest)
+
+
+def _padded_rows(groups: Sequence[np.ndarray], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return each object's rows of the table, padded to `size`, and which are real."""
+    lengths = np.array([len(rows) for rows in groups])
     index = np.array([np.resize(rows, size) for rows in groups])
     return index, np.arange(size) < lengths[:, None]
 
@@ -181,44 +209,58 @@ def _member(batch: Fit, index: int, rows: Positions, forces: ForceModel) -> Tabl
     return TableFit(**fields, name=str(rows.name[0]), positions=rows, force_model=forces)
 
 
-def _report_trends(table: Positions, fits: list[TableFit], report: Callable[[str], None]) -> None:
+def _named(fits: Sequence[TableFit]) -> str:
+    others = f" and {len(fits) - 1} more" if len(fits) > 1 else ""
+    return fits[0].name + others
+
+
+def _cause_of_trend(fit: TableFit) -> str:
+    """Return sentences on why residuals are a smooth curve, and on what to try."""
+    dynamics = fit.force_model.dynamics
+    if dynamics == "earth":
+        return geocentric.what_is_left_out(fit.positions, fit.force_model, fit.parameters)
+    if geocentric.looks_geocentric(fit.positions):
+        return geocentric.ADVICE
+    cause = "The usual cause is the pull of other bodies."
+    if fit.positions.origin == "sun" and dynamics != "planets":
+        cause += " For a small body, --dynamics planets adds it."
+    return cause
+
+
+def _report_misfits(table: Positions, fits: list[TableFit], report: Callable[[str], None]) -> None:
+    """Report residuals that are no noise, and satellites that two bodies do not describe."""
     smooth = [fit for fit in fits if _is_systematic(fit, table.sigma is not None)]
-    if not smooth:
-        return
-    others = f" and {len(smooth) - 1} more" if len(smooth) > 1 else ""
-    message = (
-        f"{table.source}: the residuals of {smooth[0].name}{others} are a smooth curve and not "
-        "noise, so the sigmas are too small. The usual cause is the pull of other bodies."
-    )
-    if table.origin == "sun" and smooth[0].force_model.dynamics != "planets":
-        message += " For a small body, --dynamics planets adds it."
-    report(message)
+    if smooth:
+        report(
+            f"{table.source}: the residuals of {_named(smooth)} are a smooth curve and not noise, "
+            f"so the sigmas are too small. {_cause_of_trend(smooth[0])}"
+        )
+    elif fits[0].force_model.dynamics == "two-body" and geocentric.looks_geocentric(table):
+        # Sparse positions show no curve, however poor the model is.
+        poor = [fit for fit in fits if geocentric.is_poor_conic(fit, table.sigma is not None)]
+        if poor:
+            report(f"{table.source}: two bodies fit {_named(poor)} poorly. {geocentric.ADVICE}")
 
 
-def fit_table(
-    table: Positions,
-    *,
-    dynamics: str = "two-body",
-    asteroids: bool = True,
-    epoch: float | None = None,
-    robust: bool = False,
-    parabolic: bool = False,
-    fit_mu: bool = False,
-    report: Callable[[str], None] = warnings.warn,
+def _report_held(table: Positions, fits: list[TableFit], report: Callable[[str], None]) -> None:
+    for place, name in enumerate(fits[0].parameters, 6):
+        held = [fit for fit in fits if fit.full_covariance[place, place] == 0]
+        if held:
+            report(
+                f"{table.source}: the positions of {_named(held)} do not determine {name}, "
+                "so it was not fitted."
+            )
+
+
+def _fit_about_centre(
+    table: Positions, forces: ForceModel, epoch: Any, options: dict[str, Any]
 ) -> list[TableFit]:
-    """Fit an orbit to each object in a table from `read_positions`, as `jorbit fit` does.
-
-    `dynamics` is "two-body" or "planets". `report` is told what was assumed. The rest is as for
-    `fit_positions`.
-    """
-    forces = ForceModel(dynamics, TERMS if asteroids else ("relativity",))
-    table = choose_centre(table, report)
-    _check(table)
+    """Fit each object with two bodies or the planets. `options` are those of `fit_positions`."""
     epoch = None if epoch is None else float(julian_dates(epoch, "tdb", "epoch"))
     groups = table.objects(table.times)
     _require_enough(table, groups)
     mu = table.mu or GM_SUN
-    planets = _planets_for(table, forces, epoch) if dynamics == "planets" else None
+    planets = _planets_for(table, forces, epoch) if forces.dynamics == "planets" else None
 
     def fit_rows(times: Array, positions: Array, sigma: Array | None, mask: Array) -> Fit:
         return fit_positions(
@@ -229,17 +271,111 @@ def fit_table(
             mask=mask,
             epoch=epoch,
             dynamics=planets,
-            robust=robust,
-            parabolic=parabolic,
-            fit_mu=fit_mu,
+            **options,
         )
 
     # Compiled as a whole, the call gives an object that cannot be fitted a status, and goes on.
     run: Callable[..., Fit] = fit_rows if len(groups) == 1 else shard(fit_rows)
-    index, mask = _padded_rows(groups)
+    index, mask = _padded_rows(groups, _padded_size(groups))
     sigma = None if table.sigma is None else table.sigma[index]
     batch = jax.device_get(run(table.times[index], table.positions[index], sigma, mask))
     batch = _judged_in_units(batch, System(table.length_unit, table.time_unit))
-    fits = [_member(batch, k, table[rows], forces) for k, rows in enumerate(groups)]
-    _report_trends(table, fits, report)
+    return [_member(batch, k, table[rows], forces) for k, rows in enumerate(groups)]
+
+
+def _fit_about_earth(
+    table: Positions, degree: int, free: tuple[str, ...], epoch: Any, robust: bool
+) -> list[TableFit]:
+    """Fit each satellite of a table that is in the GCRF and in km, all as one batch."""
+    from jorbit.clock import ExactDates, exact_dates
+    from jorbit.dynamics.earth import Earth
+
+    groups = table.objects(table.times)
+    _require_enough(table, groups)
+    if epoch is None:
+        # With no remainder, this epoch is exact for any program that reads the Julian date.
+        middles = [geocentric.middle(table.times[rows]) for rows in groups]
+        epochs = ExactDates(np.array(middles), np.zeros(len(groups)))
+    else:
+        epochs = ExactDates(*(np.full(len(groups), part) for part in exact_dates(epoch, "epoch")))
+    dates = np.append(table.times, epochs.jd)
+    earth = Earth(dates.min(), dates.max(), degree)
+    remainder = np.zeros(len(table)) if table.remainder is None else table.remainder
+    seconds = earth.seconds(ExactDates(table.times, remainder))
+
+    index, mask = _padded_rows(groups, max(map(len, groups)))
+    batch = fit_satellites(
+        earth,
+        free,
+        robust,
+        times=seconds[index],
+        values=table.positions[index],
+        sigma=None if table.sigma is None else table.sigma[index],
+        mask=mask,
+        epoch=earth.seconds(epochs),
+    )
+    batch = dataclasses.replace(jax.device_get(batch), epoch=epochs.jd)  # type: ignore[arg-type]
+    fits = []
+    for k, rows in enumerate(groups):
+        strengths: dict[str, Any] = {name: float(batch.parameters[name][k]) for name in free}
+        fit = _member(batch, k, table[rows], ForceModel("earth", degree=degree, **strengths))
+        fits.append(dataclasses.replace(fit, epoch_remainder=float(epochs.remainder[k])))
+    return fits
+
+
+def default_dynamics(table: Positions) -> str:
+    """Return "earth" for a satellite's own kind of file about the Earth, and else "two-body"."""
+    about_earth = geocentric.is_from_satellite_file(table) and table.origin == "earth"
+    return "earth" if about_earth else "two-body"
+
+
+def _refuse(options: dict[str, bool], relation: str, table: Positions) -> None:
+    for flag, given in options.items():
+        if given:
+            raise InputError(f"{table.source}: {flag} {relation} --dynamics earth.")
+
+
+def fit_table(
+    table: Positions,
+    *,
+    dynamics: str | None = None,
+    asteroids: bool = True,
+    degree: int | None = None,
+    nongravitational: Sequence[str] = (),
+    epoch: Any = None,
+    robust: bool = False,
+    parabolic: bool = False,
+    fit_mu: bool = False,
+    report: Callable[[str], None] = warnings.warn,
+) -> list[TableFit]:
+    """Fit an orbit to each object in a table from `read_positions`, as `jorbit fit` does.
+
+    `dynamics` is "two-body", "planets" or "earth". By default it is the last for an SP3 or OEM file
+    about the Earth, and else the first. The Earth's field has the `degree` 36 unless one is given,
+    and its fits are in km and seconds in the GCRF. `report` is told what was assumed. The rest is
+    as for `fit_positions`.
+    """
+    if dynamics is None:
+        dynamics = default_dynamics(table)
+    if dynamics == "earth":
+        _refuse(
+            {"--parabolic": parabolic, "--fit-mu": fit_mu},
+            "needs --dynamics two-body, and not",
+            table,
+        )
+        free = earth_parameters(nongravitational)
+        table = geocentric.in_gcrf(table, report)
+        _check(table)
+        degree = DEFAULT_DEGREE if degree is None else degree
+        fits = _fit_about_earth(table, degree, free, epoch, robust)
+        _report_held(table, fits, report)
+    else:
+        forces = ForceModel(dynamics, TERMS if asteroids else ("relativity",))
+        earthly = {"--nongravitational": bool(nongravitational), "--degree": degree is not None}
+        _refuse(earthly, "does not apply to positions without", table)
+        table = choose_centre(table, report)
+        _check(table)
+        options = {"robust": robust, "parabolic": parabolic, "fit_mu": fit_mu}
+        fits = _fit_about_centre(table, forces, epoch, options)
+    _report_misfits(table, fits, report)
     return fits

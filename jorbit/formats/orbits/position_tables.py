@@ -26,9 +26,12 @@ from jorbit.formats.table.quantities import (
 )
 from jorbit.formats.table.reporting import default_name
 from jorbit.formats.table.table import Table
+from jorbit.formats.table.times import date_remainders
 from jorbit.records.positions import Positions
 
 _SIGMA_KEYS = ("sigmax", "sigmay", "sigmaz")
+# The largest coordinate of a satellite of the Earth lies between these, in km or in m.
+_SATELLITE_SIZES = (3e3, 1e9)
 
 
 def table_positions(table: Table) -> Positions:
@@ -49,6 +52,7 @@ def table_positions(table: Table) -> Positions:
     log.check(int(table.good.sum()), "times and positions")
 
     first_object = names == names[0]
+    size = float(abs(positions).max())
     units = position_units(
         log,
         centre,
@@ -57,7 +61,7 @@ def table_positions(table: Table) -> Positions:
         times.unit,
         dated=times.dated,
         motion=chord_motion(times.values[first_object], positions[first_object]),
-        size=float(abs(positions).max()),
+        size=size,
         as_written=mislabels_clock(table, times.values),
     )
     if units.length != units.written_length:
@@ -71,6 +75,10 @@ def table_positions(table: Table) -> Positions:
             sigma = velocities
             velocities = None
         _note_further_columns(table, "velocities" if sigma is None else "sigmas")
+    may_be_satellite = axes.origin == "input" and _SATELLITE_SIZES[0] < size < _SATELLITE_SIZES[1]
+    remainder = None
+    if times.dated and (axes.origin == "earth" or may_be_satellite):
+        remainder = date_remainders(table, times.values)
     table.finish(grouped=True)
     return Positions(
         names,
@@ -86,6 +94,7 @@ def table_positions(table: Table) -> Positions:
         units.time,
         times.dated,
         log.source,
+        remainder,
     )
 
 

@@ -4,6 +4,7 @@ Dates are returned as two parts, whose sum is the Julian date, to keep every dig
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,15 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Shaped
 
 from jorbit.constants import DAY_S, DAYS_PER, MJD_ZERO, USUAL_MJD
-from jorbit.dates import MIN_BARE_JD, SCALES, GivenScale, Scale, read_date, rescale
+from jorbit.dates import (
+    MIN_BARE_JD,
+    SCALES,
+    GivenScale,
+    Scale,
+    read_date,
+    read_date_in_parts,
+    rescale,
+)
 from jorbit.errors import InputError
 from jorbit.formats.table.assumptions import Topic
 from jorbit.formats.table.cells import (
@@ -130,6 +139,14 @@ def _convert_scales(
         )
 
 
+def _is_written_out(heading: Heading, values: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """Return which cells are for the reader of text, given the numbers that they hold."""
+    if heading.has_unit("jd", "mjd"):
+        return np.isnan(values)
+    # A small number goes to the reader of text too, which refuses it with the reason.
+    return ~((values >= MIN_BARE_JD) & (values < _MAX_BARE_JD))
+
+
 def _read_column(
     rows: Rows, heading: Heading, cells: pa.Array, scales: _Scales, wanted: Scale, *, required: bool
 ) -> _Dates:
@@ -140,11 +157,7 @@ def _read_column(
     days, fractions = parts  # views, through which `parts` is changed
     if heading.has_unit("mjd"):
         days += MJD_ZERO
-    if heading.has_unit("jd", "mjd"):
-        written_out = np.isnan(values)
-    else:
-        # A small number goes to the reader of text too, which refuses it with the reason.
-        written_out = ~((values >= MIN_BARE_JD) & (values < _MAX_BARE_JD))
+    written_out = _is_written_out(heading, values)
 
     scales = scales.astype(_SCALE_DTYPE)  # a copy
     if written_out.any():
@@ -344,6 +357,36 @@ def column_dates(table: Table, key: str, scale: Scale, *, required: bool = True)
     if key == "time" and not required:
         _note_missing_epochs(table, heading, cells)
     return parts
+
+
+def date_remainders(table: Table, jd: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """Return the days by which the column "time" is later than `jd`, its TDB Julian dates as read.
+
+    That is their rounding, and for dates in TT its difference from TDB. Both matter to a satellite.
+    """
+    from jorbit.clock import ExactDates
+
+    heading = _heading_with_form(table, "time")
+    scales = _row_scales(table, heading, "tdb")[0].astype(_SCALE_DTYPE)
+    cells = table.columns[heading.index]
+    values = to_numbers(cells, table.decimal_comma)
+    days, fractions = split_days(cells, values)
+    if heading.has_unit("mjd"):
+        days += MJD_ZERO
+    text = as_text(cells).to_pylist()
+    read = functools.cache(read_date_in_parts)
+    for row in np.flatnonzero(_is_written_out(heading, values) & table.good).tolist():
+        days[row], fractions[row], scales[row] = read(text[row], str(scales[row]))
+    added_days, added_fractions = np.divmod(_added_days(table), 1)
+    days += added_days
+    fractions += added_fractions
+
+    remainders = np.zeros(len(table))
+    for scale in np.unique(scales[table.good]).tolist():
+        rows = table.good & (scales == scale)
+        exact = ExactDates.of(days[rows], fractions[rows], scale)
+        remainders[rows] = (exact.jd - jd[rows]) + exact.remainder
+    return remainders
 
 
 def assume_whole_time(table: Table, lacking: Topic) -> None:
