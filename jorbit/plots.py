@@ -17,7 +17,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jorbit import de440
 from jorbit.conics.elements import Cometary
-from jorbit.constants import ARCSEC, GM_SUN, J2000
+from jorbit.constants import ARCSEC, J2000
 from jorbit.errors import InputError, visible
 from jorbit.fitting.result import Fit
 from jorbit.formats.table.decoding import PathLike
@@ -316,20 +316,23 @@ def _draw_sky_path(axes: Axes, fit: "AstrometryFit", groups: list[_SiteGroup]) -
 
 
 def _draw_orbit_and_cloud(axes: Axes, fit: "AstrometryFit", cloud: Sequence[np.ndarray]) -> None:
-    """Draw a heliocentric orbit among the planets', over the other orbits that fit."""
+    """Draw an orbit among the planets' or round the Earth, over the other orbits that fit."""
+    solar = fit.force_model.dynamics != "earth"
+    mu = float(fit.mu)
     state = np.asarray(fit.state)
     epoch = float(fit.epoch)
     reach = max(3 * float(np.linalg.norm(state[:3])), _LEAST_REACH_AU)
     for index, member in enumerate(cloud):
-        path = _conic(member, GM_SUN, reach)
+        path = _conic(member, mu, reach)
         label = None if index else "orbits that fit"
         axes.plot(*path[:, :2].T, color="C0", alpha=0.15, linewidth=0.8, label=label)
-    path = _conic(state, GM_SUN, reach)
+    path = _conic(state, mu, reach)
     axes.plot(*path[:, :2].T, color="C1" if len(cloud) else "C0", label="best fit")
     label = f"object on {day_of(epoch)}"
     axes.plot(*state[:2], "o", color="black", markersize=4, zorder=5, label=label)
-    _from_above(axes, np.linalg.norm(path, axis=1).max(), " (au)", planets=True, date=epoch)
-    axes.set_title("Orbit, from the north ecliptic pole")
+    unit = " (au)" if solar else " (km)"
+    _from_above(axes, np.linalg.norm(path, axis=1).max(), unit, planets=solar, date=epoch)
+    axes.set_title(f"Orbit, from the north {'ecliptic' if solar else 'celestial'} pole")
     _legend_below(axes)
 
 

@@ -39,6 +39,7 @@ from jorbit.cli.terminal import note, progress_bar, say
 from jorbit.cli.times import date_of_option, exact_date_of_option
 from jorbit.errors import InputError
 from jorbit.records.columns import codes_of
+from jorbit.records.forces import EARTH_PARAMETERS
 from jorbit.records.observations import Observations
 from jorbit.records.positions import Positions
 from jorbit.runtime.cluster import my_part, my_share
@@ -166,6 +167,23 @@ def _refuse_options(file: Path, kind: str, options: dict[str, object]) -> None:
         raise InputError(f"{file}: {given[0]} does not apply to {kind}.")
 
 
+def _dynamics_for(request: _Request, observations: Observations, error_model: str) -> str:
+    """Return the dynamics that was asked for, or else the one that suits the objects."""
+    from jorbit.fitting.astrometry.diagnosis import are_satellites
+
+    if request.dynamics is not None:
+        return request.dynamics.value
+    if request.degree is not None or set(request.nongravitational) & set(EARTH_PARAMETERS):
+        return DynamicsName.EARTH.value
+    about_the_sun = request.guess or request.law or request.parabolic or request.nongravitational
+    if about_the_sun or not are_satellites(observations, error_model):
+        return DynamicsName.PLANETS.value
+    names = observations.name
+    subject = names[0] if (names == names[0]).all() else "Every object"
+    note(f"{subject} seems to orbit the Earth, and is fitted with --dynamics earth.")
+    return DynamicsName.EARTH.value
+
+
 def _fit_astrometry(request: _Request) -> _Outcome:
     """Fit optical and radar astrometry, and write the results."""
     from jorbit import formats
@@ -186,6 +204,19 @@ def _fit_astrometry(request: _Request) -> _Outcome:
         "parabolic": request.parabolic,
         "epoch": None if request.epoch is None else date_of_option(request.epoch, "--epoch", "tdb"),
     }
+    dynamics = _dynamics_for(request, observations, options["error_model"])
+    if dynamics == DynamicsName.EARTH:
+        misplaced = {
+            "--guess": request.guess,
+            "--law": request.law,
+            "--parabolic": request.parabolic,
+        }
+        _refuse_options(request.files[0], "a fit about the Earth", misplaced)
+        options["degree"] = request.degree
+    else:
+        _refuse_options(
+            request.files[0], "a fit about the Sun", {"--degree": request.degree is not None}
+        )
     guess = None
     if request.guess is not None:
         guess = load_orbits(request.guess, None, strict=request.strict)
@@ -194,7 +225,7 @@ def _fit_astrometry(request: _Request) -> _Outcome:
         summary = fit_survey(
             observations,
             request.destinations,
-            dynamics=(request.dynamics or DynamicsName.PLANETS).value,
+            dynamics=dynamics,
             nongravitational=[name.upper() for name in request.nongravitational],
             law=request.law.value if request.law and planets else None,
             guess=guess,

@@ -48,6 +48,7 @@ KINDS = {
     "Positions": "jorbit.records.positions.Positions",
     "Radar": "jorbit.records.observations.Radar",
     "Risk": "jorbit.risk.result.Risk",
+    "SatelliteAstrometryFit": "jorbit.fitting.astrometry.geocentric.result.SatelliteFit",
     "Series": "jorbit.dynamics.solar_system.chebyshev.Series",
     "SharedErrors": "jorbit.sky.whitening.Shared",
     "Site": "jorbit.sky.observers.Site",

@@ -369,10 +369,11 @@ class ErrorModel:
             drift[:, rows] = shift / np.maximum(excess, 1)
         return drift
 
-    def _timing(self, observations: Observations, rows: _Rows, groups: _Groups) -> _Timing:
+    def _timing(
+        self, observations: Observations, rows: _Rows, rates: Float[np.ndarray, "n 2"]
+    ) -> _Timing:
         """Return the errors of the times, as the shifts that they make along the motion."""
         count = len(observations)
-        rates = apparitions.apparent_rates(observations, rows.body, groups.night)
         rates = np.ascontiguousarray(rates.T)
         # An assumed second counts for less in a fast object, whose shift `slip_arcsec` limits.
         assumed = np.linalg.norm(rates, axis=0) * np.hypot(self.time_s, self.clock_s) / DAY_S
@@ -428,10 +429,15 @@ class ErrorModel:
 
     def __call__(self, observations: Observations) -> Errors:
         """Return these observations' errors: their `sigmas`, their `bias`, and what they share."""
+        return self._errors(observations, None)
+
+    def _errors(self, observations: Observations, rates: Float[np.ndarray, "n 2"] | None) -> Errors:
         rows = _classify(observations)
         groups = _group(observations, rows)
+        if rates is None:
+            rates = apparitions.apparent_rates(observations, rows.body, groups.night)
         variance, independent = self._measuring_errors(observations, rows)
-        timing = self._timing(observations, rows, groups)
+        timing = self._timing(observations, rows, rates)
         independent += timing.random[:, None] * timing.random
         catalog_sigma = self._catalog_sigma(observations.jd_utc, rows)
         shared = (
@@ -439,6 +445,16 @@ class ErrorModel:
             self._common_errors(observations.jd_utc, rows, groups, catalog_sigma),
         )
         return Errors(_by_row(independent), shared, self._bias(observations, rows, catalog_sigma))
+
+
+def errors_at_rates(
+    model: ErrorModel, observations: Observations, rates: Float[np.ndarray, "n 2"]
+) -> Errors:
+    """Return a model's errors where the motion is known, in radians a day east and north.
+
+    A satellite's changes too quickly to be read from neighbouring observations.
+    """
+    return model._errors(observations, rates)
 
 
 def shared_nights(errors: Errors) -> Int[np.ndarray, " n"]:

@@ -337,9 +337,25 @@ def test_a_satellite_is_named_and_ends_no_run(run, shared):
     assert records["LOWSAT1"]["status"] == "earth_satellite" and re.search(
         "LOWSAT1 .*orbits? the Earth", err
     )
-    assert re.search(
-        "NAVSAT1 .*orbits? the Earth", run("fit", shared / "cases/inputs/earth_satellite.obs").err
+    assert "--dynamics earth" in err
+
+
+@pytest.mark.slow
+def test_a_file_of_satellites_is_fitted_about_the_earth(run, shared):
+    path = shared / "cases/inputs/earth_satellite.obs"
+    out, err = run("fit", path, "--json", "--out", "orbit.csv", "--plot", "fit.png")
+    assert re.search("NAVSAT1 .*orbits? the Earth", err)
+    [record] = json.loads(out)["orbits"]
+    assert (record["status"], record["origin"], record["dynamics"]) == (
+        "converged",
+        "earth",
+        "earth",
     )
+    assert record["elements"]["a"] == pytest.approx(26_560, rel=0.005)
+    seen = jorbit.read_observations(path)
+    date = repr(float(seen.jd_utc[-1]))
+    [row] = rows(run("ephemeris", "orbit.csv", "--site", "703", "--at", date).out)
+    assert np.radians(float(row["dec_deg"])) == pytest.approx(seen.dec[-1], abs=2 * ARCSEC)
 
 
 @pytest.mark.slow

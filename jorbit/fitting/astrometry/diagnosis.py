@@ -10,9 +10,18 @@ from jorbit.designations import is_comet
 from jorbit.dynamics.planets import Planets
 from jorbit.errors import InputError
 from jorbit.fitting.astrometry.fit import fit_astrometry
+from jorbit.fitting.astrometry.objects import Objects
 from jorbit.fitting.astrometry.result import AstrometryFit
-from jorbit.fitting.astrometry.satellites import SLOWEST_RATE, geocentric_axis_km, typical_rate
+from jorbit.fitting.astrometry.satellites import (
+    SLOWEST_HIGH_RATE,
+    SLOWEST_RATE,
+    geocentric_axis_km,
+    typical_rate,
+)
+from jorbit.fitting.element_summary import is_about_earth
 from jorbit.fitting.outliers import chi_square_limit
+from jorbit.records.observations import Observations
+from jorbit.sky.error_model import AnyErrorModel
 from jorbit.status import Status
 
 _SHORTEST_ARC = 20.0  # days; over less, no known comet's outgassing shows
@@ -24,6 +33,9 @@ _COMET_CURES = ("A1", "A2"), ("A1", "A2", "A3")
 _CURES = ("A2",), *_COMET_CURES  # an asteroid may need the Yarkovsky effect alone
 _MOST_CURES = 5  # each costs several fits
 _SIGMAS = 4.0  # from zero, that the terms must be to count as a cure
+_MOST_TRIED = 8  # of a file's objects are fitted about the Earth, to see whether they orbit it
+_ROUGHLY = 100 * ARCSEC  # what a tenth of a second's error in the times does to a low satellite
+_EARTH_RADIUS_KM = 6378.0
 
 
 def is_troubled(fit: AstrometryFit) -> bool:
@@ -35,21 +47,66 @@ def is_troubled(fit: AstrometryFit) -> bool:
 
 
 def about_the_earth(fit: AstrometryFit) -> str | None:
-    """Return a sentence, if the object seems to be a satellite of the Earth."""
+    """Return a sentence, if an object that was fitted about the Sun seems to orbit the Earth."""
+    if is_about_earth(fit):
+        return None
+    cure = "Fit it with --dynamics earth, and with --object if the others are no satellites."
     if fit.status == Status.EARTH_SATELLITE:
         axis = float(geocentric_axis_km(np.asarray(fit.state), float(fit.epoch)))
         return (
             f"{fit.name} seems to orbit the Earth, "
-            f"with a semi-major axis of about {round(axis, -2):,.0f} km."
+            f"with a semi-major axis of about {round(axis, -2):,.0f} km. {cure}"
         )
-    rate = typical_rate(fit.observations) if is_troubled(fit) else 0.0
+    rate = typical_rate(fit.observations) if fit.status != Status.CONVERGED else 0.0
     if rate > SLOWEST_RATE:
         return (
             f"{fit.name} moves {np.degrees(rate) / 24:.0f}° an hour, and seems to orbit the Earth. "
-            "jorbit finds orbits about the Sun from astrometry, and about the Earth only from "
-            "positions."
+            f"{cure}"
         )
     return None
+
+
+def _orbits_the_earth(fit: AstrometryFit) -> bool:
+    """Return whether a fit about the Earth is near to its data, bound, and clear of the ground."""
+    if not np.isfinite(fit.state).all():
+        return False
+    q, e, *_ = map(float, fit.elements)
+    fast = typical_rate(fit.observations) > SLOWEST_RATE
+    near = fit.good or (fast and fit.rms < _ROUGHLY and np.mean(fit.outliers) < _MANY_REJECTED)
+    return bool(near and e < 1 and q > _EARTH_RADIUS_KM)
+
+
+def are_satellites(table: Observations, error_model: AnyErrorModel) -> bool:
+    """Return whether every object in a table is a satellite of the Earth.
+
+    Each must move quickly. One that is as slow as some asteroids must be troubled about the Sun,
+    and fit well about the Earth. The faster ones are judged by a sample.
+    """
+    if table.radar or not len(table):
+        return False
+    if 0 < typical_rate(table[table.name == table.name[0]]) < SLOWEST_HIGH_RATE:
+        return False  # as nearly every file does, at no cost
+    objects = Objects.of(table)
+    rows = np.split(objects.optical_rows, objects.optical.stops[:-1])
+    rates = np.array([typical_rate(table[own]) for own in rows])
+    moving = np.flatnonzero(rates > 0)  # nothing can be said of the others
+    if not len(moving) or rates[moving].min() < SLOWEST_HIGH_RATE:
+        return False
+    slow = np.sum(rates[moving] < SLOWEST_RATE)
+    sample = moving[np.argsort(rates[moving])][: slow + _MOST_TRIED]
+
+    options: dict = {"report": lambda _: None, "link": False, "error_model": error_model}
+    try:
+        for index in sample[:slow]:
+            if not is_troubled(*fit_astrometry(table[rows[index]], **options)):
+                return False
+        chosen = table[np.concatenate([rows[index] for index in sample])]
+        fits = fit_astrometry(chosen, dynamics="earth", **options)
+    except InputError:  # which the fit that follows will report
+        return False
+    bound = np.array([_orbits_the_earth(fit) for fit in fits])
+    good = np.array([fit.good for fit in fits])
+    return bool(bound.any() and bound[:slow].all() and bound[good].all())
 
 
 def _is_significant(fit: AstrometryFit) -> bool:

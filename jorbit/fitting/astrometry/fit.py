@@ -7,7 +7,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
@@ -42,6 +42,8 @@ from jorbit.status import Status
 
 if TYPE_CHECKING:
     import optax
+
+    from jorbit.dynamics.earth import Earth
 
 # A batch holds about this many observations: enough that its slowest arcs fill tiles together, and
 # yet only about a second of work.
@@ -109,6 +111,12 @@ def _check_force_options(dynamics: str | Dynamics, law: AnyLaw | None, asteroids
         )
 
 
+def _refuse_about_earth(**given: bool) -> None:
+    for name, is_given in given.items():
+        if is_given:
+            raise InputError(f"{name} does not apply to a fit about the Earth. Leave it out.")
+
+
 def _checked_epoch(epoch: float | None) -> float | None:
     if epoch is None:
         return None
@@ -150,7 +158,7 @@ def _grouped_by_forces(
     return groups
 
 
-def _report_ended_paths(fits: list[AstrometryFit], report: Report) -> None:
+def _report_ended_paths(fits: Sequence[AstrometryFit], report: Report) -> None:
     for fit in fits:
         if fit.status in (Status.IMPACT, Status.STEP_LIMIT):
             report(
@@ -185,6 +193,7 @@ def fit_astrometry(
     observations: Source,
     *,
     dynamics: str | Dynamics = "planets",
+    degree: int | None = None,
     nongravitational: Sequence[str] = (),
     law: AnyLaw | None = None,
     asteroids: bool = True,
@@ -202,8 +211,11 @@ def fit_astrometry(
     Args:
         observations: from `read_observations`, or the path of a file, or a list of paths. The fits
             are in the order in which objects first appear.
-        dynamics: "planets", "two-body", or a `Planets` with forces of your own.
-        nongravitational: which of "A1", "A2", "A3" and "DT" to fit as well.
+        dynamics: "planets", "two-body", or a `Planets` with forces of your own. For satellites,
+            "earth" or an `Earth`: the states are then in the GCRF, in km and km/s.
+        degree: of the Earth's gravity field, with "earth"; by default 36.
+        nongravitational: which of "A1", "A2", "A3" and "DT" to fit as well; or about the Earth,
+            which of "drag" and "radiation".
         law: their dependence on distance, as for `Planets`; by default the guess's, or else
             "inverse-square".
         asteroids: whether the 16 massive asteroids pull.
@@ -223,9 +235,31 @@ def fit_astrometry(
     require_float64()
     check_optimizer(optimizer)
     _refuse_tracers(observations, dynamics, error_model, guess, epoch)
+    about_earth = hasattr(dynamics, "clock") or (isinstance(dynamics, str) and dynamics == "earth")
+    if degree is not None and not (about_earth and isinstance(dynamics, str)):
+        raise InputError("degree goes with dynamics='earth'. An Earth object has its own.")
+    if about_earth:
+        _refuse_about_earth(law=law is not None, parabolic=parabolic, guess=guess is not None)
     _check_force_options(dynamics, law, asteroids)
     errors = choose_error_model(error_model)
     table = usable(read(observations, report), report)
+    if about_earth:
+        from jorbit.fitting.astrometry.geocentric.fit import fit_satellites
+
+        _checked_epoch(epoch)
+        satellites = fit_satellites(
+            table,
+            earth=None if isinstance(dynamics, str) else cast("Earth", dynamics),
+            degree=degree,
+            nongravitational=nongravitational,
+            error_model=errors,
+            epoch=epoch,
+            optimizer=optimizer,
+            report=report,
+            progress=progress,
+        )
+        _report_ended_paths(satellites, report)
+        return list(satellites)
     epoch = _checked_epoch(epoch)
     objects = Objects.of(table)
     known = {} if guess is None else guesses(guess, objects.names, report)

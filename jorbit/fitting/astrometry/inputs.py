@@ -98,7 +98,8 @@ def load_dynamics(
         return TwoBody(np.float64(GM_SUN))
     if not callable(dynamics) or not hasattr(dynamics, "parameters"):
         raise InputError(
-            f"dynamics must be 'planets', 'two-body' or a Planets object, not {dynamics!r}."
+            "dynamics must be 'planets', 'two-body', 'earth' or a Planets object, "
+            f"not {dynamics!r}."
         )
     return dynamics
 

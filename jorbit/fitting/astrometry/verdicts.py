@@ -23,7 +23,7 @@ STRICT_SIGMAS = 3.5
 # Real sigmas omit errors of star catalogues and clocks, so a fit is not poor within twice them.
 _LENIENCY = 4.0  # in chi-square per degree of freedom, so the square of that factor
 # A good fit uses at least this share of the optical observations, and of the radar echoes.
-_LEAST_USED = 0.75
+LEAST_USED = 0.75
 # An echo is seldom wrong, so a good fit also uses this share of the echoes, or all but one.
 _LEAST_ECHOES = 0.9
 
@@ -34,11 +34,11 @@ _ONE_NIGHT = 0.25
 _ONE_NIGHT_CAUTION = 4.0
 # The ellipsoid is trusted if, so many sigmas out, the fit departs from linear by less than this
 # chi-square. That puts about one truth in 200 outside it in the worst case that passes.
-_PROBED_SIGMAS = 3.0
+PROBED_SIGMAS = 3.0
 _MOST_BENDING = 16.0
 # It is probed either way along three directions in the plane of its two longest axes.
 _DIRECTIONS = np.array([[1, 0], [0.5**0.5, 0.5**0.5], [0.5**0.5, -(0.5**0.5)]])
-_PROBES = _PROBED_SIGMAS * np.vstack([np.zeros(2), _DIRECTIONS, -_DIRECTIONS])
+PROBES = PROBED_SIGMAS * np.vstack([np.zeros(2), _DIRECTIONS, -_DIRECTIONS])
 
 
 def sample_of(arcs: Arcs, anchor: Int[np.ndarray, " n"]) -> Arcs:
@@ -64,8 +64,8 @@ def is_complete(orbits: Estimates) -> Bool[np.ndarray, " b"]:
     count = orbits.arcs.segments.count
     optical = orbits.arcs.optical
     echoes = count(~optical)
-    least_echoes = np.maximum(_LEAST_USED * echoes, np.minimum(_LEAST_ECHOES * echoes, echoes - 1))
-    enough_optical = count(orbits.used & optical) >= _LEAST_USED * count(optical)
+    least_echoes = np.maximum(LEAST_USED * echoes, np.minimum(_LEAST_ECHOES * echoes, echoes - 1))
+    enough_optical = count(orbits.used & optical) >= LEAST_USED * count(optical)
     return enough_optical & (count(orbits.used & ~optical) >= least_echoes)
 
 
@@ -103,29 +103,29 @@ def _conic_residuals(
 ) -> Float[np.ndarray, "probes m 2"]:
     """Return the residuals of each arc's optical rows on each of its probes' conics."""
     owner = arcs.segments.owner
-    shape = shape_for(0, len(owner) * len(_PROBES), wide=wide)
+    shape = shape_for(0, len(owner) * len(PROBES), wide=wide)
     dt = arcs.times - epoch[owner]
     states = probes[..., :6].reshape(-1, 6)
 
     def residuals(pairs: Int[np.ndarray, " rows"], _: np.ndarray) -> np.ndarray:
         probe, place = np.divmod(pairs, len(owner))
-        chosen = states.take(owner[place] * len(_PROBES) + probe, 0)
+        chosen = states.take(owner[place] * len(PROBES) + probe, 0)
         lines = arcs.table.sightlines(arcs.rows[place])
         return np.asarray(conic_offsets(chosen, dt[place], lines, shape))[..., -1]
 
-    pairs = np.arange(len(_PROBES) * len(owner))
-    return map_fixed(residuals, pairs, shape.rows).reshape(len(_PROBES), -1, 2)
+    pairs = np.arange(len(PROBES) * len(owner))
+    return map_fixed(residuals, pairs, shape.rows).reshape(len(PROBES), -1, 2)
 
 
 def _full_residuals(
     arcs: Arcs, anchor: np.ndarray, probes: Float[np.ndarray, "n probes p"], solver: Solver
 ) -> Float[np.ndarray, "probes m 2"]:
     """Return the residuals of each arc's rows on each of its probes, under the full dynamics."""
-    which = np.tile(np.arange(len(arcs)), len(_PROBES))
+    which = np.tile(np.arange(len(arcs)), len(PROBES))
     unknowns = probes.swapaxes(0, 1).reshape(len(which), -1)
     orbits = Estimates.start(arcs.take(which), anchor[which], unknowns)
     solver.assess(orbits, np.ones(len(which), bool))
-    return orbits.residuals.reshape(len(_PROBES), -1, 2)
+    return orbits.residuals.reshape(len(PROBES), -1, 2)
 
 
 def _bending(arcs: Arcs, residuals: Float[np.ndarray, "probes m 2"]) -> Float[np.ndarray, " n"]:
@@ -146,10 +146,10 @@ def is_linear(solver: Solver, orbits: Estimates) -> Bool[np.ndarray, " b"]:
     limit = DETERMINED_FRACTION / np.where(arcs.span > _ONE_NIGHT, 1, _ONE_NIGHT_CAUTION)
     linear = orbits.found & (sizes[:, 0] <= limit)
     # In a very small ellipsoid no second-order term can reach even the thinnest axis.
-    doubtful = linear & ((_PROBED_SIGMAS * sizes[:, 0]) ** 2 >= sizes[:, -1] / 3)
+    doubtful = linear & ((PROBED_SIGMAS * sizes[:, 0]) ** 2 >= sizes[:, -1] / 3)
 
     root = orbits.root * np.sqrt(orbits.variance_scale)[:, None, None]
-    probes = orbits.unknowns[:, None] + _PROBES @ (axes[:, :2] @ root.mT)
+    probes = orbits.unknowns[:, None] + PROBES @ (axes[:, :2] @ root.mT)
     fitted = arcs.select(orbits.used | (arcs.rows == arcs.segments.repeat(orbits.anchor)))
     radar = arcs.segments.any(~arcs.optical)
     bending = np.zeros(len(orbits))
