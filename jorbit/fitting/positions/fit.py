@@ -366,7 +366,9 @@ def _fit(
     )
     name = "positions" if measure is problem.position else "values"
     fewest = _fewest_times(inputs, options)
-    on_host = options.about_earth and _is_concrete((inputs, model, guess))
+    on_host = (
+        options.about_earth and inputs.values.size > 0 and _is_concrete((inputs, model, guess))
+    )
     if on_host:
         posed = _host_jobs(inputs, name, fewest, options.strict)
     else:

@@ -115,6 +115,10 @@ def in_gcrf(table: Positions, report: Callable[[str], None]) -> Positions:
     if assumed:
         report(f"{table.source}: the positions were taken to be {', '.join(assumed)}.")
     positions = table.positions * _km_per_unit(unit)
+    velocities = table.velocities
+    if velocities is not None:
+        seconds = DAYS_PER[table.time_unit or "day"] / DAYS_PER["s"]
+        velocities = velocities * _km_per_unit(unit) / seconds
     if table.frame == "ecliptic":
         if table.sigma is not None and np.ptp(table.sigma, axis=1).any():
             raise InputError(
@@ -122,11 +126,12 @@ def in_gcrf(table: Positions, report: Callable[[str], None]) -> Positions:
                 "to the GCRF. Give one sigma for each row, or positions on the equator."
             )
         positions = to_equatorial(positions)
+        velocities = None if velocities is None else to_equatorial(velocities)
     return dataclasses.replace(
         table,
         positions=positions,
         sigma=None if table.sigma is None else table.sigma * _km_per_unit(unit),
-        velocities=table.velocities if is_from_satellite_file(table) else None,
+        velocities=velocities,
         mu=GM_EARTH,
         frame="equatorial",
         origin="earth",

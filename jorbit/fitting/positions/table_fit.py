@@ -41,6 +41,7 @@ _FEWEST_ROWS_OF_MANY = 8
 # few rows.
 _FEWEST_FOR_TREND = 12
 _TREND = 0.7
+_CLEAR_SIGMAS = 3.0  # noise seldom takes a strength this far below zero
 _ROUNDING = 1e-10  # a smaller relative rms is that of exact data
 
 
@@ -242,13 +243,26 @@ def _report_misfits(table: Positions, fits: list[TableFit], report: Callable[[st
             report(f"{table.source}: two bodies fit {_named(poor)} poorly. {geocentric.ADVICE}")
 
 
-def _report_held(table: Positions, fits: list[TableFit], report: Callable[[str], None]) -> None:
+def _report_strengths(
+    table: Positions, fits: list[TableFit], report: Callable[[str], None]
+) -> None:
+    """Report the forces that were held, and those whose fitted strength is impossible."""
     for place, name in enumerate(fits[0].parameters, 6):
         held = [fit for fit in fits if fit.full_covariance[place, place] == 0]
         if held:
             report(
                 f"{table.source}: the positions of {_named(held)} do not determine {name}, "
                 "so it was not fitted."
+            )
+        negative = [
+            fit
+            for fit in fits
+            if fit.parameters[name] < -_CLEAR_SIGMAS * np.sqrt(fit.full_covariance[place, place])
+        ]
+        if negative:
+            report(
+                f"{table.source}: the {name} of {_named(negative)} is negative, so it stands in "
+                "for a force that is left out, or a manoeuvre. Do not predict with it."
             )
 
 
@@ -368,7 +382,7 @@ def fit_table(
         _check(table)
         degree = DEFAULT_DEGREE if degree is None else degree
         fits = _fit_about_earth(table, degree, free, epoch, robust)
-        _report_held(table, fits, report)
+        _report_strengths(table, fits, report)
     else:
         forces = ForceModel(dynamics, TERMS if asteroids else ("relativity",))
         earthly = {"--nongravitational": bool(nongravitational), "--degree": degree is not None}

@@ -56,6 +56,11 @@ def test_a_table_about_the_earth_keeps_its_dates_to_a_microsecond_by_astropy(sca
         ({"jd_tdb": None, "t_s": np.arange(0, 3600, 300.0)}, {}, "needs dates"),
         ({"x_km": np.arange(1, 13), "y_km": np.ones(12)}, {}, "from the centre"),
         ({}, {"nongravitational": ["A1"]}, "'A1' cannot be fitted about the Earth"),
+        (
+            {"jd_tdb": [2460000.5] * 12} | {f"v{axis}_km_s": [4.0] * 12 for axis in "xyz"},
+            {},
+            "A state needs no fit",
+        ),
         ({}, {"degree": 71}, "from 0 to 70"),
         ({}, {"fit_mu": True}, "--fit-mu needs --dynamics two-body"),
         ({}, {"dynamics": None, "degree": 8}, "--degree does not apply"),
@@ -143,6 +148,18 @@ def test_a_robust_fit_finds_the_outliers_among_simulated_positions(earth):
     positions[[3, 29, 30, 50], 0] += [1, 300, -20, 0.1]
     fit = jorbit.fit_positions(seconds, positions, earth, robust=True, nongravitational=BOTH)
     assert np.flatnonzero(fit.outliers).tolist() == [3, 29, 30, 50]
+
+
+@pytest.mark.slow
+def test_a_drag_that_stands_in_for_a_simulated_thrust_is_reported(earth):
+    seconds = np.linspace(0, DAY, 60)
+    x, y, z = earth.replace(drag=-0.02).paths(LOW, 0.0, seconds, derivatives=8).states[0, :, :3].T
+    columns = {"jd_tdb": 2460000.5 + seconds / DAY, "x_km": x, "y_km": y, "z_km": z}
+    notes = []
+    table = jorbit.read_positions(columns, mu="earth", report=notes.append)
+    jorbit.fit_table(table, dynamics="earth", degree=20, nongravitational=BOTH, report=notes.append)
+    assert any("taken to be on the axes of the GCRF" in note for note in notes)
+    assert any("the drag of table is negative" in note for note in notes)
 
 
 @pytest.mark.slow
