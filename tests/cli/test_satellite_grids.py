@@ -107,6 +107,10 @@ def test_a_tle_is_propagated_to_the_exact_dates(run):
     wanted = EarthSatellite(*SETS["LOW"], ts=scale).at(times).position.km.T
     # Rounding the dates to a float64 would cost 15 cm.
     np.testing.assert_allclose(numbers(out, *HEADINGS[:3]), wanted, rtol=0, atol=2e-5)
+    Path("states.csv").write_text(out)
+    table = jorbit.read_positions("states.csv")
+    seconds = CLOCK.seconds(ExactDates(table.times, table.remainder))
+    np.testing.assert_allclose(np.diff(seconds), 10, rtol=0, atol=1e-9)
 
 
 def test_steps_are_even_on_the_clock_of_the_start():

@@ -77,7 +77,9 @@ def table_positions(table: Table) -> Positions:
         _note_further_columns(table, "velocities" if sigma is None else "sigmas")
     may_be_satellite = axes.origin == "input" and _SATELLITE_SIZES[0] < size < _SATELLITE_SIZES[1]
     remainder = None
-    if times.dated and (axes.origin == "earth" or may_be_satellite):
+    if times.dated and "epochremainder" in table:  # as `propagate` writes it
+        remainder = np.nan_to_num(table.numbers("epochremainder", required=False))
+    elif times.dated and (axes.origin == "earth" or may_be_satellite):
         remainder = date_remainders(table, times.values)
     table.finish(grouped=True)
     return Positions(
