@@ -20,6 +20,7 @@ from jorbit.fitting.astrometry.satellites import (
 )
 from jorbit.fitting.element_summary import is_about_earth
 from jorbit.fitting.outliers import chi_square_limit
+from jorbit.records.forces import EARTH_PARAMETERS
 from jorbit.records.observations import Observations
 from jorbit.sky.error_model import AnyErrorModel
 from jorbit.status import Status
@@ -101,7 +102,9 @@ def are_satellites(table: Observations, error_model: AnyErrorModel) -> bool:
             if not is_troubled(*fit_astrometry(table[rows[index]], **options)):
                 return False
         chosen = table[np.concatenate([rows[index] for index in sample])]
-        fits = fit_astrometry(chosen, dynamics="earth", **options)
+        fits = fit_astrometry(
+            chosen, dynamics="earth", nongravitational=EARTH_PARAMETERS, **options
+        )
     except InputError:  # which the fit that follows will report
         return False
     bound = np.array([_orbits_the_earth(fit) for fit in fits])

@@ -104,6 +104,24 @@ def test_satellites_are_told_from_close_asteroids(truth, shared):
     assert not are_satellites(impactor[-40:], "calibrated")
 
 
+@pytest.mark.slow
+def test_drag_that_is_left_out_is_named_and_can_be_fitted():
+    start = 2459000.5
+    seconds = np.arange(0, 2 * 86400, 60.0)
+    earth = jorbit.Earth(start, start + 2, degree=8, drag=0.02)
+    state = jorbit.Keplerian(6790.0, 0.001, 0.9, 1.0, 2.0, 3.0).to_state(0.0, jorbit.GM_EARTH)
+    legs = [earth.paths(state[None], 0.0, leg, derivatives=8) for leg in np.split(seconds, 6)]
+    positions = np.concatenate([leg.states[0, :, :3] for leg in legs])
+    low = {"low": sky.Truth(sky.timescale().tdb_jd(start), seconds, positions)}
+    passes = observations(seen(low, "low", ARIZONA, 20, 2, night=False))
+    notes = []
+    [held] = fit_about_earth(passes, report=notes.append)
+    assert held.status == Status.POOR_FIT and "--nongravitational drag" in notes[0]
+    [freed] = fit_about_earth(passes, nongravitational=["drag"])
+    assert freed.status == Status.CONVERGED
+    assert freed.parameters["drag"] == pytest.approx(0.02, rel=0.02)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

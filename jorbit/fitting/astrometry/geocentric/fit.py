@@ -16,7 +16,7 @@ from jorbit.fitting.astrometry.geocentric.descent import SIZE, ForcePrior
 from jorbit.fitting.astrometry.geocentric.refinement import RIVAL_CHI_SQUARE, Setting, refined
 from jorbit.fitting.astrometry.geocentric.result import MARGIN, SatelliteFit
 from jorbit.fitting.astrometry.geocentric.search import search
-from jorbit.fitting.astrometry.geocentric.tracks import Tracks, seeds
+from jorbit.fitting.astrometry.geocentric.tracks import Tracks
 from jorbit.fitting.astrometry.inputs import Report
 from jorbit.fitting.astrometry.objects import Objects
 from jorbit.fitting.astrometry.prepared import errors_of
@@ -35,7 +35,12 @@ if TYPE_CHECKING:
 _HELD_SIGMA = 0.05
 _FREE_SIGMA = 1.0
 _WANTED_SIGMAS = 4.0  # a force that is held is reported, if the data want another by so many
-_ATTEMPTS = 3  # tracklets from which a fit may start
+# An orbit that misses by so many sigmas for want of that force is poor, whatever its covariance.
+_GROSS_SIGMAS = 100.0
+# A fit that goes badly starts again, up to so many times. From the second number on, it ends if it
+# repeats its best result, since the fault is then in the data.
+_ATTEMPTS = 4
+_FEWEST_ATTEMPTS = 3
 _MANY_REJECTED = 0.1  # a fit that loses this share of its observations may have missed a link
 # A batch holds up to so many objects, and so many places in its table of tracks.
 _BATCH_OBJECTS = 128
@@ -76,7 +81,7 @@ def _conclusions(
         part = objects.take(pending)
         errors = errors_of(part.observations, setting.error_model)
         tracks = Tracks.of(part, errors, setting.earth.clock)
-        rough, spans = search(tracks, seeds(tracks, attempt))
+        rough, spans = search(tracks, attempt)
         orbits = refined(setting, part.observations, tracks, spans, rough)
         confirmed = []
         for place, found in conclude(orbits, np.isin(EARTH_PARAMETERS, free)).items():
@@ -84,7 +89,7 @@ def _conclusions(
             gain = best[index].misfit - found.misfit if index in best else np.inf
             if gain > RIVAL_CHI_SQUARE:
                 best[index] = found
-            elif gain > -RIVAL_CHI_SQUARE:  # so the fault is in the data, and not in the start
+            elif gain > -RIVAL_CHI_SQUARE and attempt >= _FEWEST_ATTEMPTS - 1:
                 confirmed.append(index)
         settled = [_is_settled(best.get(index)) for index in pending.tolist()]
         pending = pending[~(np.array(settled) | np.isin(pending, confirmed))]
@@ -124,6 +129,8 @@ def _result(
         status = Status.NOT_CONVERGED if np.ptp(seen.jd_utc) else Status.INVALID_INPUT
         found = _no_orbit(setting, seen)
     else:
+        misses = (found.residuals / found.errors.sigmas)[found.used]
+        found = found._replace(good=found.good and np.mean(misses**2) < _GROSS_SIGMAS**2)
         verdicts = np.array([True, found.converged, found.good, found.determined])
         status = Status(int(status_of(*verdicts)))
     date = ExactDates.of(seen.jd_utc[found.anchor], 0.0, "utc")

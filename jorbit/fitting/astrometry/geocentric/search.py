@@ -15,7 +15,7 @@ from jorbit.fitting.astrometry.geocentric.descent import (
     descend,
     mean_motion,
 )
-from jorbit.fitting.astrometry.geocentric.tracks import Spans, Tracks
+from jorbit.fitting.astrometry.geocentric.tracks import Spans, Tracks, seeds
 from jorbit.fitting.astrometry.solver import ROUGH_TOLERANCE
 from jorbit.runtime.batching import concatenate, map_fixed, take
 from jorbit.runtime.segments import Segments
@@ -126,7 +126,7 @@ def _survivors(*groups: Candidates) -> Candidates:
     return take(orbits, np.flatnonzero(orbits.rank() < _KEPT))
 
 
-def _first_orbits(tracks: Tracks, spans: Spans) -> Candidates:
+def _first_orbits(tracks: Tracks, spans: Spans, attempt: int) -> Candidates:
     """Return the best orbits of each tracklet, and a spread of others if it allows them."""
     start, stop, epoch = spans.times(tracks)
     usable = np.flatnonzero(stop > start)
@@ -137,7 +137,7 @@ def _first_orbits(tracks: Tracks, spans: Spans) -> Candidates:
         sigma = tracks.sigma[index, places].max()
         states, score = rough_orbits.ranged(dt, tracks.lines(index, places), sigma)
         # Orbits that fit alike come in a shuffled order, so that the chosen ones are well spread.
-        tie = np.random.default_rng(0).random(len(score))
+        tie = np.random.default_rng(attempt).random(len(score))
         starts[row] = np.asarray(states)[np.argsort(np.asarray(score) + tie)[:_STARTS]]
     arguments = tracks, spans, usable.repeat(_STARTS), starts.reshape(-1, 6)
     return _survivors(_fitted(*arguments), _fitted(*arguments, steps=2))
@@ -197,12 +197,14 @@ def _is_over(tracks: Tracks, spans: Spans, orbits: Candidates) -> Bool[np.ndarra
     return over | spans.is_whole(tracks)
 
 
-def search(tracks: Tracks, spans: Spans) -> tuple[Candidates, Spans]:
+def search(tracks: Tracks, attempt: int) -> tuple[Candidates, Spans]:
     """Return each track's rough orbits, best first, and the spans that they fit.
 
-    The spans grow from the given tracklets until they are whole, or one orbit is sure of its turns.
+    The spans grow from tracklets until they are whole, or one orbit is sure of its turns. Each
+    attempt has other starts.
     """
-    orbits = _first_orbits(tracks, spans)
+    spans = seeds(tracks, attempt)
+    orbits = _first_orbits(tracks, spans, attempt)
     going = ~_is_over(tracks, spans, orbits)
     while going.any():
         spans, target = spans.widened(tracks, going)
