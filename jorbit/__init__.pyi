@@ -26,6 +26,8 @@ from .conics.propagation import propagate as propagate
 from .conics.sensitivity import propagate_covariance as propagate_covariance
 from .conics.sensitivity import propagate_samples as propagate_samples
 from .conics.sensitivity import transition_matrix as transition_matrix
+from .conjunctions.probability import assess_collision as assess_collision
+from .conjunctions.probability import collision_probability as collision_probability
 from .constants import AU_KM as AU_KM
 from .constants import GM_EARTH as GM_EARTH
 from .constants import GM_SUN as GM_SUN

@@ -14,6 +14,7 @@ LAYERS = [
     "fitting",
     "catalogs",
     "risk",
+    "conjunctions",
     "plots",
     "cli",
 ]

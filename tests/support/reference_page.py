@@ -16,7 +16,7 @@ _SECTIONS = {
     "The planets and the Earth": ("dynamics",),
     "The sky": ("sky",),
     "Fits": ("fitting", "status"),
-    "Catalogues and impacts": ("catalogs", "risk"),
+    "Catalogues and impacts": ("catalogs", "risk", "conjunctions"),
     "Tables and files": ("records", "formats", "errors", "jorbit"),
     "Running": ("runtime",),
 }
