@@ -23,7 +23,7 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m experiments.speed
 
 experiments: $(VENV)/.base
-	for study in across_parabola optimisers uncertainty influence transfer; do $(BIN)/python -m experiments.$$study || exit; done
+	for study in across_parabola optimisers uncertainty influence transfer avoidance; do $(BIN)/python -m experiments.$$study || exit; done
 
 $(VENV)/.base: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jorbit needs Python 3.11 or later: try make PYTHON=python3.12")'

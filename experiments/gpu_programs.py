@@ -233,6 +233,16 @@ def satellites() -> Iterator[Program]:
         )
 
 
+@group
+def collisions() -> Iterator[Program]:
+    states = np.ones((10_000, 6))
+    covariances = np.ones((10_000, 6, 6))
+    given = states, covariances, states, covariances, 0.01, jorbit.GM_EARTH
+    yield Program(
+        "`collision_probability`, 10,000 conjunctions", jorbit.collision_probability, given
+    )
+
+
 @functools.cache
 def absent_device() -> jax.sharding.Sharding:
     jax.devices()

@@ -22,6 +22,7 @@ from jorbit.errors import InputError
 from jorbit.pickles import pickle_as
 from jorbit.runtime.arguments import as_floats, batch_shape, check_trailing
 from jorbit.runtime.batching import concatenate, filled, is_on_cpu, on_threads, take
+from jorbit.runtime.budget import most_at_once
 from jorbit.runtime.compilation import is_traced
 from jorbit.runtime.programs import stored
 from jorbit.runtime.sharding import mesh_of, on_own_rows
@@ -36,9 +37,10 @@ _LEAST_EDGE_RISE = 16.0
 _UNSETTLED = 0.02
 _NEGLIGIBLE = 1e-30  # a probability so small needs no accuracy
 
-# Each conjunction takes about a megabyte of scratch, so a batch goes in blocks.
+# A batch goes in blocks, since each conjunction takes up to this much scratch.
+_SCRATCH_BYTES = 4_000_000
 _CPU_BLOCK = 8
-ACCELERATOR_BLOCK = 1024
+_ACCELERATOR_BLOCK = 256  # which leaves room for the larger scratch of a gradient
 
 
 @pickle_as("Doubt")
@@ -142,7 +144,7 @@ def _validity(pair: Pair) -> dict[str, Array]:
     }
 
 
-def one_conjunction(given: Pair) -> Collision:
+def _one_conjunction(given: Pair) -> Collision:
     """Return the result for one conjunction, or NaN if an argument is invalid."""
     valid = functools.reduce(operator.and_, _validity(given).values())
     usable = valid & (given.radius > 0)
@@ -184,18 +186,18 @@ def _in_blocks(_: None, pairs: Pair, *, block: int) -> Collision:
     """Return the results for a flat batch. The first argument is for `on_own_rows`."""
     count = len(pairs.radius)
     if count <= block:
-        return jax.vmap(one_conjunction)(pairs)
+        return jax.vmap(_one_conjunction)(pairs)
     # The last block is filled, so that the program holds the method once.
     rows = np.minimum(np.arange(count + -count % block), count - 1).reshape(-1, block)
     # Reverse mode then keeps each block's arguments, and not its scratch.
-    one_block = jax.checkpoint(jax.vmap(one_conjunction))
+    one_block = jax.checkpoint(jax.vmap(_one_conjunction))
     found = lax.map(one_block, jax.tree.map(operator.itemgetter(rows), pairs))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 
 @functools.partial(stored, serial=True)
 def _block_with_validity(pairs: Pair) -> tuple[Collision, dict[str, Array]]:
-    return jax.vmap(one_conjunction)(pairs), jax.vmap(_validity)(pairs)
+    return jax.vmap(_one_conjunction)(pairs), jax.vmap(_validity)(pairs)
 
 
 def _from_host(pairs: Pair, shape: tuple[int, ...], block: int) -> Collision:
@@ -257,7 +259,7 @@ def assess_collision(
         mu=mu,
     )
     count = len(pairs.radius)
-    block = _CPU_BLOCK if is_on_cpu() else ACCELERATOR_BLOCK
+    block = _CPU_BLOCK if is_on_cpu() else min(_ACCELERATOR_BLOCK, most_at_once(_SCRATCH_BYTES))
     if is_traced(pairs) or mesh_of(pairs) is not None or count == 0:
         found = on_own_rows(_in_blocks, None, pairs, count, block=block)
     else:
