@@ -20,8 +20,8 @@ START = "2026-03-20T00:00 UTC"
 STOP = "2026-03-21T00:00 UTC"
 KM_PER_CM = 1e-5
 # The search aims a little under the limit, so that it ends on the safe side.
-MARGIN = 0.98
-PENALTY = 0.3  # cm/s, for the square of the excess in the logarithm of the probability
+MARGIN = 0.999
+NEWTON_STEPS = 4
 
 
 class Plan(NamedTuple):
@@ -56,23 +56,28 @@ def log_probability(burn: jax.Array, plan: Plan) -> jax.Array:
     return jnp.log(plan.probability(plan.earth(plan.burnt(burn), 0.0, plan.lead)))
 
 
+def onto_limit(plan: Plan, burn: jax.Array, limit: float) -> tuple[jax.Array, jax.Array]:
+    """Return a burn scaled by Newton's method to give the limit, and the gradient of `log_probability` there."""
+    for _ in range(NEWTON_STEPS):
+        value, slope = log_probability(burn, plan)
+        burn = burn * (1 - (value - np.log(limit)) / (slope @ burn))
+    return burn, slope
+
+
 def descend(plan: Plan, burn: jax.Array, settings: dict[str, Any]) -> np.ndarray:
-    """Return the burns tried on the way to the least |burn| at the limit, by an augmented Lagrangian."""
-    optimiser = optax.adam(
-        optax.cosine_decay_schedule(settings["learning_rate"], settings["steps"]), b1=0.7
-    )
+    """Return the burns on the way to the smallest. Each just meets the limit, and optax turns its direction."""
+    schedule = optax.cosine_decay_schedule(settings["learning_rate"], settings["steps"])
+    optimiser = optax.adam(schedule, b1=0.5)
     memory = optimiser.init(burn)
-    multiplier = 0.0
     burns = []
     for _ in range(settings["steps"]):
-        value, slope = log_probability(burn, plan)
-        push = max(
-            multiplier + 2 * PENALTY * float(value - np.log(MARGIN * settings["limit"])), 0.0
-        )
-        multiplier += 0.1 * (push - multiplier)
-        update, memory = optimiser.update(burn / jnp.linalg.norm(burn) + push * slope, memory)
-        burn = optax.apply_updates(burn, update)
+        burn, slope = onto_limit(plan, burn, MARGIN * settings["limit"])
         burns.append(burn)
+        # The gradient of the scaled burn's size, by the implicit function theorem.
+        size = jnp.linalg.norm(burn)
+        gradient = burn / size - size * slope / (slope @ burn)
+        update, memory = optimiser.update(gradient, memory)
+        burn = optax.apply_updates(burn, update)
     return np.array(burns)
 
 
@@ -85,8 +90,9 @@ def fresh_probabilities(plan: Plan, burns: np.ndarray, settings: dict[str, Any])
 
 def draw(plan: Plan, searches: list[np.ndarray], settings: dict[str, Any]) -> Figure:
     sizes = np.linspace(-1.3, 1.3, 105) * max(np.linalg.norm(burns[-1]) for burns in searches)
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    scan, progress = figure.subplots(1, 2)
+    title = "The smallest burn that makes a simulated conjunction safe"
+    figure, panels = plots.new_figure(title, "ab", (9, 3.6))
+    scan, progress = panels.values()
     scan.semilogy(
         sizes,
         fresh_probabilities(plan, np.outer(sizes, [0, 1, 0]), settings),
@@ -108,7 +114,6 @@ def draw(plan: Plan, searches: list[np.ndarray], settings: dict[str, Any]) -> Fi
     )
     scan.legend(loc="lower center", fontsize="small")
     progress.set(xlabel="step of Adam", ylabel="size of the burn (cm/s)")
-    figure.suptitle("The smallest burn that makes a simulated conjunction safe")
     return figure
 
 
@@ -116,7 +121,7 @@ def main() -> None:
     settings = read_settings(__file__)
     plan = make_plan(settings)
     # The other satellite can be let by on either side, and each side has its own least burn.
-    searches = [descend(plan, jnp.array([0.0, sign, 0.0]), settings) for sign in (-1.0, 1.0)]
+    searches = [descend(plan, jnp.array(burn), settings) for burn in settings["first_burns"]]
     burns = np.array([np.zeros(3), *(burns[-1] for burns in searches)])
     fresh = fresh_probabilities(plan, burns, settings)
     rows = [

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 from jorbit.conics.propagation import propagate
 from jorbit.conics.uncertainty import orbit_at, orbit_normal
 from jorbit.runtime.compilation import materialised
-from jorbit.runtime.components import product
+from jorbit.runtime.components import matrix_times, product
 
 # The members lie this many sigmas out, along each axis and each pair of axes.
 _SAMPLED_SIGMAS = 2.0
@@ -93,7 +93,7 @@ def state_and_slopes(
 ) -> tuple[Float[Array, " 6"], Float[Array, "6 6"]]:
     """Return one member's state at a time after the epoch, and its derivatives in the deviates."""
     bending = materialised(product(cloud.bends, deviates[None, None])[..., 0])
-    start = materialised(cloud.mean + product(cloud.slopes + bending, deviates[None])[:, 0])
+    start = materialised(cloud.mean + matrix_times(cloud.slopes + bending, deviates))
     elapsed = time + jnp.sum(cloud.lead * deviates)
     move = functools.partial(propagate, mu=cloud.mu)
 

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 
 from jorbit.conjunctions.cloud import Cloud, state_and_slopes
 from jorbit.runtime.compilation import materialised
-from jorbit.runtime.components import product
+from jorbit.runtime.components import matrix_times, product
+from jorbit.runtime.linalg import inverse_3x3
 
 # The deviates are kept within this many sigmas. A first step is often hundreds, since it takes the
 # curve of a long cloud for a miss in its narrowest direction.
@@ -41,36 +42,11 @@ class Overlap(NamedTuple):
     """What the last iteration did to `chi_square`."""
 
 
-def times(matrix: Float[Array, "m n"], vector: Float[Array, " n"]) -> Float[Array, " m"]:
-    """Return the product of a small matrix and a vector."""
-    return product(matrix, vector[None])[:, 0]
-
-
-def inverse_3x3(matrix: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
-    """Return the inverse of a positive definite matrix, from its triangular factors."""
-    whiten, _ = whitening_3x3(matrix)
-    return materialised(product(whiten.T, whiten.T))
-
-
-def whitening_3x3(matrix: Float[Array, "3 3"]) -> tuple[Float[Array, "3 3"], Float[Array, "3 3"]]:
-    """Return the inverse of a positive definite matrix's Cholesky factor, and that factor."""
-    xx = jnp.sqrt(matrix[0, 0])
-    yx = matrix[1, 0] / xx
-    zx = matrix[2, 0] / xx
-    yy = jnp.sqrt(matrix[1, 1] - yx * yx)
-    zy = (matrix[2, 1] - zx * yx) / yy
-    zz = jnp.sqrt(matrix[2, 2] - zx * zx - zy * zy)
-    corner = (yx * zy - yy * zx) / (xx * yy * zz)
-    inverse = [[1 / xx, 0, 0], [-yx / (xx * yy), 1 / yy, 0], [corner, -zy / (yy * zz), 1 / zz]]
-    factor = [[xx, 0, 0], [yx, yy, 0], [zx, zy, zz]]
-    return materialised(jnp.array(inverse)), materialised(jnp.array(factor))
-
-
 def _linearised(pair: Cloud, deviates: Float[Array, " 12"], time: Array) -> Relative:
     """Return the relative state at a time, to first order about some deviates."""
     states, slopes = jax.vmap(state_and_slopes, (0, 0, None))(pair, deviates.reshape(2, 6), time)
     root = materialised(jnp.concatenate([-slopes[0], slopes[1]], 1))
-    return Relative(materialised(states[1] - states[0] - times(root, deviates)), root)
+    return Relative(materialised(states[1] - states[0] - matrix_times(root, deviates)), root)
 
 
 def peak_overlap(pair: Cloud, radius: Array, time: Array, iterations: int) -> Overlap:
@@ -85,11 +61,10 @@ def peak_overlap(pair: Cloud, radius: Array, time: Array, iterations: int) -> Ov
         miss = relative.mean[:3]
         root = relative.root[:3]
         covariance = product(root, root) + (_BLUR * radius) ** 2 * jnp.eye(3)
-        weighted = materialised(times(inverse_3x3(materialised(covariance)), miss))
+        weighted = materialised(matrix_times(inverse_3x3(materialised(covariance)), miss))
         chi_square = jnp.sum(miss * weighted)
-        deviates = (
-            -times(root.T, weighted) * _FARTHEST / jnp.sqrt(jnp.maximum(chi_square, _FARTHEST**2))
-        )
+        shortening = _FARTHEST / jnp.sqrt(jnp.maximum(chi_square, _FARTHEST**2))
+        deviates = -shortening * matrix_times(root.T, weighted)
         return Overlap(relative, deviates, chi_square, chi_square - old.chi_square), None
 
     unknown = Relative(jnp.zeros(6), jnp.zeros((6, 12)))

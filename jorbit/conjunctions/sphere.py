@@ -14,10 +14,11 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from jorbit.conjunctions.overlap import Relative, inverse_3x3, times, whitening_3x3
+from jorbit.conjunctions.overlap import Relative
 from jorbit.runtime.compilation import materialised
-from jorbit.runtime.components import product
+from jorbit.runtime.components import dot, matrix_times, product
 from jorbit.runtime.elementary import polynomial
+from jorbit.runtime.linalg import inverse_3x3, whitening_3x3
 
 _REACH = 6.0  # sigmas
 # Along x, and along y on each hemisphere. They integrate to 1e-6, and to 1e-3 in a far tail.
@@ -25,7 +26,8 @@ _FLUX_POINTS = 24
 _DISC_POINTS = 96  # enough for a disc that lies 30 sigmas out
 # Errors of this share of the radius are added, so that a covariance of zero has a density.
 _LEAST_SIGMA = 1e-5
-_TINY = 1e-200
+_TINY = 1e-200  # a floor on a squared speed
+# Of Abramowitz and Stegun's formula 26.2.17, for the tail of a normal distribution.
 _TAIL_SCALE = 0.2316419
 _TAIL_TERMS = (0.319381530, -0.356563782, 1.781477937, -1.821255978, 1.330274429)
 
@@ -58,7 +60,7 @@ def project(relative: Relative, radius: Array, velocity: Float[Array, " 3"]) -> 
     angle = jnp.arctan2(-2 * xy, yy - xx) / 2
     turn = jnp.array([[jnp.cos(angle), jnp.sin(angle)], [-jnp.sin(angle), jnp.cos(angle)]])
     axes = materialised(jnp.concatenate([product(turn, across.T), z[None]]))
-    turned = Relative(times(axes, relative.mean[:3]), product(axes, relative.root[:3].T))
+    turned = Relative(matrix_times(axes, relative.mean[:3]), product(axes, relative.root[:3].T))
     return Projected(axes, materialised(turned.mean), _position_covariance(turned, radius))
 
 
@@ -122,7 +124,7 @@ def _hemisphere(position: Projected, radius: Array) -> Float[Array, "4 points"]:
 
 def _mean_positive_part(mean: Array, sigma: Array) -> Array:
     """Return the mean of max(x, 0) for a normal x, to 1e-7 of its sigma."""
-    # XLA's error function is scalar code. This is Abramowitz and Stegun's 26.2.17 instead.
+    # XLA's error function is scalar code. A rational function gives the tail instead.
     distance = abs(mean) / sigma
     t = 1 / (1 + _TAIL_SCALE * distance)
     tail_over_density = t * polynomial(t, _TAIL_TERMS)
@@ -132,10 +134,6 @@ def _mean_positive_part(mean: Array, sigma: Array) -> Array:
 def _applied(matrix: Float[Array, "3 3"], vector: list[Array]) -> list[Array]:
     """Return a matrix times vectors that are given as their three components."""
     return [row[0] * vector[0] + row[1] * vector[1] + row[2] * vector[2] for row in matrix]
-
-
-def _dot(a: list[Array], b: list[Array]) -> Array:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 def inside_probability(relative: Relative, radius: Array) -> Float[Array, ""]:
@@ -150,6 +148,39 @@ def inside_probability(relative: Relative, radius: Array) -> Float[Array, ""]:
     return radius**2 * jnp.sum(solid_angles * z * density * within)
 
 
+class _Flow(NamedTuple):
+    """The relative velocity at the relative position x: its mean is centre + gain·x."""
+
+    centre: Float[Array, " 3"]
+    gain: Float[Array, "3 3"]
+    root: Float[Array, "3 j"]
+    """Its covariance is root·rootᵀ."""
+
+    def on_axes(self, axes: Float[Array, "3 3"]) -> "_Flow":
+        """Return the same on other axes, which are given as rows."""
+        gain = product(materialised(product(axes, self.gain.T)), axes)
+        turned = matrix_times(axes, self.centre), gain, product(axes, self.root.T)
+        return _Flow._make(map(materialised, turned))
+
+
+def _flow(relative: Relative, weight: Float[Array, "3 3"]) -> _Flow:
+    """Return the velocity given the position. `weight` is the position's inverse covariance."""
+    position_root, velocity_root = jnp.split(relative.root, 2)
+    gain = materialised(product(materialised(product(velocity_root, position_root)), weight))
+    centre = relative.mean[3:] - matrix_times(gain, relative.mean[:3])
+    root = velocity_root - product(gain, position_root.T)
+    return _Flow(materialised(centre), gain, materialised(root))
+
+
+def _inflow(flow: _Flow, radius: Array, normal: list[Array]) -> Array:
+    """Return the mean speed into the sphere at some outward normals. Outward speeds count as 0."""
+    covariance = materialised(product(flow.root, flow.root))
+    least_variance = materialised(_LEAST_SIGMA**2 * jnp.sum(flow.centre**2) + _TINY**0.5)
+    inward = -dot(normal, list(flow.centre)) - radius * dot(normal, _applied(flow.gain, normal))
+    variance = jnp.maximum(dot(normal, _applied(covariance, normal)), 0) + least_variance
+    return _mean_positive_part(inward, jnp.sqrt(variance))
+
+
 def entry_rate(relative: Relative, radius: Array, resolution: Array) -> Float[Array, ""]:
     """Return the probability in unit time that the relative position enters the sphere.
 
@@ -157,30 +188,18 @@ def entry_rate(relative: Relative, radius: Array, resolution: Array) -> Float[Ar
         resolution: the least sigma in time that the caller's quadrature can follow. A sharper peak
             is spread along the path to that width, which on a straight path keeps its integral.
     """
-    position_root, velocity_root = jnp.split(relative.root, 2)
     weight = inverse_3x3(_position_covariance(relative, radius))
-    # The velocity, given the position, has a mean that is linear in it, and a fixed covariance.
-    gain = materialised(product(materialised(product(velocity_root, position_root)), weight))
-    velocity = materialised(relative.mean[3:] - times(gain, relative.mean[:3]))
-    scatter = materialised(velocity_root - product(gain, position_root.T))
+    flow = _flow(relative, weight)
+    position = project(relative, radius, flow.centre)
 
-    own_variance = 1 / (jnp.sum(velocity * times(weight, velocity)) + _TINY)
-    spread = jnp.maximum(resolution**2 - own_variance, 0) * jnp.sum(velocity * velocity)
-    position = project(relative, radius, velocity)
-    whiten, factor = whitening_3x3(position.covariance + spread * np.diag([0, 0, 1]))
-    axes = position.axes
-    velocity = materialised(times(axes, velocity))
-    gain = materialised(radius * product(materialised(product(axes, gain.T)), axes))
-    scatter = materialised(product(axes, scatter.T))
-    velocity_covariance = materialised(product(scatter, scatter))
-    least_variance = materialised(_LEAST_SIGMA**2 * jnp.sum(velocity * velocity) + 1e-100)
+    time_variance = 1 / (jnp.sum(flow.centre * matrix_times(weight, flow.centre)) + _TINY)
+    added_variance = jnp.maximum(resolution**2 - time_variance, 0) * jnp.sum(flow.centre**2)
+    whiten, factor = whitening_3x3(position.covariance + added_variance * np.diag([0, 0, 1]))
 
     x, y, z, solid_angles = _hemisphere(position, radius)[:, None]
     normal = [x, y, z * np.array([[-1.0], [1.0]])]
     offset = [radius * part - mean for part, mean in zip(normal, position.mean, strict=True)]
     deviates = _applied(whiten, offset)
-    inward = -_dot(normal, list(velocity)) - _dot(normal, _applied(gain, normal))
-    variance = jnp.maximum(_dot(normal, _applied(velocity_covariance, normal)), 0) + least_variance
-    inflow = _mean_positive_part(inward, jnp.sqrt(variance))
-    flux = materialised(solid_angles * jnp.exp(-_dot(deviates, deviates) / 2) * inflow)
+    inflow = _inflow(flow.on_axes(position.axes), radius, normal)
+    flux = materialised(solid_angles * jnp.exp(-dot(deviates, deviates) / 2) * inflow)
     return radius**2 * jnp.sum(flux) / ((2 * np.pi) ** 1.5 * jnp.diag(factor).prod())

@@ -60,6 +60,11 @@ def product(left: Array, right: Array) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
+def matrix_times(matrix: Array, vector: Array) -> Array:
+    """Return the product of one small matrix and one vector."""
+    return product(matrix, vector[None])[:, 0]
+
+
 def _slices(vectors: Array) -> list[Array]:
     return [vectors[..., i] for i in range(vectors.shape[-1])]
 

@@ -11,6 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jorbit.runtime.compilation import materialised
+from jorbit.runtime.components import product
+
 _VECTOR_LENGTH = 8  # doubles in the widest register of a CPU
 
 
@@ -44,6 +47,29 @@ def inverse_cholesky(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]
 def inverse(matrix: Float[Array, "... n n"]) -> Float[Array, "... n n"]:
     """Return the inverse of a matrix that is triangular or positive definite."""
     return _reduce(matrix, divisor=lambda pivot: pivot, above=True)
+
+
+def inverse_3x3(matrix: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
+    """Return the inverse of a positive definite matrix, from its triangular factors."""
+    whiten, _ = whitening_3x3(matrix)
+    return materialised(product(whiten.T, whiten.T))
+
+
+def whitening_3x3(matrix: Float[Array, "3 3"]) -> tuple[Float[Array, "3 3"], Float[Array, "3 3"]]:
+    """Return the inverse of a positive definite matrix's Cholesky factor, and that factor.
+
+    Written out, this is faster than `inverse_cholesky`, and has no loop to differentiate.
+    """
+    xx = jnp.sqrt(matrix[0, 0])
+    yx = matrix[1, 0] / xx
+    zx = matrix[2, 0] / xx
+    yy = jnp.sqrt(matrix[1, 1] - yx * yx)
+    zy = (matrix[2, 1] - zx * yx) / yy
+    zz = jnp.sqrt(matrix[2, 2] - zx * zx - zy * zy)
+    corner = (yx * zy - yy * zx) / (xx * yy * zz)
+    inverse = [[1 / xx, 0, 0], [-yx / (xx * yy), 1 / yy, 0], [corner, -zy / (yy * zz), 1 / zz]]
+    factor = [[xx, 0, 0], [yx, yy, 0], [zx, zy, zz]]
+    return materialised(jnp.array(inverse)), materialised(jnp.array(factor))
 
 
 def triangular_factor(columns: Float[Array, "p n"], count: int) -> Float[Array, "count p"]:

@@ -10,8 +10,9 @@ from jorbit.pickles.kinds import KINDS, find
 from tests.promises import record
 from tests.promises.releases import RELEASES, entries, recorded
 
-# The defaults that have become None, by function and parameter. On a CPU, None chooses the released value.
-BECAME_NONE = {("paths", "block_size"), ("propagate", "block_size")}
+# The defaults that have become None, by function and parameter. On a CPU, and for any file that the
+# release could read, None chooses what the released value did.
+BECAME_NONE = {("paths", "block_size"), ("propagate", "block_size"), ("fit_table", "dynamics")}
 POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 
 
