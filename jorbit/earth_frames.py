@@ -1,4 +1,4 @@
-"""States between the GCRF and the other frames of satellites' files: EME2000, TEME and the ITRF."""
+"""States between the GCRF and the other frames of satellites' files."""
 
 import re
 from typing import Literal
@@ -12,11 +12,13 @@ from jorbit.constants import DAY_S, J2000
 from jorbit.earth_orientation import ROTATION_RATE, orientation
 from jorbit.errors import InputError, shown
 
-EarthFrame = Literal["GCRF", "EME2000", "TEME", "ITRF"]
+EarthFrame = Literal["GCRF", "EME2000", "MOD", "TOD", "TEME", "ITRF"]
 
 _SPELLINGS: dict[EarthFrame, str] = {
     "GCRF": r"GCRF\d?|GCRS|ICRF\d?|ICRS",
     "EME2000": r"EME2000|EME00|EMEJ2000|J2000|J2K",
+    "MOD": r"MOD",
+    "TOD": r"TOD",
     "TEME": r"TEME|TEMEOFDATE",
     # The realisations of the ITRF, and the frames of the services that are tied to it. They differ
     # by centimetres.
@@ -37,7 +39,7 @@ def frame_named(name: str) -> EarthFrame:
             return frame
     raise InputError(
         f"the frame {shown(name)} is not one that jorbit converts. "
-        "Give the states in the GCRF, the ICRF, EME2000, TEME or the ITRF."
+        "Give the states in the GCRF, the ICRF, EME2000, MOD, TOD, TEME or the ITRF."
     )
 
 
@@ -46,9 +48,14 @@ def _rotation_and_rate(frame: EarthFrame, dates: ExactDates) -> tuple[Rotations,
     still = np.zeros((len(dates.jd), 3, 3))
     if frame == "GCRF":
         return still + np.eye(3), still
+    bias, _, _ = erfa.bp06(J2000, 0.0)
     if frame == "EME2000":
-        bias, _, _ = erfa.bp06(J2000, 0.0)
         return still + bias, still
+    if frame in ("MOD", "TOD"):
+        # The mean and the true equator and equinox of date, by IAU 1976 and 1980 with none of the
+        # IERS's corrections. As for TEME, their slow turning is no part of a velocity.
+        from_eme2000 = erfa.pmat76 if frame == "MOD" else erfa.pnm80
+        return from_eme2000(*dates.in_scale("tt")) @ bias, still
     earth = orientation(dates)
     if frame == "TEME":
         # TEME is the frame that the sidereal time of 1982 turns into the Earth's. By convention

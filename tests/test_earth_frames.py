@@ -39,7 +39,22 @@ def test_eme2000_has_the_frame_bias_of_skyfield():
     np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("frame", ["GCRF", "EME2000", "TEME", "ITRF"])
+@pytest.mark.parametrize(
+    ("frame", "state"),
+    [
+        ("MOD", [5094.0290167, 6127.8709363, 6380.2478885, -4.746262495, 0.786014149, 5.531791025]),
+        ("TOD", [5094.5147804, 6127.3664612, 6380.3445328, -4.746088567, 0.786077222, 5.531931288]),
+    ],
+)
+def test_the_frames_of_date_agree_with_vallados_example(frame, state):
+    """This is example 3-15 of Fundamentals of Astrodynamics, with no corrections to IAU 1980."""
+    date = exact_dates("2004-04-06T07:51:28.386009Z", "date")
+    ours = from_gcrf(to_gcrf(np.array(state), frame, date), "EME2000", date)
+    np.testing.assert_allclose(ours[:3], [5102.5096, 6123.01152, 6378.1363], rtol=0, atol=1e-6)
+    np.testing.assert_allclose(ours[3:], [-4.7432196, 0.7905366, 5.53375619], rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("frame", ["GCRF", "EME2000", "MOD", "TOD", "TEME", "ITRF"])
 def test_the_way_back_and_positions_alone(frame):
     dates = exact_dates([date + "Z" for date in DATES], "dates")
     there = to_gcrf(STATES, frame, dates)
@@ -50,6 +65,6 @@ def test_the_way_back_and_positions_alone(frame):
 def test_frames_are_known_or_refused_by_name():
     names = {"ITRF-97": "ITRF", "IGb14": "ITRF", "icrf": "GCRF", "J2000": "EME2000"}
     assert {name: frame_named(name) for name in names} == names
-    for name in ("TOD", "MCI", "ECLIPJ2000", "RTN"):
+    for name in ("MCI", "ECLIPJ2000", "RTN"):
         with pytest.raises(InputError, match=f"the frame '{name}' is not"):
             frame_named(name)

@@ -29,6 +29,7 @@ from jorbit.formats.satellites.state_vectors import (
     SOLAR_ORIGINS,
     STATE_KEYS,
     Centre,
+    frame_dates,
     read_centre,
     read_frame,
     read_state,
@@ -188,7 +189,7 @@ def _segment(written: _Written, log: Log) -> _Segment | None:
         centre=centre,
         lines=np.array(lines),
         dates=dates,
-        states=to_gcrf(table[:, 2:], frame, dates),
+        states=to_gcrf(table[:, 2:], frame, frame_dates(metadata, frame, dates)),
         usable=[
             float(ExactDates.of(*metadata.date(key, scale), scale).jd)
             if key in metadata

@@ -18,6 +18,7 @@ from jorbit.formats.satellites.state_vectors import (
     SPACECRAFT_KEYS,
     STATE_KEYS,
     Centre,
+    frame_dates,
     read_centre,
     read_covariance,
     read_frame,
@@ -111,7 +112,7 @@ def _orbit(block: Block, log: Log) -> _Orbit:
     frame = read_frame(block, "REF_FRAME", centre)
     scale = block.time_scale()
     epoch = ExactDates.of(*block.date("EPOCH", scale), scale)
-    state = matrix_to_gcrf(frame, epoch) @ read_state(block)
+    state = matrix_to_gcrf(frame, frame_dates(block, frame, epoch)) @ read_state(block)
     if not state[:3].any():
         raise Fault("the position is the centre itself. Correct it.", block.entry("X").line)
     orbit = _Orbit(
@@ -179,10 +180,11 @@ def _covariance(
         turn = np.kron(np.eye(2), axes / np.linalg.norm(axes, axis=0))
     else:
         try:
-            turn = matrix_to_gcrf(read_frame(block, key, centre), epoch)
+            frame = read_frame(block, key, centre)
         except Fault as fault:
             log.note(f"the covariance is left out, since on line {fault.line} {fault}")
             return absent
+        turn = matrix_to_gcrf(frame, frame_dates(block, frame, epoch))
     return turn @ written @ turn.T
 
 

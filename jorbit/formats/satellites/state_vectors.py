@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jorbit.clock import ExactDates
 from jorbit.constants import AU_KM, DAY_S, GM_EARTH
 from jorbit.earth_frames import EarthFrame, frame_named
 from jorbit.errors import shown
@@ -67,7 +68,7 @@ def read_frame(block: Block, key: str, centre: Centre) -> EarthFrame:
                 line,
             )
         return frame
-    if frame in ("TEME", "ITRF"):
+    if frame not in ("GCRF", "EME2000"):
         raise Fault(
             f"the frame {shown(name)} is the Earth's, but the centre is {shown(centre.origin)}. "
             "Give the states in the ICRF.",
@@ -75,6 +76,14 @@ def read_frame(block: Block, key: str, centre: Centre) -> EarthFrame:
         )
     # Away from the Earth, EME2000 and J2000 are what JPL's ephemerides call the ICRF.
     return "GCRF"
+
+
+def frame_dates(block: Block, frame: EarthFrame, dates: ExactDates) -> ExactDates:
+    """Return the dates that set a frame's axes: the states' own, unless the block fixes one."""
+    if frame not in ("MOD", "TOD") or "REF_FRAME_EPOCH" not in block:
+        return dates
+    scale = block.time_scale()
+    return ExactDates.of(*block.date("REF_FRAME_EPOCH", scale), scale)
 
 
 def read_state(block: Block) -> list[float]:

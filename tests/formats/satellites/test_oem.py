@@ -62,8 +62,8 @@ def test_about_another_planet_the_units_are_km_and_days(save):
 @pytest.mark.parametrize(
     ("text", "error"),
     [
-        (OEM.replace("GCRF", "TOD"), "line 8: the frame 'TOD'"),
-        (as_xml(OEM.replace("GCRF", "TOD")), "line 8: the frame 'TOD'"),
+        (OEM.replace("GCRF", "MCI"), "line 8: the frame 'MCI'"),
+        (as_xml(OEM.replace("GCRF", "MCI")), "line 8: the frame 'MCI'"),
         (OEM.replace("UTC", "UT1"), "line 9: the time system 'UT1'"),
         (OEM.replace("EARTH", "EROS"), "line 7: the centre 'EROS'"),
         (OEM.replace("EARTH", "MARS").replace("GCRF", "ITRF"), "line 8: .* is the Earth's"),
@@ -167,3 +167,12 @@ def test_another_library_reads_what_is_written(tmp_path, scale):
     for state, *parts in zip(theirs, *DATES.in_scale(scale), strict=True):
         assert state.epoch.scale == scale
         assert abs((state.epoch.jd1 - parts[0]) + (state.epoch.jd2 - parts[1])) * 86400 < 1e-6
+
+
+def test_a_frame_of_a_fixed_epoch_does_not_turn(save):
+    fixed = OEM.replace("GCRF", "MOD\nREF_FRAME_EPOCH = 2000-01-01T12:00:00")
+    ours, expected = (
+        read_positions(save(text), report=lambda _: None)
+        for text in (fixed, OEM.replace("GCRF", "EME2000"))
+    )
+    np.testing.assert_allclose(ours.positions, expected.positions, rtol=0, atol=1e-5)

@@ -2,6 +2,8 @@ import re
 
 import numpy as np
 import pytest
+from skyfield.api import load
+from skyfield.framelib import true_equator_and_equinox_of_date
 
 from jorbit.clock import ExactDates
 from jorbit.errors import InputError
@@ -34,8 +36,8 @@ def test_the_covariance_in_other_frames(save, messages):
     gained = np.trace(covariance("ITRF")[0, 3:, 3:]) - sum(VARIANCES[3:])
     assert gained == pytest.approx((1 + 4) * 7.292115e-5**2, rel=1e-5)
     assert not messages
-    assert covariance("TOD") is None
-    assert "covariance is left out, since on line 19 the frame 'TOD'" in messages[0]
+    assert covariance("MCI") is None
+    assert "covariance is left out, since on line 19 the frame 'MCI'" in messages[0]
 
 
 @pytest.mark.parametrize(
@@ -61,6 +63,7 @@ def test_what_is_not_used_is_noted(save, messages, old, new, note):
         ("MASS = 500", "MASS = 0", "line 14: MASS is not positive"),
         ("MASS = 500", "MASS 500", "line 14: .* is not KEYWORD = value"),
         ("CZ_Z = 9.0\n", "", "CZ_Z is missing"),
+        ("= GCRF", "= TEME\nREF_FRAME_EPOCH = 2019-01-01T00:00:00", "TEME of a fixed epoch"),
     ],
 )
 def test_faults_name_their_line(save, old, new, error):
@@ -68,15 +71,15 @@ def test_faults_name_their_line(save, old, new, error):
         read_orbits(save(OPM.replace(old, new)))
 
 
-def test_the_standards_examples(shared, save, messages):
+def test_the_standards_examples(shared, messages):
     paths = [shared / "data/earth/ccsds" / name for name in ("OPMExample2.txt", "OPMExample3.xml")]
-    for path in paths:
-        with pytest.raises(InputError, match="the frame 'TOD'"):
-            read_orbits(path)
-    text, xml = (
-        read_orbits(save(path.read_text().replace("TOD", "GCRF")), report=messages.append)
-        for path in paths
-    )
-    assert text.state[0, :3].tolist() == [6655.9942, -40218.5751, -82.9177]
+    text, xml = (read_orbits(path, report=messages.append) for path in paths)
+    # Skyfield's true equator is that of IAU 2006, which is under 0.1″ from that of 1980.
+    of_date = true_equator_and_equinox_of_date.rotation_at(load.timescale().utc(2006, 6, 3))
+    written = [6655.9942, -40218.5751, -82.9177]
+    np.testing.assert_allclose(of_date @ text.state[0, :3], written, rtol=0, atol=0.02)
+    # This one's axes are those of its REF_FRAME_EPOCH, two years after the state.
+    fixed = true_equator_and_equinox_of_date.rotation_at(load.timescale().utc(1998, 12, 18, 14))
+    assert (fixed @ xml.state[0, :3])[0] == pytest.approx(6503.514, abs=0.003)
     assert (text.drag[0], xml.drag[0]) == pytest.approx((23 / 1913, 18.77 * 2.5 / 3000))
     assert "('2000-06-03T09:00:34.1', '2000-06-05T18:59:21.0') are not applied" in messages[0]

@@ -59,7 +59,7 @@ def test_a_manoeuvre_and_a_short_file_are_noted(save, messages):
     ("old", "new", "error"),
     [
         ("cc GPS", "cc GLO", "line 4: the time system 'GLO'"),
-        ("IGS14", "TOD  ", "line 1: the frame 'TOD'"),
+        ("IGS14", "MCI  ", "line 1: the frame 'MCI'"),
         ("12090.000000", "12090.0x0000", "line 13: .* not a whole position"),
         ("  3  1  0 15", "  2 30  0 15", "line 12: .* does not exist"),
         ("*  2020  3  1  0 15  0.00000000\n", "", "line 12: G01 has a second position"),
