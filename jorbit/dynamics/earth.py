@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jorbit import de440
-from jorbit.clock import Clock, exact_dates
-from jorbit.constants import GM_EARTH
+from jorbit.clock import Clock, ExactDates, exact_dates
+from jorbit.constants import GM_EARTH, J2000
 from jorbit.conversions import in_unit, is_date, is_plain
 from jorbit.dynamics.geospace import environment
 from jorbit.dynamics.geospace.system import Geospace
@@ -66,6 +66,18 @@ def _checked_parameter(name: str, value: ArrayLike) -> Array:
 
 def _checked_forces(forces: Sequence[Force]) -> tuple[Force, ...]:
     return arguments.checked_forces(forces, "seconds", 0.0)
+
+
+def _later(force: Force, shift: Array, seconds: Array, state: Array) -> Array:
+    return force(seconds + shift, state)
+
+
+def _shifted(forces: Sequence[Force], clock: Clock, sign: int) -> tuple[Force, ...]:
+    """Return forces that count from J2000 as ones on a clock, or with the sign -1, the reverse."""
+    if not forces:
+        return ()
+    shift = -sign * clock.seconds(ExactDates.of(J2000, 0.0, "tt"))
+    return tuple(jax.tree_util.Partial(_later, force, shift) for force in forces)
 
 
 def _one_date(value: Any, name: str) -> Clock:
@@ -150,11 +162,14 @@ class Earth:
 
     @classmethod
     def of(cls, model: ForceModel, start: Any, stop: Any, **options: float) -> Self:
-        """Return the dynamics that a `ForceModel` describes. `options` are such as `tolerance`."""
+        """Return the dynamics that a `ForceModel` describes. `options` are such as `tolerance`.
+
+        Its `extra` forces are given seconds of TT from J2000, whatever `start` is.
+        """
         if model.dynamics != "earth":
             raise InputError(f"These forces are for {model.dynamics!r}, and not for the Earth.")
         switches = {name: name in model.terms for name in EARTH_TERMS}
-        return cls(
+        earth = cls(
             start,
             stop,
             model.degree,
@@ -164,14 +179,17 @@ class Earth:
             **switches,
             **options,  # type: ignore[arg-type]
         )
+        earth.forces = _shifted(earth.forces, earth.clock, 1)
+        return earth
 
     @property
     def force_model(self) -> ForceModel:
-        """The forces, as tables and files keep them."""
+        """The forces, as tables and files keep them. A caller's own act at the same dates."""
         drag, radiation = (float(self.parameters[name]) for name in EARTH_PARAMETERS)  # type: ignore[arg-type]
         terms = tuple(name for name in EARTH_TERMS if self.terms[name])
+        extra = _shifted(self.forces, self.clock, -1)
         return ForceModel(
-            "earth", terms, extra=self.forces, degree=self.degree, drag=drag, radiation=radiation
+            "earth", terms, extra=extra, degree=self.degree, drag=drag, radiation=radiation
         )
 
     @property

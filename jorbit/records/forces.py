@@ -49,7 +49,8 @@ def earth_parameters(names: Sequence[str]) -> tuple[str, ...]:
 Force = Callable[[Float[Array, ""], Float[Array, " 6"]], Float[Array, " 3"]]
 """From a TDB Julian date and a heliocentric ecliptic state, to an acceleration in au/day².
 
-About the Earth, it is from seconds on the clock and a state in the GCRF, to one in km/s².
+About the Earth, it is from seconds of TT and a state in the GCRF, to one in km/s². The seconds
+count from `start` in an `Earth`, and from J2000 (2000-01-01T12:00 TT) in a `ForceModel`.
 """
 
 
@@ -98,7 +99,10 @@ class ForceModel:
     delay: float = 0.0
     """DT: the law is taken at the distance of this many days before."""
     extra: tuple[Force, ...] = ()
-    """A caller's own forces. No file can hold them, nor a law that is a function."""
+    """A caller's own forces. No file can hold them, nor a law that is a function.
+
+    About the Earth they are given seconds of TT from J2000.
+    """
     degree: int = DEFAULT_DEGREE
     drag: float = 0.0
     """Cd·A/m in m²/kg."""

@@ -233,3 +233,40 @@ def test_the_tools_for_asteroids_import_nothing_for_satellites(environment):
         subprocess.check_output([sys.executable, "-c", code], env=environment, text=True).strip()
         == "[]"
     )
+
+
+def _growing_thrust(seconds, state):
+    return jnp.array([1e-12, 0.0, 0.0]) * seconds
+
+
+def test_a_force_keeps_its_dates_on_another_clock():
+    first = jorbit.Earth("2024-03-01T00:00 TT", "2024-03-03", degree=8, forces=[_growing_thrust])
+    second = jorbit.Earth.of(first.force_model, "2024-03-02T00:00 TT", "2024-03-03")
+    assert second.forces[0](10.0, np.ones(6))[0] == pytest.approx(86_410e-12, rel=1e-9, abs=0)
+
+    model = jorbit.ForceModel("earth", extra=(_growing_thrust,), degree=8)
+    third = jorbit.Earth.of(model, "2000-01-02T12:00 TT", "2000-01-03")
+    assert third.forces[0](10.0, np.ones(6))[0] == pytest.approx(86_410e-12, rel=1e-9, abs=0)
+
+
+@pytest.mark.slow
+def test_a_table_under_a_changing_force_moves_as_its_earth_whatever_dates_are_asked(tmp_path):
+    start = 2460370.5
+    earth = jorbit.Earth(start, start + 1, degree=2, forces=[_growing_thrust])
+    state = np.array([[26_560.0, 0, 0, 0, 2.2, 3.2]])
+    expected, _ = earth.propagate(state, earth.seconds(start + 0.5), earth.seconds([start + 1]))
+    orbits = jorbit.Orbits(
+        name=np.array(["pushed"]),
+        epoch=np.array([start + 0.5]),
+        state=state,
+        mu=np.array([jorbit.GM_EARTH]),
+        frame="equatorial",
+        origin="earth",
+        length_unit="km",
+        time_unit="s",
+    ).with_force_models([earth.force_model])
+    for days in [0.75, 1], [0.25, 1]:
+        path = tmp_path / f"from_{days[0]}.csv"
+        jorbit.propagate_catalog(orbits, start + np.array(days), path)
+        found = jorbit.read_orbits(path, report=lambda _: None).state[-1]
+        np.testing.assert_allclose(found, expected[0, 0], rtol=0, atol=1e-5)
