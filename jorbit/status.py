@@ -56,7 +56,8 @@ _MESSAGES = {
         "The integrator ran out of steps, as on a tight orbit. Ask for a shorter span."
     ),
     Status.OUT_OF_RANGE: (
-        "The path leaves the dates for which the planets were loaded. Load a wider span."
+        "The path leaves the dates that were loaded for the planets or the Earth, or that its "
+        "table covers. Load a wider span, or ask for dates within it."
     ),
     Status.EARTH_SATELLITE: (
         "The object seems to orbit the Earth, so elements about the Sun do not describe it."
