@@ -3,7 +3,7 @@
     python experiments/precise_orbits.py FOLDER
 
 FOLDER holds SP3 files. Each whole day of each is fitted with drag and radiation free, at the degree
-that its height needs and at the default one. The rms is that of the distance, in metres.
+that its height needs and at `Earth`'s default. The rms is that of the distance, in metres.
 """
 
 import sys
@@ -15,10 +15,9 @@ import jax
 import numpy as np
 
 import jorbit
+from jorbit.fitting.positions.geocentric import degree_for, lowest_distance
 from jorbit.records.forces import DEFAULT_DEGREE
 
-# Up to each distance in km, the degree beyond which nothing changes.
-DEGREES = {9_000: 70, 20_000: 20, np.inf: 8}
 SECOND = 1 / 86_400
 
 
@@ -46,8 +45,7 @@ def main(folder: str) -> None:
     print(f"{'':26} converged   median     most      drag radiation   CPU s")
     for path in sorted(Path(folder).iterdir()):
         table = jorbit.read_positions(path)
-        nearest = np.linalg.norm(table.positions, axis=1).min()
-        needed = next(degree for distance, degree in DEGREES.items() if nearest < distance)
+        needed = degree_for(lowest_distance(table))
         print(path.name)
         for degree in needed, DEFAULT_DEGREE:
             for day, rows in enumerate(days_of(table), 1):

@@ -242,6 +242,7 @@ def _fit_positions(request: _Request) -> _Outcome:
     from jorbit import formats
     from jorbit.catalogs.surveys import write_fits
     from jorbit.fitting.positions.table_fit import default_dynamics, fit_table
+    from jorbit.formats.orbits.table_units import CONVERSION_NOTE
 
     [file] = request.files
     misplaced: dict[str, object] = {
@@ -250,8 +251,14 @@ def _fit_positions(request: _Request) -> _Outcome:
         "--site": request.site,
     }
     _refuse_options(file, "positions", misplaced)
+
+    def report(message: str) -> None:
+        # A fit about the Earth is in km, whatever unit the table was kept in.
+        if request.dynamics != DynamicsName.EARTH or CONVERSION_NOTE not in message:
+            note(message)
+
     table = formats.read_positions(
-        file, strict=request.strict, report=note, columns=request.column, mu=request.mu
+        file, strict=request.strict, report=report, columns=request.column, mu=request.mu
     )
     selected = _select(table, request.selection)
     dynamics = request.dynamics.value if request.dynamics else default_dynamics(table)

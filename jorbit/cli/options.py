@@ -34,7 +34,10 @@ NoAsteroids = Annotated[
 ]
 Degree = Annotated[
     int | None,
-    typer.Option(metavar="N", help="Of the Earth's gravity field, up to 70; by default 36."),
+    typer.Option(
+        metavar="N",
+        help="Of the Earth's gravity field, up to 70. By default 36, or as a fit's positions need.",
+    ),
 ]
 OrbitsArgument = Annotated[
     Path,

@@ -34,6 +34,15 @@ def test_an_sp3_file_is_fitted_about_the_earth_unasked(run, lageos, tmp_path):
     assert "do not determine drag" in err
 
 
+def test_a_short_arc_of_a_lunar_transfer_is_fitted_about_the_earth(run, shared):
+    out, err = run("fit", shared / "cases/inputs_d4cf773/one_segment.oem", "--json")
+    [record] = json.loads(out)["orbits"]
+    assert record["status"] == "converged"
+    assert record["elements"]["q"] == pytest.approx(6592, abs=0.5)
+    assert record["elements"]["e"] == pytest.approx(0.9647, abs=1e-4)
+    assert "the degree 70" in err
+
+
 def test_a_table_is_told_of_the_earths_forces_and_then_fits_as_its_sp3_does(run, lageos, tmp_path):
     table = jorbit.read_positions(lageos)[:721:4]
     dates = ExactDates(table.times, table.remainder).as_text("utc")
@@ -47,7 +56,8 @@ def test_a_table_is_told_of_the_earths_forces_and_then_fits_as_its_sp3_does(run,
     assert "--dynamics earth" in err
 
     epoch = ("--epoch", "2016-03-13T00:00 UTC")
-    run("fit", "lageos.csv", "--dynamics", "earth", *FORCES, *epoch, "--out", "orbit.csv")
+    _, err = run("fit", "lageos.csv", "--dynamics", "earth", *FORCES, *epoch, "--out", "orbit.csv")
+    assert "to au" not in err
     orbit = jorbit.read_orbits(tmp_path / "orbit.csv")
     assert np.linalg.norm(orbit.state[0, :3] - table.positions[0]) < 3e-4
     assert (orbit.epoch - table.times[0] + orbit.epoch_remainder) == pytest.approx(

@@ -412,8 +412,8 @@ def fit_positions(
     """Fit a two-body orbit, of any conic, to positions. No guess is needed.
 
     Leading axes hold independent problems, fitted in one compiled call. The result is
-    differentiable with respect to the data. Bad input is an error, or inside compiled code the
-    status INVALID_INPUT.
+    differentiable with respect to the data, though `jax.grad` fails with an `Earth`. Bad input is
+    an error, or inside compiled code the status INVALID_INPUT.
 
     Args:
         times: (..., m), in any order. With `positions`, it may be a list of arrays of unequal

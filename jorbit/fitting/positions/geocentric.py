@@ -23,6 +23,10 @@ _DISTANCES = (6350.0, 3e6)
 _GM_TOLERANCE = 2e-3  # a mu this near to the Earth's is the Earth's, rounded
 # Below this distance in km, the field beyond degree 36 moves a satellite by decimetres in a day.
 _LOW_ORBIT = 8000.0
+# The degree for a satellite that comes within each distance in km. More would move it by
+# centimetres a day at most.
+_DEGREES = {9000.0: HIGHEST_DEGREE, 20_000.0: 20}
+_DISTANT_DEGREE = 8
 # With no sigmas, a conic that misses by this share of the distance misses by more than most noise.
 _POOR_SHARE = 1e-5
 
@@ -141,6 +145,29 @@ def in_gcrf(table: Positions, report: Callable[[str], None]) -> Positions:
     )
 
 
+def lowest_perigee(states: Float[np.ndarray, "n 6"]) -> float:
+    """Return the least distance in km on the conics of some states. NaN counts as infinite."""
+    position, velocity = states[:, :3], states[:, 3:]
+    with np.errstate(all="ignore"):
+        semilatus = np.sum(np.cross(position, velocity) ** 2, 1) / GM_EARTH
+        inverse_axis = 2 / np.linalg.norm(position, axis=1) - np.sum(velocity**2, 1) / GM_EARTH
+        perigees = semilatus / (1 + np.sqrt(np.maximum(1 - semilatus * inverse_axis, 0)))
+    return float(np.min(perigees, where=np.isfinite(perigees), initial=np.inf))
+
+
+def lowest_distance(table: Positions) -> float:
+    """Return how near to the centre a table's satellites come, as far as it shows with no fit."""
+    nearest = float(np.linalg.norm(table.positions, axis=1).min())
+    if table.velocities is None:
+        return nearest
+    return min(nearest, lowest_perigee(np.hstack([table.positions, table.velocities])))
+
+
+def degree_for(distance: float) -> int:
+    """Return the degree that suits a satellite which comes within so many km of the centre."""
+    return next((degree for limit, degree in _DEGREES.items() if distance < limit), _DISTANT_DEGREE)
+
+
 def middle(times: Float[np.ndarray, " m"]) -> float:
     """Return the one of some times that is nearest to the middle of their span."""
     return float(times[np.argmin(abs(times - (times.min() + times.max()) / 2))])
@@ -156,4 +183,4 @@ def what_is_left_out(table: Positions, forces: ForceModel, free: Collection[str]
     if low and forces.degree < HIGHEST_DEGREE:
         options.append(f"--degree {HIGHEST_DEGREE}")
     advice = f" Try {' and '.join(options)}." if options else ""
-    return f"The cause is a force that is left out, or a manoeuvre.{advice}"
+    return f"The cause is a force that is left out, a manoeuvre, or a wrong orbit.{advice}"

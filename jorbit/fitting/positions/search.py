@@ -283,6 +283,13 @@ def report(model: Model, settings: Settings, job: Job, attempt: Attempt) -> Fit:
     errors = weigh(
         1 / data.weight if data.weight.ndim == 2 else inverse(data.weight), solution.residuals
     )
+    degree = getattr(model.dynamics, "degree", None)  # only the Earth's field has one
+    if degree is not None and model.measure is position and not settings.known_sigma:
+        from jorbit.fitting.positions.misfit import is_unexplained
+
+        good &= ~is_unexplained(
+            unknowns[:6], data.times - job.epoch, data.values, errors, data.used, degree, model.free
+        )
     parameters = dict(zip(model.free, unknowns[6:], strict=True))
     unphysical = job.valid & is_unphysical(
         unknowns[:6], parameters.get("mu", job.mu), implied_speed_unit(job.mu)

@@ -22,7 +22,6 @@ from jorbit.fitting.result import Fit, is_unphysical
 from jorbit.frames import to_ecliptic
 from jorbit.pickles import pickle_as
 from jorbit.records.forces import (
-    DEFAULT_DEGREE,
     EARTH_PARAMETERS,
     TERMS,
     ForceModel,
@@ -231,6 +230,15 @@ def _cause_of_trend(fit: TableFit) -> str:
 def _report_misfits(table: Positions, fits: list[TableFit], report: Callable[[str], None]) -> None:
     """Report residuals that are no noise, and satellites that two bodies do not describe."""
     smooth = [fit for fit in fits if _is_systematic(fit, table.sigma is not None)]
+    unexplained = [
+        fit for fit in fits if fit.force_model.dynamics == "earth" and fit.status == Status.POOR_FIT
+    ]
+    if unexplained and table.sigma is None:
+        report(
+            f"{table.source}: the orbit of {_named(unexplained)} misses by far more than the "
+            f"positions' scatter. {_cause_of_trend(unexplained[0])}"
+        )
+        smooth = [fit for fit in smooth if fit.status != Status.POOR_FIT]
     if smooth:
         report(
             f"{table.source}: the residuals of {_named(smooth)} are a smooth curve and not noise, "
@@ -337,6 +345,17 @@ def _fit_about_earth(
     return fits
 
 
+def _fit_at_suitable_degree(
+    table: Positions, free: tuple[str, ...], epoch: Any, robust: bool
+) -> list[TableFit]:
+    """Fit satellites with the degree that the lowest of them needs."""
+    degree = geocentric.degree_for(geocentric.lowest_distance(table))
+    fits = _fit_about_earth(table, degree, free, epoch, robust)
+    # The positions may all be far from the perigee.
+    needed = geocentric.degree_for(geocentric.lowest_perigee(np.array([fit.state for fit in fits])))
+    return _fit_about_earth(table, needed, free, epoch, robust) if needed > degree else fits
+
+
 def default_dynamics(table: Positions) -> str:
     """Return "earth" for a satellite's own kind of file about the Earth, and else "two-body"."""
     about_earth = geocentric.is_from_satellite_file(table) and table.origin == "earth"
@@ -365,9 +384,9 @@ def fit_table(
     """Fit an orbit to each object in a table from `read_positions`, as `jorbit fit` does.
 
     `dynamics` is "two-body", "planets" or "earth". By default it is the last for an SP3 or OEM file
-    about the Earth, and else the first. The Earth's field has the `degree` 36 unless one is given,
-    and its fits are in km and seconds in the GCRF. `report` is told what was assumed. The rest is
-    as for `fit_positions`.
+    about the Earth, and else the first. Unless a `degree` is given, the Earth's field has one that
+    suits the lowest satellite: 70, 20 or 8. Its fits are in km and seconds in the GCRF. `report` is
+    told what was assumed. The rest is as for `fit_positions`.
     """
     if dynamics is None:
         dynamics = default_dynamics(table)
@@ -380,8 +399,14 @@ def fit_table(
         free = earth_parameters(nongravitational)
         table = geocentric.in_gcrf(table, report)
         _check(table)
-        degree = DEFAULT_DEGREE if degree is None else degree
-        fits = _fit_about_earth(table, degree, free, epoch, robust)
+        if degree is None:
+            fits = _fit_at_suitable_degree(table, free, epoch, robust)
+            report(
+                f"{table.source}: the gravity field has the degree {fits[0].force_model.degree}, "
+                "which suits the lowest orbit. --degree sets another."
+            )
+        else:
+            fits = _fit_about_earth(table, degree, free, epoch, robust)
         _report_strengths(table, fits, report)
     else:
         forces = ForceModel(dynamics, TERMS if asteroids else ("relativity",))

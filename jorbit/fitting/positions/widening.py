@@ -65,6 +65,7 @@ class _Linearised(NamedTuple):
     """A law of motion that holds near one integrated path, at the times of that path alone."""
 
     mu: Float[Array, ""]
+    degree: Int[Array, ""]
     parameters: dict[str, ArrayLike]
     reference: Float[Array, " 8"]
     """The state and the parameters that the path began with."""
@@ -203,6 +204,7 @@ class _Fitter:
         back = np.minimum(np.arange(times.shape[1]), self.columns)
         linearised = _Linearised(
             np.full(len(x), earth.mu),  # type: ignore[arg-type]
+            np.full(len(x), earth.degree),  # type: ignore[arg-type, attr-defined]
             strengths,  # type: ignore[arg-type]
             np.column_stack([states, *strengths.values()]),  # type: ignore[arg-type]
             paths.states[: len(x), back],

@@ -493,6 +493,9 @@ def orbit_axes(
 
 # Tables of positions
 
+CONVERSION_NOTE = "lengths were converted"
+"""How the note begins which says that a table's positions are now in au."""
+
 
 def _is_solar_state_table(table: Table, centre: Centre) -> bool:
     """Return whether the table looks like what `jorbit propagate` writes for orbits of the Sun."""
@@ -559,5 +562,5 @@ def position_units(
         mu *= _gm_factor(UnitSystem(found.length, "day"), _AU_DAY)
     if found.length != "au":
         cure = " For another centre than the Sun, give --mu." if mu is None else ""
-        log.note(f"lengths were converted from {found.length} to au.{cure}")
+        log.note(f"{CONVERSION_NOTE} from {found.length} to au.{cure}")
     return PositionUnits(found.length, "au", "day", mu)

@@ -2,6 +2,7 @@
 
 import datetime
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from astropy.time import Time
 import jorbit
 from jorbit import Status
 from jorbit.clock import ExactDates
+from jorbit.fitting.positions import misfit
 
 BOTH = ("drag", "radiation")
 DAY = 86_400.0
@@ -83,7 +85,9 @@ def test_a_day_of_a_precise_orbit_is_met_as_by_an_independent_fit(
 ):
     notes = []
     table = precise_orbits(shared, pattern, 1)
-    [fit] = jorbit.fit_table(table, degree=degree, nongravitational=BOTH, report=notes.append)
+    [fit] = jorbit.fit_table(table, nongravitational=BOTH, report=notes.append)
+    assert fit.force_model.degree == degree
+    assert any(f"has the degree {degree}" in note for note in notes)
     assert fit.status == Status.CONVERGED
     assert metres(fit) < limit
     assert fit.force_model.radiation == pytest.approx(radiation, rel=0.03)
@@ -160,6 +164,49 @@ def test_a_drag_that_stands_in_for_a_simulated_thrust_is_reported(earth):
     jorbit.fit_table(table, dynamics="earth", degree=20, nongravitational=BOTH, report=notes.append)
     assert any("taken to be on the axes of the GCRF" in note for note in notes)
     assert any("the drag of table is negative" in note for note in notes)
+
+
+@pytest.mark.slow
+def test_with_no_sigmas_a_simulated_burn_is_poor_and_noise_or_rounding_is_not(earth):
+    seconds = np.linspace(0, DAY, 60)
+    states = simulated(earth, seconds)
+    exact = states[:, :3]
+    burnt = states[30] * np.repeat([1, 1 + 1e-3 / 7.6], 3)  # by 1 m/s
+    later = earth.replace(drag=0.02, radiation=0.01).paths(
+        burnt[None], seconds[30], seconds, derivatives=8
+    )
+    noise = np.random.default_rng(5).normal(0, 1, (60, 3))
+    cases = [
+        (np.concatenate([exact[:30], later.states[0, 30:, :3]]) + 0.01 * noise, Status.POOR_FIT),
+        (exact, Status.CONVERGED),
+        (exact + 25 * noise, Status.CONVERGED),
+        (exact.round(-1), Status.CONVERGED),
+    ]
+    for positions, status in cases:
+        fit = jorbit.fit_positions(seconds, positions, earth, nongravitational=BOTH)
+        assert fit.status == status
+
+
+@pytest.mark.slow
+def test_a_simulated_molniya_seen_once_a_turn_is_right_or_not_good(earth):
+    seconds = np.arange(15) * DAY / 2
+    elements = jorbit.Keplerian(26_560.0, 0.72, 1.1065, 1.0, 4.712, 5.9, 0.0)
+    state = np.asarray(elements.to_state(0.0, jorbit.GM_EARTH))
+    positions = earth.paths(state[None], 0.0, seconds, derivatives=6).states[0, :, :3]
+    fit = jorbit.fit_positions(seconds, positions, earth, epoch=0.0)
+    assert bool(fit.good) == np.allclose(fit.state, state, rtol=0, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [4, 7, 12, 40])
+def test_noise_is_not_taken_for_a_curve_even_in_repeated_or_unused_rows(count):
+    rng = np.random.default_rng(6)
+    times = np.tile(rng.uniform(0, DAY, (2000, count)), 2)
+    residuals = np.tile(rng.normal(0, 5, (2000, count, 3)), (1, 2, 1))
+    used = np.arange(2 * count) > 0
+    positions = np.full((2 * count, 3), 15_000.0)
+    judge = jax.vmap(lambda t, r: misfit.is_unexplained(LOW[0], t, positions, r, used, 8, ()))
+    assert jax.jit(judge)(times, residuals).mean() < 0.002
 
 
 @pytest.mark.slow
