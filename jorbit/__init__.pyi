@@ -26,6 +26,7 @@ from .conics.propagation import propagate as propagate
 from .conics.sensitivity import propagate_covariance as propagate_covariance
 from .conics.sensitivity import propagate_samples as propagate_samples
 from .conics.sensitivity import transition_matrix as transition_matrix
+from .conjunctions.assessment import conjunction_risk as conjunction_risk
 from .conjunctions.probability import assess_collision as assess_collision
 from .conjunctions.probability import collision_probability as collision_probability
 from .constants import AU_KM as AU_KM

@@ -12,7 +12,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle
+from matplotlib.patches import Circle, Ellipse
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jorbit import de440
@@ -26,6 +26,7 @@ from jorbit.records.columns import day_of
 from jorbit.sites import listed_sites
 
 if TYPE_CHECKING:
+    from jorbit.conjunctions.result import ConjunctionRisk
     from jorbit.fitting.astrometry.result import AstrometryFit
     from jorbit.risk.result import Assessment
 
@@ -43,6 +44,7 @@ _THINNEST_CONIC = 1e-6  # the semi-latus rectum, over the reach, below which a c
 _CIRCULAR = 1e-12  # the eccentricity below which the direction of periapsis is only rounding
 _LEAST_REACH_AU = 5.5  # so that an open orbit is drawn out to Jupiter's
 _RESIDUAL_RANGE = 6  # times the rms; a residual beyond it is marked at the edge
+_CLOSE_VIEW = 3, 12  # the least and most reach of the view of a hard body, in its radii
 _LOG_SCALE_RATIO = 50  # of the largest periapsis distance to the least, for a logarithmic axis
 
 
@@ -463,6 +465,49 @@ def target_plane_figure(assessment: "Assessment", index: int | None = None) -> F
     whole.set_title("The whole region")
     whole.set_aspect("equal", "datalim")
     close.set(title=f"Near the {body.title()}", xlim=(-3, 3), ylim=(-3, 3), aspect="equal")
+    figure.legend(
+        *close.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
+    return figure
+
+
+def encounter_plane_figure(risk: "ConjunctionRisk") -> Figure:
+    """Return a conjunction's hard body and errors, in the plane across the relative velocity.
+
+    The errors are drawn straight, as the classical probability takes them.
+    """
+    from jorbit.conjunctions.result import probability_text
+
+    title = (
+        f"{' and '.join(risk.objects)}, {risk.tca_utc[:19]} UTC: probability "
+        f"{probability_text(risk.probability)}, classical {probability_text(risk.probability_2d)}"
+    )
+    figure, axes = new_figure(title, "aab", (11, 4.4))
+    # The major axis lies along the page.
+    miss = risk.plane_miss_m[::-1]
+    sigmas = np.sqrt(np.diag(risk.plane_covariance_m2))[::-1]
+    for panel in axes.values():
+        for count in 3, 2, 1:
+            label = "both objects' errors, taken as straight: 1, 2 and 3 sigma" * (count == 1)
+            width, height = 2 * count * sigmas
+            style = {"facecolor": ("C0", 0.18), "edgecolor": "C0", "linewidth": 0.6}
+            panel.add_patch(Ellipse(tuple(miss), width, height, label=label, **style))
+        body = f"hard body, of radius {risk.radius_m:g} m"
+        panel.add_patch(Circle((0, 0), risk.radius_m, color="crimson", alpha=0.6, label=body))
+        panel.plot(0, 0, "+", color="darkred", label="first object")
+        panel.plot(*miss, "o", color="navy", markersize=4, label="second object")
+        panel.set(xlabel="along the major axis (m)", ylabel="along the minor axis (m)")
+
+    whole = axes["a"]
+    whole.set_title(f"All the errors, on unequal scales: {sigmas[0]:,.0f} m by {sigmas[1]:,.1f} m")
+    whole.xaxis.set_major_formatter(FuncFormatter(lambda metres, _: f"{metres / 1e3:g}"))
+    whole.set_xlabel("along the major axis (km)")
+    close = axes["b"]
+    least, most = risk.radius_m * np.array(_CLOSE_VIEW)
+    reach = np.clip(abs(miss[1]) + 3.5 * sigmas[1], least, most)
+    away = np.linalg.norm(miss / sigmas)
+    close.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
+    close.set_title(f"The hard body, {away:,.1f} sigma out")
     figure.legend(
         *close.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )

@@ -9,6 +9,7 @@ import numpy as np
 import typer
 
 import jorbit
+from jorbit.cli import demo_satellites
 from jorbit.cli.summary import say_records
 from jorbit.cli.terminal import note, say, say_table
 from jorbit.constants import ARCSEC, AU_KM, DAY_S, GM_SUN
@@ -184,16 +185,26 @@ def _write_belt(path: Path, rng: np.random.Generator) -> None:
 
 def _write_files_to_try(folder: Path) -> None:
     """Write and list the simulated files that the README's commands read."""
+    from jorbit.formats.writers import open_output
+
     rng = np.random.default_rng(1)
     asteroid = folder / "simulated-asteroid.obs"
     catalogue = folder / "simulated-belt.csv"
     _write_impactor(asteroid, rng)
     _write_belt(catalogue, rng)
+    satellite = folder / "simulated-satellite.tle"
+    conjunction = folder / "simulated-conjunction.cdm"
+    texts = {satellite: demo_satellites.TLE, conjunction: demo_satellites.conjunction_message()}
+    for path, text in texts.items():
+        with open_output(path) as file:
+            file.write(text.encode())
     say("Simulated files for the README's commands")
     say()
     rows = [
         (str(asteroid), "a near-Earth asteroid that may hit"),
         (str(catalogue), f"{_BELT_SIZE:,} orbits"),
+        (str(satellite), "a satellite in a low orbit"),
+        (str(conjunction), "a close pass of two satellites"),
     ]
     say_table(rows, "<<")
 

@@ -1,4 +1,4 @@
-"""`jorbit risk`: the ways in which an object can hit the Earth or the Moon."""
+"""`jorbit risk`: how an object can hit the Earth or the Moon, or satellites collide."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +16,8 @@ from jorbit.errors import InputError
 
 if TYPE_CHECKING:
     from jorbit.risk.result import Assessment
+
+_FOR_MESSAGES = {"files", "radius", "as_json", "plot", "strict"}  # the parameters that apply
 
 
 def _show(assessment: "Assessment", file: Path, as_json: bool) -> None:
@@ -44,19 +46,72 @@ def _draw_likeliest(assessments: Sequence["Assessment"], plot: Path) -> None:
     plots.save(plots.target_plane_figure(likeliest), plot)
 
 
+def _assess_messages(
+    files: list[Path], radius: float | None, strict: bool, as_json: bool, plot: Path | None
+) -> None:
+    """Print the risks of conjunction messages, and draw the likeliest collision."""
+    from jorbit.conjunctions.assessment import conjunction_risk
+    from jorbit.conjunctions.result import DISCLAIMER
+
+    found = conjunction_risk(files, radius_m=radius, strict=strict, report=note)
+    if as_json:
+        risks = [one.record() for one in found.risks]
+        print_json({"risks": risks, "notes": found.notes, "notice": DISCLAIMER})
+        for one in found.risks:
+            for remark in one.remarks:
+                note(f"{one.file}: {remark}")
+        note(DISCLAIMER)
+    else:
+        for line in str(found).split("\n"):
+            say(line)
+    if plot is not None:
+        from jorbit import plots
+
+        likeliest = max(found.risks, key=lambda one: one.probability)
+        if len(found.risks) > 1:
+            note(f"{plot}: this shows the likeliest collision, which is in {likeliest.file}.")
+        plots.save(plots.encounter_plane_figure(likeliest), plot)
+
+
+def _refuse_impact_options(context: typer.Context) -> None:
+    """Raise if an option that is only for a search for impacts was given, even at its default."""
+    for option in context.command.params:
+        source = context.get_parameter_source(option.name or "")
+        if option.name not in _FOR_MESSAGES and source and source.name != "DEFAULT":
+            raise InputError(
+                f"{option.opts[0]} applies to one file of orbits or astrometry, and not to "
+                "conjunction messages or several files. Leave it out."
+            )
+
+
 def risk(
-    file: Annotated[
-        Path,
-        typer.Argument(metavar="ORBITS", help="Orbits with covariances, or astrometry to fit."),
+    context: typer.Context,
+    files: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="FILE...",
+            help="One file of orbits with covariances, or of astrometry to fit. "
+            "Or any number of conjunction messages (CDM).",
+        ),
     ],
     stop: Annotated[
-        str, typer.Option(metavar="DATE", help="The last date to search, ISO or Julian (TDB).")
-    ],
+        str | None,
+        typer.Option(
+            metavar="DATE", help="The last date to search for impacts, ISO or Julian (TDB)."
+        ),
+    ] = None,
+    radius: Annotated[
+        float | None,
+        typer.Option(
+            metavar="METRES",
+            help="For conjunctions: both objects' hard-body radius, in place of each message's.",
+        ),
+    ] = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print JSON instead of a summary.")
     ] = False,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the likeliest impact's target plane.")
+        Path | None, typer.Option(metavar="FILE", help="Draw the plane of the likeliest encounter.")
     ] = None,
     seed: Annotated[
         int, typer.Option(metavar="N", help="Of the draws. Results repeat for a given one.")
@@ -80,22 +135,36 @@ def risk(
 ) -> None:
     """Find every way to hit the Earth or the Moon before a date, with its probability.
 
+    For conjunction messages, find the probability that the two satellites collide.
     It is no official assessment.
 
     \b
-    Example:
+    Examples:
       jorbit risk 2024YR4.ke0 --stop 2033-01-01 --plot plane.png
+      jorbit risk *.cdm --radius 10
     """
     from jorbit import formats
+
+    prepare(files, plot=plot)
+    file = files[0]
+    content = formats.identify(file, columns=column) if len(files) == 1 else "conjunctions"
+    if content == "conjunctions":
+        _refuse_impact_options(context)
+        _assess_messages(files, radius, strict, as_json, plot)
+        return
+    if radius is not None:
+        raise InputError(f"{file}: --radius applies to conjunction messages, and this is none.")
+    if stop is None:
+        context.fail("Missing option '--stop'. Only conjunction messages need none.")
+
     from jorbit.de440 import require_covered
     from jorbit.risk.assessment import Source, impact_risk
     from jorbit.risk.result import DISCLAIMER
 
     last = date_of_option(stop, "--stop", "tdb")
     require_covered(last)
-    prepare([file], plot=plot)
     source: Source
-    if formats.identify(file, columns=column) == "observations":
+    if content == "observations":
         source = formats.read_observations(
             file, strict=strict, report=note, columns=column, site=site
         )

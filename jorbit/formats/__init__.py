@@ -6,7 +6,13 @@ from jorbit.formats.exclusion import exclude
 from jorbit.formats.inspection import inspect
 from jorbit.formats.orbits.catalog_writers import write_comet_els, write_mpcorb
 from jorbit.formats.orbits.orbit_file import orbit_file_text
-from jorbit.formats.readers import identify, read_observations, read_orbits, read_positions
+from jorbit.formats.readers import (
+    identify,
+    read_conjunctions,
+    read_observations,
+    read_orbits,
+    read_positions,
+)
 from jorbit.formats.writers import TableWriter, atomic_write
 from jorbit.records.positions import Positions
 
@@ -20,6 +26,7 @@ __all__ = [
     "inspect",
     "orbit_file_text",
     "parse_date",
+    "read_conjunctions",
     "read_observations",
     "read_orbits",
     "read_positions",

@@ -31,13 +31,14 @@ from jorbit.formats.table.layouts import Layout, find_layout
 from jorbit.formats.table.reporting import Log, listed, shown
 from jorbit.formats.table.table import Table, text_table
 from jorbit.formats.unread import ccsds_mark, has_mark, refuse_unread
+from jorbit.records.conjunctions import Conjunctions
 from jorbit.records.orbits import Orbits
 from jorbit.records.positions import Positions
 
 Source = PathLike | Frame | Mapping[str, Any]
 """A file; or a DataFrame, a table of astropy or Arrow, or a dict of columns, with its headings."""
 
-Parsed = list[Sightings] | Positions | Orbits
+Parsed = list[Sightings] | Positions | Orbits | Conjunctions
 """What the reader of one file returns."""
 
 ADES_XML = "ADES XML"
@@ -74,7 +75,7 @@ _SEPARATORS = {"|": "bars", "\t": "tabs", ";": "semicolons", ",": "commas", " ":
 _WHAT_IS_READ = (
     "jorbit reads MPC, ADES and .rwo astrometry, tables with columns like time,ra,dec or t,x,y,z "
     "or name,epoch,q,e,i,node,peri,tp, Horizons' tables, the orbits of the MPC, JPL and NEOCC, "
-    "satellites' TLE, OMM, OPM, OEM and SP3 files, and its own files."
+    "satellites' TLE, OMM, OPM, OEM, CDM and SP3 files, and its own files."
 )
 
 
@@ -180,7 +181,7 @@ def _syntax(text: Text) -> _Syntax:
     start = text.data[:_XML_BYTES]
     if re.match(rb"\s*<", start) and _ADES_ELEMENT.search(start):
         return "xml"
-    if re.match(rb"\s*<", start) and has_mark(text, ccsds_mark("O[EMP]M")):
+    if re.match(rb"\s*<", start) and has_mark(text, ccsds_mark("(?:O[EMP]M|CDM)")):
         return "xml"
     if is_page(text):
         return "prose"
@@ -503,6 +504,11 @@ _FORMATS: tuple[_Format, ...] = (
         ["text", "xml"],
         _marked(ccsds_mark("OMM")),
         _reads("a CCSDS OMM", "orbits", _loaded_on_use("omm.read_omm")),
+    ),
+    _Format(
+        ["text", "xml"],
+        _marked(ccsds_mark("CDM")),
+        _reads("a CCSDS CDM", "conjunctions", _loaded_on_use("cdm.read_cdm")),
     ),
     _Format(
         ["json"],

@@ -14,6 +14,7 @@ from jorbit.formats.table.headings import Content
 from jorbit.formats.table.reporting import Log, visible
 from jorbit.formats.table.table import IGNORED
 from jorbit.pickles import pickle_as
+from jorbit.records.conjunctions import Conjunctions
 from jorbit.records.observations import Observations
 from jorbit.records.orbits import Orbits
 from jorbit.records.positions import Positions
@@ -36,7 +37,7 @@ class Inspection:
     """How each column that was read was understood."""
     ignored: list[str]
     notes: list[str]
-    table: Observations | Positions | Orbits | None
+    table: Observations | Positions | Orbits | Conjunctions | None
     """What was read, or None if there is an `error`."""
     error: str | None
 
@@ -143,10 +144,12 @@ def _span(times: np.ndarray, scale: Scale | None) -> str:
     return f"{span} {scale.upper()}" if scale else f"{span}, on the table's own clock"
 
 
-def _facts(table: Observations | Positions | Orbits) -> Iterator[_Fact]:
+def _facts(table: Observations | Positions | Orbits | Conjunctions) -> Iterator[_Fact]:
     yield "rows", f"{len(table):,}"
     if isinstance(table, Observations):
         yield from _astrometry_facts(table)
+    elif isinstance(table, Conjunctions):
+        yield from _conjunction_facts(table)
     else:
         yield from _state_facts(table)
     if isinstance(table, Orbits):
@@ -164,6 +167,19 @@ def _astrometry_facts(table: Observations) -> Iterator[_Fact]:
         yield "objects", _tally(radar.name)
         yield "dates", _span(radar.jd_utc, "utc")
         yield "sites", _tally(radar.receiver)
+
+
+def _conjunction_facts(table: Conjunctions) -> Iterator[_Fact]:
+    yield "messages", _tally(table.name)
+    yield "objects", _tally(table.object_names.ravel())
+    yield "dates", _span(table.epoch, "tdb")
+    radii = 1e3 * table.radius[~np.isnan(table.radius)]
+    if len(radii):
+        ends = dict.fromkeys(f"{radius:g}" for radius in (radii.min(), radii.max()))
+        yield "radius", f"{' to '.join(ends)} m"
+    for line, fault, remarks in zip(table.line, table.radius_fault, table.remarks, strict=True):
+        for remark in filter(None, [fault, *remarks.splitlines()]):
+            yield "note", f"line {line}: {remark}"
 
 
 def _state_facts(table: Positions | Orbits) -> Iterator[_Fact]:

@@ -15,25 +15,32 @@ from jorbit.formats.table.columnar_sources import Frame
 from jorbit.formats.table.headings import Content
 from jorbit.formats.table.reporting import Log, Report, listed
 from jorbit.records.columns import Columns
+from jorbit.records.conjunctions import Conjunctions
 from jorbit.records.observations import Observations
 from jorbit.records.orbits import Orbits, without_unsound_covariances
 from jorbit.records.positions import Positions
 from jorbit.sites import given_site
 
 # For messages: what a reader needs, and what a file holds instead with what to do about it.
-_NEEDED = {"observations": "astrometry", "positions": "times and positions", "orbits": "orbits"}
+_NEEDED = {
+    "observations": "astrometry",
+    "positions": "times and positions",
+    "orbits": "orbits",
+    "conjunctions": "conjunction messages",
+}
 _HELD = {
     "observations": "astrometry. Fit an orbit to it with `jorbit fit` or `read_observations`",
     "positions": "position vectors. Use `jorbit fit` or `read_positions`",
     "orbits": (
         "orbits or orbital elements. Use `jorbit propagate`, `jorbit ephemeris` or `read_orbits`"
     ),
+    "conjunctions": "conjunction messages (CDM). Use `jorbit risk` or `conjunction_risk`",
 }
 _PATH_FORMATS = ("SP3", "OEM")
 
 
 def identify(path: Source, *, columns: Renames | None = None) -> Content:
-    """Return what a file holds: "observations", "positions" or "orbits".
+    """Return what a file holds: "observations", "positions", "orbits" or "conjunctions".
 
     State vectors count as positions, though `read_orbits` reads them too.
     """
@@ -113,6 +120,18 @@ def read_orbits(
     return cast(Orbits, read_as("orbits", [detect(path, log)], [log]))
 
 
+def read_conjunctions(
+    path: Source, *, strict: bool = False, report: Report | None = None
+) -> Conjunctions:
+    """Read the CCSDS conjunction data messages (CDM) of a file, as text or XML.
+
+    A bad message is skipped, or with `strict` is an `InputError`. Notes go to `report`, or become
+    warnings. What concerns one message that was read is in the table's `remarks`.
+    """
+    log = log_for(path, Choices(as_renames(None)), strict, report)
+    return cast(Conjunctions, read_as("conjunctions", [detect(path, log)], [log]))
+
+
 def read_orbits_or_paths(
     path: Source,
     *,
@@ -158,7 +177,7 @@ def log_for(
 
 def read_as(
     wanted: Content, found: list[Found], logs: list[Log]
-) -> Observations | Positions | Orbits:
+) -> Observations | Positions | Orbits | Conjunctions:
     """Read files whose formats are known. Only observations can come from several.
 
     `found` is emptied, so that each file's text is freed as soon as it has been read.
@@ -174,7 +193,7 @@ def read_as(
         log.check(_row_count(result), _NEEDED[wanted])
         results.append(result)
     check_applied(choices, logs[0])
-    whole: Observations | Positions | Orbits
+    whole: Observations | Positions | Orbits | Conjunctions
     if isinstance(results[0], list):
         whole = as_one_set(cast(list[list[Sightings]], results), logs)
     else:

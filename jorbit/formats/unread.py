@@ -28,7 +28,6 @@ def ccsds_mark(kind: str) -> str:
 
 _FORMATS = (
     _Unread("a VOTable", _element("VOTABLE"), "Save it as CSV or Parquet"),
-    _Unread("a CCSDS conjunction data message (CDM)", ccsds_mark("CDM"), _GIVE_ORBIT_DATA),
     _Unread("a CCSDS orbit comprehensive message (OCM)", ccsds_mark("OCM"), _GIVE_ORBIT_DATA),
     _Unread("a CCSDS tracking data message (TDM)", ccsds_mark("TDM"), "Give directions as a table"),
 )

@@ -139,7 +139,8 @@ class Columns:
     def __new__(cls, *columns: object, **named: object) -> Self:
         if len(columns) == 1 and not named:
             # Radar astrometry is read with the optical observations.
-            reader = f"jorbit.read_{cls.__name__.lower().replace('radar', 'observations')}"
+            content = cls.__name__.lower().replace("radar", "observations")
+            reader = f"jorbit.{'formats.' if content == 'conjunctions' else ''}read_{content}"
             raise InputError(
                 f"{cls.__name__} takes one argument for each column. "
                 f"For a file or a table, use {reader}."

@@ -242,11 +242,15 @@ class Block:
             )
         return _TIME_SYSTEMS[name.upper()]
 
-    def check_keywords(self, known: Collection[str], log: Log) -> None:
-        """Refuse a line with no keyword, and note keywords that are not `known`."""
+    def require_keywords(self) -> None:
+        """Refuse a line with no keyword."""
         if DATA in self:
             _, text, line = self.entries[DATA][0]
             raise Fault(f"{shown(text)} is not KEYWORD = value. Restore or remove it.", line)
+
+    def check_keywords(self, known: Collection[str], log: Log) -> None:
+        """Refuse a line with no keyword, and note keywords that are not `known`."""
+        self.require_keywords()
         unknown = [
             key
             for key in self.entries

@@ -9,16 +9,18 @@ from jaxtyping import Float
 from jorbit.clock import ExactDates
 from jorbit.earth_frames import matrix_to_gcrf
 from jorbit.errors import shown
-from jorbit.formats.satellites.ccsds import Block, Fault, messages
+from jorbit.formats.satellites.ccsds import Block, Fault, messages, on_line
 from jorbit.formats.satellites.names import distinct_names
 from jorbit.formats.satellites.state_vectors import (
     COVARIANCE_KEYS,
     METADATA_KEYS,
+    ORBITAL_FRAMES,
     SOLAR_ORIGINS,
     SPACECRAFT_KEYS,
     STATE_KEYS,
     Centre,
     frame_dates,
+    from_orbital_frame,
     read_centre,
     read_covariance,
     read_frame,
@@ -42,12 +44,6 @@ _KNOWN_KEYS = {
     # These only repeat the state.
     *("SEMI_MAJOR_AXIS", "ECCENTRICITY", "INCLINATION", "RA_OF_ASC_NODE", "ARG_OF_PERICENTER"),
     *("TRUE_ANOMALY", "MEAN_ANOMALY"),
-}
-# The frames that go with an orbit, and whether their first axis is along its position (0) or its
-# velocity (1). The third is along the angular momentum.
-_ORBITAL_FRAMES = {
-    **dict.fromkeys(("RTN", "RSW", "RIC", "QSW", "UVW", "RSW_INERTIAL"), 0),
-    **dict.fromkeys(("TNW", "TNW_INERTIAL"), 1),
 }
 
 
@@ -169,15 +165,9 @@ def _covariance(
         return absent
     key = "COV_REF_FRAME" if "COV_REF_FRAME" in block else "REF_FRAME"
     name = block.text(key).upper()
-    if name in _ORBITAL_FRAMES:
-        vectors = state.reshape(2, 3)
-        first = vectors[_ORBITAL_FRAMES[name]]
-        normal = np.cross(*vectors)
-        if not normal.any():
-            raise Fault(f"a radial path has no frame {name}. Use another.", block.entry(key).line)
-        axes = np.column_stack([first, np.cross(normal, first), normal])
-        # Both halves of the state turn by the same matrix.
-        turn = np.kron(np.eye(2), axes / np.linalg.norm(axes, axis=0))
+    if name in ORBITAL_FRAMES:
+        with on_line(block.entry(key).line):
+            turn = from_orbital_frame(name, state)
     else:
         try:
             frame = read_frame(block, key, centre)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jorbit.clock import ExactDates
 from jorbit.constants import AU_KM, DAY_S, GM_EARTH
 from jorbit.earth_frames import EarthFrame, frame_named
-from jorbit.errors import shown
+from jorbit.errors import InputError, shown
 from jorbit.formats.satellites.ccsds import Block, Fault, on_line
 from jorbit.formats.table.quantities import GM
 
@@ -24,6 +24,12 @@ COVARIANCE_KEYS = {
 SPACECRAFT_KEYS = ("MASS", "DRAG_AREA", "DRAG_COEFF", "SOLAR_RAD_AREA", "SOLAR_RAD_COEFF")
 SOLAR_ORIGINS = ("sun", "ssb")
 """The centres about which records are in au and days."""
+# The frames that go with an orbit, and whether their first axis is along its position (0) or its
+# velocity (1). The third is along the angular momentum.
+ORBITAL_FRAMES = {
+    **dict.fromkeys(("RTN", "RSW", "RIC", "QSW", "UVW", "RSW_INERTIAL"), 0),
+    **dict.fromkeys(("TNW", "TNW_INERTIAL"), 1),
+}
 
 _SYNONYMS = {
     "solar system barycentre": "ssb",
@@ -84,6 +90,19 @@ def frame_dates(block: Block, frame: EarthFrame, dates: ExactDates) -> ExactDate
         return dates
     scale = block.time_scale()
     return ExactDates.of(*block.date("REF_FRAME_EPOCH", scale), scale)
+def from_orbital_frame(name: str, state: Float[np.ndarray, " 6"]) -> Float[np.ndarray, "6 6"]:
+    """Return the matrix that turns errors from one of `ORBITAL_FRAMES` to an inertial state's axes.
+
+    Both halves of the state turn by the same matrix.
+    """
+    vectors = state.reshape(2, 3)
+    first = vectors[ORBITAL_FRAMES[name]]
+    normal = np.cross(*vectors)
+    axes = np.column_stack([first, np.cross(normal, first), normal])
+    lengths = np.linalg.norm(axes, axis=0)
+    if not lengths.all():
+        raise InputError(f"a radial path has no frame {name}. Correct the state, or use another.")
+    return np.kron(np.eye(2), axes / lengths)
 
 
 def read_state(block: Block) -> list[float]:

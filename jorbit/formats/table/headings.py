@@ -28,7 +28,7 @@ from jorbit.formats.table.vocabulary import (
     Dialect,
 )
 
-Content = Literal["observations", "positions", "orbits"]
+Content = Literal["observations", "positions", "orbits", "conjunctions"]
 
 TIME_SCALES = ("utc", "tai", "tt", "tdb", "gps")
 

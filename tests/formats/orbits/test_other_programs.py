@@ -337,12 +337,9 @@ def test_two_clocks_that_agree_leave_no_doubt(save):
         ),
         *(
             (f"CCSDS_{kind}_VERS = 2.0\n2031-01-31T00:00:00 7000 0 0 0 7.5 0\n", kind)
-            for kind in ("OCM", "TDM", "CDM")
+            for kind in ("OCM", "TDM")
         ),
-        *(
-            (f'<ndm>\n<{kind.lower()} version="2.0"/></ndm>', kind)
-            for kind in ("OCM", "TDM", "CDM")
-        ),
+        *((f'<ndm>\n<{kind.lower()} version="2.0"/></ndm>', kind) for kind in ("OCM", "TDM")),
     ],
 )
 def test_a_format_that_is_not_read_is_named(save, text, name):

@@ -102,6 +102,8 @@ def as_xml(kvn):
             key, value, unit = keyword.groups()
             units = f' units="{unit}"' if unit else ""
             elements.append(f"<{key}{units}>{value}</{key}>")
+        elif line.startswith("COMMENT ") and kind == "cdm":
+            elements.append(f"<COMMENT>{line.removeprefix('COMMENT ')}</COMMENT>")
         elif line.startswith("META"):
             elements.append("<metadata>" if line == "META_START" else "</metadata>")
         elif line[0].isdigit():

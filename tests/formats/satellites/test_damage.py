@@ -6,8 +6,9 @@ import sys
 import numpy as np
 import pytest
 
+from jorbit.cli.demo_satellites import conjunction_message
 from jorbit.errors import InputError
-from jorbit.formats import read_orbits
+from jorbit.formats import read_conjunctions, read_orbits
 from tests.formats.satellites import samples
 
 FILES = {
@@ -53,6 +54,25 @@ def test_a_damaged_file_gives_a_result_or_an_input_error(save, messages, name, c
             refused += 1
         else:
             assert np.isfinite(orbits.state).all() and np.isfinite(orbits.epoch).all(), text
+    assert 0 < refused < count
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("count", [40, pytest.param(1500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("form", [str, samples.as_xml])
+def test_a_damaged_conjunction_gives_a_result_or_an_input_error(save, messages, form, count):
+    whole = form(conjunction_message())
+    chance = random.Random(count)
+    refused = 0
+    for _ in range(count):
+        text = mutated(whole, chance)
+        try:
+            table = read_conjunctions(save(text), report=messages.append)
+        except InputError:
+            refused += 1
+        else:
+            assert np.isfinite(table.states).all() and np.isfinite(table.covariances).all(), text
+            assert table.radius[0] > 0 or table.radius_fault[0], text
     assert 0 < refused < count
 
 
