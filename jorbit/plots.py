@@ -490,7 +490,7 @@ def encounter_plane_figure(risk: "ConjunctionRisk") -> Figure:
         for count in 3, 2, 1:
             label = "both objects' errors, taken as straight: 1, 2 and 3 sigma" * (count == 1)
             width, height = 2 * count * sigmas
-            style = {"facecolor": ("C0", 0.18), "edgecolor": "C0", "linewidth": 0.6}
+            style: dict[str, Any] = {"facecolor": ("C0", 0.18), "edgecolor": "C0", "linewidth": 0.6}
             panel.add_patch(Ellipse(tuple(miss), width, height, label=label, **style))
         body = f"hard body, of radius {risk.radius_m:g} m"
         panel.add_patch(Circle((0, 0), risk.radius_m, color="crimson", alpha=0.6, label=body))
@@ -499,7 +499,7 @@ def encounter_plane_figure(risk: "ConjunctionRisk") -> Figure:
         panel.set(xlabel="along the major axis (m)", ylabel="along the minor axis (m)")
 
     whole = axes["a"]
-    whole.set_title(f"All the errors, on unequal scales: {sigmas[0]:,.0f} m by {sigmas[1]:,.1f} m")
+    whole.set_title(f"Sigmas of {sigmas[0]:,.0f} m and {sigmas[1]:,.1f} m, on unequal scales")
     whole.xaxis.set_major_formatter(FuncFormatter(lambda metres, _: f"{metres / 1e3:g}"))
     whole.set_xlabel("along the major axis (km)")
     close = axes["b"]

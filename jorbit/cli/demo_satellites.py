@@ -9,26 +9,30 @@ TLE = """SIMULATED SATELLITE
 2 99901  51.6000 120.0000 0005000  90.0000 270.0000 15.20000000    17
 """
 
-# Two circular orbits share a node. The objects are as far on either side of it, so at their closest.
+# Two orbits share a node. The objects lie on either side of it, at their closest to each other.
 _ORBIT_KM = 7000.0
-# Each object's name; its inclination in degrees, and km past the node and above that orbit; and its
-# radial, transverse and normal sigmas in metres.
+# Each object's name, the arguments of `_level_state`, and those of `_covariance` in metres.
 _OBJECTS = (
-    ("SIMULATED SATELLITE", (51.6, 9.0, 0.0), (4.0, 150.0, 5.0)),
-    ("SIMULATED DEBRIS", (98.0, -9.0, -0.005), (9.0, 20_000.0, 12.0)),
+    ("SIMULATED SATELLITE", (51.6, 18.0, 0.0, 1.0), (4.0, 150.0, 5.0)),
+    ("SIMULATED DEBRIS", (98.0, -13.78, -0.015, 1.05), (9.0, 20_000.0, 12.0)),
 )
 _STATE_UNITS = {"": "km", "_DOT": "km/s"}
 _AXES = ("R", "T", "N", "RDOT", "TDOT", "NDOT")
 
 
-def _circular_state(inclination_deg: float, past_node: float, height: float) -> np.ndarray:
-    """Return the position and the velocity, as two rows."""
+def _level_state(
+    inclination_deg: float, past_node: float, height: float, pace: float
+) -> np.ndarray:
+    """Return the position and the velocity of a body in level flight, as two rows.
+
+    `past_node` and `height` are in km, and `pace` is the speed over that of a circular orbit.
+    """
     radius = _ORBIT_KM + height
     tilt = np.radians(inclination_deg)
     angle = past_node / _ORBIT_KM
     plane = np.array([[1, 0, 0], [0, np.cos(tilt), np.sin(tilt)]])
     directions = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]) @ plane
-    return directions * [[radius], [np.sqrt(GM_EARTH / radius)]]
+    return directions * [[radius], [pace * np.sqrt(GM_EARTH / radius)]]
 
 
 def _covariance(radial: float, transverse: float, normal: float) -> np.ndarray:
@@ -42,7 +46,7 @@ def _covariance(radial: float, transverse: float, normal: float) -> np.ndarray:
 
 def conjunction_message() -> str:
     """Return a CDM in which the debris has errors so long that their curve matters."""
-    states = [_circular_state(*place) for _, place, _ in _OBJECTS]
+    states = [_level_state(*place) for _, place, _ in _OBJECTS]
     lines = [
         "CCSDS_CDM_VERS = 1.0",
         "COMMENT Simulated. Neither object exists.",

@@ -4,6 +4,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -53,7 +54,7 @@ def conjunction_risk(
         radius_m: the hard-body radius of both objects together, in place of each message's own.
     """
     require_float64()
-    sources = list(source) if isinstance(source, list | tuple) else [source]
+    sources = list(source) if isinstance(source, list | tuple) else [cast(Source, source)]
     if not sources:
         raise InputError("No file was given. Give one or more conjunction messages.")
     radius = None if radius_m is None else _checked_radius(radius_m)
@@ -70,10 +71,10 @@ def conjunction_risk(
         refusals.append(cause)
 
     rows: list[Conjunctions] = []
-    for one in sources:
+    for table in sources:
         try:
-            is_read = isinstance(one, Conjunctions)
-            table = one if is_read else read_conjunctions(one, strict=strict, report=note)
+            if not isinstance(table, Conjunctions):
+                table = read_conjunctions(table, strict=strict, report=note)
         except (InputError, OSError) as error:
             refuse(str(error))
             continue

@@ -84,7 +84,7 @@ class ConjunctionRisks:
         # Many messages share a remark, so each is written once under a number.
         remarks = dict.fromkeys(remark for risk in self.risks for remark in risk.remarks)
         marks = {remark: f"[{number}]" for number, remark in enumerate(remarks, 1)}
-        rows = [_HEADINGS]
+        rows: list[tuple[str, ...]] = [_HEADINGS]
         rows += [_cells(number, risk, marks) for number, risk in enumerate(self.risks, 1)]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [

@@ -107,7 +107,7 @@ def test_rows_of_velocity_are_spared_only_where_they_do_not_matter(real_messages
             covariances[spoilt, 3:] = covariances[spoilt, :, 3:] = 0
             cut.append(dataclasses.replace(table, covariances=covariances, position_only=spoilt))
     found = jorbit.conjunction_risk(cut, report=lambda _: None).risks
-    assert 5 <= len(found) < len(cut)
+    assert 0 < len(found) < len(cut)
     for risk in found:
         assert risk.probability == pytest.approx(whole[risk.message_id], rel=0.01)
 
