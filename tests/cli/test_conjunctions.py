@@ -2,6 +2,7 @@ import csv
 import dataclasses
 import json
 import pickle
+import random
 import re
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import pytest
 import jorbit
 from jorbit.cli import demo_satellites
 from jorbit.formats import read_conjunctions
+from tests.formats.satellites.test_damage import mutated
 
 CDM = demo_satellites.conjunction_message()
 KEYS = "X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT"
@@ -110,6 +112,18 @@ def test_rows_of_velocity_are_spared_only_where_they_do_not_matter(real_messages
     assert 0 < len(found) < len(cut)
     for risk in found:
         assert risk.probability == pytest.approx(whole[risk.message_id], rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_damaged_messages_give_probabilities_or_reasons(risks):
+    chance = random.Random(0)
+    files = [Path(f"{number}.cdm") for number in range(300)]
+    for file in files:
+        file.write_text(mutated(CDM, chance), "utf-8")
+    found = risks(*files)
+    assert 0 < len(found) < len(files)
+    assert all(0 <= risk[key] <= 1 for risk in found for key in ("probability", "probability_2d"))
 
 
 def rewritten(text, frames):
