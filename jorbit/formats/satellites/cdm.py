@@ -15,6 +15,7 @@ from jorbit.formats.satellites.ccsds import Block, Entry, Fault, messages, on_li
 from jorbit.formats.satellites.hard_body import read_radius
 from jorbit.formats.satellites.state_vectors import (
     Centre,
+    frame_dates,
     from_orbital_frame,
     read_frame,
     read_state,
@@ -129,7 +130,8 @@ def _object(block: Block, epoch: ExactDates, remarks: list[str]) -> _Object:
     if block.text("ORBIT_CENTER", "EARTH").upper() != "EARTH":
         _, centre, line = block.entry("ORBIT_CENTER")
         raise Fault(f"the centre is {shown(centre)}. Give a conjunction about the Earth.", line)
-    state = matrix_to_gcrf(read_frame(block, "REF_FRAME", _EARTH), epoch) @ read_state(block)
+    frame = read_frame(block, "REF_FRAME", _EARTH)
+    state = matrix_to_gcrf(frame, frame_dates(block, frame, epoch)) @ read_state(block)
     if np.linalg.norm(state[:3]) < _POLAR_RADIUS_KM:
         raise Fault(f"{label} is inside the Earth. Correct X, Y and Z.", block.entry("X").line)
     if block.text("COVARIANCE_METHOD", "").upper() == "DEFAULT":

@@ -90,6 +90,8 @@ def frame_dates(block: Block, frame: EarthFrame, dates: ExactDates) -> ExactDate
         return dates
     scale = block.time_scale()
     return ExactDates.of(*block.date("REF_FRAME_EPOCH", scale), scale)
+
+
 def from_orbital_frame(name: str, state: Float[np.ndarray, " 6"]) -> Float[np.ndarray, "6 6"]:
     """Return the matrix that turns errors from one of `ORBITAL_FRAMES` to an inertial state's axes.
 

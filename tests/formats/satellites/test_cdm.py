@@ -94,7 +94,7 @@ def test_a_radius_is_never_guessed(save, cause, text):
         ("CR_R is negative", with_values(CR_R=-1)),
         ("OBJECT1 is not positive", with_values(CT_R=610)),
         ("CT_T is in 'm'", with_values(CT_T="1 [m]")),
-        ("'TOD'", with_values(REF_FRAME="TOD")),
+        ("'MCI'", with_values(REF_FRAME="MCI")),
         ("inside the Earth", with_values(X=7)),
         ("radial path", with_values(X_DOT=0, Y_DOT=0, Z_DOT=0)),
         ("centre is 'MOON'", in_objects("ORBIT_CENTER = MOON", "")),
