@@ -37,11 +37,11 @@ class ExactDates(NamedTuple):
     jd: Days
     """The nearest float64."""
     remainder: Days
-    """The days that it leaves out."""
+    """The days that rounding to `jd` loses."""
 
     @classmethod
     def of(cls, whole: ArrayLike, part: ArrayLike, scale: GivenScale) -> "ExactDates":
-        """Return the dates that are `whole + part` in a scale. `part` is a day or so at most."""
+        """Convert the Julian dates `whole + part` from a scale. `part` is a day or so at most."""
         whole, part = np.broadcast_arrays(np.asarray(whole, float), np.asarray(part, float))
         if scale == "utc":
             part = part + tt_minus_utc(whole + part)

@@ -1,4 +1,8 @@
-"""States between the GCRF and the other frames of satellites' files."""
+"""Converting states between the GCRF and the other frames of satellites' files.
+
+A frame has a name in `EarthFrame`, a pattern in `_SPELLINGS` and a branch in `_rotation_and_rate`,
+which takes any frame without one for the ITRF.
+"""
 
 import re
 from typing import Literal
@@ -24,7 +28,8 @@ _SPELLINGS: dict[EarthFrame, str] = {
     # by centimetres.
     "ITRF": r"(ITRF?|IGS|IG[BC]|SLRF?|DPOD|GTRF)\d*|ITRS|WGS84",
 }
-_RATE_DAYS = 0.05  # short beside the fortnightly nutation
+# The step of the central difference for the precession's rate: short beside fortnightly nutation.
+_RATE_DAYS = 0.05
 # The rate of change of a rotation about z, as a factor on its left.
 _SPIN_RATE = ROTATION_RATE / DAY_S * np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 0]])
 
@@ -72,7 +77,8 @@ def matrix_to_gcrf(frame: EarthFrame, dates: ExactDates) -> Float[np.ndarray, ".
 
     A covariance C turns into M C Mᵀ.
     """
-    # Many satellites share each date, and the nutation is costly.
+    # Many satellites share each date, and the nutation is costly. As one complex number, the two
+    # parts of a date go through `unique` together.
     pairs = np.asarray(dates.jd + 1j * np.asarray(dates.remainder))
     distinct, which = np.unique(pairs.ravel(), return_inverse=True)
     rotation, rate = _rotation_and_rate(frame, ExactDates(distinct.real, distinct.imag))

@@ -1,7 +1,7 @@
 """The chance that two satellites collide.
 
-`probability` holds the public functions, which follow Hall (2021, Journal of Spacecraft and Rockets
-58, 715) in three steps:
+`assessment` takes conjunction messages and returns a `result`. It calls `probability`, which takes
+arrays and follows Hall (2021, Journal of Spacecraft and Rockets 58, 715) in three steps:
 
 1. From each orbit's `cloud`, `overlap` gives the relative state at any time as a normal
    distribution, taken where the two curved distributions overlap most.

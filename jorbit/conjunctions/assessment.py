@@ -31,8 +31,9 @@ _CLASSICAL_REMARK = (
     "The classical value is too {}. It takes the paths and the errors as straight, which fails "
     "if the errors are long or the encounter is slow."
 )
-# An object's errors of velocity have little effect if the encounter crosses its errors of position
-# in this time, and if those bend with the orbit by less than this share of the pair's least sigma.
+# An object's errors of velocity have little effect if the encounter crosses its largest sigma of
+# position within _BRIEF_SECONDS, and the orbit curves over that sigma by less than _SLIGHT_BEND of
+# the pair's least sigma.
 _BRIEF_SECONDS = 0.1
 _SLIGHT_BEND = 0.002
 
@@ -117,12 +118,12 @@ def _place(row: Conjunctions) -> str:
 
 def _needs_velocity_errors(table: Conjunctions) -> Bool[np.ndarray, " n"]:
     """Return whether each encounter is too slow, or too curved, for errors of position alone."""
-    places = table.covariances[:, :, :3, :3]
-    least = np.linalg.eigvalsh(places.sum(1))[:, 0]
-    most = (np.linalg.eigvalsh(places)[:, :, -1] * table.position_only).max(1)
-    bend = most / np.linalg.norm(table.states[:, 0, :3], axis=1)
-    slow = most > (_BRIEF_SECONDS * table.speed) ** 2
-    return table.position_only.any(1) & (slow | (bend**2 > _SLIGHT_BEND**2 * least))
+    of_position = table.covariances[:, :, :3, :3]
+    least_variance = np.linalg.eigvalsh(of_position.sum(1))[:, 0]
+    largest_variance = (np.linalg.eigvalsh(of_position)[:, :, -1] * table.position_only).max(1)
+    bend = largest_variance / np.linalg.norm(table.states[:, 0, :3], axis=1)
+    slow = largest_variance > (_BRIEF_SECONDS * table.speed) ** 2
+    return table.position_only.any(1) & (slow | (bend**2 > _SLIGHT_BEND**2 * least_variance))
 
 
 def _obstacle(row: Conjunctions, radius: float | None) -> str | None:
@@ -148,6 +149,7 @@ def _collisions(rows: list[Conjunctions], radius: float | None) -> list[Collisio
     try:
         found = jax.device_get(assess_collision(*first, *second, radii, GM_EARTH))
     except InputError:
+        # One invalid row fails its whole batch, so halve the batch until that row is alone.
         if len(rows) == 1:
             return [None]
         half = len(rows) // 2

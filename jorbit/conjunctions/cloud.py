@@ -1,4 +1,4 @@
-"""An orbit that is normal in elements, in a form that is cheap to move and to differentiate.
+"""An orbit with Gaussian errors in its elements, in a form that is cheap to move and differentiate.
 
 What bends a cloud of orbits is their spread along the track, which is a spread in time. So each
 member is written as a state near the mean one, and the time by which the member is ahead of that
@@ -27,13 +27,15 @@ _AXES = np.eye(6)
 _PAIRS = np.array([first + second for first, second in itertools.combinations(_AXES, 2)])
 _MEMBERS = _SAMPLED_SIGMAS * np.concatenate([_AXES, -_AXES, _PAIRS, -_PAIRS])
 
-# As shares of the variances: what counts as none, and how far four printed digits can move one.
-_LEAST_PIVOT = 1e-14
-_PRINTED_ROUNDING = 1e-3
+_LEAST_PIVOT = 1e-14  # a smaller share of a variance counts as none
+_PRINTED_ROUNDING = 1e-3  # how far printing only four digits can move a correlation
 
 
 class Cloud(NamedTuple):
-    """At the deviates u, the orbit is `lead`·u ahead of mean + (slopes + bends·u)·u."""
+    """An uncertain orbit, as a function of six standard normal deviates u.
+
+    The member at u is the state mean + (slopes + bends·u)·u, propagated by the time lead·u.
+    """
 
     mean: Float[Array, " 6"]
     root: Float[Array, "6 6"]

@@ -50,7 +50,7 @@ def _linearised(pair: Cloud, deviates: Float[Array, " 12"], time: Array) -> Rela
 
 
 def peak_overlap(pair: Cloud, radius: Array, time: Array, iterations: int) -> Overlap:
-    """Return the overlap at a time after the epoch, by Gauss and Newton's iteration.
+    """Return the overlap at a time after the epoch, by Gauss-Newton iteration.
 
     Args:
         pair: the two orbits, stacked along a first axis.

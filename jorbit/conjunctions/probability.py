@@ -27,8 +27,8 @@ from jorbit.runtime.compilation import is_traced
 from jorbit.runtime.programs import stored
 from jorbit.runtime.sharding import mesh_of, on_own_rows
 
-_TIMES = 32  # Gauss's points in each window
-_ITERATIONS = 5
+_TIMES = 32  # Gauss-Legendre points in each window
+_ITERATIONS = 5  # of `peak_overlap`, at each of them
 # A peak is integrated to 1e-5 if its sigma is this share of the widest spacing of the times.
 _RESOLVED = 0.8
 # The rate at the ends of the span is negligible if the chi-square there is higher by this much.
@@ -47,6 +47,7 @@ _ACCELERATOR_BLOCK = 256  # which leaves room for the larger scratch of a gradie
 class Doubt(enum.IntEnum):
     """Why the probability of a collision cannot be trusted."""
 
+    # Each doubt has its text in `_MESSAGES`, and its test in `_one_conjunction`.
     NONE = 0
     FLYING_TOGETHER = 1
     CUT_OFF = 2
@@ -94,7 +95,7 @@ class Collision(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """The arguments of n conjunctions."""
+    """The arguments of n conjunctions. The axis of length 2 holds the two bodies."""
 
     states: Float[Array, "*n 2 6"]
     covariances: Float[Array, "*n 2 6 6"]
@@ -129,7 +130,7 @@ def _expected_entries(
 
 
 def _validity(pair: Pair) -> dict[str, Array]:
-    """Return whether each argument of one conjunction is valid, under the message for if not."""
+    """Return whether each argument of one conjunction is valid, keyed by its error message."""
     _, positive = jax.vmap(triangular_root)(pair.covariances)
     moving = jnp.isfinite(pair.states).all(1) & pair.states.reshape(2, 2, 3).any(2).all(1)
     not_a_state = "must be finite, with a position and a velocity that are not zero"
@@ -160,6 +161,7 @@ def _one_conjunction(given: Pair) -> Collision:
 
     straight = Relative(states[1] - states[0], jnp.concatenate(list(roots), 1))
     plane = sphere.project(straight, radius, straight.mean[3:])
+    # Only the first of these that holds is reported.
     doubts = {
         Doubt.TOO_WIDE: ~clouds.held.all() | ~(error < _UNSETTLED),
         Doubt.FLYING_TOGETHER: span.together,
@@ -167,7 +169,7 @@ def _one_conjunction(given: Pair) -> Collision:
     }
     doubt = jnp.select(list(doubts.values()), list(map(int, doubts)), int(Doubt.NONE))
 
-    # Two points never meet.
+    # A radius of zero is valid, and has the probability zero.
     otherwise = jnp.where(valid, 0.0, jnp.nan)
     return Collision(
         probability=jnp.where(usable, jnp.minimum(entries, 1), otherwise),

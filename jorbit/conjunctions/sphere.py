@@ -21,7 +21,7 @@ from jorbit.runtime.elementary import polynomial
 from jorbit.runtime.linalg import inverse_3x3, whitening_3x3
 
 _REACH = 6.0  # sigmas
-# Along x, and along y on each hemisphere. They integrate to 1e-6, and to 1e-3 in a far tail.
+# The points along x, and along y, on each hemisphere. They are good to 1e-6, or 1e-3 in a far tail.
 _FLUX_POINTS = 24
 _DISC_POINTS = 96  # enough for a disc that lies 30 sigmas out
 # Errors of this share of the radius are added, so that a covariance of zero has a density.

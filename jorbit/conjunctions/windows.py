@@ -21,11 +21,12 @@ _SPAN_SAMPLES = 48  # on each side of the epoch
 _PARTED = 3.0  # sigmas of separation, beyond which an encounter can end
 _REACH = 10.0  # sigmas, beyond which nothing is left
 
-# Each pass narrows a window seven times or more, so these reach a millisecond from an hour's span.
+# Each pass narrows the window round a sharp peak seven times or more, so these passes reach a
+# spacing of a millisecond from an hour's span.
 _PASSES = 6
 _SAMPLES = 16  # of each window, in a pass
 _ITERATIONS = 3
-# A window ends where the chi-square has risen so far, and the rate has fallen by 1e-10.
+# A window ends where the chi-square is this far above its least, so the rate is 1e-10 of its peak.
 _RISE = 46.0
 
 Interval = Float[Array, " 2"]
@@ -35,7 +36,7 @@ class Span(NamedTuple):
     """The encounter of the two mean orbits, in times from their epoch."""
 
     limits: Interval
-    """The greatest separations before and after it, or half a period if that is sooner."""
+    """The times of greatest separation before and after it, or half a period if that is sooner."""
     together: Bool[Array, ""]
     """Whether, on one side or both, they stay within each other's errors for half a period."""
 

@@ -40,8 +40,8 @@ from jorbit.runtime.compilation import is_traced
 
 # Keeps a low orbit within a few millimetres for a week. The forces left out move it by far more.
 TOLERANCE = 1e-11
-# With no `max_steps`, an orbit may take the first number of steps, and the second more for each
-# day that it covers. The lowest orbits take under 2,000 a day at degree 70.
+# With no `max_steps`, an orbit may take FREE_STEPS, and STEPS_PER_DAY more for each day that it
+# covers. The lowest orbits take under 2,000 a day at degree 70.
 FREE_STEPS = 600
 STEPS_PER_DAY = 5000
 
@@ -73,7 +73,7 @@ def _later(force: Force, shift: Array, seconds: Array, state: Array) -> Array:
 
 
 def _shifted(forces: Sequence[Force], clock: Clock, sign: int) -> tuple[Force, ...]:
-    """Return forces that count from J2000 as ones on a clock, or with the sign -1, the reverse."""
+    """Convert forces from seconds since J2000 to a clock's seconds (sign 1), or back (sign -1)."""
     if not forces:
         return ()
     shift = -sign * clock.seconds(ExactDates.of(J2000, 0.0, "tt"))
@@ -88,7 +88,7 @@ def _one_date(value: Any, name: str) -> Clock:
     return Clock(dates.jd.item(), dates.remainder.item())
 
 
-def _in_km_and_seconds(states: Any) -> Any:
+def _checked_plain_states(states: Any) -> Any:
     if not is_plain(states):
         raise InputError("The states must be plain numbers, in km and km/s.")
     return states
@@ -162,7 +162,7 @@ class Earth:
 
     @classmethod
     def of(cls, model: ForceModel, start: Any, stop: Any, **options: float) -> Self:
-        """Return the dynamics that a `ForceModel` describes. `options` are such as `tolerance`.
+        """Return the dynamics that a `ForceModel` describes. `options` go to `Earth`.
 
         Its `extra` forces are given seconds of TT from J2000, whatever `start` is.
         """
@@ -184,7 +184,7 @@ class Earth:
 
     @property
     def force_model(self) -> ForceModel:
-        """The forces, as tables and files keep them. A caller's own act at the same dates."""
+        """The forces, as tables and files keep them. Its `extra` ones count seconds from J2000."""
         drag, radiation = (float(self.parameters[name]) for name in EARTH_PARAMETERS)  # type: ignore[arg-type]
         terms = tuple(name for name in EARTH_TERMS if self.terms[name])
         extra = _shifted(self.forces, self.clock, -1)
@@ -286,7 +286,7 @@ class Earth:
         Raises:
             InputError: for a time outside the loaded span. One that is traced gives NaN instead.
         """
-        state, dt = as_floats(_in_km_and_seconds(state), in_unit(dt, "s", "dt"))
+        state, dt = as_floats(_checked_plain_states(state), in_unit(dt, "s", "dt"))
         epoch = jnp.asarray(self._on_clock(t, "t"), float)
         batch, shape = arguments.traced_batch(state, epoch, dt, self._acting_parameters())
         self._check_times(epoch, dt)
@@ -331,7 +331,7 @@ class Earth:
             raise InputError(f"derivatives must be 0, 6 or 8, but is {derivatives}.")
         arguments.check_block_size(block_size)
         batch = arguments.host_batch(
-            np.asarray(_in_km_and_seconds(states), float),
+            np.asarray(_checked_plain_states(states), float),
             np.asarray(self._on_clock(epochs, "epochs"), float),
             np.asarray(self._on_clock(times, "times"), float),
             self.parameters if derivatives > 6 else self._acting_parameters(),

@@ -17,7 +17,7 @@ from jorbit.earth_orientation import orientation
 from jorbit.frames import to_equatorial
 from jorbit.pickles import pickle_as
 
-# So many terms follow half a turn of the Earth to rounding.
+# A polynomial of _TERMS terms follows the Earth's rotation over one interval, to rounding.
 _INTERVAL = DAY_S / 2
 _TERMS = 16
 _VECTORS = 5  # three axes, the Sun and the Moon

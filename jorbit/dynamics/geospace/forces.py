@@ -1,4 +1,4 @@
-"""The gravitational accelerations of a satellite, in the GCRF, other than the field's fine part."""
+"""A satellite's gravitational accelerations in the GCRF. `geopotential` has the field beyond J2."""
 
 from jaxtyping import Array
 

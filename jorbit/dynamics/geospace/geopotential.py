@@ -49,7 +49,7 @@ def flattening(degree: int) -> float:
     return -_potential()[2, 0].real if degree >= 2 else 0.0
 
 
-def _remainder(degree: int) -> Series:
+def _beyond_j2(degree: int) -> Series:
     """Return the potential to a degree, without the point mass and J2."""
     series = _potential()[: degree + 1, : degree + 1].copy()
     series[:3, 0] = 0
@@ -83,9 +83,9 @@ def _for_recurrence(series: Series) -> Complex[np.ndarray, "steps orders"]:
 def _derivative_table(degree: int, times: int) -> Float[np.ndarray, "steps parts orders"]:
     """Return the real and then the imaginary parts of the series of the potential's derivatives.
 
-    The first derivatives are x, y and z. The second are xx, xy, xz, yy and yz.
+    With `times` 1 they are in x, y and z. With 2 they are in xx, xy, xz, yy and yz.
     """
-    first = _differentiated(_remainder(degree))
+    first = _differentiated(_beyond_j2(degree))
     wanted = first if times == 1 else _differentiated(first[0]) + _differentiated(first[1])[1:]
     table = np.stack([_for_recurrence(series) for series in wanted], 1)
     return np.concatenate([table.real, table.imag], 1)
@@ -94,19 +94,19 @@ def _derivative_table(degree: int, times: int) -> Float[np.ndarray, "steps parts
 def _sum_over_degrees(
     table: Float[np.ndarray, "steps parts orders"],
     orders: np.ndarray,
-    height: Float[Array, "1 1 points"],
+    z: Float[Array, "1 1 points"],
     inverse_square: Float[Array, "1 1 points"],
 ) -> Float[Array, "parts band points"]:
     """Return the sums for a band of orders, by Clenshaw's method.
 
-    The recurrence is Qₖ = z/r² · Qₖ₋₁ − βₖ/r² · Qₖ₋₂.
+    The recurrence is Qₖ = z/r² · Qₖ₋₁ − βₖ/r² · Qₖ₋₂. The argument `z` is already over r².
     """
     latest = earlier = jnp.zeros((1, 1, 1))
     for k in reversed(range(len(table) - orders[0])):
         n = orders + k + 2
         beta = (n + orders - 1) * (k + 1) / ((2 * n - 1) * (2 * n - 3))
         term = table[k][:, orders, None] - (beta[None, :, None] * inverse_square) * earlier
-        latest, earlier = term + height * latest, latest
+        latest, earlier = term + z * latest, latest
     return materialised(latest)
 
 
@@ -117,11 +117,11 @@ def _evaluate(
     points = position.reshape(3, -1) / RADIUS
     inverse = materialised(inverse_length(inner(points, points)))
     inverse_square = inverse * inverse
-    x, y, height = jnp.split(materialised(points * inverse_square), 3)
+    x, y, z = jnp.split(materialised(points * inverse_square), 3)
 
     by_order: list[Array] = []
     for band in np.array_split(np.arange(len(table)), _BANDS):
-        sums = _sum_over_degrees(table, band, height[None], inverse_square[None])
+        sums = _sum_over_degrees(table, band, z[None], inverse_square[None])
         by_order += jnp.unstack(sums, axis=1)
 
     # Horner's rule, in the complex number (x + iy)/r².

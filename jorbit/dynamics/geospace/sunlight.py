@@ -39,8 +39,8 @@ _HALF_WIDTH = (2 * _SMOOTHNESS + 3) ** 0.5 / 2
 _RISE = [(-1) ** k * math.comb(_SMOOTHNESS, k) / (2 * k + 1) for k in range(_SMOOTHNESS + 1)]
 """The coefficients of x, x³, x⁵ and so on in that integral."""
 
-# The first number of points resolves the penumbra in a low orbit's short steps, and the second in
-# a high orbit's, which cover up to two radians.
+# The sizes of the quadrature. The few points resolve the penumbra in a low orbit's short steps, and
+# the many in a high orbit's, which cover up to two radians.
 _FEW_POINTS = 256
 _MANY_POINTS = 1280
 _WIDEST_SPACING = 0.5  # of the points across the penumbra, in radii of the Sun

@@ -29,7 +29,8 @@ _SCALES = Scales(
 # Bounds on an orbit's scratch, checked by `experiments/gpu_programs.py`.
 _SHADOW_BYTES = 32_000
 _BYTES_FOR_A_DEGREE = 1200
-# A step near a body is short, so a path that hits has a node below this squared share of its size.
+# A step near a body is short, so a path that hits has a node within 1.02 radii of its centre. This
+# is squared, as `heights` is.
 _WATCHED_HEIGHT = 1.02**2
 
 
@@ -107,7 +108,7 @@ class Geospace:
         return jnp.any(self.heights(around, position) < _WATCHED_HEIGHT, (0, 1))
 
     def heights(self, around: Surroundings, position: Vector) -> Float[Array, "bodies nodes n"]:
-        """The bodies are the Earth, with its air up to the height of re-entry, and the Moon."""
+        """Return (distance / radius)² for the Earth, out to the re-entry height, and the Moon."""
         above_reentry = atmosphere.height(around.pole, position) - atmosphere.REENTRY_HEIGHT
         earth = (1 + above_reentry / atmosphere.EQUATORIAL_RADIUS) ** 2
         from_moon = position - around.moon

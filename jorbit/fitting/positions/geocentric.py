@@ -1,4 +1,4 @@
-"""Tables of positions about the Earth: how to know one, and how to put it in the GCRF and in km."""
+"""Tables of positions about the Earth: their detection, units and frame, and the degree to fit."""
 
 import dataclasses
 from collections.abc import Callable, Collection
@@ -37,7 +37,7 @@ def is_from_satellite_file(table: Positions) -> bool:
 
 
 def counting_days(table: Positions) -> Positions:
-    """Return such a table with its mu and its velocities per day, as its dates are counted."""
+    """Return an SP3's or OEM's table with its mu and velocities per day, to match its dates."""
     if table.mu is None:
         raise InputError(f"{table.source}: the centre's gravitational parameter is unknown.")
     velocities = None if table.velocities is None else table.velocities * DAY_S

@@ -13,7 +13,7 @@ from jorbit.constants import GM_EARTH
 from jorbit.dynamics.geospace.atmosphere import EQUATORIAL_RADIUS, density
 from jorbit.dynamics.solar_system.forces import EARTH_J2
 
-_FAR_LARGER = 3.0
+_FAR_LARGER = 3.0  # a fit is poor if its rms is this many times what can be explained
 # The scatter is judged by differences up to this order, with so many times for each order. With
 # fewer, noise would often look smooth by chance.
 _HIGHEST_ORDER = 4
@@ -37,24 +37,24 @@ def scatter(
     of noise.
     """
     times = jnp.where(used, times, jnp.inf)
-    order = jnp.argsort(times)
-    times = times[order]
+    by_time = jnp.argsort(times)
+    times = times[by_time]
     times = jnp.where(jnp.diff(times, prepend=-jnp.inf) > 0, times, jnp.inf)  # each time once
     distinct = jnp.argsort(times)
     times = times[distinct]
-    residuals = residuals[order[distinct]]
+    residuals = residuals[by_time[distinct]]
     count = jnp.isfinite(times).sum()
 
     least = jnp.array(jnp.inf)
-    for degree in range(1, min(_HIGHEST_ORDER, len(times) // _TIMES_PER_ORDER) + 1):
-        windows = jnp.arange(len(times) - degree)[:, None] + jnp.arange(degree + 1)[None]
+    for order in range(1, min(_HIGHEST_ORDER, len(times) // _TIMES_PER_ORDER) + 1):
+        windows = jnp.arange(len(times) - order)[:, None] + jnp.arange(order + 1)[None]
         nodes = times[windows]
-        gaps = nodes[:, :, None] - nodes[:, None, :] + jnp.eye(degree + 1)[None]
+        gaps = nodes[:, :, None] - nodes[:, None, :] + jnp.eye(order + 1)[None]
         weights = 1 / gaps.prod(-1)
         weights /= jnp.linalg.norm(weights, axis=1, keepdims=True)
         squares = jnp.mean(jnp.sum(weights[..., None] * residuals[windows], 1) ** 2, 1)
         variance = jnp.mean(squares, where=jnp.isfinite(nodes[:, -1]))
-        least = jnp.where(count >= _TIMES_PER_ORDER * degree, jnp.minimum(least, variance), least)
+        least = jnp.where(count >= _TIMES_PER_ORDER * order, jnp.minimum(least, variance), least)
     return jnp.sqrt(least)
 
 

@@ -2,7 +2,7 @@
 
 A satellite makes up to 16 turns a day, so a first orbit predicts only its neighbours, and the whole
 arc is costly to integrate. The steps, the starts and the verdicts are those of `search.py`. But the
-integrator is called between the steps, so that it is compiled once and runs on every core.
+host calls the integrator between the steps, so that it is compiled once and runs on every core.
 """
 
 import dataclasses
@@ -45,7 +45,7 @@ _FIRST_TIMES_IF_ROBUST = 12
 _GROWTH = 8.0
 # A start that meets the first piece to this share of its distance is right, and no other is tried.
 _CONFIRMED = 1e-4
-# A piece that is not the last only gives a start, for which a sigma from the minimum is enough.
+# A piece that is not the last is *rough*: it only gives a start, and may end a sigma from its best.
 _ROUGH_TOLERANCE = 1.0
 _ROUGH_STEPS = 40
 # The integrator has one program for fewer orbits than this, and another for more.
@@ -139,7 +139,7 @@ def _first_piece(data: Data, mu: float, count: int) -> Bool[np.ndarray, " m"]:
     from_middle = abs(centres - data.anchor) / (times[-1] - times[0])
     best = np.argmin((lasts - firsts) * (1 + from_middle))
     distance = np.linalg.norm(data.values[np.argmin(abs(data.times - centres[best]))])
-    radian = np.sqrt(distance**3 / mu)  # the time for one, in a circle
+    radian = np.sqrt(distance**3 / mu)  # the seconds in which a circular orbit turns 1 rad
     first = min(firsts[best], centres[best] - radian)
     last = max(lasts[best], centres[best] + radian)
     return np.asarray(data.active & (data.times >= first) & (data.times <= last))
@@ -167,9 +167,9 @@ class _Fitter:
     max_steps: int
     lanes: int
     fewest_orbits: int
-    """To integrate at once, so that the last few to converge need no program of their own."""
-    columns: int
-    """How many observations a problem may have before its padding."""
+    """A smaller batch is padded to this, so that the last few to converge compile nothing new."""
+    most_observations: int
+    """Of any problem, not counting its padding."""
 
     def _each(self, function: Callable, *arguments: PyTree) -> PyTree:
         """Return `function(settings, *arguments)` of each problem."""
@@ -193,7 +193,7 @@ class _Fitter:
         orbits = filled(np.arange(len(x)), max(len(x), self.fewest_orbits))
         own = {name: strengths[name][orbits] for name in data.parameters}
         # One program serves for any number of times: the observations, a prior's epoch, or fewer.
-        wanted = filled(np.arange(times.shape[1]), self.columns + 1)
+        wanted = filled(np.arange(times.shape[1]), self.most_observations + 1)
         wanted[-1] = times.shape[1] - 1
         paths = earth.replace(**own).paths(  # type: ignore[attr-defined]
             states[orbits],
@@ -201,7 +201,7 @@ class _Fitter:
             times[orbits][:, wanted],
             derivatives=8 if self.model.free else 6,
         )
-        back = np.minimum(np.arange(times.shape[1]), self.columns)
+        back = np.minimum(np.arange(times.shape[1]), self.most_observations)
         linearised = _Linearised(
             np.full(len(x), earth.mu),  # type: ignore[arg-type]
             np.full(len(x), earth.degree),  # type: ignore[arg-type, attr-defined]
@@ -347,7 +347,7 @@ def fit_jobs(model: Model, jobs: Job, max_steps: int, *, settings: Settings) -> 
         max_steps,
         lanes=lanes_for(problems, observations),
         fewest_orbits=_FEWEST_IN_A_BLOCK if problems >= _FEWEST_IN_A_BLOCK else 1,
-        columns=int(np.flatnonzero(jobs.data.active.any(0)).max(initial=0)) + 1,
+        most_observations=int(np.flatnonzero(jobs.data.active.any(0)).max(initial=0)) + 1,
     )
     groups = -(-problems * observations // _ROWS_IN_A_GROUP)
     rows = np.array_split(np.arange(problems), min(groups, problems))

@@ -129,7 +129,7 @@ def read_entries(text: Text) -> list[Entry]:
 
 
 def messages(text: Text, kind: str) -> list[list[Entry]]:
-    """Return the entries of each message of a kind, such as "OMM". Other kinds are counted."""
+    """Return the entries of each message of a kind, such as "OMM". Other kinds get a note."""
     found: list[list[Entry]] = []
     current: list[Entry] = []  # what stands above the first message is dropped
     for entry in read_entries(text):

@@ -36,7 +36,8 @@ _POLAR_RADIUS_KM = 6356.0
 # How far a correlation is moved by arithmetic in float64, and by printing only four digits.
 _ARITHMETIC_ROUNDING = 1e-12
 _PRINTED_ROUNDING = 1e-3
-# MISS_DISTANCE may differ from the states' by a share, and by the travel in a rounded millisecond.
+# MISS_DISTANCE may differ from the states' distance by this share plus these metres, which allow
+# for a TCA that is rounded to a millisecond.
 _MISS_SHARE = 0.02
 _MISS_METRES = 20.0
 

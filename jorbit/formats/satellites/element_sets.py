@@ -22,7 +22,7 @@ class ElementSet(NamedTuple):
 
     name: str
     number: str
-    """In the catalogue."""
+    """The satellite's catalogue number."""
     line: int
     epoch: tuple[float, float]
     """The two parts of the UTC Julian date."""

@@ -43,7 +43,7 @@ def read_radius(shared: Block, objects: Sequence[Block], remarks: list[str]) -> 
 
     Args:
         shared: the part of the message above its objects.
-        remarks: takes anything that the user should know.
+        remarks: a list, to which any remark for the user is appended.
     """
     among_objects = [_radii(block, _COMBINED, keyword=False) for block in objects]
     combined = _radii(shared, _COMBINED, keyword=True)

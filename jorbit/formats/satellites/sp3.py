@@ -51,7 +51,7 @@ class _Row:
     epoch: tuple[float, float]
     position: list[float]
     manoeuvres: int
-    """How many of this satellite's are flagged up to here."""
+    """How many manoeuvres of this satellite are flagged up to this epoch."""
     velocity: list[float] | None = None
 
 
@@ -161,8 +161,8 @@ def _record(line: str) -> tuple[str, list[float] | None]:
 
 def _rows(lines: list[str], scale: GivenScale, log: Log) -> list[_Row]:
     rows = []
-    manoeuvres: dict[str, int] = {}
-    counts: collections.Counter[str] = collections.Counter()
+    first_manoeuvre_lines: dict[str, int] = {}
+    manoeuvre_counts: collections.Counter[str] = collections.Counter()
     epoch = None
     at_epoch: dict[str, _Row | None] = {}
     for number, line in enumerate(lines, 1):
@@ -188,18 +188,19 @@ def _rows(lines: list[str], scale: GivenScale, log: Log) -> list[_Row]:
             log.bad(number, str(error))
             continue
         if line[_MANOEUVRE_FLAG] == "M":
-            manoeuvres.setdefault(name, number)
-            counts[name] += 1
+            first_manoeuvre_lines.setdefault(name, number)
+            manoeuvre_counts[name] += 1
         if vector is None:
             at_epoch[name] = None
             log.skip("missing-position")
         else:
-            rows.append(_Row(name, number, epoch, vector, counts[name]))
+            rows.append(_Row(name, number, epoch, vector, manoeuvre_counts[name]))
             at_epoch[name] = rows[-1]
-    if manoeuvres:
+    if first_manoeuvre_lines:
         log.note(
-            f"a manoeuvre is flagged for {listed(list(manoeuvres))}, first on line "
-            f"{min(manoeuvres.values())}. No one orbit fits the positions before and after it."
+            f"a manoeuvre is flagged for {listed(list(first_manoeuvre_lines))}, first on line "
+            f"{min(first_manoeuvre_lines.values())}. "
+            "No one orbit fits the positions before and after it."
         )
     return rows
 

@@ -13,12 +13,13 @@ from jorbit.fitting.result import DETERMINED_FRACTION, POOR_FIT_SIGMAS
 from jorbit.runtime.batching import take
 from jorbit.sky.whitening import Errors, row_weights
 
-# The valley of good orbits is bent. An orbit is determined only if, at the probes, it leaves the
-# ellipsoid's axis by less than this share of their distance. The covariance is widened to put those
-# departures at this many sigmas.
+# The region of good orbits is curved, so it is probed along the two longest axes of the covariance.
+# An orbit is determined only if the region departs from a straight line by less than _MOST_BENDING
+# of the probes' distance. The covariance is widened to put those departures at _BENDING_SIGMAS.
 _MOST_BENDING = 0.05
 _BENDING_SIGMAS = 1.5
-# As for an asteroid within one night, a site's own errors can mimic the curve of a short track.
+# The largest sigma of a determined orbit, as a share of its distance or speed. It is strict, since
+# a site's own errors can mimic the curve of a short track, as for an asteroid within one night.
 _LARGEST_SHARE = DETERMINED_FRACTION / 10
 
 
@@ -38,10 +39,11 @@ class Conclusion(NamedTuple):
     good: bool
     determined: bool
     misfit: float
-    """Compares two fits of one track."""
-    wanted: Float[np.ndarray, "2"]
+    """The loss plus a penalty for each rejection, by which two fits of one track are compared."""
+    held_force_sigmas: Float[np.ndarray, "2"]
     """By how many sigmas the data want another `drag` and `radiation` than those that were held."""
     rivals: Float[np.ndarray, "k 8"]
+    """The unknowns of other orbits that fit about as well."""
 
 
 def _root(orbits: Refinement, triangles: Float[np.ndarray, "j 9 9"]) -> Float[np.ndarray, "j 8 8"]:
@@ -70,7 +72,7 @@ def _bends(
     return bends
 
 
-def _spread(
+def _covariances(
     orbits: Refinement, lanes: np.ndarray, root: np.ndarray, scale: Float[np.ndarray, " j"]
 ) -> tuple[Float[np.ndarray, "j 8 8"], Bool[np.ndarray, " j"]]:
     """Return covariances with their variances times `scale`, and whether an ellipsoid will do."""
@@ -90,14 +92,14 @@ def _spread(
         covariance[doubtful] += bends.mT @ bends / (2 * _BENDING_SIGMAS**2)
 
     # The true state also swings about the fitted path, under the forces that are left out.
-    swing = orbits.strays[lanes, None] * np.where(
+    swing = orbits.force_errors[lanes, None] * np.where(
         np.arange(6) < 3, 1, angular_rate(states)[:, None]
     )
     covariance[:, np.arange(6), np.arange(6)] += scale[:, None] * swing**2
     return covariance, linear
 
 
-def _holding(
+def _change_to_hold(
     orbits: Refinement, lanes: np.ndarray, root: np.ndarray, held: Int[np.ndarray, " h"]
 ) -> Float[np.ndarray, "j 8"]:
     """Return the change that puts some parameters back at their given values, at least cost."""
@@ -127,12 +129,14 @@ def conclude(orbits: Refinement, free: Bool[np.ndarray, "2"]) -> dict[int, Concl
     good &= used.sum(1) >= verdicts.LEAST_USED * present.sum(1)
 
     root = _root(orbits, triangles)
-    covariance, linear = _spread(
+    covariance, linear = _covariances(
         orbits, lanes, root, np.maximum(1, chi_square / np.maximum(dof, 1))
     )
     sigmas = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)[:, 6:])
-    wanted = ~free * abs(orbits.unknowns[lanes, 6:] - orbits.setting.prior.value) / sigmas
-    change = _holding(orbits, lanes, root, 6 + np.flatnonzero(~free))
+    held_force_sigmas = (
+        ~free * abs(orbits.unknowns[lanes, 6:] - orbits.setting.prior.value) / sigmas
+    )
+    change = _change_to_hold(orbits, lanes, root, 6 + np.flatnonzero(~free))
     # A linear change is safe only within an ellipsoid.
     change[~linear, :6] = 0
     covariance += change[:, :, None] * change[:, None]
@@ -160,7 +164,7 @@ def conclude(orbits: Refinement, free: Bool[np.ndarray, "2"]) -> dict[int, Concl
             good=good[row],
             determined=linear[row] & ~others.any(),
             misfit=misfit[lane],
-            wanted=wanted[row],
+            held_force_sigmas=held_force_sigmas[row],
             rivals=orbits.unknowns[others],
         )
     return conclusions

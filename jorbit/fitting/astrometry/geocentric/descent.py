@@ -28,9 +28,9 @@ from jorbit.runtime.programs import stored
 if TYPE_CHECKING:
     import optax
 
-SIZE = 8
+SIZE = 8  # unknowns: the state, `drag` and `radiation`
 LOWEST_PERIGEE = EQUATORIAL_RADIUS + REENTRY_HEIGHT
-LANES = 32
+LANES = 32  # orbits in one call of a compiled program
 _FORCE_UNIT = 10.0  # m²/kg: the most by which one step changes `drag` or `radiation`
 # An orbit that hits the Earth, or escapes it, is penalised by up to this many sigmas. So a short
 # arc gets a plausible orbit, and good data can still insist on another.
@@ -82,7 +82,7 @@ class Problems(NamedTuple):
 
 
 class ForcePrior(NamedTuple):
-    """What is believed of `drag` and `radiation` before the data, in m²/kg."""
+    """The prior on `drag` and `radiation`, in m²/kg."""
 
     value: Float[np.ndarray, "2"]
     sigma: Float[np.ndarray, "2"]
@@ -100,7 +100,7 @@ class Minima(NamedTuple):
     steps: Int[np.ndarray, " k"]
 
 
-class _View(NamedTuple):
+class _Chart(NamedTuple):
     """The constants of one orbit's coordinates, which are zero at its start."""
 
     start: Float[Array, "8"]
@@ -110,35 +110,36 @@ class _View(NamedTuple):
 
 class _Lane(NamedTuple):
     progress: optimiser.Progress
-    view: _View
+    chart: _Chart
     unknowns: Float[Array, "8"]
     """Those to evaluate next; once it is done, the best."""
     root: Float[Array, "8 8"]
 
 
-def _from_chart(x: Float[Array, "8"], view: _View) -> Float[Array, "8"]:
-    position, velocity = (view.start[:6] - view.observer).reshape(2, 3)
+def _from_chart(x: Float[Array, "8"], chart: _Chart) -> Float[Array, "8"]:
+    """Return the unknowns at the optimiser's coordinates x."""
+    position, velocity = (chart.start[:6] - chart.observer).reshape(2, 3)
     first, second, along = axes_along(position)
-    radius = jnp.linalg.norm(view.start[:3])
+    radius = jnp.linalg.norm(chart.start[:3])
     distance = jnp.linalg.norm(position)
     moved = distance * (x[0] * first + x[1] * second)
     hastened = jnp.sqrt(GM_EARTH / radius) * (x[2] * first + x[3] * second + x[5] * along)
     relative = jnp.concatenate([position + moved, velocity + hastened])
-    state = view.observer + relative / (1 + x[4])
+    state = chart.observer + relative / (1 + x[4])
 
     change = jnp.concatenate([moved - x[4] * position, hastened - x[4] * velocity])
-    gradient = jnp.concatenate([GM_EARTH * view.start[:3] / radius**3, view.start[3:6]])
-    surplus = energy(state) - energy(view.start) - jnp.sum(gradient * change)
-    slowing = jnp.sqrt(1 - jnp.where(view.many_turns, 2 * surplus, 0) / jnp.sum(state[3:] ** 2))
-    return jnp.concatenate([state[:3], slowing * state[3:], view.start[6:] + _FORCE_UNIT * x[6:]])
+    gradient = jnp.concatenate([GM_EARTH * chart.start[:3] / radius**3, chart.start[3:6]])
+    surplus = energy(state) - energy(chart.start) - jnp.sum(gradient * change)
+    slowing = jnp.sqrt(1 - jnp.where(chart.many_turns, 2 * surplus, 0) / jnp.sum(state[3:] ** 2))
+    return jnp.concatenate([state[:3], slowing * state[3:], chart.start[6:] + _FORCE_UNIT * x[6:]])
 
 
-def _begin(view: _View, *, optimizer: "optax.GradientTransformation | None") -> _Lane:
-    def one(view: _View) -> _Lane:
+def _begin(chart: _Chart, *, optimizer: "optax.GradientTransformation | None") -> _Lane:
+    def one(chart: _Chart) -> _Lane:
         progress = optimiser.begin(jnp.zeros(SIZE), optimizer or default_optimizer())
-        return _Lane(progress, view, view.start, jnp.full((SIZE, SIZE), jnp.nan))
+        return _Lane(progress, chart, chart.start, jnp.full((SIZE, SIZE), jnp.nan))
 
-    return jax.vmap(one)(view)
+    return jax.vmap(one)(chart)
 
 
 def _update(
@@ -151,9 +152,9 @@ def _update(
 ) -> _Lane:
     """Take one step of the optimiser in each lane, whose data give these triangles."""
 
-    def in_chart(x: Array, view: _View, triangle: Array, prior: ForcePrior) -> tuple[Array, ...]:
+    def in_chart(x: Array, chart: _Chart, triangle: Array, prior: ForcePrior) -> tuple[Array, ...]:
         def values(x: Array) -> tuple[tuple[Array, Array], Array]:
-            unknowns = _from_chart(x, view)
+            unknowns = _from_chart(x, chart)
             forces = (unknowns[6:] - prior.value) / prior.sigma
             priors = jnp.concatenate([implausibility(unknowns[:6]), forces])
             return (unknowns, priors), priors
@@ -163,13 +164,15 @@ def _update(
         return jnp.concatenate([triangle[:, -1], priors]), columns, slopes
 
     def one(lane: _Lane, triangle: Array, goal: optimiser.Goal) -> _Lane:
-        residuals, columns, slopes = isolated(in_chart, lane.progress.x, lane.view, triangle, prior)
+        residuals, columns, slopes = isolated(
+            in_chart, lane.progress.x, lane.chart, triangle, prior
+        )
         local = optimiser.factorise(residuals, columns)
         step = optimiser.advance(lane.progress, local, goal, optimizer or default_optimizer())
         progress = step.progress
         root = select(step.improved, product(slopes, local.root.T), lane.root)
         x = jnp.where(progress.done, progress.best.x, progress.x)
-        return _Lane(progress, lane.view, _from_chart(x, lane.view), root)
+        return _Lane(progress, lane.chart, _from_chart(x, lane.chart), root)
 
     return jax.vmap(one)(lanes, triangles, goals)
 
@@ -190,9 +193,9 @@ def descend(
     """Minimise some problems. `evaluate` takes the indices of some of them, and their unknowns."""
     count = len(problems.unknowns)
     turns = mean_motion(problems.unknowns) * problems.duration / (2 * np.pi)
-    views = _View(problems.unknowns, problems.observer, turns > _MANY_TURNS)  # type: ignore[arg-type]
+    charts = _Chart(problems.unknowns, problems.observer, turns > _MANY_TURNS)  # type: ignore[arg-type]
     goals = optimiser.Goal(problems.dof, np.full(count, max_steps), np.full(count, tolerance))  # type: ignore[arg-type]
-    lanes = map_fixed(lambda part, _: _begin_lanes(part, optimizer=optimizer), views, LANES)
+    lanes = map_fixed(lambda part, _: _begin_lanes(part, optimizer=optimizer), charts, LANES)
     lanes = tree.map(np.array, lanes)
     while not lanes.progress.done.all():
         live = np.flatnonzero(~lanes.progress.done)

@@ -37,8 +37,8 @@ _FREE_SIGMA = 1.0
 _WANTED_SIGMAS = 4.0  # a force that is held is reported, if the data want another by so many
 # An orbit that misses by so many sigmas for want of that force is poor, whatever its covariance.
 _GROSS_SIGMAS = 100.0
-# A fit that goes badly starts again, up to so many times. From the second number on, it ends if it
-# repeats its best result, since the fault is then in the data.
+# A fit that goes badly starts again, for _ATTEMPTS in all. Once it has made _FEWEST_ATTEMPTS, it
+# ends if it repeats its best result, since the fault is then in the data.
 _ATTEMPTS = 4
 _FEWEST_ATTEMPTS = 3
 _MANY_REJECTED = 0.1  # a fit that loses this share of its observations may have missed a link
@@ -112,7 +112,7 @@ def _no_orbit(setting: Setting, seen: Observations) -> Conclusion:
         good=False,
         determined=False,
         misfit=np.inf,
-        wanted=np.zeros(2),
+        held_force_sigmas=np.zeros(2),
         rivals=np.zeros((0, SIZE)),
     )
 
@@ -188,7 +188,7 @@ def _result(
 def _report_wanted_forces(name: str, found: Conclusion | None, report: Report) -> None:
     if found is None or not (found.good and found.determined):
         return
-    wanted = np.array(EARTH_PARAMETERS)[found.wanted > _WANTED_SIGMAS]
+    wanted = np.array(EARTH_PARAMETERS)[found.held_force_sigmas > _WANTED_SIGMAS]
     if len(wanted):
         report(
             f"{name} feels a force that is not fitted, and its covariance allows for that. "

@@ -44,19 +44,19 @@ if TYPE_CHECKING:
 # An orbit fits as well as the best if its chi-square, in units of the best one's variance, is no
 # more than this above it.
 RIVAL_CHI_SQUARE = 20.0
-_FINALISTS = 12  # of each object's rough orbits
+_FINALISTS = 12  # how many of each object's rough orbits are refined
 _TRIAL_STEPS = 12  # before the hopeless among them are dropped
 _HOPELESS = 10.0  # times the best one's loss
 _MOST_ROUNDS = 12  # of rejecting outliers
-_TOO_FEW_TO_REJECT = 5
-# An orbit is not integrated again for a change under this share of its state, and this many radians
-# on the sky. What is then left out is of the second order, and under a hundredth of an arcsecond.
+_FEWEST_INLIERS = 5  # no rejection may leave fewer observations than this
+# An orbit is not integrated again for a change under _LINEAR_SHARE of its state and _LINEAR_ANGLE
+# radians on the sky. What is then left out is of the second order, and under 0.01″.
 _LINEAR_SHARE = 1e-6
 _LINEAR_ANGLE = 1e-4
 
-# The omitted terms of the gravity field have coefficients of about this over the square of
-# their degree (Kaula's rule). They move an orbit more than they move the level surface, by this
-# times their degree, which covers the errors of Sentinel-3A at degrees 8 and 36.
+# The omitted terms of the gravity field have coefficients of about _KAULA over the square of
+# their degree (Kaula's rule). They move an orbit more than the geoid, by _FIELD_RESPONSE times
+# their degree, which covers the errors of Sentinel-3A at degrees 8 and 36.
 _KAULA = 1e-5
 _FIELD_RESPONSE = 3.0
 _OMITTED_DEGREES = 100
@@ -152,7 +152,7 @@ class Refinement:
         self.root = np.full((count, SIZE, SIZE), np.nan)
         self.converged = np.zeros(count, bool)
         self.steps = np.zeros(count, int)
-        self.strays = np.zeros(count)
+        self.force_errors = np.zeros(count)  # km, from `force_error`
         self.errors = errors_of(self.observations, self.setting.error_model)
         self._linear = Linear(
             np.full((count, SIZE), np.nan),
@@ -213,7 +213,7 @@ class Refinement:
 
     @property
     def misfit(self) -> Float[np.ndarray, " k"]:
-        """The loss, with each rejection counted as on the limit."""
+        """The loss, plus `OUTLIER_SCORE` for each rejected observation."""
         rejected = self.spans.mask(self.tracks)[self.owner] & ~self.used
         return self.loss + OUTLIER_SCORE * rejected.sum(1)
 
@@ -222,7 +222,7 @@ class Refinement:
         self.columns(lanes, self.unknowns[lanes])
         start, stop, _ = self.spans.times(self.tracks)[:, self.owner[lanes]]
         degree = self.setting.earth.degree
-        self.strays[lanes] = force_error(self.unknowns[lanes, :6], degree, stop - start)
+        self.force_errors[lanes] = force_error(self.unknowns[lanes, :6], degree, stop - start)
         self.alive[lanes] &= np.isfinite(self._linear.columns[lanes]).all((1, 2, 3))
 
         leaders = self.leaders()
@@ -250,7 +250,8 @@ class Refinement:
         group = runs(labels(lane, smallest), seconds / DAY_S, _PASS, _PASS)
         from_middle = seconds - (np.bincount(group, seconds) / np.bincount(group))[group]
         phase = from_middle * angular_rate(self.unknowns[lanes])[lane]
-        shifts = (self._linear.per_km[lanes[lane], place] * self.strays[lanes[lane], None, None]).mT
+        km = self.force_errors[lanes[lane], None, None]
+        shifts = (self._linear.per_km[lanes[lane], place] * km).mT
         shifts = np.concatenate([shifts, shifts * phase[:, None, None]], 1)
         return errors._replace(shared=(Shared(shifts, group), *errors.shared))
 
@@ -323,7 +324,7 @@ class Refinement:
         worst = segments.repeat(segments.max(scores, used))
         wanted = inside.copy()
         wanted[inside] = outliers.is_inlier(scores, used, limit, worst, rounds)
-        wanted[wanted.sum(1) < _TOO_FEW_TO_REJECT] = False
+        wanted[wanted.sum(1) < _FEWEST_INLIERS] = False
         return np.where(wanted.any(1, keepdims=True), wanted, self.used[lanes])
 
     def _drop(self, factor: float) -> None:

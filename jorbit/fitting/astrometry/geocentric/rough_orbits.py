@@ -1,4 +1,4 @@
-"""The orbits on which the search is made: conics that precess as the Earth's oblateness asks.
+"""The orbits on which the search is made: conics with the secular precession of J2.
 
 They cost the same at any time, and keep within some kilometres of a low orbit for days.
 """
@@ -32,6 +32,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def _turned(vectors: Float[Array, "m 2 3"], axis: Array, angle: Float[Array, " m"]) -> Array:
+    """Return vectors rotated about a unit axis, by Rodrigues' formula."""
     axis = axis[None, None]
     cos = jnp.cos(angle)[:, None, None]
     sin = jnp.sin(angle)[:, None, None]
@@ -124,4 +125,4 @@ Each makes `turns` more than the number that needs the least change.
 """
 
 ranged = stored(_ranged, serial=True, quick_compile=True)
-"""Returns many states through two sightlines, at the time of a third, and how each misses it."""
+"""Returns many states through two sightlines, at the time of a third, and a score of each miss."""

@@ -20,12 +20,12 @@ from jorbit.fitting.astrometry.solver import ROUGH_TOLERANCE
 from jorbit.runtime.batching import concatenate, map_fixed, take
 from jorbit.runtime.segments import Segments
 
-ROWS = 24  # of a span, on which rough fits are made
-_STARTS = 24  # of the ranged orbits
+ROWS = 24  # the most observations of a span that a rough fit uses
+_STARTS = 24  # how many of a tracklet's ranged orbits are fitted
 _KEPT = 32  # orbits of one object, from one span to the next
 _STEPS = 25
 _ROBUST_SIGMAS = 3.0  # a larger miss counts by its size, and not by its square
-# An orbit is dropped if its loss exceeds the best one's by this much, and by that loss itself.
+# An orbit is dropped if its loss exceeds twice the best one's by this much.
 _WORSE = 25.0
 # Two orbits are one if they lie within so many sigmas, and this share of their size.
 _SAME_SIGMAS = 3.0
@@ -50,7 +50,7 @@ class Candidates(NamedTuple):
     loss: Float[np.ndarray, " k"]
 
     def rank(self) -> Int[np.ndarray, " k"]:
-        """Return each orbit's place among its owner's, if they are in order of owner."""
+        """Return each orbit's index among those of its track. They must be sorted by owner."""
         return Segments(np.bincount(self.owner)).position
 
 
@@ -103,7 +103,7 @@ def _fitted(
 
 
 def sizes(states: Float[np.ndarray, "k 6"]) -> Float[np.ndarray, "k 6"]:
-    """Return the distance three times, and then the speed."""
+    """Return the scale of each component of some states: (r, r, r, v, v, v)."""
     return np.linalg.norm(states.reshape(-1, 2, 3), axis=2).repeat(3, axis=1)
 
 

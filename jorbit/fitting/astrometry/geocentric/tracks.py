@@ -1,4 +1,4 @@
-"""The observations of some satellites as a table with a line for each, and the spans to fit."""
+"""The observations of some satellites as arrays of (object, place), and the spans to fit."""
 
 from typing import NamedTuple, Self
 
@@ -23,7 +23,7 @@ _ENOUGH_ROWS = 5  # more make a tracklet no better to start from
 
 
 class Tracks(NamedTuple):
-    """n objects' observations in order of time. A short line repeats its last to fill m places."""
+    """n objects' observations in order of time. A short track repeats its last to fill m."""
 
     rows: Int[np.ndarray, "n m"]
     """In the table of observations."""
@@ -35,7 +35,7 @@ class Tracks(NamedTuple):
     axes: Float[np.ndarray, "n m 3 3"]
     """East, north and the debiased direction."""
     sigma: Float[np.ndarray, "n m"]
-    """Of the whole error, in whichever direction."""
+    """The sigmas in right ascension and declination, added in quadrature."""
 
     @classmethod
     def of(cls, objects: Objects, errors: Errors, clock: Clock) -> Self:
@@ -114,7 +114,7 @@ class Spans(NamedTuple):
     def widened(self, tracks: Tracks, which: Bool[np.ndarray, " n"]) -> tuple[Self, np.ndarray]:
         """Return the next spans of some tracks, and the place of the nearest new observation.
 
-        A span triples. If that gains nothing, it leaps the shorter of the gaps on its two sides.
+        A span triples in time. If that adds no observation, it leaps the shorter gap beside it.
         """
         seconds = tracks.seconds
         start, stop, _ = self.times(tracks)[..., None]
@@ -149,6 +149,7 @@ def _tracklets(
 
 
 def _seed(tracks: Tracks, index: int, attempt: int) -> tuple[int, int, int]:
+    """Return the places of the first, last and middle observations of a starting tracklet."""
     count = tracks.present[index].sum()
     seconds = tracks.seconds[index, :count]
     places = np.arange(count)
