@@ -78,6 +78,8 @@ class Positions(Columns):
         for heading, value in constants.items():
             if value not in (None, "input"):
                 columns[heading] = np.full(len(self), value)
+        if self.remainder is not None:
+            columns["epoch_remainder"] = self.remainder
         return columns
 
     @property
