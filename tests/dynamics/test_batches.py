@@ -59,7 +59,7 @@ def test_the_accelerators_layout_is_one_call_and_agrees(planets, monkeypatch):
     states, epochs = belt(100_000), EPOCH + np.random.default_rng(1).uniform(0, 30, 100_000)
     expected, _ = planets.propagate(states, epochs, epochs[:, None] + 100)
     with monkeypatch.context() as patch:
-        patch.setattr(jax, "default_backend", lambda: "gpu")
+        patch.setattr(batch, "is_on_cpu", lambda: False)
         width = batch.default_block_size()
     assert width > 1000
     arguments = jax.device_put(

@@ -138,7 +138,8 @@ def test_gradients_match_finite_differences_through_the_shadow(earth, state):
     for column, shift in enumerate(np.diag(steps)):
         near, far = (end(x + k * shift, earth) - end(x - k * shift, earth) for k in (1, 2))
         slope = (8 * near - far) / (12 * steps[column])
-        assert np.linalg.norm(jacobian[:, column] - slope) <= 1e-6 * np.linalg.norm(slope)
+        # Far above the air, the derivative in drag is 1e-39, and the differences are zero.
+        assert np.linalg.norm(jacobian[:, column] - slope) < 1e-6 * np.linalg.norm(slope) + 1e-30
 
 
 def test_a_batch_with_a_re_entry_and_bad_rows(earth):

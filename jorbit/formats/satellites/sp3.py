@@ -171,6 +171,7 @@ def _rows(lines: list[str], scale: GivenScale, log: Log) -> list[_Row]:
         try:
             if line.startswith("*"):
                 at_epoch = {}
+                epoch = None  # if this line is damaged, its records must not get the last date
                 epoch = _epoch(line, scale)
                 continue
             name, vector = _record(line)
