@@ -94,3 +94,11 @@ def test_the_other_real_files(shared):
     assert clock(navigation[:1], "utc") == ["2018-05-05T23:59:42.000000"]
     sentinel = read_positions(shared / "data/earth/sp3/ssas3a20.b18358.e19003.DG_.sp3")
     assert clock(sentinel[:1], "utc") == ["2018-12-24T21:55:23.000000"]
+
+
+def test_the_records_under_a_damaged_epoch_get_no_other_date(save, messages):
+    orbits = read_orbits(save(SP3.replace("1  0 15  0.0", "1  0 1x  0.0")), report=messages.append)
+    np.testing.assert_array_equal(
+        orbits.state, read_orbits(save(SP3.partition("*  2020  3  1  0 15")[0]), report=print).state
+    )
+    assert messages
