@@ -16,7 +16,8 @@ from jorbit.formats.table.headings import read_headings
 from jorbit.formats.table.reporting import Log, shown
 from jorbit.formats.table.table import BLOCK_LINES, SAMPLE_ROWS, Table, known_columns, sample_rows
 
-_NOTHING = pa.array([], pa.large_string())
+# Not `pa.array`, which imports pandas where it is installed, and so slows every command.
+_NOTHING = pa.nulls(0, pa.large_string())
 _BYTES_PER_CELL = 8  # the least that a value takes in memory
 
 
