@@ -69,6 +69,7 @@ def test_elements_take_angles_lengths_and_dates():
     same(jorbit.solve_kepler(90 * u.deg, 0.0), np.pi / 2)
 
 
+@pytest.mark.slow
 def test_the_other_functions_convert_too():
     ends = np.array([[1.0, 0, 0], [0, 1.5, 0.1]])
     same(

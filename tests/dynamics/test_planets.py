@@ -136,6 +136,7 @@ def pushed():
     return Planets(2454000.5, 2463000.5, forces=[Partial(radiation, np.float64(0))])
 
 
+@pytest.mark.slow
 def test_both_modes_match_finite_differences_across_an_encounter(shared, planets, pushed):
     dates, states = horizons_vectors(shared, "2024YR4_vectors.txt")
     x = np.concatenate([states[80], [1e-3, 2e-3, -1e-3, 0, 0]])

@@ -160,6 +160,7 @@ def test_a_catalogue_with_a_bad_row_and_missing_magnitudes():
         ephemeris(orbits, "500", DATES, dynamics="kepler")
 
 
+@pytest.mark.slow
 def test_a_large_grid_is_the_small_ones_and_what_observe_gives():
     states = MAIN_BELT[None] * np.random.default_rng(0).uniform(0.9, 1.1, (1001, 6))
     orbits, dates = (

@@ -152,6 +152,7 @@ def test_mars_from_de440():
 
 
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()], ids=["adam", "lbfgs"])
+@pytest.mark.slow
 def test_other_optimisers_reach_the_default_answer(optimizer):
     problems = workloads.position_fits(6)
     default, guess = fit_batch(problems), problems.truth * 1.003
