@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float
 
 from jorbit.conics.propagation import propagate
 from jorbit.conics.uncertainty import orbit_at, orbit_normal
+from jorbit.records.orbits import PRINTED_ROUNDING
 from jorbit.runtime.compilation import materialised
 from jorbit.runtime.components import matrix_times, product
 
@@ -28,7 +29,6 @@ _PAIRS = np.array([first + second for first, second in itertools.combinations(_A
 _MEMBERS = _SAMPLED_SIGMAS * np.concatenate([_AXES, -_AXES, _PAIRS, -_PAIRS])
 
 _LEAST_PIVOT = 1e-14  # a smaller share of a variance counts as none
-_PRINTED_ROUNDING = 1e-3  # how far printing only four digits can move a correlation
 
 
 class Cloud(NamedTuple):
@@ -69,7 +69,7 @@ def triangular_root(matrix: Float[Array, "6 6"]) -> tuple[Float[Array, "6 6"], B
 
     _, columns = lax.scan(take_column, (correlations + correlations.T) / 2, jnp.arange(6))
     misfit = abs(product(columns.T, columns.T) - correlations)
-    return sigmas[:, None] * columns.T, jnp.all(misfit <= _PRINTED_ROUNDING)
+    return sigmas[:, None] * columns.T, jnp.all(misfit <= PRINTED_ROUNDING)
 
 
 def _to_coefficients() -> Float[np.ndarray, "42 members"]:

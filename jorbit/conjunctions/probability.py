@@ -190,7 +190,7 @@ def _in_blocks(_: None, pairs: Pair, *, block: int) -> Collision:
     if count <= block:
         return jax.vmap(_one_conjunction)(pairs)
     # The last block is filled, so that the program holds the method once.
-    rows = np.minimum(np.arange(count + -count % block), count - 1).reshape(-1, block)
+    rows = filled(np.arange(count), count + -count % block).reshape(-1, block)
     # Reverse mode then keeps each block's arguments, and not its scratch.
     one_block = jax.checkpoint(jax.vmap(_one_conjunction))
     found = lax.map(one_block, jax.tree.map(operator.itemgetter(rows), pairs))
@@ -215,7 +215,8 @@ def _from_host(pairs: Pair, shape: tuple[int, ...], block: int) -> Collision:
     for message, valid in validity.items():
         if not valid.all():
             index = tuple(map(int, np.unravel_index(np.argmin(valid), shape)))
-            raise InputError(f"{message}, but is not{f' at the index {index}' if shape else ''}.")
+            where = f" at the index {index}" if shape else ""
+            raise InputError(f"{message}, but is not{where}.")
     return jax.device_put(found)
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import math
 import numbers
 from collections.abc import Sequence
 from typing import Any, Self
@@ -20,7 +19,7 @@ from jorbit.dynamics.geospace import environment
 from jorbit.dynamics.geospace.system import Geospace
 from jorbit.dynamics.integrator import arguments
 from jorbit.dynamics.integrator.arguments import as_number
-from jorbit.dynamics.integrator.batch import default_block_size, trajectories
+from jorbit.dynamics.integrator.batch import default_block_size, shaped_trajectories
 from jorbit.dynamics.integrator.block import Paths
 from jorbit.dynamics.integrator.host import integrate_from_host
 from jorbit.dynamics.integrator.system import Control, Forces, Setting
@@ -290,10 +289,8 @@ class Earth:
         epoch = jnp.asarray(self._on_clock(t, "t"), float)
         batch, shape = arguments.traced_batch(state, epoch, dt, self._acting_parameters())
         self._check_times(epoch, dt)
-        if not math.prod(shape):
-            return jnp.zeros(shape, state.dtype)
-        states = trajectories(self.block_size or default_block_size(), self._setting(), batch)
-        return states.reshape(shape).astype(state.dtype)
+        states = shaped_trajectories(self.block_size, self._setting(), batch, shape)
+        return states.astype(state.dtype)
 
     def propagate(
         self,

@@ -17,7 +17,7 @@ from jorbit.constants import GM_SUN
 from jorbit.conversions import in_unit, julian_dates
 from jorbit.dynamics.integrator import arguments
 from jorbit.dynamics.integrator.arguments import as_number
-from jorbit.dynamics.integrator.batch import block_size_for, default_block_size, trajectories
+from jorbit.dynamics.integrator.batch import block_size_for, shaped_trajectories
 from jorbit.dynamics.integrator.block import Paths
 from jorbit.dynamics.integrator.host import PieceReader, Result, integrate_from_host, read_pieces
 from jorbit.dynamics.integrator.system import Control, Forces, Setting
@@ -249,10 +249,8 @@ class Planets:
         epoch = jnp.asarray(julian_dates(epoch, "tdb", "epoch"), float)
         batch, shape = arguments.traced_batch(state, epoch, dt, self.parameters)
         self._check_times(epoch, dt)
-        if not math.prod(shape):
-            return jnp.zeros(shape, state.dtype)
-        states = trajectories(self.block_size or default_block_size(), self._setting(), batch)
-        return states.reshape(shape).astype(state.dtype)
+        states = shaped_trajectories(self.block_size, self._setting(), batch, shape)
+        return states.astype(state.dtype)
 
     def propagate(
         self,

@@ -59,7 +59,11 @@ def add_up(terms: Sequence[Array]) -> Array:
 
 def add_if(condition: Array, total: Array, term: Callable[[], Array]) -> Array:
     """Return a total with one more term, which is not even computed unless a condition holds."""
-    return lax.cond(condition, lambda total: total + term(), lambda total: total, total)
+
+    def with_term(total: Array) -> Array:
+        return total + term()
+
+    return lax.cond(condition, with_term, lambda total: total, total)
 
 
 def sum_over_bodies(term: Callable[..., Array], *bodies: Float[Array, "bodies ... #n"]) -> Array:

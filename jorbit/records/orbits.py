@@ -16,7 +16,7 @@ from jorbit.records.forces import LAWS, PARAMETERS, AnyLaw, ForceModel, Law
 _ELEMENTS = ("elements", "a", "q", "e", "i", "node", "peri", "tp", "period", "mean_anomaly")
 # How far rounding to four printed digits can move a correlation, or an eigenvalue of the
 # correlations.
-_PRINTED_ROUNDING = 1e-3
+PRINTED_ROUNDING = 1e-3
 _MOST_NAMED = 3  # objects, in one message
 
 
@@ -310,8 +310,8 @@ def is_sound_covariance(matrices: Float[np.ndarray, "... k k"]) -> Bool[np.ndarr
         )
     finite = np.isfinite(correlations).all((-2, -1))
     correlations = np.where(finite[..., None, None], correlations, 0.0)
-    symmetric = abs(correlations - correlations.mT).max((-2, -1)) <= _PRINTED_ROUNDING
-    return finite & symmetric & (np.linalg.eigvalsh(correlations)[..., 0] >= -_PRINTED_ROUNDING)
+    symmetric = abs(correlations - correlations.mT).max((-2, -1)) <= PRINTED_ROUNDING
+    return finite & symmetric & (np.linalg.eigvalsh(correlations)[..., 0] >= -PRINTED_ROUNDING)
 
 
 def without_unsound_covariances(orbits: Orbits, report: Callable[[str], None]) -> Orbits:

@@ -5,6 +5,7 @@ the loop. Derivatives in either mode come from a Jacobian that is integrated wit
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
@@ -23,7 +24,7 @@ from jorbit.runtime.compilation import on_one_thread
 from jorbit.runtime.sharding import on_own_rows
 from jorbit.runtime.unofficial import SymbolicZero, custom_vmap
 
-# With a Jacobian, a wider block no longer fits in a CPU's cache.
+# With a Jacobian, a wider block overflows a CPU's cache.
 CPU_BLOCK = 64
 # Without one, a block twice as wide saves a fifth, if the batch is large enough to fill every core.
 _BLOCKS_TO_WIDEN = 12
@@ -156,6 +157,15 @@ def _mappable(columns: Columns | None, width: int) -> Callable[[Setting, Batch],
 def trajectories(width: int, setting: Setting, batch: Batch) -> Float[Array, "n m 6"]:
     """Return the states of a batch, differentiable in both modes in it and in the forces."""
     return on_own_rows(_on_one_device, setting, batch, len(batch.states), width=width)
+
+
+def shaped_trajectories(
+    block_size: int | None, setting: Setting, batch: Batch, shape: tuple[int, ...]
+) -> Float[Array, "... 6"]:
+    """Return `trajectories` in a caller's shape, which may be empty. None is the default block."""
+    if not math.prod(shape):
+        return jnp.zeros(shape)
+    return trajectories(block_size or default_block_size(), setting, batch).reshape(shape)
 
 
 def _on_one_device(setting: Setting, batch: Batch, *, width: int) -> Float[Array, "n m 6"]:

@@ -135,7 +135,9 @@ class SolarSystem(NamedTuple):
         places = around.vectors[POSITIONS][:, :, ends]
         heights = _heights(places, position[:, ends], around.remoteness)
         # Written out, the least of them is found along the orbits, in vector instructions.
-        lowest = functools.reduce(jnp.minimum, jnp.unstack(jnp.minimum(*heights.swapaxes(0, 1))))
+        at_start, at_end = heights.swapaxes(0, 1)
+        by_body = jnp.unstack(jnp.minimum(at_start, at_end))
+        lowest = functools.reduce(jnp.minimum, by_body)
         return lowest < _WATCHED_RADII**2
 
     def heights(self, around: Surroundings, position: Vector) -> Float[Array, "bodies nodes n"]:

@@ -23,6 +23,7 @@ from jorbit.formats.satellites.state_vectors import (
 from jorbit.formats.table.decoding import Text
 from jorbit.formats.table.reporting import Log, default_name
 from jorbit.records.conjunctions import Conjunctions
+from jorbit.records.orbits import PRINTED_ROUNDING
 
 _EARTH = Centre("earth", GM_EARTH)
 _LABELS = ["OBJECT1", "OBJECT2"]
@@ -33,9 +34,8 @@ _COVARIANCE_KEYS = {
 }
 _POLAR_RADIUS_KM = 6356.0
 
-# How far a correlation is moved by arithmetic in float64, and by printing only four digits.
+# How far a correlation is moved by arithmetic in float64.
 _ARITHMETIC_ROUNDING = 1e-12
-_PRINTED_ROUNDING = 1e-3
 # MISS_DISTANCE may differ from the states' distance by this share plus these metres, which allow
 # for a TCA that is rounded to a millisecond.
 _MISS_SHARE = 0.02
@@ -174,10 +174,10 @@ def _covariance_root(block: Block, remarks: list[str]) -> tuple[Float[np.ndarray
         remarks.append(f"The covariance of {label} is zero, so its state is taken as exact.")
 
     root, misfit = _nearest_root(matrix)
-    position_only = misfit > _PRINTED_ROUNDING
+    position_only = misfit > PRINTED_ROUNDING
     if position_only:
         root, misfit = _nearest_root(matrix[:3, :3])
-        if misfit > _PRINTED_ROUNDING:
+        if misfit > PRINTED_ROUNDING:
             cause = f"the {not_positive}, by more than rounding explains. Ask for a new message."
             raise Fault(cause, block.entry("CR_R").line)
         root = np.pad(root, (0, 3))
